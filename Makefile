@@ -1,0 +1,100 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+
+.PHONY: run test test-system lint bench soak accuracy cells wheel install uninstall clean
+
+run: $(VENV)/.has-plot
+	$(BIN)/bmsnode run --scenario demo --web 8080 $(OPTIONS)
+
+test: $(VENV)/.has-test
+	$(BIN)/pytest $(OPTIONS)
+
+test-system: wheel
+	tests/system/run $(BIN)/python $(OPTIONS)
+
+lint: $(VENV)/.has-test $(VENV)/.has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+
+bench: $(VENV)/.has-bench
+	$(BIN)/python -m benchmarks $(OPTIONS)
+
+soak: $(VENV)/.has-test
+	$(BIN)/python -m tests.soak $(OPTIONS)
+
+wheel: $(VENV)/.has-test
+	rm -rf dist
+	$(BIN)/python -m build --wheel --outdir dist >/dev/null
+
+clean:
+	rm -rf $(VENV) dist
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \
+		{ echo 'bmsnode needs Python 3.11 or newer; name one, as in: make PYTHON=python3.12'; exit 2; }
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.has-%: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable '.[$*]'
+	@touch $@
+
+# The bundled cells, from the public measurements in $BMSNODE_DATA/cells. docs/cells.md names them.
+LFP = $(BMSNODE_DATA)/cells/a123_lfp
+NCA = $(BMSNODE_DATA)/cells/panasonic_nca
+
+cells: $(VENV)/.has-fit
+	@test -d '$(LFP)' || { echo 'Set BMSNODE_DATA to the folder that holds cells/; see docs/cells.md'; exit 2; }
+	$(BIN)/bmsnode fit --output config/cells/lfp.yaml --plot docs/cell-fit.png \
+		--ocv $(LFP)/ocv_discharge_p25.csv $(LFP)/ocv_charge_p25.csv \
+		--log $(LFP)/pulse_thermal_p25.csv $(LFP)/cccv_1c_p25.csv $(LFP)/dyn50_p25.csv \
+			$(LFP)/dyn15_n05.csv $(LFP)/dyn20_n15.csv $(LFP)/cell4_fsae_p25.csv@2.5Ah \
+		--check $(LFP)/udds_p25.csv $(LFP)/cccv_4c_p25.csv $(LFP)/dyn05_p35.csv $(LFP)/dyn10_p05.csv \
+		--credit 'A123 26650. Fitted to: Kawakita de Souza, A. (2021), "Lithium-ion Battery OCV and Dynamic Test Data of a LiFePO4 cylindrical cell", Mendeley Data, doi:10.17632/p8kf893yv3.1, CC BY 4.0'
+	$(BIN)/bmsnode fit --output config/cells/nca.yaml \
+		--ocv $(NCA)/ocv_c20_p25.csv \
+		--log $(NCA)/mixed1_p25.csv@25C $(NCA)/us06_p00.csv \
+		--check $(NCA)/hwfet_p25.csv \
+		--credit 'Panasonic 18650PF. Fitted to: Kollmeyer, P. (2018), "Panasonic 18650PF Li-ion Battery Data", Mendeley Data, doi:10.17632/wykht8y7tg.1, CC BY 4.0'
+
+accuracy: $(VENV)/.has-test
+	$(BIN)/python -m tests.measured
+
+# The service cannot see /home or /root, so it gets the system's Python and a venv of its own.
+PREFIX ?= /usr/local
+SYSTEM_PYTHON ?= /usr/bin/python3
+PACKAGE ?= .
+HOME_DIR = $(PREFIX)/lib/bmsnode
+UNITS = $(DESTDIR)/etc/systemd/system
+CONFIG = $(DESTDIR)/etc/bmsnode/bmsnode.yaml
+
+install:
+	umask 022 && $(SYSTEM_PYTHON) -m venv --clear $(DESTDIR)$(HOME_DIR)
+	umask 022 && $(DESTDIR)$(HOME_DIR)/bin/pip install --quiet '$(PACKAGE)'
+	install -d $(DESTDIR)$(PREFIX)/bin $(UNITS) $(dir $(CONFIG))
+	printf '#!/bin/sh\nexec %s/bin/python -P -m bmsnode "$$@"\n' $(HOME_DIR) | \
+		install -m 755 /dev/stdin $(DESTDIR)$(PREFIX)/bin/bmsnode
+	sed 's|^ExecStart=bmsnode|ExecStart=$(PREFIX)/bin/bmsnode|' systemd/bmsnode@.service | \
+		install -m 644 /dev/stdin $(UNITS)/bmsnode@.service
+	install -m 644 systemd/bmsnode-vcan@.service $(UNITS)
+	install -D -m 644 systemd/bmsnode.sysusers $(DESTDIR)/etc/sysusers.d/bmsnode.conf
+	test -e $(CONFIG) || sed 's/^[^#]/#&/' config/bmsnode.yaml | install -m 644 /dev/stdin $(CONFIG)
+ifndef DESTDIR
+	systemd-sysusers bmsnode.conf
+	systemctl daemon-reload
+	systemctl try-restart 'bmsnode@*'
+endif
+	@echo 'Installed. Start it with: sudo systemctl enable --now bmsnode-vcan@vcan0 bmsnode@vcan0'
+
+uninstall:
+ifndef DESTDIR
+	-systemctl stop 'bmsnode@*' 'bmsnode-vcan@*'
+endif
+	rm -rf $(DESTDIR)$(HOME_DIR) $(DESTDIR)$(PREFIX)/bin/bmsnode $(DESTDIR)/etc/sysusers.d/bmsnode.conf
+	rm -f $(foreach unit,bmsnode bmsnode-vcan,$(UNITS)/$(unit)@.service $(UNITS)/*.wants/$(unit)@*.service)
+ifndef DESTDIR
+	systemctl daemon-reload
+endif
+	@echo 'Uninstalled. The configuration in /etc/bmsnode and the state in /var/lib/private/bmsnode are kept.'

@@ -1,0 +1,1 @@
+"""Reading the files that people write, and finding the ones that ship with bmsnode."""

@@ -1,0 +1,23 @@
+"""`dbc/`, `config/` and `systemd/`: inside the package in a wheel, beside it in a checkout."""
+
+from pathlib import Path
+
+from bmsnode.errors import InputError, unknown
+
+_PACKAGE = Path(__file__).resolve().parent.parent
+ROOT = _PACKAGE / "data" if (_PACKAGE / "data").is_dir() else _PACKAGE.parent
+
+
+def names(kind: str) -> list[str]:
+    """The bundled protocols, cells or scenarios."""
+    return sorted(path.stem for path in (ROOT / "config" / f"{kind}s").glob("*.yaml"))
+
+
+def find(kind: str, name: str, folder: Path = Path()) -> Path:
+    """A bundled file by its bare name, or else a path relative to `folder`."""
+    if name in names(kind):
+        return ROOT / "config" / f"{kind}s" / f"{name}.yaml"
+    path = folder / name
+    if path.suffix or "/" in name or len(name) > 200 or path.is_file():
+        return path
+    raise InputError(unknown(kind, name, names(kind)))

@@ -1,0 +1,146 @@
+"""Data that remembers where it came from, so that every error can name the file and the line."""
+
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, TypeVar, get_args
+
+from pydantic import BaseModel, ValidationError
+from pydantic_core import ErrorDetails
+
+from bmsnode.errors import InputError, unknown
+from bmsnode.schema import FORMAT
+
+Place = tuple[str | int, ...]
+Model = TypeVar("Model", bound=BaseModel)
+_ABSENT = object()
+
+
+@dataclass(frozen=True)
+class Document:
+    data: Any
+    path: Path | None = None
+    line_of: Mapping[Place, int] = field(default_factory=dict)
+    place: Place = ()
+
+    @property
+    def folder(self) -> Path:
+        return self.path.parent if self.path else Path()
+
+    @property
+    def where(self) -> str:
+        """`file:line`, of the nearest enclosing key that has one."""
+        places = (self.place[:length] for length in range(len(self.place), -1, -1))
+        line = next((self.line_of[place] for place in places if place in self.line_of), 1)
+        return f"{self.path}:{line}" if self.path else ""
+
+    def at(self, *keys: str | int) -> "Document":
+        value = self._lookup(keys)
+        return replace(self, data=None if value is _ABSENT else value, place=self.place + keys)
+
+    def has(self, *keys: str | int) -> bool:
+        return self._lookup(keys) is not _ABSENT
+
+    def describe(self, message: str) -> str:
+        keys = ".".join(str(key + 1 if isinstance(key, int) else key) for key in self.place)
+        return ": ".join(part for part in (self.where, keys, message) if part)
+
+    def error(self, message: str) -> InputError:
+        return InputError(self.describe(message))
+
+    @contextmanager
+    def blamed(self) -> Iterator[None]:
+        """Puts this place in front of any InputError raised inside."""
+        try:
+            yield
+        except InputError as error:
+            raise self.error(str(error)) from None
+
+    def parse(self, model: type[Model]) -> Model:
+        return compose(model, [self])
+
+    def _lookup(self, keys: Place) -> Any:
+        value = self.data
+        for key in keys:
+            if isinstance(value, Mapping):
+                value = value.get(key, _ABSENT)
+            elif isinstance(value, list) and isinstance(key, int) and key < len(value):
+                value = value[key]
+            else:
+                return _ABSENT
+        return value
+
+
+def topmost(layers: Sequence[Document], *keys: str | int) -> Document:
+    """The place in the last layer that gives these keys, or as many of them as any does."""
+    for length in range(len(keys), 0, -1):
+        for layer in reversed(layers):
+            if layer.has(*keys[:length]):
+                return layer.at(*keys[:length])
+    return layers[-1]
+
+
+def compose(model: type[Model], layers: Sequence[Document]) -> Model:
+    """Validates the layers merged, later ones on top, and blames the layer that gave a bad value."""
+    merged: Any = {}
+    for layer in layers:
+        if not isinstance(layer.data, Mapping | None):
+            raise layer.error(f"expected `key: value` pairs, not {_shown(layer.data)}")
+        version = layer.at("format")
+        if isinstance(version.data, int) and version.data > FORMAT:
+            raise version.error(f"this bmsnode reads format {FORMAT}, not {version.data}; upgrade it")
+        merged = _merge(merged, layer.data)
+    try:
+        return model.model_validate(merged)
+    except ValidationError as failure:
+        # A misspelt key explains a missing one, so it goes first.
+        error = min(failure.errors(), key=lambda error: error["type"] != "extra_forbidden")
+        raise topmost(layers, *error["loc"]).error(_explain(model, error)) from None
+
+
+def _merge(below: Any, above: Any) -> Any:
+    if above is None and isinstance(below, dict):
+        return below  # a section whose keys are all commented out
+    if not isinstance(above, Mapping):
+        return str(above) if isinstance(above, Path) else above
+    below = below if isinstance(below, dict) else {}
+    return below | {key: _merge(below.get(key), value) for key, value in above.items()}
+
+
+def _explain(model: type[BaseModel], error: ErrorDetails) -> str:
+    kind, place, value = error["type"], error["loc"], error["input"]
+    if kind == "extra_forbidden":
+        return unknown("key", place[-1], _keys_at(model, place[:-1]))
+    if kind == "missing":
+        return f"add the key {place[-1]!r}"
+    if kind == "value_error":
+        return str(error["ctx"]["error"])
+    if kind in ("model_type", "dict_type"):
+        return f"expected `key: value` pairs, not {_shown(value)}"
+    message = f"{error['msg'].replace('Input should', 'must')}, not {_shown(value)}"
+    if isinstance(value, str) and re.fullmatch(r"-?\d+,\d+", value):
+        return f"{message}; write decimals with a point: {value.replace(',', '.')}"
+    if isinstance(value, str) and re.match(r"-?\d", value) and kind in ("float_type", "int_type"):
+        return f"{message}; write the number alone, with no quotes or unit"
+    if kind == "less_than_equal" and re.search("_v(_|$)", str(place[-1])) and 10 <= value < 1e6:
+        return f"{message}; the unit is volts: did you mean {value / 1000:g}?"
+    return message
+
+
+def _shown(value: Any) -> str:
+    return "nothing" if value is None else repr(value)[:60]
+
+
+def _keys_at(model: type[BaseModel], place: Place) -> list[str]:
+    for key in place:
+        if key in model.model_fields:
+            model = _model_in(model.model_fields[str(key)].annotation) or model
+    return list(model.model_fields)
+
+
+def _model_in(annotation: Any) -> type[BaseModel] | None:
+    if inner := get_args(annotation):
+        return next(filter(None, map(_model_in, inner)), None)
+    return annotation if isinstance(annotation, type) and issubclass(annotation, BaseModel) else None
