@@ -1,0 +1,131 @@
+"""A series string of equivalent circuits, stepped exactly.
+
+Every cell carries the same current and has the same time constants, so the filtered currents behind
+the RC pairs, the depletion and the hysteresis are kept once for the string. Each cell scales them by
+its own resistance and temperature. A pack cell behaves as several measured cells in parallel, so
+currents here are those of one measured cell.
+"""
+
+import math
+from dataclasses import dataclass
+
+from bmsnode.pack.model import CEILING_V, CURVE_STEPS, FLOOR_V, CellModel, arrhenius
+
+HEAT_STEP_S = 0.999  # temperature moves slowly, and its exponentials are the dearest part of a step
+SOC_RANGE = (-0.5, 1.5)
+
+
+@dataclass(slots=True)
+class Cell:
+    soc: float  # 0 empty, 1 full
+    capacity_ah: float
+    temperature_c: float
+    resistance_factor: float = 1.0
+    offset_v: float = 0.0
+    leak_a: float = 0.0
+    heat_j: float = 0.0
+    # These three follow the temperature.
+    series_ohm: float = 0.0
+    polarisation_factor: float = 0.0
+    depletion_per_a: float = 0.0
+
+
+class String:
+    def __init__(self, model: CellModel, capacity_ah: float, cells: list[Cell]) -> None:
+        self.cells = cells
+        self.voltages_v: list[float] = []
+        self._model = model
+        self._scale = model.capacity_ah / capacity_ah
+        self._heat_s = 0.0
+        self.rest()
+
+    def rest(self) -> None:
+        """As after a charge and a long wait."""
+        self._fast_a = self._slow_a = self._depleting_a = 0.0
+        self._hysteresis = 1.0
+        self.refresh()
+
+    def refresh(self) -> None:
+        """Takes in changes made to the cells from outside."""
+        for cell in self.cells:
+            self._follow_temperature(cell)
+        self.step(0.0, 0.0, 0.0)
+
+    def series_ohm(self) -> float:
+        return sum(cell.series_ohm for cell in self.cells) * self._scale
+
+    def stiffest_ohm(self, step_s: float) -> float:
+        """An upper bound on volts gained in one step for each further amp: what keeps a charger stable."""
+        dynamics = self._model.dynamics
+        fast_ohm = (dynamics.fast_ohm + dynamics.full_knee_ohm) * min(1, step_s / dynamics.fast_s)
+        slow_ohm = dynamics.slow_ohm * min(1, step_s / dynamics.slow_s)
+        factors = sum(cell.polarisation_factor for cell in self.cells)
+        return self.series_ohm() + (fast_ohm + slow_ohm) * factors * self._scale
+
+    def step(self, current_a: float, step_s: float, ambient_c: float) -> None:
+        dynamics, segments = self._model.dynamics, self._model.curve.segments
+        own_a = current_a * self._scale
+        step_h = step_s / 3600
+        self._fast_a += (own_a - self._fast_a) * -math.expm1(-step_s / dynamics.fast_s)
+        self._slow_a += (own_a - self._slow_a) * -math.expm1(-step_s / dynamics.slow_s)
+        self._depleting_a += (own_a - self._depleting_a) * -math.expm1(-step_s / dynamics.depletion_s)
+        swing = 200 * own_a * step_h / self._model.capacity_ah / dynamics.hysteresis_width_percent
+        hysteresis = self._hysteresis = max(-1.0, min(1.0, self._hysteresis + swing))
+
+        pairs_v = dynamics.fast_ohm * self._fast_a + dynamics.slow_ohm * self._slow_a
+        if self._fast_a > 0:
+            end, knee_ohm, sharpness = 1.0, dynamics.full_knee_ohm, -100 / dynamics.full_knee_percent
+        else:
+            end, knee_ohm, sharpness = 0.0, dynamics.empty_knee_ohm, 100 / dynamics.empty_knee_percent
+        knee_v = knee_ohm * self._fast_a
+        depleting_a = min(self._depleting_a, 0.0)
+        charge_as = own_a * step_s
+        steps, top = float(CURVE_STEPS), segments[-1]
+
+        self.voltages_v = voltages_v = []
+        for cell in self.cells:
+            soc = cell.soc = cell.soc + (current_a - cell.leak_a) * step_h / cell.capacity_ah
+            distance = 1.0 + (soc - end) * sharpness
+            polarisation_v = pairs_v + (knee_v / (distance * distance) if distance > 1.0 else knee_v)
+            over_v = cell.series_ohm * own_a + cell.polarisation_factor * polarisation_v
+            position = (soc + cell.depletion_per_a * depleting_a) * steps
+            if 0.0 <= position < steps:
+                index = int(position)
+                open_v, open_rise_v, gap_v, gap_rise_v = segments[index]
+                position -= index
+                rest_v = open_v + hysteresis * gap_v + position * (open_rise_v + hysteresis * gap_rise_v)
+            else:  # past an end, the curve carries straight on
+                open_v, open_rise_v, gap_v, _ = segments[0] if position < 0 else top
+                position -= 0 if position < 0 else CURVE_STEPS - 1
+                rest_v = max(FLOOR_V, min(CEILING_V, open_v + hysteresis * gap_v + position * open_rise_v))
+            voltage_v = rest_v + over_v + cell.offset_v
+            if not FLOOR_V <= voltage_v <= CEILING_V:
+                voltage_v = FLOOR_V if voltage_v < FLOOR_V else CEILING_V
+                over_v = voltage_v - rest_v
+            cell.heat_j += charge_as * over_v
+            voltages_v.append(voltage_v)
+
+        self._heat_s += step_s
+        if self._heat_s >= HEAT_STEP_S:
+            self._exchange_heat(ambient_c)
+
+    def _exchange_heat(self, ambient_c: float) -> None:
+        dynamics = self._model.dynamics
+        kelvin_per_j = 1 / (self._heat_s * dynamics.cooling_w_per_k)
+        share = -math.expm1(-self._heat_s * dynamics.cooling_w_per_k / dynamics.heat_capacity_j_per_k)
+        lowest, highest = SOC_RANGE
+        for cell in self.cells:
+            heat_j, cell.heat_j = cell.heat_j, 0.0
+            rise_c = heat_j * kelvin_per_j if heat_j > 0 else 0.0
+            cell.temperature_c += (ambient_c + rise_c - cell.temperature_c) * share
+            if not lowest <= cell.soc <= highest:
+                cell.soc = max(lowest, min(highest, cell.soc))
+            self._follow_temperature(cell)
+        self._heat_s = 0.0
+
+    def _follow_temperature(self, cell: Cell) -> None:
+        dynamics = self._model.dynamics
+        series, polarisation, depletion = arrhenius(dynamics, cell.temperature_c)
+        cell.series_ohm = dynamics.series_ohm * series * cell.resistance_factor
+        cell.polarisation_factor = polarisation * cell.resistance_factor
+        cell.depletion_per_a = dynamics.depletion_percent_per_a / 100 * depletion

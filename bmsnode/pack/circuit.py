@@ -1,0 +1,108 @@
+"""The pack as wired: the string, two FETs, the precharge path, and the charger or load outside."""
+
+import math
+from random import Random
+
+from bmsnode.pack.cells import Cell, String
+from bmsnode.pack.model import CellModel
+from bmsnode.pack.settings import PackSettings
+from bmsnode.ticks import TICK_S
+
+BLEED_OHM = 33.0
+PRECHARGE_OHM = 50.0
+LOAD_F = 4700e-6
+# How far a cell may differ from the model, at `spread: 1`.
+CAPACITY_SPREAD = 0.01
+RESISTANCE_SPREAD = 0.05
+VOLTAGE_SPREAD_V = 0.002
+
+
+class Pack:
+    def __init__(self, settings: PackSettings, model: CellModel, random: Random) -> None:
+        def spread(amount: float) -> float:
+            return random.uniform(-amount, amount) * settings.spread
+
+        self.rated_ah = settings.capacity_ah
+        self.ambient_c = settings.ambient_c
+        self.health = 1.0
+        self.asked_a = 0.0
+        self.asked_w: float | None = None
+        self.ceiling_v: float | None = None
+        self.load_shorted = False
+        self.current_a = 0.0
+        self.load_v = 0.0
+        self.cells = [
+            Cell(
+                soc=1.0,
+                capacity_ah=self.rated_ah * (1 + spread(CAPACITY_SPREAD)),
+                temperature_c=self.ambient_c,
+                resistance_factor=1 + spread(RESISTANCE_SPREAD) / max(1, settings.spread / 10),
+                offset_v=spread(VOLTAGE_SPREAD_V),
+            )
+            for _ in range(settings.cells)
+        ]
+        self._as_built = [(cell.capacity_ah, cell.resistance_factor) for cell in self.cells]
+        self._capacities_ah: dict[int, float] = {}
+        self.string = String(model, self.rated_ah, self.cells)
+        self.set_soc(settings.soc_percent / 100)
+
+    @property
+    def soc(self) -> float:
+        return sum(cell.soc for cell in self.cells) / len(self.cells)
+
+    def set_soc(self, soc: float) -> None:
+        """Balanced at the top, as a pack in service is: every cell lacks the same charge."""
+        lacking_ah = (1 - soc) * len(self.cells) / sum(1 / ah for ah, _ in self._as_built)
+        for cell, (capacity_ah, _) in zip(self.cells, self._as_built, strict=True):
+            cell.soc = max(0.0, 1 - lacking_ah / capacity_ah)
+        self.string.rest()
+
+    def set_ambient(self, ambient_c: float, soaked: bool) -> None:
+        self.ambient_c = ambient_c
+        if soaked:
+            for cell in self.cells:
+                cell.temperature_c = ambient_c
+            self.string.refresh()
+
+    def set_health(self, health: float) -> None:
+        self.health = health
+        for index in range(len(self.cells)):
+            self.set_capacity(index, self._capacities_ah.get(index))
+
+    def set_capacity(self, index: int, capacity_ah: float | None) -> None:
+        self._capacities_ah.pop(index, None)
+        if capacity_ah is not None:
+            self._capacities_ah[index] = capacity_ah
+        self.cells[index].capacity_ah = capacity_ah or self._as_built[index][0] * self.health
+
+    def set_resistance(self, index: int, factor: float) -> None:
+        self.cells[index].resistance_factor = self._as_built[index][1] * factor
+
+    def would_flow_a(self, charge_fet: bool, discharge_fet: bool) -> float:
+        """The current of the next step. An open FET blocks its own direction only."""
+        current_a = self.asked_a if self.asked_w is None else self._current_for_power_a(self.asked_w)
+        if not (charge_fet if current_a > 0 else discharge_fet):
+            return 0.0
+        if current_a > 0 and self.ceiling_v is not None:
+            headroom_v = self.ceiling_v - sum(self.string.voltages_v)
+            return max(0.0, min(current_a, self.current_a + headroom_v / self.string.stiffest_ohm(TICK_S)))
+        return current_a
+
+    def step(self, current_a: float, bleeding: list[int], precharging: bool, connected: bool) -> None:
+        string = self.string
+        for index in bleeding:
+            cell = self.cells[index]
+            cell.soc -= string.voltages_v[index] / BLEED_OHM * TICK_S / 3600 / cell.capacity_ah
+        self.current_a = current_a
+        string.step(current_a, TICK_S, self.ambient_c)
+        if precharging and not self.load_shorted:
+            share = -math.expm1(-TICK_S / (PRECHARGE_OHM * LOAD_F))
+            self.load_v += (sum(string.voltages_v) - self.load_v) * share
+        else:
+            self.load_v = sum(string.voltages_v) if connected else 0.0
+
+    def _current_for_power_a(self, power_w: float) -> float:
+        """Solves P = I (E + I R). A load beyond the pack's greatest power gets that power."""
+        ohm = self.string.series_ohm()
+        source_v = max(0.0, sum(self.string.voltages_v) - self.current_a * ohm)
+        return (math.sqrt(max(0.0, source_v * source_v + 4 * ohm * power_w)) - source_v) / (2 * ohm)
