@@ -1,0 +1,86 @@
+"""Measurement: every chain's driver, and the last good values that they gave."""
+
+from collections.abc import Sequence
+from functools import cache
+
+from bmsnode.ad7280a import ChainError, Driver, Scan
+from bmsnode.ad7280a.driver import Port
+from bmsnode.ad7280a.layout import Layout
+from bmsnode.ad7280a.registers import MAX_CHIPS, WRITABLE
+from bmsnode.firmware.readings import Numbered
+from bmsnode.firmware.settings import ProtectionSettings
+from bmsnode.pack.sensors import thermistor_c, thermistor_v
+
+
+class Monitor:
+    def __init__(self, layout: Layout, ports: Sequence[Port]) -> None:
+        self.layout = layout
+        self.drivers = [Driver(port, cells) for port, cells in zip(ports, layout.chains, strict=True)]
+        self.cell_mv = [0] * layout.cells
+        self.cell_v = Numbered([0.0] * layout.cells)
+        self.temperature_c = Numbered([0.0] * layout.chips)
+        self.voltage_v = self.cell_max_v = self.cell_min_v = 0.0
+        self.temperature_max_c = self.temperature_min_c = self.temperature_avg_c = 0.0
+        self.valid = False  # every cell has been read at least once
+        self.failed_chip: int | None = None
+        self.stuck_chip: int | None = None
+        self._scans: dict[int, Scan] = {}
+        self._failed_chains: list[int] = []
+
+    def set_thresholds(self, protection: ProtectionSettings) -> None:
+        cell_v = protection.cell_under_voltage.limit_v, protection.cell_over_voltage.limit_v
+        hot, cold = protection.over_temperature, protection.under_temperature
+        for driver in self.drivers:
+            driver.set_thresholds(cell_v, (thermistor_v(hot.limit_c), thermistor_v(cold.limit_c)))
+
+    def scan(self) -> None:
+        self.failed_chip = None
+        self._failed_chains = []
+        for chain, driver in enumerate(self.drivers):
+            try:
+                self._scans[chain] = driver.scan()
+            except ChainError as error:
+                self._fail(chain, error)
+        if len(self._scans) < len(self.drivers):
+            return
+        self.valid = True
+        self.cell_mv = cell_mv = []
+        temperatures_c: list[float] = []
+        for chain in range(len(self.drivers)):
+            cell_mv += self._scans[chain].cell_mv
+            temperatures_c += map(_temperature_c, self._scans[chain].aux_v)
+        self.cell_v = Numbered([mv / 1000 for mv in cell_mv])
+        self.voltage_v = sum(cell_mv) / 1000
+        self.cell_max_v, self.cell_min_v = max(cell_mv) / 1000, min(cell_mv) / 1000
+        self.temperature_c = Numbered(temperatures_c)
+        self.temperature_max_c, self.temperature_min_c = max(temperatures_c), min(temperatures_c)
+        self.temperature_avg_c = round(sum(temperatures_c) * 100 / len(temperatures_c)) / 100
+
+    def balance(self, cells: Sequence[bool]) -> None:
+        self.stuck_chip = None
+        for chain, driver in enumerate(self.drivers):
+            if chain in self._failed_chains:
+                continue
+            first = self.layout.first_cell[chain * MAX_CHIPS]
+            try:
+                device = driver.balance(cells[first : first + sum(self.layout.chains[chain])])
+            except ChainError as error:
+                self._fail(chain, error)
+            else:
+                if device is not None and self.stuck_chip is None:
+                    self.stuck_chip = chain * MAX_CHIPS + device
+
+    def registers(self, chip: int) -> bytes:
+        """Registers 0D to 1D, or ChainError."""
+        driver = self.drivers[chip // MAX_CHIPS]
+        return bytes(driver.read_register(register)[chip % MAX_CHIPS] for register in WRITABLE)
+
+    def _fail(self, chain: int, error: ChainError) -> None:
+        self._failed_chains.append(chain)
+        if self.failed_chip is None:
+            self.failed_chip = chain * MAX_CHIPS + error.device
+
+
+@cache  # the converter has 4,096 codes
+def _temperature_c(aux_v: float) -> float:
+    return round(thermistor_c(aux_v), 1) + 0.0
