@@ -1,0 +1,63 @@
+"""One node's configuration: the settings of every room, side by side."""
+
+import json
+from typing import Any
+
+from pydantic import Field, field_validator
+
+from bmsnode.files.scalar import scalar
+from bmsnode.firmware.settings import Settings
+from bmsnode.pack.settings import PackSettings
+from bmsnode.protocols.tabos import TabosSettings
+from bmsnode.schema import Format, Section
+
+MAX_NODES = 1000
+
+
+class _Basics(Section):
+    format: Format = 1
+    name: str = Field(default="bms", min_length=1, max_length=64, description="As `status` and logs show it")
+    protocol: str = Field(default="bms", description="bms, compact, tabos, pylontech, victron, or a profile")
+    iface: str | None = Field(default=None, min_length=1, description="As --iface; null is the embedded bus")
+    id_offset: int = Field(default=0, ge=-0x1FFFFFFF, le=0x1FFFFFFF, description="Added to every CAN ID")
+    pad_frames: bool = Field(default=False, description="Fill short frames to 8 bytes with zeros")
+    seed: int = Field(default=0, description="Of the cells' spread and the noise")
+    pack: PackSettings = Field(default=PackSettings(), description="The battery")
+
+    @field_validator("name")
+    @classmethod
+    def _fits_a_log_line(cls, name: str) -> str:
+        if not name.isprintable():
+            raise ValueError("use printable characters only")
+        return name
+
+
+class NodeConfig(Settings, _Basics):
+    tabos: TabosSettings = Field(default=TabosSettings(), description="For `protocol: tabos`")
+
+
+class Config(NodeConfig):
+    nodes: list[Any] = Field(
+        default=[], max_length=MAX_NODES, description="Several batteries; each entry overrides the keys above"
+    )
+
+
+def commented(config: Section, indent: str = "") -> str:
+    """As YAML, with every key and its description."""
+    lines = []
+    for key, field in type(config).model_fields.items():
+        value = getattr(config, key)
+        nested = isinstance(value, Section)
+        line = f"{indent}{key}:" + ("" if nested else f" {_scalar(value)}")
+        lines.append(f"{line:<34}  # {field.description}" if field.description else line)
+        if nested:
+            lines[-1] = ("" if indent else "\n") + lines[-1]
+            lines.append(commented(value, indent + "  "))
+    return "\n".join(lines)
+
+
+def _scalar(value: object) -> str:
+    if isinstance(value, float) and value.is_integer():
+        return str(int(value))
+    plain = isinstance(value, str) and value.isidentifier() and scalar(value) == value
+    return str(value) if plain else json.dumps(value, ensure_ascii=False)

@@ -1,0 +1,184 @@
+"""The expression language of profiles and scenarios.
+
+The text is parsed as Python, and rebuilt node by node from a short list of allowed forms; nothing of
+the original tree survives but its shape and its numbers. There are no loops, strings or containers,
+the length is bounded, and the operators whose result can explode are guarded, so an expression runs
+in bounded time and memory.
+"""
+
+import ast
+import math
+import warnings
+from collections.abc import Callable, Collection, Mapping
+from typing import Any
+
+from bmsnode.errors import InputError, unknown
+from bmsnode.firmware.readings import Flags, Numbered, Readings, State
+
+MAX_LENGTH = 2000
+MAX_DEPTH = 100
+FAILURES = (ArithmeticError, IndexError, KeyError, TypeError, ValueError)  # what evaluating can raise
+_NUMBERED = ("cell_v", "cell_balancing", "temperature_c")
+_FLAGS = ("fault", "warning")
+_PLAIN = frozenset(Readings._fields) - {*_NUMBERED, *_FLAGS}
+_OPERATORS = (
+    *(ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.BitAnd, ast.BitOr, ast.BitXor),
+    *(ast.RShift, ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE),
+)
+_ARGUMENTS = {"min": range(2, 300), "max": range(2, 300), "abs": range(1, 2), "round": range(1, 3)}
+
+
+def _shift(value: int, places: int) -> int:
+    if places > 64:
+        raise OverflowError("a shift by more than 64 places")
+    return value << places
+
+
+def _round(value: float, digits: int | None = None) -> float:
+    return round(value) if digits is None else round(value, max(-30, min(30, digits)))
+
+
+_FUNCTIONS: dict[str, Any] = {"min": min, "max": max, "abs": abs, "round": _round}
+_FUNCTIONS |= {"shift": _shift, "power": math.pow, "invert": lambda value: ~(value + 0)}
+_FUNCTIONS |= {"item": tuple.__getitem__, "numbered": Numbered.__getitem__, "__builtins__": {}}
+
+
+class Expression:
+    """`evaluate(readings, variables)`. Constants are fixed now, variables are looked up on each call."""
+
+    def __init__(
+        self, source: object, constants: Mapping[str, int] | None = None, variables: Collection[str] = ()
+    ) -> None:
+        if not isinstance(source, str | int | float):
+            raise InputError("expected a number or an expression, such as `soc_percent > 20`")
+        self.text = " ".join(str(source).split())
+        self.names: dict[str, None] = {}  # the readings and variables that it uses, in order, as written
+        self.numbered: list[tuple[str, int]] = []  # such as ("cell_v", 7), where the number is fixed
+        self._constants = constants or {}
+        self._variables = variables
+        if len(self.text) > MAX_LENGTH:
+            raise InputError(f"the expression is longer than {MAX_LENGTH} characters; shorten it")
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                tree = ast.parse(self.text, mode="eval")
+        except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
+            hint = "compare with ==" if " = " in self.text else "write it as in Python"
+            raise InputError(f"cannot read {self.text[:80]!r}: {getattr(error, 'msg', error)}; {hint}") from None
+        self.evaluate: Callable[..., Any] = _function(self._rebuild(tree.body, 0))
+
+    def seen(self, readings: Readings, variables: Mapping[str, float]) -> str:
+        """The value of each name in the expression, for a message."""
+        parts = []
+        for name in self.names:
+            try:
+                value = Expression(name, self._constants, self._variables).evaluate(readings, variables)
+            except FAILURES:
+                continue
+            shown = value.name if isinstance(value, State) else round(value, 4) if isinstance(value, float) else value
+            parts.append(f"{name} = {shown}")
+        return ", ".join(parts)
+
+    def missing(self, cells: int, sensors: int) -> list[tuple[str, int]]:
+        """The cells and sensors that it names and a pack of this size lacks."""
+        return [
+            (name, number)
+            for name, number in self.numbered
+            if not 1 <= number <= (sensors if name == "temperature_c" else cells)
+        ]
+
+    def _rebuild(self, node: ast.expr, depth: int) -> ast.expr:
+        if depth > MAX_DEPTH:
+            raise InputError(f"the expression is nested more than {MAX_DEPTH} deep; simplify it")
+
+        def inner(*nodes: ast.expr) -> list[ast.expr]:
+            return [self._rebuild(child, depth + 1) for child in nodes]
+
+        match node:
+            case ast.Constant(value=int() | float() as number):
+                return ast.Constant(number)
+            case ast.Name(id=name):
+                return self._name(name)
+            case ast.Attribute(value=ast.Name(id=group), attr=name) if group in _FLAGS:
+                if name not in Flags._fields:
+                    raise InputError(unknown(group, name, Flags._fields))
+                self.names[f"{group}.{name}"] = None
+                return ast.Attribute(_reading(group), name, ast.Load())
+            case ast.Subscript(value=ast.Name(id=name), slice=number):
+                if name not in _NUMBERED:
+                    raise InputError(unknown("numbered reading", name, _NUMBERED))
+                return self._item(name, inner(number)[0], ast.unparse(node))
+            case ast.BinOp(left, ast.LShift() | ast.Pow() as operator, right):
+                return _call("power" if isinstance(operator, ast.Pow) else "shift", *inner(left, right))
+            case ast.BinOp(left, operator, right) if isinstance(operator, _OPERATORS):
+                left, right = inner(left, right)
+                return ast.BinOp(left, operator, right)
+            case ast.UnaryOp(ast.Invert(), operand):
+                return _call("invert", *inner(operand))
+            case ast.UnaryOp(unary, operand):
+                return ast.UnaryOp(unary, inner(operand)[0])
+            case ast.BoolOp(logic, values):
+                return ast.BoolOp(logic, inner(*values))
+            case ast.Compare(left, tests, others) if all(isinstance(test, _OPERATORS) for test in tests):
+                return ast.Compare(inner(left)[0], tests, inner(*others))
+            case ast.IfExp(test, body, otherwise):
+                return ast.IfExp(*inner(test, body, otherwise))
+            case ast.Call(ast.Name(id=name), arguments, []):
+                if name not in _ARGUMENTS:
+                    raise InputError(unknown("function", name, _ARGUMENTS))
+                if len(arguments) not in _ARGUMENTS[name]:
+                    raise InputError(f"{name} cannot take {len(arguments)} argument(s)")
+                return _call(name, *inner(*arguments))
+        raise InputError(
+            f"{ast.get_source_segment(self.text, node)!r} is not allowed; use readings, numbers, arithmetic, "
+            "comparisons, and, or, not, `a if c else b`, min, max, abs and round"
+        )
+
+    def _name(self, name: str) -> ast.expr:
+        if name in self._constants:
+            return ast.Constant(self._constants[name])
+        if name in self._variables:
+            self.names[name] = None
+            return ast.Subscript(ast.Name("variables", ast.Load()), ast.Constant(name), ast.Load())
+        if name in _PLAIN:
+            self.names[name] = None
+            return _reading(name)
+        if name in State.__members__:
+            return ast.Constant(int(State[name]))
+        if name in ("true", "false"):
+            return ast.Constant(name == "true")
+        if name in _NUMBERED or name in _FLAGS:
+            raise InputError(f"say which, as in {name}{'[1]' if name in _NUMBERED else '.over_current'}")
+        known = [*Readings._fields, *State.__members__, *self._constants, *self._variables]
+        raise InputError(unknown("name", name, known + [f"fault.{flag}" for flag in Flags._fields]))
+
+    def _item(self, name: str, number: ast.expr, text: str) -> ast.expr:
+        self.names[text] = None
+        if any(isinstance(node, ast.Name) and node.id not in _FUNCTIONS for node in ast.walk(number)):
+            return _call("numbered", _reading(name), number)
+        try:
+            fixed = _function(number)(None)
+        except FAILURES as error:
+            raise InputError(f"{text}: {error}") from None
+        if not isinstance(fixed, int):
+            raise InputError(f"{text}: the number in brackets must be whole; divide with //")
+        if fixed < 1:
+            raise InputError(f"{text} asks for number {fixed}, but cells and sensors count from 1")
+        self.numbered.append((name, fixed))
+        return _call("item", _reading(name), ast.Constant(fixed - 1))
+
+
+def _reading(name: str) -> ast.expr:
+    return ast.Attribute(ast.Name("readings", ast.Load()), name, ast.Load())
+
+
+def _call(name: str, *arguments: ast.expr) -> ast.expr:
+    return ast.Call(ast.Name(name, ast.Load()), list(arguments), [])
+
+
+def _function(body: ast.expr) -> Callable[..., Any]:
+    parameters = ast.arguments(
+        [], [ast.arg("readings"), ast.arg("variables")], None, [], [], None, [ast.Constant(None)]
+    )
+    tree = ast.fix_missing_locations(ast.Expression(ast.Lambda(parameters, body)))
+    function: Callable[..., Any] = eval(compile(tree, "<expression>", "eval"), _FUNCTIONS)
+    return function

@@ -1,0 +1,166 @@
+"""The world around the BMS: one table of inputs for --set, scenarios, HTTP, Python and profiles.
+
+Each input acts at its own layer, on the pack, a sensor, a chip or a frame. What the firmware then
+reports is its own business. None removes an override.
+"""
+
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any, NamedTuple
+
+from bmsnode.ad7280a.layout import Board, Layout
+from bmsnode.errors import InputError, unknown
+from bmsnode.firmware.gauge import Gauge
+from bmsnode.pack.circuit import Pack
+from bmsnode.pack.sensors import Sensors
+from bmsnode.pack.settings import AMBIENT_RANGE_C, PackSettings
+
+MESSAGE_FAULTS = ("mute", "freeze", "truncate", "bad_counter", "bad_checksum")
+CHIP_FAULTS = ("corrupt", "silent", "balance_stuck")
+
+
+@dataclass
+class World:
+    settings: PackSettings
+    pack: Pack
+    sensors: Sensors
+    board: Board
+    gauge: Gauge
+    message_faults: dict[str, str]
+    powered: bool = False  # the first tick has run
+
+
+class Input(NamedTuple):
+    accepts: tuple[float, float] | tuple[str, ...] | type[bool]
+    apply: Callable[[World, Any, Any], object]  # the world, which cell, chip or message, and the value
+
+
+class Change(NamedTuple):
+    name: str
+    input: Input
+    which: int | str
+    value: Any
+
+
+def _put(overrides: dict[Any, Any], key: Any, value: Any) -> None:
+    if value is None:
+        overrides.pop(key, None)
+    else:
+        overrides[key] = value
+
+
+def _or(value: float | None, default: float) -> float:
+    return default if value is None else value
+
+
+def _current(world: World, _: None, current_a: float | None) -> None:
+    world.pack.asked_a = current_a or 0.0
+    if current_a is not None:
+        world.pack.asked_w = None
+
+
+def _power(world: World, _: None, power_w: float | None) -> None:
+    world.pack.asked_w = power_w
+    if power_w is not None:
+        world.pack.asked_a = 0.0
+
+
+def _soc(world: World, _: None, percent: float | None) -> None:
+    if percent is not None:
+        world.pack.set_soc(percent / 100)
+        world.gauge.soc_percent = percent
+
+
+def _soh(world: World, _: None, percent: float | None) -> None:
+    world.gauge.soh_percent = _or(percent, 100.0)
+    world.pack.set_health(world.gauge.soh_percent / 100)
+
+
+def _cell_soc(world: World, index: int, percent: float | None) -> None:
+    if percent is not None:
+        world.pack.cells[index].soc = percent / 100
+
+
+INPUTS = {
+    "current_a": Input((-1e5, 1e5), _current),
+    "power_w": Input((-1e8, 1e8), _power),
+    "charger_voltage_v": Input((0, 2000), lambda w, _, v: setattr(w.pack, "ceiling_v", v)),
+    "ambient_c": Input(
+        AMBIENT_RANGE_C, lambda w, _, v: w.pack.set_ambient(_or(v, w.settings.ambient_c), not w.powered)
+    ),
+    "soc_percent": Input((0, 100), _soc),
+    "soh_percent": Input((1, 100), _soh),
+    "cell.N.voltage_v": Input((0, 6), lambda w, n, v: _put(w.sensors.forced_v, n, v)),
+    "cell.N.soc_percent": Input((0, 100), _cell_soc),
+    "cell.N.capacity_ah": Input((0.001, 1e5), lambda w, n, v: w.pack.set_capacity(n, v)),
+    "cell.N.resistance_factor": Input((0.01, 1000), lambda w, n, v: w.pack.set_resistance(n, _or(v, 1))),
+    "cell.N.leak_a": Input((0, 1000), lambda w, n, v: setattr(w.pack.cells[n], "leak_a", _or(v, 0))),
+    "cell.N.open_wire": Input(bool, lambda w, n, v: _put(w.sensors.open_wires, n, v or None)),
+    "sensor.N.temperature_c": Input(AMBIENT_RANGE_C, lambda w, n, v: _put(w.sensors.forced_c, n, v)),
+    "current_sensor.offset_a": Input((-1000, 1000), lambda w, _, v: setattr(w.sensors, "shunt_offset_a", _or(v, 0))),
+    "current_sensor.gain": Input((-10, 10), lambda w, _, v: setattr(w.sensors, "shunt_gain", _or(v, 1))),
+    "chip.N.fault": Input(CHIP_FAULTS, lambda w, n, v: w.board.set_fault(n, v)),
+    "load.shorted": Input(bool, lambda w, _, v: setattr(w.pack, "load_shorted", bool(v))),
+    "message.NAME.fault": Input(MESSAGE_FAULTS, lambda w, name, v: _put(w.message_faults, name, v)),
+}
+_NUMBERED = re.compile(r"(cell|sensor|chip)\.(-?\d{1,9})\.(.*)", re.ASCII)
+
+
+class Vocabulary:
+    """The inputs that exist on one node. `messages` gives the faults that each message can have."""
+
+    def __init__(self, layout: Layout, messages: Mapping[str, tuple[str, ...]]) -> None:
+        self.messages = messages
+        self._numbers = {
+            "cell": range(1, layout.cells + 1),
+            "sensor": range(1, layout.chips + 1),
+            "chip": range(layout.chips),
+        }
+
+    def check(self, inputs: object) -> list[Change]:
+        """All of them, or InputError."""
+        if not isinstance(inputs, Mapping):
+            raise InputError("expected inputs by name, such as {current_a: -20}")
+        return [self.change(str(name), value) for name, value in inputs.items()]
+
+    def change(self, name: str, value: object) -> Change:
+        key, shown = name, ""
+        which: int | str = ""
+        if numbered := _NUMBERED.fullmatch(name):
+            kind, shown, what = numbered.groups()
+            numbers = self._numbers[kind]
+            if int(shown) not in numbers:
+                nearest = max(numbers[0], min(numbers[-1], int(shown)))
+                raise InputError(
+                    f"{name}: there is no {kind} {shown}, only {numbers[0]} to {numbers[-1]}; "
+                    f"did you mean '{kind}.{nearest}.{what}'?"
+                )
+            key, which, name = f"{kind}.N.{what}", numbers.index(int(shown)), f"{kind}.{int(shown)}.{what}"
+        elif name.startswith("message.") and name.endswith(".fault"):
+            key, which = "message.NAME.fault", name.removeprefix("message.").removesuffix(".fault")
+            if which not in self.messages:
+                raise InputError(f"{name}: {unknown('message', which, self.messages)}")
+        if key not in INPUTS or ".N." in name:
+            number = next(iter(re.findall(r"\d+", name)), "1")
+            raise InputError(unknown("input", name, (known.replace(".N.", f".{number}.") for known in INPUTS)))
+        accepts = self.messages[str(which)] if key == "message.NAME.fault" else INPUTS[key].accepts
+        return Change(name, INPUTS[key], which, None if value is None else _value(name, accepts, value))
+
+
+def _value(name: str, accepts: Any, value: Any) -> object:
+    shown = repr(value)[:40]
+    if accepts is bool:
+        if isinstance(value, Real) and value in (0, 1):
+            return bool(value)
+        raise InputError(f"{name} must be true or false, not {shown}")
+    if isinstance(accepts[0], str):
+        if isinstance(value, str) and value in accepts:
+            return value
+        raise InputError(f"{name} must be {', '.join(accepts)} or null, not {shown}")
+    low, high = accepts
+    if isinstance(value, bool) or not isinstance(value, Real) or not low <= value <= high:
+        hint = "; write decimals with a point" if isinstance(value, str) and "," in value else ""
+        raise InputError(f"{name} must be a number from {low:.10g} to {high:.10g}, not {shown}{hint}")
+    return float(value)

@@ -1,0 +1,151 @@
+"""The one loader: reads files, and composes them by precedence into a blueprint for each node."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from cantools.database import Database
+
+from bmsnode.config import Config, NodeConfig
+from bmsnode.files import bundled, yaml
+from bmsnode.files.document import Document, compose, topmost
+from bmsnode.files.text import read_text
+from bmsnode.node import Blueprint, Node
+from bmsnode.pack.model import CellModel
+from bmsnode.protocols import dbc
+from bmsnode.protocols.profile import Profile
+from bmsnode.protocols.protocol import Protocol
+from bmsnode.protocols.service import EXTENDED, ID_BITS, LAST_STANDARD_ID, spell
+
+ConfigSource = Mapping[str, Any] | str | os.PathLike[str] | None
+_BUILT_IN = Document(NodeConfig().model_dump())
+
+
+def document(source: ConfigSource) -> Document:
+    return yaml.load(Path(source)) if isinstance(source, str | os.PathLike) else Document(source or {})
+
+
+def load_dbc(path: Path, encoding: str | None) -> tuple[str, Database]:
+    text = read_text(path, dbc.MAX_MIB, encoding)
+    return text, dbc.parse(text, path)
+
+
+def load_protocol(file: Document) -> Protocol:
+    profile = file.parse(Profile)
+    text, database = "", Database()
+    if profile.dbc:
+        # An exported profile still finds the bundled DBC that it names.
+        path, spare = file.folder / profile.dbc, bundled.ROOT / "dbc" / profile.dbc
+        with file.at("dbc").blamed():
+            use_spare = not os.path.exists(path) and os.path.exists(spare)  # noqa: PTH110
+            text, database = load_dbc(spare if use_spare else path, profile.encoding)
+    return Protocol(file.path.stem if file.path else "profile", file, profile, text, database)
+
+
+def build_nodes(files: Sequence[Document], flags: Mapping[str, Any] | None = None) -> list[Node]:
+    """Nodes that are ready for power-on. Later files override earlier ones, and flags override all."""
+    loader, flags = _Loader(), dict(flags or {})
+    iface = Document({"iface": flags.pop("iface")} if "iface" in flags else {})
+    for file in files:
+        _check_shape(file)
+    listing = topmost([_BUILT_IN, *files], "nodes")
+    entries = listing.data if listing.place[-1:] == ("nodes",) and listing.data else []
+    tops = [replace(file, data={k: v for k, v in (file.data or {}).items() if k != "nodes"}) for file in files]
+    # A node's entry overrides the file that lists it; a later file, such as a scenario, overrides both.
+    after = max((number + 1 for number, file in enumerate(files) if file.has("nodes")), default=0)
+    nodes = []
+    for index in range(len(entries) or 1):
+        entry = listing.at(index) if entries else Document({})
+        name = Document({"name": f"bms{index + 1}"} if len(entries) > 1 else {})
+        bus = Document({}) if entry.has("iface") else iface
+        layers = [*tops[:after], name, entry, *tops[after:], bus, Document(flags)]
+        nodes.append(loader.node(layers))
+        _check_neighbours(nodes, entry)
+    return nodes
+
+
+def _check_shape(file: Document) -> None:
+    """The keys that only a file's top may have."""
+    if not isinstance(file.data, Mapping | None):
+        file.parse(Config)
+    if file.at("nodes").data is not None:
+        replace(file, data={"nodes": file.data["nodes"]}).parse(Config)
+    for key in file.data or {}:
+        if key not in Config.model_fields:
+            replace(file, data={key: None}).parse(Config)
+
+
+class _Loader:
+    """Reads each profile and cell file once, however many nodes use it."""
+
+    def __init__(self) -> None:
+        self._protocols: dict[Path, Protocol] = {}
+        self._cells: dict[Path, tuple[CellModel, Document]] = {}
+
+    def node(self, layers: list[Document]) -> Node:
+        path = _named(layers, "protocol", "protocol")
+        if path not in self._protocols:
+            self._protocols[path] = load_protocol(yaml.load(path))
+        protocol = self._protocols[path]
+        layers = [protocol.document.at("defaults"), *layers]
+
+        path = _named(layers, "cell", "pack", "cell")
+        if path not in self._cells:
+            file = yaml.load(path)
+            self._cells[path] = file.parse(CellModel), file.at("defaults")
+        cell, cell_defaults = self._cells[path]
+
+        layers = [_BUILT_IN, cell_defaults, *layers]
+        config = compose(NodeConfig, layers)
+        if config.pack.cells > (most := protocol.profile.max_cells):
+            raise topmost(layers, "pack", "cells").error(
+                f"protocol {protocol.name} carries at most {most} cells, not {config.pack.cells}; "
+                "use fewer, or another protocol"
+            )
+        if config.id_offset and protocol.profile.services.tabos:
+            raise topmost(layers, "id_offset").error("CANopen fixes its own IDs; use `tabos: {switch: N}`")
+        node = Node(Blueprint(config, cell, protocol))
+        for service in node.services:
+            for address in (*service.sends.values(), *service.listens):
+                last = ID_BITS if address & EXTENDED else LAST_STANDARD_ID
+                if not 0 <= (address & ID_BITS) + config.id_offset <= last:
+                    raise topmost(layers, "id_offset").error(f"moves ID {spell(address)} out of range; use less")
+        for rules in protocol.incoming:
+            for name in rules.inputs:
+                with rules.place.at("set", name).blamed():
+                    node.vocabulary.change(name, None)
+        return node
+
+
+def _named(layers: list[Document], kind: str, *keys: str) -> Path:
+    """The file that the topmost layer names, relative to that layer's own file."""
+    place = next((layer for layer in reversed(layers) if layer.has(*keys)), _BUILT_IN).at(*keys)
+    if not isinstance(place.data, str | Path):
+        raise place.error(f"expected the name or the path of a {kind}")
+    with place.blamed():
+        path = bundled.find(kind, str(place.data), place.folder)
+        read_text(path, yaml.MAX_MIB)  # so that a missing file is blamed on the line that names it
+    return path
+
+
+def _check_neighbours(nodes: list[Node], entry: Document) -> None:
+    *others, node = nodes
+    sent = set(node.sends.values())
+    for other in others:
+        if other.name == node.name:
+            raise entry.error(f"two nodes are called {node.name!r}; give each its own `name`")
+        if _bus(other) != _bus(node):
+            continue
+        # Sharing an ID that both only listen to, such as CANopen's NMT, is no clash.
+        clashes = (sent | node.listens.keys()) & set(other.sends.values()) | sent & other.listens.keys()
+        if clashes:
+            raise entry.error(
+                f"{other.name} and {node.name} both use ID {spell(min(clashes))} on one bus; "
+                "give one another `id_offset`, `tabos.switch` or `iface`"
+            )
+
+
+def _bus(node: Node) -> str:
+    return (node.config.iface or "").removeprefix("socketcan:")

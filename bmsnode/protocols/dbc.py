@@ -1,0 +1,130 @@
+"""Questions about a DBC that cantools leaves to its caller.
+
+Published files are untidy, so one is loaded leniently and only the messages in use must be sound.
+"""
+
+import logging
+import math
+import re
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import cantools
+from cantools.database import Database, Message, Signal
+from cantools.database.errors import Error
+
+from bmsnode.errors import InputError, unknown
+from bmsnode.protocols.service import EXTENDED
+
+MAX_MIB = 32
+MAX_PAGES = 4096
+_FLOAT_MAX = 3.4e38
+
+
+class Layout(NamedTuple):
+    """One page of a message: the value of each multiplexer, and the other signals that it carries."""
+
+    selectors: dict[str, int]
+    signals: list[Signal]
+
+
+def parse(text: str, path: Path) -> Database:
+    # cantools warns of every repeated name and ID, though the profile may use none of them.
+    logging.getLogger("cantools").setLevel(logging.ERROR)
+    try:
+        database = cantools.database.load_string(text, "dbc", strict=False)
+    except Exception as error:  # its parser raises many kinds on a damaged file
+        reason = " ".join(str(error).removeprefix("DBC: ").strip('"').split())[:200]
+        raise InputError(f"{path}: not a valid DBC: {reason}; mend that place, or export it again") from None
+    assert isinstance(database, Database)
+    return database
+
+
+def address(message: Message) -> int:
+    return message.frame_id | message.is_extended_frame * EXTENDED
+
+
+def check(message: Message) -> None:
+    """Raises InputError unless the message can be encoded and decoded."""
+    for name, count in Counter(signal.name for signal in message.signals).items():
+        if count > 1:
+            raise InputError(f"message {message.name} has {count} signals called {name}; rename one in the DBC")
+    for signal in message.signals:
+        if not signal.scale:
+            raise InputError(f"signal {signal.name} of {message.name} has a scale of 0; mend it in the DBC")
+        if signal.length == 1 and signal.is_signed:  # a flag, whose true would otherwise be -1
+            signal.is_signed, signal.minimum, signal.maximum = False, None, None
+    if message.length > 64:
+        raise InputError(f"message {message.name} is {message.length} bytes long, and a frame holds 64")
+    try:
+        message.refresh(strict=True)
+    except Error as error:
+        raise InputError(f"{error} Mend it in the DBC, or leave the message out of the profile") from None
+
+
+def layouts(message: Message) -> list[Layout]:
+    def walk(tree: Sequence[Any]) -> list[Layout]:
+        pages = [Layout({}, [message.get_signal_by_name(name) for name in tree if isinstance(name, str)])]
+        for name, branches in (item for node in tree if isinstance(node, dict) for item in node.items()):
+            # A value table can name multiplexer values that carry nothing.
+            used = {value: branch for value, branch in branches.items() if branch} or branches or {0: []}
+            inner = [(value, page) for value in sorted(used) for page in walk(used[value])]
+            if len(pages) * len(inner) > MAX_PAGES:
+                raise InputError(f"message {message.name} has over {MAX_PAGES} pages; leave it out")
+            pages = [
+                Layout(outer.selectors | {name: value} | page.selectors, outer.signals + page.signals)
+                for outer in pages
+                for value, page in inner
+            ]
+        return pages
+
+    return walk(message.signal_tree or [])
+
+
+def raw_range(signal: Signal) -> tuple[float, float]:
+    """The raw values that fit both the bits and, where it is of any use, the declared range."""
+    low: float = -(1 << signal.length - 1) if signal.is_signed else 0
+    high: float = low + (1 << signal.length) - 1
+    if signal.is_float:
+        low, high = -_FLOAT_MAX, _FLOAT_MAX
+    if signal.minimum is None or signal.maximum is None or signal.minimum > signal.maximum:
+        return low, high
+    first, last = sorted((end - signal.offset) / signal.scale for end in (signal.minimum, signal.maximum))
+    first, last = max(low, first), min(high, last)
+    if first <= last and not signal.is_float:
+        first, last = max(low, math.ceil(first - 1e-6)), min(high, math.floor(last + 1e-6))
+    return (first, last) if first <= last else (low, high)
+
+
+def raw_default(signal: Signal) -> float:
+    """The start value, else the legal value nearest 0."""
+    raw = -signal.offset / signal.scale if signal.raw_initial is None else signal.raw_initial
+    low, high = raw_range(signal)
+    return max(low, min(high, raw if signal.is_float else round(raw)))
+
+
+def matches(pattern: str, names: Iterable[str]) -> dict[str, dict[str, int]]:
+    """The names that fit, each with the number that every `{variable}` matched."""
+    parts = re.split(r"\{([A-Za-z_]\w*)\}", pattern, flags=re.ASCII)
+    variables = parts[1::2]
+    if len(set(variables)) < len(variables) or len(variables) > 4 or "" in parts[2:-1:2]:
+        raise InputError("use at most four {variables}, each once, with some text between them")
+    regex = re.compile(r"(\d{1,9})".join(map(re.escape, parts[::2])))
+    found = {name: regex.fullmatch(name) for name in names}
+    return {name: dict(zip(variables, map(int, hit.groups()), strict=True)) for name, hit in found.items() if hit}
+
+
+def find(database: Database, pattern: str) -> list[tuple[Message, dict[str, int]]]:
+    """The sound messages that fit a pattern, at least one."""
+    names = Counter(message.name for message in database.messages)
+    found = matches(pattern, names)
+    if not found:
+        raise InputError(unknown("message", pattern, names))
+    messages = [message for message in database.messages if message.name in found]
+    for message in messages:
+        if names[message.name] > 1:
+            raise InputError(f"the DBC has {names[message.name]} messages called {message.name}; rename one")
+        check(message)
+    return [(message, found[message.name]) for message in messages]

@@ -1,0 +1,114 @@
+"""The server half of ISO-TP (ISO 15765-2): normal addressing, classic frames, padded with zeros.
+
+can-isotp's transport cannot run on the node's clock: its timers read `time.perf_counter` directly,
+so its timeouts and separation times would be wrong in virtual time.
+"""
+
+from bmsnode.protocols.service import Host, Service
+from bmsnode.ticks import MS_US, NEVER_US, SECOND_US
+
+MAX_BYTES = 4095
+TIMEOUT_US = SECOND_US  # N_Bs and N_Cr
+_SINGLE, _FIRST, _CONSECUTIVE, _FLOW = range(4)
+_CONTINUE, _WAIT, _OVERFLOW = range(3)
+
+
+class IsoTpServer(Service):
+    """Half duplex: a new request abandons whatever transfer was under way."""
+
+    def __init__(self, host: Host, name: str, request: int, reply: int) -> None:
+        super().__init__(host)
+        self.listens = {request}
+        self.sends = {name: reply}
+        self._name = name
+
+    def serve(self, request: bytes) -> None:
+        """Called with each whole request; answers with `respond`."""
+
+    def start(self) -> None:
+        self.due_us = NEVER_US
+        self._received = b""
+        self._expected_bytes = 0
+        self._unsent = b""
+        self._sequence = 1
+        self._allowed = 0  # frames that may go before the next flow control
+        self._gap_us = self._last_sent_us = 0
+
+    def respond(self, payload: bytes) -> None:
+        if len(payload) < 8:
+            self._send(bytes([len(payload)]) + payload)
+            return
+        self._unsent = payload[6:]
+        self.due_us = self.host.now_us + TIMEOUT_US
+        self._send((_FIRST << 12 | len(payload)).to_bytes(2) + payload[:6])
+
+    def receive(self, address: int, data: bytes) -> bool:
+        if not 1 < len(data) <= 8:
+            return False
+        kind, low = divmod(data[0], 16)
+        if kind == _SINGLE and 0 < low < len(data):
+            IsoTpServer.start(self)
+            self.serve(data[1 : low + 1])
+            return True
+        if kind == _FIRST and len(data) == 8:
+            return self._first(low << 8 | data[1], data[2:])
+        if kind == _CONSECUTIVE and self._expected_bytes:
+            return self._consecutive(low, data[1:])
+        if kind == _FLOW and self._unsent and not self._allowed and len(data) >= 3:
+            return self._flow(low, data[1], data[2])
+        return False
+
+    def run(self) -> None:
+        if not self._allowed:  # the other side went quiet
+            IsoTpServer.start(self)
+            return
+        self._send(bytes([_CONSECUTIVE << 4 | self._sequence % 16]) + self._unsent[:7])
+        self._unsent = self._unsent[7:]
+        self._sequence += 1
+        self._allowed = self._allowed - 1 if self._unsent else 0
+        self._last_sent_us = self.host.now_us
+        self.due_us = self.host.now_us + (self._gap_us if self._allowed else TIMEOUT_US)
+
+    def _first(self, length: int, data: bytes) -> bool:
+        too_long = length == 0 and int.from_bytes(data[:4]) > MAX_BYTES
+        if length < 8 and not too_long:
+            return False
+        IsoTpServer.start(self)
+        if not too_long:
+            self._expected_bytes, self._received = length, data
+            self.due_us = self.host.now_us + TIMEOUT_US
+        self._send(bytes([_FLOW << 4 | (_OVERFLOW if too_long else _CONTINUE)]))
+        return not too_long
+
+    def _consecutive(self, sequence: int, data: bytes) -> bool:
+        missing = self._expected_bytes - len(self._received)
+        if len(data) < min(7, missing):
+            return False
+        if sequence != self._sequence % 16:
+            IsoTpServer.start(self)
+            return False
+        self._received += data[:missing]
+        self._sequence += 1
+        self.due_us = self.host.now_us + TIMEOUT_US
+        if missing <= 7:
+            request = self._received
+            IsoTpServer.start(self)
+            self.serve(request)
+        return True
+
+    def _flow(self, status: int, block_size: int, separation: int) -> bool:
+        if status == _WAIT:
+            self.due_us = self.host.now_us + TIMEOUT_US
+        elif status == _CONTINUE:
+            # Never under 1 ms, which a real interface's short queue needs; a reserved value means 127 ms.
+            self._gap_us = MS_US * (1 if 0xF1 <= separation <= 0xF9 else max(1, min(separation, 0x7F)))
+            self._allowed = block_size or MAX_BYTES
+            self.due_us = self._last_sent_us + self._gap_us if self._sequence > 1 else 0
+            if self.due_us <= self.host.now_us:
+                self.run()
+        else:
+            IsoTpServer.start(self)
+        return status <= _OVERFLOW
+
+    def _send(self, data: bytes) -> None:
+        self.host.send(self._name, self.sends[self._name], data.ljust(8, b"\0"))
