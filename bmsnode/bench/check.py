@@ -1,0 +1,57 @@
+"""`bmsnode check`: loads a file as a run would, and says what it would send."""
+
+from pathlib import Path
+
+from bmsnode.bench.scenario import read_scenario
+from bmsnode.bench.setup import Setup, describe, node_load_percent, warnings
+from bmsnode.errors import InputError
+from bmsnode.files import bundled, yaml
+from bmsnode.node import Node
+from bmsnode.protocols.service import spell
+from bmsnode.ticks import MS_US
+
+_TELLTALES = {  # keys that only one kind of file has
+    "scenario": {"steps", "config"},
+    "cell": {"curve", "dynamics"},
+    "profile": {"dbc", "send", "receive", "services"},
+}
+
+
+def check_file(name: str, config: Path | None, protocol: str | None, bitrate: int) -> tuple[str, list[str]]:
+    """A report and any warnings, or InputError."""
+    shelf = next((kind for kind in ("protocol", "scenario", "cell") if name in bundled.names(kind)), None)
+    path = bundled.find(shelf, name) if shelf else Path(name)
+    if path.suffix.lower() == ".dbc":
+        raise InputError(f"{path}: a DBC is checked with its profile; draft one with `bmsnode profile new`")
+    file = yaml.load(path)
+    kind = next((kind for kind, keys in _TELLTALES.items() if keys & file.data.keys()), "configuration")
+    setup = Setup(config=path if kind == "configuration" else config, flags={"protocol": protocol} if protocol else {})
+    if kind == "scenario":
+        setup.scenario = read_scenario(file)
+    elif kind == "profile":
+        setup.flags["protocol"] = str(path) if path.suffix else f"./{path}"
+    elif kind == "cell":
+        setup.flags["pack"] = {"cell": str(path) if path.suffix else f"./{path}"}
+    nodes = [rig.node for rig in setup.rigs()]
+    lines = [f"{name}: a valid {kind}"]
+    if kind in ("configuration", "profile"):
+        for node in nodes:
+            load = f"{node_load_percent(node, bitrate):.1f} % of {bitrate / 1000:g} kbit/s"
+            lines.append(f"  {describe(node)}; bus load at most {load}")
+        lines += _messages(nodes[0]) if len(nodes) == 1 else []
+    return "\n".join(lines), warnings(nodes, bitrate)
+
+
+def _messages(node: Node) -> list[str]:
+    protocol = node.blueprint.protocol
+    rows = dict.fromkeys(node.sends, "on request")
+    frames_per_s = 0.0
+    for message in protocol.outgoing(node.config.pack.cells):
+        when = f"every {message.period_us / MS_US:g} ms" if message.period_us else "on each fault"
+        pages = f", {len(message.pages)} pages in turn" * (len(message.pages) > 1)
+        rows[message.name] = f"{when}, {message.length} bytes{', CAN FD' * message.fd}{pages}"
+        frames_per_s += 1e6 / message.period_us if message.period_us else 0
+    width = max(map(len, rows), default=0)
+    lines = [f"  {spell(node.sends[name]):>8}  {name:<{width}}  {when}" for name, when in rows.items()]
+    listens = " ".join(map(spell, sorted(node.listens))) or "nothing"
+    return [*lines, f"  {frames_per_s:.4g} frames a second; listens to {listens}"]

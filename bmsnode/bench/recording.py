@@ -1,0 +1,162 @@
+"""What a run writes as it goes: frames, SPI words and readings. Memory stays flat."""
+
+import csv
+import os
+import sqlite3
+import sys
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any, TextIO
+from urllib.parse import quote
+
+import can
+
+from bmsnode.ad7280a.explain import Explainer
+from bmsnode.errors import InputError, OutputError
+from bmsnode.files.text import unwritable
+from bmsnode.firmware.readings import Flags, Numbered, Readings, State, raised
+from bmsnode.node import Node
+from bmsnode.ticks import SECOND_US
+
+STANDARD_OUTPUT = Path("-")
+
+
+def path_for(path: Path, node: Node, several: bool) -> Path:
+    """With several nodes, each has its own file: run.csv becomes run-left.csv."""
+    if not several or path == STANDARD_OUTPUT:
+        return path
+    return path.with_stem(f"{path.stem}-{quote(node.name, safe='')}")
+
+
+class Recording:
+    """A file that fails with one clear message. `write` takes a batch."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        try:
+            self._open()
+        except OSError as error:
+            raise unwritable(path, error) from None
+
+    def write(self, items: Any, flush: bool = False) -> None:
+        with self._reported():
+            self._write(items)
+            if flush and self._file:
+                self._file.flush()
+
+    def close(self) -> None:
+        with self._reported():
+            self._close()
+
+    def _open(self) -> None:
+        self._file: TextIO | None = sys.stdout
+        if self._path != STANDARD_OUTPUT:
+            self._file = self._path.open("w", encoding="utf-8", newline="")
+
+    def _write(self, items: Any) -> None:
+        assert self._file
+        self._file.writelines(items)
+
+    def _close(self) -> None:
+        if self._path == STANDARD_OUTPUT:
+            sys.stdout.flush()
+        elif self._file:
+            self._file.close()
+
+    @contextmanager
+    def _reported(self) -> Iterator[None]:
+        try:
+            yield
+        except (OSError, sqlite3.Error) as error:
+            name = self._path
+            if self._path == STANDARD_OUTPUT:
+                name = Path("standard output")
+                with suppress(OSError, ValueError):  # or Python tries the write again at exit, noisily
+                    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            remedy = "its reader has gone" if isinstance(error, BrokenPipeError) else "make room on the disk"
+            raise OutputError(f"{name}: cannot write: {getattr(error, 'strerror', error)}; {remedy}") from None
+
+
+class FrameLog(Recording):
+    """Any python-can format, by the file's ending."""
+
+    def _open(self) -> None:
+        if self._path == STANDARD_OUTPUT:
+            self._writer: can.Listener = can.CanutilsLogWriter(sys.stdout)
+            self._file = sys.stdout
+            return
+        endings = sorted(can.io.MESSAGE_WRITERS)
+        if Path(self._path.name.lower().removesuffix(".gz")).suffix not in endings:
+            raise InputError(f"{self._path}: unknown log format; end the name with one of {' '.join(endings)}")
+        if self._path.suffix == ".db":  # that writer opens its file on a thread, where nobody hears of failure
+            self._path.touch()
+        try:
+            self._writer = can.Logger(self._path)
+        except (ValueError, NotImplementedError) as error:
+            raise InputError(f"{self._path}: {error}") from None
+        self._file = getattr(self._writer, "__dict__", {}).get("file")
+
+    def _write(self, items: Iterable[can.Message]) -> None:
+        write = self._writer.on_message_received
+        for frame in items:
+            write(frame)
+
+    def _close(self) -> None:
+        if self._path == STANDARD_OUTPUT:
+            super()._close()
+        else:
+            self._writer.stop()
+
+
+class SpiLog(Recording):
+    """A line a word, as `bmsnode spi` prints it, then a comment with the time and the chain."""
+
+    def __init__(self, path: Path, node: Node) -> None:
+        super().__init__(path)
+        self._drivers = node.firmware.monitor.drivers
+        self._explainers = [Explainer() for _ in self._drivers]
+        for driver in self._drivers:
+            driver.trace = []
+
+    def take(self, time_us: int) -> list[tuple[int, int, Sequence[tuple[int, int]]]]:
+        """The words since the last call, for `write`."""
+        batch: list[tuple[int, int, Sequence[tuple[int, int]]]] = []
+        for chain, driver in enumerate(self._drivers):
+            if driver.trace:
+                batch.append((time_us, chain, driver.trace))
+                driver.trace = []
+        return batch
+
+    def _write(self, items: Iterable[tuple[int, int, Sequence[tuple[int, int]]]]) -> None:
+        for time_us, chain, words in items:
+            place = f"  # {time_us / SECOND_US:.1f} s, chain {chain}\n"
+            super()._write(self._explainers[chain].line(*pair) + place for pair in words)
+
+
+class ReadingsCsv(Recording):
+    """A row a tick. Only numbers and bmsnode's own words go in, so no cell can be taken for a formula."""
+
+    def __init__(self, path: Path, node: Node) -> None:
+        super().__init__(path)
+        assert self._file
+        self._node = node
+        self._csv = csv.writer(self._file, lineterminator="\n")
+        header = ["time_s"]
+        for name, value in zip(Readings._fields, node.readings, strict=True):
+            header += [f"{name}[{n + 1}]" for n in range(len(value))] if isinstance(value, Numbered) else [name]
+        self._csv.writerow([*header, "true_soc_percent"])
+
+    def _write(self, items: int) -> None:
+        row: list[object] = [items / SECOND_US]
+        for value in (*self._node.readings, self._node.pack.soc * 100):
+            row += map(_cell, value) if isinstance(value, Numbered) else [_cell(value)]
+        self._csv.writerow(row)
+
+
+def _cell(value: Any) -> object:
+    if isinstance(value, float):
+        return round(value, 4) + 0.0
+    if isinstance(value, Flags):
+        return " ".join(raised(value))
+    return value.name if isinstance(value, State) else int(value)

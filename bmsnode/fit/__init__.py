@@ -1,0 +1,1 @@
+"""From measurements to a cell file. Needs the `fit` extra."""

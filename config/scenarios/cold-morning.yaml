@@ -1,0 +1,12 @@
+# A robot that spent the night outside: it sags under load, and may charge only once it has warmed indoors.
+config: {pack: {ambient_c: -8}}
+steps:
+  - wait_s: 1
+  - expect: fault.under_temperature and discharge_enabled and charge_limit_a == 0
+  - set: {current_a: -40}
+  - wait_s: 60
+  - expect: voltage_v < 76
+  - set: {ambient_c: 20, current_a: 10}
+  - expect: state == CHARGING
+    within_s: 1200
+  - expect: 0 < charge_limit_a < 15

@@ -1,0 +1,10 @@
+# Cells so alike that the pack's limit is reached before any cell's.
+config: {pack: {soc_percent: 4, spread: 0}}
+steps:
+  - set: {current_a: -25}
+  - expect: fault.pack_under_voltage
+    within_s: 600
+  - expect: not fault.cell_under_voltage and charge_enabled and not discharge_enabled
+  - set: {current_a: 25}
+  - expect: not faulted
+    within_s: 120

@@ -1,0 +1,11 @@
+# Power-on into a short circuit. clear-fault tries again.
+steps:
+  - set: {load.shorted: true}
+  - expect: state == INIT
+    for_s: 4.9
+  - expect: state == SHUTDOWN and fault.precharge
+    within_s: 0.3
+  - set: {load.shorted: null}
+  - command: clear-fault
+  - expect: state == IDLE
+    within_s: 1
