@@ -1,0 +1,3 @@
+from bmsnode.cli import main
+
+main(prog_name="bmsnode")

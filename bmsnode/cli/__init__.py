@@ -1,0 +1,36 @@
+"""Parses arguments, prints, and chooses the exit code. Each command imports only what it uses."""
+
+import logging
+import signal
+from typing import Any
+
+import click
+
+from bmsnode import __version__
+from bmsnode.cli import files, fit, live, running
+from bmsnode.errors import ExpectationError, InputError, OutputError
+
+
+class _Commands(click.Group):
+    def invoke(self, ctx: click.Context) -> Any:
+        signal.signal(signal.SIGTERM, signal.default_int_handler)
+        logging.getLogger("can").setLevel(logging.CRITICAL)  # it logs what it then raises
+        try:
+            return super().invoke(ctx)
+        except KeyboardInterrupt:
+            ctx.exit(0)
+        except (InputError, ExpectationError, OutputError) as error:
+            click.echo(f"{'failed' if isinstance(error, ExpectationError) else 'error'}: {error}", err=True)
+            ctx.exit(2 if isinstance(error, InputError) else 1)
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.version_option(__version__, prog_name="bmsnode")
+def main() -> None:
+    """A battery on the CAN bus, without the battery."""
+
+
+for command in (running.run, running.simulate, live.status, live.set_inputs, live.command):
+    main.add_command(command)
+for command in (files.check, files.export, files.spi, files.profile, fit.fit):
+    main.add_command(command)

@@ -1,0 +1,119 @@
+"""`fit`."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+from bmsnode.cli.arguments import FILE, Number, say
+from bmsnode.errors import InputError, needs_extra
+
+
+class _Fit(click.Command):
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        """Lets `--log a.csv b.csv` stand for `--log a.csv --log b.csv`, so that a shell's * works."""
+        spread: list[str] = []
+        for argument in args:
+            if not argument.startswith("-") and spread[-2:-1] in (["--ocv"], ["--log"], ["--check"]):
+                spread.append(spread[-2])
+            spread.append(argument)
+        return super().parse_args(ctx, spread)
+
+
+def _choice(flag: str, *choices: str, text: str = "") -> Callable[[Callable[..., None]], Callable[..., None]]:
+    return click.option(flag, type=click.Choice(choices), default=choices[0], show_default=True, help=text)
+
+
+@click.command(cls=_Fit)
+@click.option(
+    "--ocv",
+    type=FILE,
+    multiple=True,
+    required=True,
+    metavar="FILE...",
+    help="A slow discharge and a slow charge.",
+)
+@click.option(
+    "--log",
+    "logs",
+    multiple=True,
+    required=True,
+    metavar="FILE...",
+    help="Dynamic logs to fit. Append @2.5Ah if one is of another cell, or @25C to give its ambient.",
+)
+@click.option("--check", "checks", multiple=True, metavar="FILE...", help="Logs to report on without fitting them.")
+@click.option("--output", "-o", type=FILE, required=True, metavar="CELL.yaml", help="The cell file to write.")
+@click.option("--plot", type=FILE, metavar="FILE", help="Draw measured against modelled.")
+@click.option("--credit", default="", metavar="TEXT", help="Whose data it is; kept in the cell file.")
+@click.option("--time-column", "time", default="time_s", show_default=True, metavar="NAME")
+@click.option("--current-column", "current", default="current_a", show_default=True, metavar="NAME")
+@click.option("--voltage-column", "voltage", default="voltage_v", show_default=True, metavar="NAME")
+@click.option("--temperature-column", "temperature", metavar="NAME", help="[default: temperature_c, if there is one]")
+@_choice("--time-unit", "s", "ms", "min", "h")
+@_choice("--current-unit", "A", "mA")
+@_choice("--voltage-unit", "V", "mV")
+@_choice("--temperature-unit", "C", "K", "F")
+@_choice("--positive", "charge", "discharge", text="What a positive current means in the files.")
+@click.option(
+    "--ambient-c",
+    type=Number(-60, 150),
+    default=25.0,
+    metavar="C",
+    help="For files with no temperature.  [default: 25]",
+)
+def fit(
+    ocv: tuple[Path, ...],
+    logs: tuple[str, ...],
+    checks: tuple[str, ...],
+    output: Path,
+    plot: Path | None,
+    credit: str,
+    **columns: Any,
+) -> None:
+    """Fit the cell model to measurements, for `pack.cell`."""
+    try:
+        from bmsnode.bench.plot import check_picture, save
+        from bmsnode.fit import report
+        from bmsnode.fit.curve import slow_test
+        from bmsnode.fit.logs import Columns, parse_source, read_log
+        from bmsnode.fit.response import Trial
+        from bmsnode.fit.solve import solve
+    except ImportError as error:
+        raise needs_extra("fit", error) from None
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TimeElapsedColumn
+
+    from bmsnode.files.text import check_writable, write_text
+
+    named = [parse_source(text) for text in (*logs, *checks)]
+    measured = {path: read_log(path, Columns(**columns)) for path in (*ocv, *(source.path for source in named))}
+    if output.resolve() in {path.resolve() for path in measured}:
+        raise InputError(f"{output} is one of the measurements; choose another --output")
+    check_writable(output)
+    if plot:
+        check_picture(plot)
+    for path, log in measured.items():
+        if log.looks_reversed:
+            say(f"warning: {path}: the voltage falls as the current rises; the sign looks reversed, see --positive")
+    test = slow_test([measured[path] for path in ocv])
+    trials = [Trial(measured[path], test, *notes) for path, *notes in named]
+
+    say(f"capacity {test.capacity_ah:.4g} Ah; fitting {len(logs)} log(s)")
+    console = Console(stderr=True)
+    shown = ("{task.description}", BarColumn(), TimeElapsedColumn())
+    with Progress(*shown, console=console, transient=True, disable=not console.is_terminal) as bar:
+        task = bar.add_task("fitting", total=None)
+
+        def progress(step: int, misfit: float) -> None:
+            bar.update(task, description=f"step {step}: misfit {misfit:.1f}")
+            if not console.is_terminal and step % 5 == 0:
+                say(f"step {step}: misfit {misfit:.1f}")
+
+        model = solve(test, trials[: len(logs)], credit, progress)
+    write_text(output, report.cell_file(model))
+    results = [report.judge(trial, model, number < len(logs)) for number, trial in enumerate(trials)]
+    click.echo(report.table(results))
+    if plot:
+        save(report.picture(results), plot)
+    say(f"wrote {output}")

@@ -1,0 +1,134 @@
+"""`run` and `simulate`."""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from bmsnode.cli.arguments import FILE, Number, assignments, say
+from bmsnode.ticks import LONGEST_S
+
+if TYPE_CHECKING:
+    from bmsnode.bench.setup import Setup
+
+_LONG_RUN_US = 600_000_000  # about a second of computing
+_COMMON = (
+    click.option("--config", type=FILE, metavar="FILE", help="Configuration; `export config` shows every key."),
+    click.option("--protocol", metavar="NAME|FILE", help="bms, compact, tabos, pylontech, victron, or a profile."),
+    click.option("--set", "inputs", multiple=True, metavar="INPUT=VALUE", help="An input at power-on; repeatable."),
+    click.option("--duration", type=Number(0, LONGEST_S), metavar="SECONDS", help="Stop after this long."),
+    click.option("--log", type=FILE, metavar="FILE", help="Frames both ways: .log, .asc, .blf, .csv, or - for stdout."),
+    click.option("--spi-log", type=FILE, metavar="FILE", help="Every word on the monitor chips' SPI bus."),
+)
+
+
+def _common(command: Callable[..., None]) -> Callable[..., None]:
+    for option in reversed(_COMMON):
+        command = option(command)
+    return command
+
+
+def _setup(scenario: str | None, options: dict[str, Any]) -> "Setup":
+    from bmsnode.bench.scenario import load_scenario
+    from bmsnode.bench.setup import Setup
+
+    return Setup(
+        config=options["config"],
+        scenario=None if scenario is None else load_scenario(scenario),
+        flags={} if options["protocol"] is None else {"protocol": options["protocol"]},
+        inputs=assignments(options["inputs"]),
+        duration_s=options["duration"],
+        log=options["log"],
+        spi_log=options["spi_log"],
+    )
+
+
+@click.command()
+@click.option(
+    "--iface", metavar="[BACKEND:]CHANNEL", help="vcan0, can0, or any python-can backend: slcan:/dev/ttyACM0."
+)
+@click.option("--listen", metavar="[HOST:]PORT", help="Address of the embedded bus.  [default: 127.0.0.1:29536]")
+@click.option("--wait", is_flag=True, help="Start without the interface, and join it when it appears.")
+@click.option(
+    "--bitrate",
+    type=click.IntRange(1000, 20_000_000),
+    default=500_000,
+    metavar="N",
+    help="For adapters, and the bus load.  [default: 500000]",
+)
+@click.option("--scenario", metavar="NAME|FILE", help="Steps to play from power-on.")
+@click.option("--state-dir", type=FILE, metavar="DIR", help="Keep saved settings, SOC and cycles here.")
+@click.option("--control", type=FILE, metavar="SOCKET", help="Path of the control socket.")
+@click.option("--web", metavar="[HOST:]PORT", help="Serve the dashboard and the API.")
+@click.option(
+    "--web-token",
+    envvar="BMSNODE_WEB_TOKEN",
+    show_envvar=True,
+    metavar="TOKEN",
+    help="Required beyond loopback.",
+)
+@_common
+def run(iface: str | None, listen: str | None, web: str | None, scenario: str | None, **options: Any) -> None:
+    """Be a battery on a bus, in real time.
+
+    Without --iface, host the embedded bus, which needs no CAN in the kernel.
+    """
+    from bmsnode.daemon import process
+    from bmsnode.daemon.address import Address
+    from bmsnode.daemon.runner import Options
+
+    if iface is not None and listen is not None:
+        raise click.UsageError("--iface and --listen are two different buses; choose one")
+    setup = _setup(scenario, options)
+    chosen = Options(**{key: options[key] for key in ("wait", "bitrate", "state_dir", "control", "web_token")})
+    chosen.web = None if web is None else Address.parse(web)
+    if iface is not None or listen is not None:
+        setup.flags["iface"] = iface
+    if listen is not None:
+        chosen.listen = Address.parse(listen)
+    process.run(setup, chosen)
+
+
+@click.command()
+@click.argument("scenario", required=False)
+@click.option("--csv", type=FILE, metavar="FILE", help="The readings, a row a tick.")
+@click.option("--plot", type=FILE, metavar="FILE", help="A picture of the run: .png, .svg or .pdf.")
+@click.option("--junit", type=FILE, metavar="FILE", help="A test case for each expectation.")
+@_common
+def simulate(scenario: str | None, csv: Path | None, plot: Path | None, junit: Path | None, **options: Any) -> None:
+    """Run in virtual time, as fast as the machine goes.
+
+    SCENARIO is a file or the name of a bundled one. With neither it nor --duration, the run lasts 10 s.
+    """
+    from bmsnode.bench.setup import warnings
+    from bmsnode.bench.simulate import Run
+    from bmsnode.protocols.load import DEFAULT_BITRATE
+
+    setup = _setup(scenario, options)
+    simulation = Run(setup, csv, plot, junit)
+    for text in warnings([rig.node for rig in simulation.rigs], DEFAULT_BITRATE):
+        say(f"warning: {text}")
+    with _progress(simulation.longest_us) as (tell, advance):
+        simulation.go(tell, advance)
+    if total := len(setup.expectations) * len(simulation.rigs):
+        met = sum(len(rig.verdicts) for rig in simulation.rigs)
+        say(f"{met} of {total} expectations met" + "; the run ended before the rest" * (met < total))
+
+
+@contextmanager
+def _progress(longest_us: int) -> Iterator[tuple[Callable[[str], None], Callable[[int], None]]]:
+    if not sys.stderr.isatty() or longest_us < _LONG_RUN_US:
+        yield say, lambda now_us: None
+        return
+    from rich.console import Console
+    from rich.progress import Progress
+
+    with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+        task = bar.add_task("simulating", total=longest_us)
+        yield (
+            lambda line: bar.console.out(line, highlight=False),
+            lambda now_us: bar.update(task, completed=now_us),
+        )

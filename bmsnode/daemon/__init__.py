@@ -1,0 +1,1 @@
+"""Real time and real buses, on asyncio. Nothing here decides how a battery behaves."""

@@ -1,0 +1,60 @@
+"""Decides when each node's state is written, and does it off the tick."""
+
+import asyncio
+from collections.abc import Callable
+from concurrent.futures import Executor
+from typing import Any
+
+from bmsnode.daemon.clock import Clock, Slot
+from bmsnode.daemon.state import StateFile
+
+EVERY_S = 10.0
+
+
+class Keeper:
+    def __init__(self, file: StateFile, slot: Slot, disk: Executor, say: Callable[[str], None]) -> None:
+        self.file = file
+        self.errors = 0 if file.usable else 1
+        self.wanted = asyncio.Event()  # the node has asked for a save
+        self._slot, self._disk, self._say = slot, disk, say
+        self._written: dict[str, Any] = {}
+        self._failing = self._stopping = False
+        slot.rig.node.stores = []
+
+    async def run(self, clock: Clock) -> None:
+        """Until `stop`, and then once more."""
+        node = self._slot.rig.node
+        while True:
+            timer = asyncio.get_running_loop().call_later(EVERY_S, self.wanted.set)
+            await self.wanted.wait()
+            timer.cancel()
+            while node.stores:
+                request = node.stores[0]
+                safe = await self._save({request.section: request.values})
+                del node.stores[0]
+                clock.act(self._slot, node.stored, request, safe)
+            self.wanted.clear()
+            last = self._stopping
+            if self.file.snapshot() != self._written:
+                await self._save({})
+            if last:
+                return
+
+    def stop(self) -> None:
+        self._stopping = True
+        self.wanted.set()
+
+    async def _save(self, changes: dict[str, Any]) -> bool:
+        if not self.file.usable:
+            return False
+        snapshot = self.file.snapshot() | changes
+        try:
+            await asyncio.get_running_loop().run_in_executor(self._disk, self.file.write, snapshot)
+        except OSError as error:
+            self.errors += 1
+            if not self._failing:
+                self._say(f"{self.file.path}: cannot save: {error.strerror}; make room, or check the permissions")
+            self._failing = True
+            return False
+        self._written, self._failing = snapshot, False
+        return True

@@ -1,0 +1,64 @@
+"""What every kind of bus has in common: it never blocks, never queues, and says its troubles once."""
+
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import can
+
+QUIET_S = 0.3  # without a failure for this long, it is worth repeating the present fault
+RECOVERED_S = 1.5  # longer than the slowest usual period, so that a bus that still fails does not flap
+
+
+class Link(ABC):
+    def __init__(self, name: str, say: Callable[[str], None]) -> None:
+        self.name = name
+        self.addresses: set[int] = set()  # those that its nodes listen to
+        self.fd = False
+        self.deliver: Callable[[can.Message], None] = lambda frame: None
+        self.counts = {"outages": 0, "frames_dropped": 0}
+        self.trouble: str | None = None
+        self._say = say
+        self._failed_s = 0.0
+        self._owed = False
+
+    @abstractmethod
+    async def open(self, wait: bool) -> None:
+        """Raises InputError if the bus is not there, unless told to wait for it."""
+
+    @abstractmethod
+    def close(self) -> None: ...
+
+    @abstractmethod
+    def _transmit(self, frame: can.Message) -> bool: ...
+
+    def send(self, frame: can.Message) -> bool:
+        if not self._transmit(frame):
+            self._drop()
+            return False
+        if self.trouble and time.monotonic() - self._failed_s > RECOVERED_S:
+            self.trouble = None
+            self._say(f"{self.name}: frames are flowing again")
+        return True
+
+    def poll(self) -> bool:
+        """Called once a tick. Returns True when frames were lost and the bus now seems well."""
+        if self._owed and time.monotonic() - self._failed_s > QUIET_S:
+            self._owed = False
+            return True
+        return False
+
+    def status(self) -> dict[str, Any]:
+        return {"name": self.name, "trouble": self.trouble, **self.counts}
+
+    def _drop(self) -> None:
+        self.counts["frames_dropped"] += 1
+        self._failed_s, self._owed = time.monotonic(), True
+
+    def _fail(self, reason: str) -> None:
+        self._failed_s, self._owed = time.monotonic(), True
+        if self.trouble is None:
+            self.counts["outages"] += 1
+            self._say(f"{self.name}: {reason}; the battery carries on, and its frames are dropped meanwhile")
+            self.trouble = reason

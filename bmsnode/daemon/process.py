@@ -1,0 +1,62 @@
+"""The daemon as a whole process: signals, standard error and the exit."""
+
+import asyncio
+import gc
+import os
+import signal
+import sys
+from pathlib import Path
+from typing import Any
+
+from bmsnode.bench.recording import Recording
+from bmsnode.bench.setup import Setup, warnings
+from bmsnode.daemon.clock import new_loop
+from bmsnode.daemon.runner import Daemon, Options
+from bmsnode.daemon.writer import Writer
+from bmsnode.errors import OutputError
+
+_SWITCH_S = 0.0005  # how long a writer's thread may keep the interpreter from a deadline
+
+
+class _StandardError(Recording):
+    def _open(self) -> None:
+        # Its own buffer, so that a thread stuck on it holds no lock that Python needs in order to exit.
+        self._file = open(sys.stderr.fileno(), "w", errors="backslashreplace", closefd=False)  # noqa: SIM115
+
+
+def run(setup: Setup, options: Options) -> None:
+    setup.check_outputs()
+    rigs = setup.rigs()
+    messages = Writer(_StandardError(Path("standard error")), lambda line: None)
+    daemon = Daemon(setup, rigs, options, lambda line: messages.put([f"{line}\n"]))
+    messages.put([f"warning: {text}\n" for text in warnings([rig.node for rig in rigs], options.bitrate)])
+    signalled = False
+
+    def on_signal() -> None:
+        nonlocal signalled
+        signalled = True
+        daemon.stop()
+
+    def on_exception(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+        """A bug in a callback must end the process, for systemd to restart, and not leave it half alive."""
+        if isinstance(error := context.get("exception"), Exception) and not isinstance(error, OSError):
+            daemon.stop(error)
+
+    def ready() -> None:
+        loop = asyncio.get_running_loop()
+        for number in (signal.SIGINT, signal.SIGTERM):
+            loop.add_signal_handler(number, on_signal)
+        loop.set_exception_handler(on_exception)
+        sys.setswitchinterval(_SWITCH_S)
+        gc.freeze()  # or a full collection over all that was imported would now and then delay a frame
+
+    try:
+        with asyncio.Runner(loop_factory=new_loop) as runner:
+            runner.run(daemon.run(ready))
+    finally:
+        daemon.stuck |= not messages.close()
+    failed = any(writer.failed for writer in daemon.writers) and not signalled
+    if daemon.stuck:
+        os._exit(int(failed))
+    if failed:
+        raise OutputError("the log is incomplete")

@@ -1,0 +1,104 @@
+"""What a node keeps across restarts: one versioned JSON file, replaced atomically."""
+
+import fcntl
+import json
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote
+
+from pydantic import Field
+
+from bmsnode.errors import InputError
+from bmsnode.files.document import Document
+from bmsnode.files.text import read_text, unwritable
+from bmsnode.firmware.settings import changed
+from bmsnode.node import Node
+from bmsnode.schema import FORMAT, Format, Section
+
+_MAX_NAME = 200
+
+
+class Saved(Section):
+    format: Format
+    soc_percent: float = Field(ge=0, le=100)
+    true_soc_percent: float = Field(ge=0, le=100)
+    cycles: float = Field(ge=0)
+    settings: dict[str, float] = Field(default={})
+    canopen: dict[str, int] = Field(default={})
+
+
+class StateFile:
+    def __init__(self, folder: Path, node: Node) -> None:
+        self.path = folder / f"{quote(node.name, safe='')[:_MAX_NAME]}.json"
+        self.usable = True  # False: the file is one that we cannot read, and so must not replace
+        self._node = node
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            self._lock = self.path.with_suffix(".lock").open("w")
+        except OSError as error:
+            raise unwritable(folder, error) from None
+        try:
+            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError:
+            self.close()
+            raise InputError(f"{self.path} is in use by another bmsnode; give each its own --state-dir") from None
+
+    def close(self) -> None:
+        self._lock.close()
+
+    def restore(self, say: Callable[[str], None]) -> None:
+        if not os.path.lexists(self.path):
+            return
+        node = self._node
+        try:
+            saved = self._read()
+        except InputError as error:
+            self.usable = False
+            say(f"{error}. The file is kept as it is; nothing is restored or saved until it is mended or moved")
+            return
+        node.saved = {"settings": saved.settings, "canopen": saved.canopen}
+        node.pack.set_soc(saved.true_soc_percent / 100)
+        node.gauge.soc_percent, node.gauge.cycles = saved.soc_percent, saved.cycles
+        overrides = {"pack.soc_percent": round(saved.soc_percent, 1), **saved.settings}
+        overrides |= {f"CANopen {key}": value for key, value in saved.canopen.items()}
+        listed = ", ".join(f"{key} = {value:.10g}" for key, value in overrides.items())
+        say(f"saved state in {self.path} overrides the configuration: {listed}")
+
+    def snapshot(self) -> dict[str, Any]:
+        node = self._node
+        return {
+            "format": FORMAT,
+            "soc_percent": round(node.gauge.soc_percent, 2),
+            "true_soc_percent": round(max(0, min(100, node.pack.soc * 100)), 2),
+            "cycles": round(node.gauge.cycles, 4),
+            **node.saved,
+        }
+
+    def write(self, snapshot: dict[str, Any]) -> None:
+        """Blocks until it is on the disk. A kill at any instant leaves the old file or the new one."""
+        draft = self.path.with_suffix(".new")
+        with draft.open("w", encoding="utf-8") as file:
+            file.write(json.dumps(snapshot, indent=2) + "\n")
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(self.path)
+        folder = os.open(self.path.parent, os.O_RDONLY)
+        try:
+            os.fsync(folder)  # the rename is safe only once the folder is
+        finally:
+            os.close(folder)
+
+    def _read(self) -> Saved:
+        text = read_text(self.path, 1)
+        try:
+            saved = Document(json.loads(text)).parse(Saved)
+            changed(self._node.config, saved.settings)
+            for service in self._node.services:
+                service.check_saved({"canopen": saved.canopen})
+        except InputError as error:
+            raise InputError(f"{self.path}: {error}") from None
+        except (ValueError, RecursionError) as error:
+            raise InputError(f"{self.path}: damaged: {error}") from None
+        return saved

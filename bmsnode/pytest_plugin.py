@@ -1,0 +1,60 @@
+"""The `bms` and `live_bms` fixtures. pytest loads this in every run, so it imports nothing until asked."""
+
+from collections.abc import Generator, Iterator
+from typing import TYPE_CHECKING, Any
+
+import pytest
+
+if TYPE_CHECKING:
+    from bmsnode.bench.simulation import Simulation
+    from bmsnode.daemon.live import LiveNode
+
+EVENTS_SHOWN = 20
+_NODES = pytest.StashKey[dict[str, Any]]()
+
+
+def pytest_configure(config: pytest.Config) -> None:
+    config.addinivalue_line("markers", "bms(config=None, **keys): configures the bms and live_bms fixtures")
+
+
+@pytest.fixture
+def bms(request: pytest.FixtureRequest) -> "Simulation":
+    """A battery in virtual time."""
+    from bmsnode.bench.simulation import Simulation
+
+    simulation = Simulation(_config(request))
+    request.node.stash.setdefault(_NODES, {})["bms"] = simulation
+    return simulation
+
+
+@pytest.fixture
+def live_bms(request: pytest.FixtureRequest) -> "Iterator[LiveNode]":
+    """A battery in real time, for threaded clients or another process."""
+    from bmsnode.daemon.live import LiveNode
+
+    node = LiveNode(_config(request))
+    request.node.stash.setdefault(_NODES, {})["live_bms"] = node
+    yield node
+    node.close()
+
+
+@pytest.hookimpl(hookwrapper=True)
+def pytest_runtest_makereport(item: pytest.Item) -> Generator[None, Any, None]:
+    report = (yield).get_result()
+    if report.failed:
+        for name, node in item.stash.get(_NODES, {}).items():
+            report.sections.append((f"{name}: last events", "\n".join(node.events[-EVENTS_SHOWN:])))
+    if report.when == "teardown":
+        item.stash.get(_NODES, {}).clear()
+
+
+def _config(request: pytest.FixtureRequest) -> Any:
+    """Every marker, from the module's to the test's own, as layers. A path is relative to the test's file."""
+    from bmsnode.loader import document
+
+    layers = []
+    for marker in reversed(list(request.node.iter_markers("bms"))):
+        keys = dict(marker.kwargs)
+        for source in (*marker.args, keys.pop("config", None), keys):
+            layers.append(document(source if isinstance(source, dict | None) else request.path.parent / source))
+    return layers
