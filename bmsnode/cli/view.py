@@ -27,13 +27,13 @@ def _state(name: str) -> Text:
 
 
 def _list(targets: list[Target]) -> RenderableType:
-    table = Table("node", "protocol", "bus", "state", "V", "A", "SOC", "faults", box=None, header_style="dim")
-    for column in table.columns[4:7]:
+    table = Table("node", "protocol", "bus", "state", "V", "A", "SOC", box=None, header_style="dim", pad_edge=False)
+    for column in table.columns[4:]:
         column.justify = "right"
     for _, node in targets:
         numbers = f"{node['voltage_v']:.1f}", f"{node['current_a']:.1f}", f"{node['soc_percent']:.0f} %"
         names = (Text(node[key]) for key in ("name", "protocol", "bus"))
-        table.add_row(*names, _state(node["state"]), *numbers, Text(" ".join(node["faults"]), "red"))
+        table.add_row(*names, _state(node["state"]), *numbers)
     hint = "Choose one with --node NAME"
     if len({target.summary["name"] for target in targets}) < len(targets):
         hint += ", or with: " + ", ".join(dict.fromkeys(f"--control {target.socket}" for target in targets))

@@ -4,10 +4,11 @@ import asyncio
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from queue import Empty, Full, Queue
+from queue import SimpleQueue
 from threading import Event, Semaphore, Thread
 
 import can
+from can.interfaces.virtual import VirtualBus
 
 from bmsnode.daemon.link import Link
 from bmsnode.errors import InputError, unknown
@@ -15,7 +16,7 @@ from bmsnode.errors import InputError, unknown
 QUEUE_FRAMES = 256
 STALE_S = 0.2  # a frame that waited this long is dropped rather than sent late
 RETRY_S = 0.5
-POLL_S = 0.1
+POLL_S = 0.25
 
 
 class BackendLink(Link):
@@ -26,7 +27,7 @@ class BackendLink(Link):
             raise InputError(f"{name}: {unknown('python-can backend', self._backend, can.VALID_INTERFACES)}")
         self._bitrate = bitrate
         self._bus: can.BusABC | None = None
-        self._outbox: Queue[tuple[float, can.Message]] = Queue(QUEUE_FRAMES)
+        self._outbox: SimpleQueue[tuple[float, can.Message] | None] = SimpleQueue()
         self._inbox_room = Semaphore(16)
         self._closing = Event()
         self._reader = Thread(target=self._read, daemon=True)
@@ -41,28 +42,32 @@ class BackendLink(Link):
 
     def close(self) -> None:
         self._closing.set()
+        self._outbox.put(None)
+
+    def wait_closed(self, until_s: float) -> None:
         if self._reader.is_alive():
-            self._reader.join(5 * POLL_S)
+            self._reader.join(max(0.0, until_s - time.monotonic()))
 
     def _transmit(self, frame: can.Message) -> bool:
         if self._bus is None:
             return False
-        try:
-            self._outbox.put_nowait((time.monotonic(), frame))
-        except Full:
+        if isinstance(self._bus, VirtualBus):  # it cannot block, and a thread would cost more than the tick
+            with suppress(can.CanError):
+                self._bus.send(frame, timeout=0)
+                return True
+            return False
+        if self._outbox.qsize() >= QUEUE_FRAMES:
             self._fail("the adapter takes no more frames")
             return False
+        self._outbox.put((time.monotonic(), frame))
         return True
 
     def _write(self) -> None:
-        while not self._closing.is_set():
+        for queued_s, frame in iter(self._outbox.get, None):
             try:
-                queued_s, frame = self._outbox.get(timeout=POLL_S)
                 if self._bus is None or time.monotonic() - queued_s > STALE_S:
                     raise can.CanOperationError("the adapter is too slow")
                 self._bus.send(frame, timeout=POLL_S)
-            except Empty:
-                pass
             except Exception as error:  # drivers raise kinds of their own
                 self._post(self._fail, _reason(error))
                 self._post(self._drop)

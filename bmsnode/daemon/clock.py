@@ -6,7 +6,7 @@ import selectors
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from heapq import heappop, heappush
-from typing import Any
+from typing import Any, Protocol
 
 from bmsnode.bench.rig import Rig
 from bmsnode.daemon.link import Link
@@ -39,16 +39,20 @@ class Slot:
     planned_us: int = NEVER_US
 
 
+class Owner(Protocol):
+    def drain(self, slot: Slot) -> None:
+        """Takes a node's output; called whenever it may have some."""
+
+    def flush(self) -> None:
+        """No more frames are due at this instant."""
+
+    def stalled(self, ticks: int) -> None: ...
+    def stop(self, error: BaseException | None = None) -> None: ...
+
+
 class Clock:
-    def __init__(
-        self,
-        slots: Sequence[Slot],
-        drain: Callable[[Slot], None],
-        stalled: Callable[[int], None],
-        failed: Callable[[Exception], None],
-    ) -> None:
-        """`drain` takes a node's output whenever it may have some; `stalled` is told how many ticks were lost."""
-        self._slots, self._drain, self._stalled, self._failed = slots, drain, stalled, failed
+    def __init__(self, slots: Sequence[Slot], owner: Owner) -> None:
+        self._slots, self._owner = slots, owner
         self._loop = asyncio.get_running_loop()
         self._heap: list[tuple[int, bool, int]] = []
         self._timer: asyncio.TimerHandle | None = None
@@ -86,14 +90,16 @@ class Clock:
         ticks = (now_us - self._timer_us) // TICK_US + 1
         self._epoch_s += ticks * TICK_US / SECOND_US
         self._timer_us = NEVER_US
-        self._stalled(ticks)
+        self._owner.stalled(ticks)
         return now_us - ticks * TICK_US
 
     def _wake(self) -> None:
         now_us, heap = self._now_us(), self._heap
         self._timer_us = NEVER_US
         while heap[0][0] <= now_us and heap[0][0] < self.end_us:
-            due_us, _, index = heappop(heap)
+            due_us, is_tick, index = heappop(heap)
+            if is_tick:
+                self._owner.flush()
             slot = self._slots[index]
             if due_us == slot.planned_us:
                 slot.planned_us = NEVER_US
@@ -105,10 +111,10 @@ class Clock:
         try:
             slot.rig.advance(min(until_us, self.end_us) - slot.phase_us)
         except Exception as error:  # a failed expectation, or a bug: either way the daemon ends
-            self._failed(error)
+            self._owner.stop(error)
 
     def _settle(self, slot: Slot) -> None:
-        self._drain(slot)
+        self._owner.drain(slot)
         due_us = slot.rig.due_us
         if due_us + slot.phase_us < slot.planned_us:
             slot.planned_us = due_us + slot.phase_us
@@ -116,6 +122,7 @@ class Clock:
             heappush(self._heap, (slot.planned_us, due_us == slot.rig.node.tick_due_us, slot.index))
 
     def _arm(self) -> None:
+        self._owner.flush()
         due_us = self._heap[0][0] if self._heap and self._heap[0][0] < self.end_us else NEVER_US
         if due_us != self._timer_us:
             if self._timer:

@@ -26,6 +26,7 @@ class EmbeddedLink(Link):
         self.clients: list[_Client] = []
         self.counts |= {"clients_refused": 0, "client_errors": 0}
         self._server: asyncio.Server | None = None
+        self._unsent: list[bytes] = []
         self._said: set[str] = set()
 
     async def open(self, wait: bool) -> None:
@@ -45,21 +46,26 @@ class EmbeddedLink(Link):
     def status(self) -> dict[str, Any]:
         return super().status() | {"clients": len(self.clients)}
 
-    def relay(self, frame: can.Message, sender: "_Client | None") -> None:
-        if self.clients and not frame.is_remote_frame:
-            text = frame_text(frame)
-            for client in self.clients:
-                if client is not sender:
-                    client.hear(text)
+    def relay(self, text: bytes, sender: "_Client | None") -> None:
+        for client in self.clients:
+            if client is not sender:
+                client.hear(text)
 
-    def count(self, counter: str, remark: str) -> None:
-        self.counts[counter] += 1
+    def flush(self) -> None:
+        """Frames that are due together go out in one write, which is most of the cost of many nodes."""
+        if self._unsent:
+            text, self._unsent = b"".join(self._unsent), []
+            self.relay(text, None)
+
+    def count(self, counter: str, remark: str, number: int = 1) -> None:
+        self.counts[counter] += number
         if remark not in self._said:
             self._said.add(remark)
             self._say(f"{self.name}: {remark}; `bmsnode status` counts any more")
 
     def _transmit(self, frame: can.Message) -> bool:
-        self.relay(frame, None)
+        if self.clients:
+            self._unsent.append(frame_text(frame))
         return True
 
 
@@ -115,7 +121,7 @@ class _Client(asyncio.BufferedProtocol):
         if self._held is not None and len(self._held) < MAX_HELD:
             self._held.append(text)
         elif self._behind or self._held:
-            self._bus.count("frames_dropped", "a client is not reading, and loses frames")
+            self._bus.count("frames_dropped", "a client is not reading, and loses frames", text.count(b"<"))
         elif self._raw:
             self._write(text)
 
@@ -124,7 +130,8 @@ class _Client(asyncio.BufferedProtocol):
             case [b"send", *rest] if self._opened and (frame := parse_send(rest)):
                 self._release()  # it has plainly finished its handshake
                 frame.timestamp = time.time()
-                self._bus.relay(frame, self)
+                if not frame.is_remote_frame:
+                    self._bus.relay(frame_text(frame), self)
                 self._bus.deliver(frame)
             case [b"open", _]:
                 self._opened = True

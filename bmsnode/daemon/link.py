@@ -30,6 +30,9 @@ class Link(ABC):
     @abstractmethod
     def close(self) -> None: ...
 
+    def wait_closed(self, until_s: float) -> None:  # noqa: B027 - most have nothing to wait for
+        """Gives an adapter until this monotonic time to shut down in good order."""
+
     @abstractmethod
     def _transmit(self, frame: can.Message) -> bool: ...
 

@@ -25,7 +25,7 @@ from bmsnode.daemon.link import Link
 from bmsnode.daemon.notify import Notifier
 from bmsnode.daemon.socketcan import SocketCanLink
 from bmsnode.daemon.state import StateFile
-from bmsnode.daemon.writer import Writer
+from bmsnode.daemon.writer import CLOSE_S, Writer
 from bmsnode.protocols.load import DEFAULT_BITRATE
 from bmsnode.protocols.service import address_of
 from bmsnode.ticks import TICK_S, to_us
@@ -65,7 +65,7 @@ class Daemon:
     async def run(self, ready: Callable[[], None]) -> None:
         """Until `stop` or the end of the duration. May raise InputError or ExpectationError."""
         self._end: asyncio.Future[None] = asyncio.get_running_loop().create_future()
-        self.clock = Clock(self.slots, self._drain, self._stalled, self.stop)
+        self.clock = Clock(self.slots, self)
         async with AsyncExitStack() as stack:
             lines = await self._open(stack)
             for line in lines:
@@ -105,11 +105,11 @@ class Daemon:
     async def _open(self, stack: AsyncExitStack) -> list[str]:
         """Logs come last, so that a start that fails leaves an earlier log as it was."""
         setup, options, lines = self._setup, self._options, []
+        stack.callback(self._close_links)
         for link in self.links.values():
             nodes = [slot.rig.node for slot in self.slots if slot.link is link]
             link.addresses = {address for node in nodes for address in node.listens}
             link.fd = any(m.fd for node in nodes for m in node.blueprint.protocol.outgoing(node.config.pack.cells))
-            stack.callback(link.close)
             await link.open(options.wait)
             lines.append(f"{describe(nodes[0]) if len(nodes) == 1 else f'{len(nodes)} batteries'}, on {link.name}")
         api = Api(self.slots, self.clock, self.counters, self._wall_s)
@@ -167,7 +167,11 @@ class Daemon:
         for slot in slots or ():
             self.clock.act(slot, slot.rig.node.receive, frame)
 
-    def _drain(self, slot: Slot) -> None:
+    def flush(self) -> None:
+        if isinstance(link := self.links.get(""), EmbeddedLink):
+            link.flush()
+
+    def drain(self, slot: Slot) -> None:
         node = slot.rig.node
         if node.outbox:
             frames, node.outbox = node.outbox, []
@@ -203,10 +207,17 @@ class Daemon:
             self._log.put(self._frames)
             self._frames = []
 
+    def _close_links(self) -> None:
+        until_s = time.monotonic() + CLOSE_S
+        for link in self.links.values():
+            link.close()
+        for link in self.links.values():
+            link.wait_closed(until_s)
+
     def _close_writers(self) -> None:
         self.stuck = not all([writer.close() for writer in self.writers])  # noqa: C419 - close every one
 
-    def _stalled(self, ticks: int) -> None:
+    def stalled(self, ticks: int) -> None:
         self._missed_ticks += ticks
         if time.monotonic() - self._stalled_s > CALM_S:
             self._say(f"the process was held up for {ticks * TICK_S:.1f} s; the battery's time stood still meanwhile")

@@ -76,7 +76,8 @@ def _message(message: Message, guesses: dict[tuple[str, str], Guess], sensors: i
     elif pages > 1 and cycle_ms > 1000 and cycle_ms % pages == 0:
         lines.append(f"    period_ms: {cycle_ms // pages}  # guess: {cycle_ms} ms is for all {pages} pages")
     mapped = {s.name: guesses[message.name, s.name] for s in message.signals if (message.name, s.name) in guesses}
-    sources = _patterns(message, mapped, sensors)
+    in_order = sorted(mapped.items(), key=lambda item: item[1].position if isinstance(item[1], Member) else -1)
+    sources = _patterns(message, dict(in_order), sensors)
     lines += ["    signals:"] * bool(sources)
     lines += [f"      {json.dumps(name) if '{' in name else name}: {text}  # guess" for name, text in sources.items()]
     unmapped = (s.name for s in message.signals if s.name not in mapped and not s.is_multiplexer)

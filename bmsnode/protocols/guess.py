@@ -24,10 +24,10 @@ _UNITS = {  # as DBCs spell them: the kind of quantity, and what turns bmsnode's
     r"k|kelvin": ("C", " + 273.15"),
 }
 _WITHOUT_UNIT = {r"\btemp": "C", r"\bso[ch]\b": "%", r"\bvolt": "V", r"\bcurr": "A"}
-_MAX, _MIN = r"\b(max|maximum|high|highest|mx)\b", r"\b(min|minimum|low|lowest|mn)\b"
+_MAX, _MIN = r"\b(max|maximum|high|highest|hi$|mx)\b", r"\b(min|minimum|low|lowest|lo$|mn)\b"
 _IN, _OUT = r"\b(charge|charging|chrg|chg)\b", r"\b(discharge|discharging|dchrg|dischg|dchg)\b"
-_LIMIT = rf"{_MAX}|\b(limit|lim)\b"
-_NOT_A_READING = r"\b(flag|invalid|valid|error|fault|status|index|id|threshold|request|rq|target|set|coolant|mains)\b"
+_LIMIT = r"\b(max|maximum|mx|limit|lim)\b"
+_NOT_A_READING = r"\b(flag|invalid|valid|error|fault|status|index|id|threshold|request|rq|target|set|coolant|clnt|mains|delta)\b"
 _BATTERY = r"\b(batt|battery|pack|bms|cell|cells|soc|hv)\b"
 # The kind, the words that the name must have, and the reading. The first that fits wins.
 _RULES: Sequence[tuple[str, list[str], str]] = (
@@ -52,6 +52,7 @@ _RULES: Sequence[tuple[str, list[str], str]] = (
     ("Ah", [], "remaining_ah"),
     ("Wh", [], "remaining_wh"),
 )
+MIN_BITS = 6  # anything narrower is a flag or an index
 MIN_SERIES = 4  # fewer like-named signals are not cells, unless they say so
 
 
@@ -85,8 +86,8 @@ def guess(messages: Sequence[Message]) -> dict[tuple[str, str], Guess]:
             if signal.is_multiplexer or re.search(_NOT_A_READING, name):
                 continue
             reading = {"V": "cell_v", "C": "temperature_c"}.get(kind)
-            if signal.length == 1:
-                kind, reading = "", "cell_balancing" if "balanc" in name else None
+            if signal.length < MIN_BITS:
+                kind, reading = "", "cell_balancing" if "balanc" in name and signal.length == 1 else None
             if reading and re.search(r"\d", name) and not re.search(f"{_MAX}|{_MIN}", name):
                 series[reading, _skeleton(message.name), _skeleton(signal.name)].append((message, signal))
             for wanted, patterns, source in _RULES:
@@ -94,7 +95,7 @@ def guess(messages: Sequence[Message]) -> dict[tuple[str, str], Guess]:
                     guesses[message.name, signal.name] = source + conversion
                     break
     for (reading, _, skeleton), members in series.items():
-        if len(members) >= MIN_SERIES or "cell" in skeleton or reading == "temperature_c":
+        if len(members) >= MIN_SERIES or "cell" in skeleton or (reading == "temperature_c" and len(members) > 1):
             unique = len({signal.name for _, signal in members}) == len(members)
             members.sort(key=lambda m: (0 if unique else m[0].frame_id, _natural(m[1].name)))
             for position, (message, signal) in enumerate(members):

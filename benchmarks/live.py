@@ -1,0 +1,51 @@
+"""What live nodes cost."""
+
+import json
+import subprocess
+import sys
+import time
+from statistics import median
+
+from benchmarks import harness
+from benchmarks.harness import BMSNODE, Row, cpu_s, free_port, join_bus, process
+
+
+def one(folder, scale):
+    imports, firsts_s = [], []
+    for _ in range(5):
+        imports.append(harness.run_to_end(sys.executable, "-c", "import can, cantools, yaml, click"))
+        port, start_s = free_port(), time.perf_counter()
+        with process(*BMSNODE, "run", "--listen", port), join_bus(port) as peer:
+            peer.recv(256)
+            firsts_s.append(time.perf_counter() - start_s)
+    first_s, (base_s, base_mib) = median(firsts_s), map(median, zip(*imports, strict=True))
+    yield Row("First frame", f"{first_s:.2f} s", f"{base_s:.2f} s", "at most 4×", first_s <= 4 * base_s)
+    percent, mib, _ = _cost(folder, {}, 60 * scale)
+    yield Row("One node, memory", f"{mib:.0f} MiB", f"{base_mib:.0f} MiB", "at most 2×", mib <= 2 * base_mib)
+    yield Row("One node, CPU", f"{percent:.2f} %", "", "under 1.5 %", percent < 1.5)
+
+
+def hundred(folder, scale):
+    one_bus = {"protocol": harness.wide_profile(folder), "nodes": [{"id_offset": n << 12} for n in range(100)]}
+    # The first stays on the embedded bus, where the receiver is.
+    many_buses = {"nodes": [{}, *({"iface": f"virtual:{n}"} for n in range(99))]}
+    for name, config in (("one bus", one_bus), ("100 buses", many_buses)):
+        percent, _, missed = _cost(folder, config, 60 * scale)
+        measured = f"{percent:.0f} %, {missed} ticks missed"
+        yield Row(f"100 nodes on {name}, CPU", measured, "", "under 60 %, none missed", percent < 60 and not missed)
+
+
+def _cost(folder, config, seconds):
+    """Percent of a core, peak MiB and missed ticks, with a client that reads every frame."""
+    port, control = free_port(), folder / "control.sock"
+    options = ("--config", harness.write_config(folder / "live.yaml", **config), "--control", control)
+    with process(*BMSNODE, "run", "--listen", port, "--set", "current_a=-20", *options) as daemon:
+        with join_bus(port) as peer:
+            for span_s in (2, max(10, seconds)):  # the first lets it settle
+                start_s, start_cpu_s = time.perf_counter(), cpu_s(daemon.pid)
+                while time.perf_counter() < start_s + span_s:
+                    peer.recv(65536)
+            percent = 100 * (cpu_s(daemon.pid) - start_cpu_s) / (time.perf_counter() - start_s)
+        name = "bms1" if config else "bms"
+        status = json.loads(subprocess.check_output([*BMSNODE, "status", "--json", "--control", control, "--node", name]))
+        return percent, harness.peak_mib(daemon.pid), status["counters"]["missed_ticks"]
