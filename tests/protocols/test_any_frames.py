@@ -1,0 +1,38 @@
+"""Arbitrary traffic, biased toward what gets past the first check of each service."""
+
+import can
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from bmsnode import Simulation
+from tests.properties import seeded
+from tests.support import ask, spelt
+
+PROTOCOLS = {  # the IDs to aim at, a request, and the start of its answer
+    "bms": ([0x400, 0x410, 0x500, 0x500, 0x100], "500#023E00", "501#027E00"),
+    "compact": ([0x200, 0x300, 0x100], "300#0000", "301#000001"),
+    "tabos": ([0x000, 0x080, 0x610, 0x610, 0x610, 0x710, 0x460, 0x210], "610#4000100000000000", "590#43001000"),
+    "pylontech": ([0x305, 0x351], None, "351#"),
+    "victron": ([0x305, 0x307], None, "351#"),
+}
+HEADS = "01 0101 0109 02 03 FF 20 0110 0210 8110 8210 60 70 00 10 0322 032202 0211 0414 1009 21 22 3000 3100 40081000"
+HEADS += " 23001801 2F001802 2B001805 2F001A00 23001A01 22171000 21171000 23141000 23001401 2F001600 2310100173617665"
+DATA = st.tuples(st.sampled_from(["", *HEADS.split()]).map(bytes.fromhex), st.binary(min_size=8, max_size=8) | st.just(bytes(8)))
+STEP = st.tuples(st.integers(0, 7), DATA, st.sampled_from([8, 8, 8, 0, 1, 2, 3, 12]), st.integers(0, 19), st.sampled_from([0, 0, 0, 0.003, 0.3]))
+
+
+@pytest.mark.parametrize("protocol", PROTOCOLS)
+@seeded(60)
+@given(steps=st.lists(STEP, min_size=20, max_size=60))
+def test_nothing_raises_and_it_still_answers(protocol, steps):
+    ids, request, answer = PROTOCOLS[protocol]
+    sim = Simulation({"protocol": protocol, "pack": {"cells": 4}})
+    for which, (head, tail), length, oddity, wait_s in steps:
+        flags = {"is_extended_id": oddity == 17, "is_remote_frame": oddity == 18, "is_error_frame": oddity == 19}
+        sim.send(can.Message(arbitration_id=ids[which % len(ids)], data=(head + tail + tail)[:length], **flags))
+        sim.run(wait_s)
+    frames = spelt(sim.run(1.5))
+    if request:
+        frames = ask(sim, "000#0100", request)
+    assert any(text.startswith(answer) for text in frames)

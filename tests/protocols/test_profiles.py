@@ -1,0 +1,181 @@
+import pytest
+
+from bmsnode import InputError, Simulation
+from tests.support import DBC_HEAD, after, ask, spelt, started
+
+
+def signal(name, layout, scaling="(1,0) [0|0]", unit=""):
+    return f' SG_ {name} : {layout} {scaling} "{unit}" OTHER\n'
+
+
+def one(layout, scaling="(1,0) [0|0]", extra=""):
+    return "BO_ 1 M: 2 BMS\n" + signal("S", layout, scaling) + extra
+
+
+def sending(signals, timing="period_ms: 100"):
+    return f"send:\n  M:\n    {timing}\n    signals:\n" + "".join(f"      {line}\n" for line in signals.split("; "))
+
+
+def start_value(raw):
+    return f'BA_DEF_ SG_ "GenSigStartValue" INT 0 0;\nBA_ "GenSigStartValue" SG_ 1 S {raw};\n'
+
+
+@pytest.mark.parametrize(
+    ("dbc", "source", "data"),
+    [
+        (one("0|16@1+", "(1,0) [50|500]"), "", "3200"),
+        (one("0|16@1+", "(1,0) [50|500]", start_value(70)), "", "4600"),
+        (one("0|16@1+", "(1,0) [50|500]", start_value(900)), "", "F401"),
+        (one("0|16@1+", "(1,1721) [0|0]"), "", "0000"),
+        (one("0|8@1+", "(1,-40) [0|0]"), "", "2800"),
+        (one("0|16@1+", "(1,0) [50|500]"), "S: 1", "3200"),
+        (one("0|8@1+", "(1,0) [0|9000]"), "S: 300", "FF00"),
+        (one("0|8@1-"), "S: -300", "8000"),
+        (one("7|16@0+", "(-0.5,100) [0|0]"), "S: temperature_c[1]", "0096"),
+        (one("7|16@0+", "(-0.5,100) [40|90]"), "S: 25", "0078"),
+        (one("3|1@1-", "(1,0) [0|1]"), "S: charge_enabled", "0800"),
+        (one("0|16@1+", "(1,0) [50|500]"), "S: 100 / current_a", "3200"),
+        (one("0|16@1+"), "S: 1e308 * 10 - 1e308 * 10", "0000"),
+        ("BO_ 1 M: 4 BMS\n" + signal("S", "0|32@1-") + "SIG_VALTYPE_ 1 S : 1;\n", "S: 1.5", "0000C03F"),
+    ],
+)
+def test_untidy_signals(profile, dbc, source, data):
+    assert spelt(started(profile(dbc, sending(source))).run(0.1)) == [f"001#{data}"]
+
+
+def test_a_division_by_zero_is_said_once(profile):
+    sim = started(profile(one("0|16@1+"), sending("S: 100 / current_a")))
+    sim.run(5)
+    sim.set({"current_a": 4})
+    assert spelt(sim.run(0.1)) == ["001#1900"]
+    assert sum("M.S: float division by zero" in event or "M.S: division by zero" in event for event in sim.events) == 1
+
+
+PAGED = "BO_ 1 M: 3 BMS\n" + signal("Page M", "0|8@1+")
+PAGED += "".join(signal(f"V_{n} m{n // 2}", f"{8 + n % 2 * 8}|8@1+", "(0.1,0) [0|0]") for n in range(8))
+
+
+def test_pages_go_in_turn_and_absent_ones_are_skipped(profile):
+    sim = Simulation(profile(PAGED, sending('"V_{n}": cell_v[n + 1]; V_1: 1', "period_ms: 48")) | {"pack": {"cells": 5}})
+    frames = sim.run(0.19)
+    assert spelt(frames) == ["001#00210A", "001#012121", "001#022100", "001#00210A"]
+    assert [frame.timestamp for frame in frames] == [0.005, 0.053, 0.101, 0.149]
+
+
+def test_a_fixed_multiplexer_sends_one_page(profile):
+    assert spelt(Simulation(profile(PAGED, sending("Page: 2"))).run(0.2)) == ["001#020000"] * 2
+
+
+def test_fd_with_a_long_id_at_10_ms_reaches_the_log(profile, cli):
+    dbc = f"BO_ {0x98FF50E5} M: 20 BMS\n" + signal("S", "152|8@1+")
+    config = profile(dbc, sending("S: cells", "period_ms: 10\n    offset_ms: 2"))
+    lines = cli("simulate", "--protocol", config["protocol"], "--duration", 1, "--log", "-").stdout.splitlines()
+    assert (len(lines), lines[1]) == (100, f"(0.017000) vcan0 18FF50E5##1{'00' * 19}18 T")
+
+
+GUARDED = "BO_ 818 M: 4 BMS\n" + signal("A", "0|16@1+") + signal("N", "16|4@1+", "(1,0) [0|2]") + signal("C", "24|8@1+")
+
+
+@pytest.mark.parametrize(
+    ("checksum", "byte"),
+    [
+        ("sum8", "57"),
+        ("xor8", "AB"),
+        ("sum8, include_id: true", "8C"),
+        ("sum8, include_id: low_byte, include_length: true", "8D"),
+        ("crc8, polynomial: 0x1D, initial: 0xFF, final_xor: 0xFF", "37"),  # a check value of SAE J1850 in AUTOSAR
+    ],
+)
+def test_checksums(profile, checksum, byte):
+    dbc = "BO_ 818 M: 4 BMS\n" + signal("A", "0|24@1+") + signal("C", "24|8@1+")
+    payload, value = ("F20183", 0x8301F2) if "crc" in checksum else ("FF5602", 0x0256FF)
+    sim = Simulation(profile(dbc, sending(f"A: {value}; C: {{checksum: {checksum}}}")))
+    assert spelt(sim.run(0.1)) == [f"332#{payload}{byte}"]
+
+
+def test_a_counter_rolls_within_its_range_and_both_guards_can_be_broken(profile):
+    sim = Simulation(profile(GUARDED, sending("A: 16; N: {counter: true}; C: {checksum: sum8}")))
+    assert [text[8:] for text in spelt(sim.run(0.4))] == ["0010", "0111", "0212", "0010"]
+    for fault, tails in (("bad_counter", ["0010"] * 3), ("bad_checksum", ["0110", "0213", "0011"])):
+        sim.set({"message.M.fault": fault})
+        assert [text[8:] for text in spelt(sim.run(0.3))] == tails
+
+
+CHARGER = "BO_ 2 Charger: 8 OTHER\n" + signal("Page M", "0|8@1+") + signal("Amps m0", "8|16@1-", "(0.1,0) [0|0]")
+CHARGER += signal("Stop m1", "8|1@1-") + signal("Spare", "56|8@1+")
+LOOP = "receive:\n  Charger:\n    set: {current_a: Amps}\n    commands: {charge-disable: Stop == 1}\n    timeout_ms: 1000\n"
+
+
+def test_the_chargers_own_report_charges_the_pack_until_it_falls_silent(profile):
+    sim = started(profile(CHARGER, LOOP))
+    sim.send("002#00C800")
+    assert after(sim, {}, 0.9).current_a == 20
+    ask(sim, "002#0064", "002#076400", "002#", "002#0100")
+    assert after(sim, {}).current_a == 20
+    assert after(sim, {}, 0.2).current_a == 0
+    sim.send("002#0101")
+    assert not sim.readings.charge_enabled
+
+
+def test_any_profile_can_attach_the_services(profile):
+    sim = started(profile(one("0|8@1+"), "services: {uds: {request: 0x18DA01F1, reply: 0x18DAF101}}"))
+    assert ask(sim, "18DA01F1#023E00") == ["18DAF101#027E000000000000"]
+
+
+UNTIDY = "BO_ 7 Overlap: 8 BMS\n" + signal("A", "0|8@1+") + signal("B", "4|8@1+")
+UNTIDY += "BO_ 8 Twice: 8 BMS\n" + signal("A", "0|8@1+") + signal("A", "8|8@1+")
+UNTIDY += "BO_ 9 Beyond: 1 BMS\n" + signal("A", "8|8@1+") + "BO_ 1 SameId: 8 BMS\n" + signal("A", "0|8@1+")
+
+
+def test_untidy_messages_that_are_not_used_do_not_matter(profile):
+    assert spelt(Simulation(profile(one("0|8@1+") + UNTIDY, sending("S: 7"))).run(0.1)) == ["001#0700"]
+
+
+@pytest.mark.parametrize(
+    ("text", "said"),
+    [
+        ("send: {Overlap: {period_ms: 10}}", "own.yaml:2: .*B and A are overlapping in message Overlap"),
+        ("send: {Twice: {period_ms: 10}}", "Twice has 2 signals called A"),
+        ("send: {Beyond: {period_ms: 10}}", "signal A does not fit in message Beyond"),
+        ("send: {M: {period_ms: 10}, SameId: {period_ms: 10}}", "ID 001 is also used"),
+        ("send: {M: {period_ms: 10}}\nreceive: {M: {}}", "ID 001 is also used"),
+        ("send: {M: }", "M has no cycle time .* `period_ms`"),
+        ("send: {Overlab: }", "did you mean 'Overlap'"),
+        ("send: {'M{n}': }", "unknown message"),
+        ("send: {M: {periode_ms: 10}}", "did you mean 'period_ms'"),
+        (sending("s: 1"), "own.yaml:6: .*did you mean 'S'"),
+        (sending("'T{n}': 1"), "unknown signal"),
+        (sending("S: soc"), "own.yaml:6: .*did you mean 'soc_percent'"),
+        (sending("S: soc_percent & 1"), "whole numbers"),
+        (sending("S: {counter: false}"), "give either"),
+        ("receive: {M: {commands: {stop: S}}}", "unknown command"),
+        ("receive: {M: {set: {current: S}}}", "did you mean 'current_a'"),
+        ("receive: {M: {set: {current_a: T}}}", "unknown name 'T'"),
+        ("max_cells: 8\nsend: {M: {period_ms: 10}}", "at most 8 cells"),
+        ("", "does nothing"),
+    ],
+)
+def test_mistakes_show_at_start(profile, text, said):
+    with pytest.raises(InputError, match=said):
+        Simulation(profile(one("0|8@1+") + UNTIDY, text))
+
+
+def test_a_signed_quantity_in_an_unsigned_signal_gets_a_warning(profile, cli):
+    for source, warned in (("current_a", True), ("-current_a", True), ("abs(current_a)", False)):
+        result = cli("check", profile(one("0|8@1+"), sending(f"S: {source}"))["protocol"])
+        assert (result.exit_code, "M.S is unsigned" in result.stderr) == (0, warned)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252", "cp949"])
+def test_any_encoding_keeps_its_text(profile, cli, encoding):
+    comment = "Température" if encoding == "cp1252" else "배터리 온도"
+    text = DBC_HEAD + "BO_ 1 M: 1 BMS\n" + signal("S", "0|8@1-", unit="°C") + f'CM_ BO_ 1 "{comment}";\n'
+    config = profile(text.encode(encoding), sending("S: 1"))
+    assert cli("export", "dbc", "--protocol", config["protocol"]).stdout == text
+    assert "S: temperature_avg_c" in cli("profile", "new", "own.dbc").stdout
+
+
+def test_the_encoding_key_settles_it(profile, cli):
+    text = DBC_HEAD + one("0|8@1+", extra='CM_ BO_ 1 "Ток";\n')
+    config = profile(text.encode("cp1251"), "encoding: cp1251\n" + sending("S: 1"))
+    assert cli("export", "dbc", "--protocol", config["protocol"]).stdout == text
