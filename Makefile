@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: run test test-system lint bench soak accuracy cells wheel install uninstall clean
+.PHONY: run test test-install test-system lint bench soak accuracy cells wheel install uninstall clean
 
 run: $(VENV)/.has-plot
 	$(BIN)/bmsnode run --scenario demo --web 8080 $(OPTIONS)
 
 test: $(VENV)/.has-test
 	$(BIN)/pytest $(OPTIONS)
+
+test-install: wheel
+	tests/install $(BIN)/python
 
 test-system: wheel
 	tests/system/run $(BIN)/python $(OPTIONS)

@@ -47,5 +47,7 @@ def _cost(folder, config, seconds):
                     peer.recv(65536)
             percent = 100 * (cpu_s(daemon.pid) - start_cpu_s) / (time.perf_counter() - start_s)
         name = "bms1" if config else "bms"
-        status = json.loads(subprocess.check_output([*BMSNODE, "status", "--json", "--control", control, "--node", name]))
+        status = json.loads(
+            subprocess.check_output([*BMSNODE, "status", "--json", "--control", control, "--node", name])
+        )
         return percent, harness.peak_mib(daemon.pid), status["counters"]["missed_ticks"]

@@ -40,7 +40,12 @@ def test_ambient_set_before_the_first_tick_has_soaked_in():
 
 @pytest.mark.parametrize(
     ("fault", "frames"),
-    [("mute", []), ("freeze", ["100#01003C6401010000"]), ("truncate", ["100#03023C64"]), (None, ["100#03023C6401010000"])],
+    [
+        ("mute", []),
+        ("freeze", ["100#01003C6401010000"]),
+        ("truncate", ["100#03023C64"]),
+        (None, ["100#03023C6401010000"]),
+    ],
 )
 def test_message_faults(fault, frames):
     sim = started()

@@ -33,7 +33,10 @@ def test_an_entry_overrides_the_top_and_keeps_its_own_interface():
 
 
 def test_sixteen_tabos_switches_share_a_bus():
-    assert len(build_nodes([Document({"protocol": "tabos", "nodes": [{"tabos": {"switch": n}} for n in range(16)]})])) == 16
+    assert (
+        len(build_nodes([Document({"protocol": "tabos", "nodes": [{"tabos": {"switch": n}} for n in range(16)]})]))
+        == 16
+    )
 
 
 def test_id_offset_moves_both_directions():

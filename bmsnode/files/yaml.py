@@ -122,6 +122,8 @@ class _Builder:
         text = self._lines[line]
         if "\t" in text[: len(text) - len(text.lstrip())]:
             remedy = "indent with spaces, not tabs"
+        elif "nesting" in (error.problem or ""):
+            remedy = f"it is nested more than {MAX_DEPTH} deep; flatten it"
         elif "flow" in (error.context or ""):
             remedy = f"close every bracket and, {_QUOTES}"
         else:

@@ -36,9 +36,10 @@ def slow_test(logs: Sequence[Log]) -> SlowTest:
     gap_v = (np.interp(SOC, charged, up_v) - discharge_v) / 2
     # Toward the ends the gap is the knees' doing, which the dynamics model, and not hysteresis.
     typical_v = max(0.0, float(np.median(gap_v[(SOC > 0.1) & (charged[-1] * 0.9 > SOC)])))
-    gap_v = np.where(charged[-1] * 0.9 > SOC, np.clip(gap_v, 0, 1.5 * typical_v), typical_v)
-    # A full cell at rest is where the discharge began.
-    gap_v *= np.clip((1 - SOC) / 0.02, 0, 1)
+    gap_v = np.clip(gap_v, 0, np.where(SOC < 0.9, 1.5, 1) * typical_v)
+    # It closes at full, where the discharge began; after a charge that stopped early, from where that is good.
+    sound = 0.98 if charged[-1] == 1 else 0.8 * charged[-1]
+    gap_v = np.where(sound > SOC, gap_v, np.interp(sound, SOC, gap_v) * (1 - SOC) / (1 - sound))
     discharge_v[-1] = max(discharge_v[-1], rested_v)
     return SlowTest(capacity_ah, discharge_v, gap_v, float(down_v.min()), float(max(up_v.max(), rested_v)))
 

@@ -57,18 +57,18 @@ def respond(trial: Trial, dynamics: Dynamics, open_v: Floats, gap_v: Floats) -> 
     """Voltage and temperature. The two depend on each other, which a few passes settle."""
     d, current_a, soc = dynamics, trial.current_a, trial.soc
     fast_a, slow_a, depleting_a = (_lag(trial, s, current_a) for s in (d.fast_s, d.slow_s, d.depletion_s))
-    knee_ohm = np.where(
-        fast_a > 0,
-        d.full_knee_ohm / (1 + np.maximum(1 - soc, 0) * 100 / d.full_knee_percent) ** 2,
-        d.empty_knee_ohm / (1 + np.maximum(soc, 0) * 100 / d.empty_knee_percent) ** 2,
-    )
-    polarisation_v = (d.fast_ohm + knee_ohm) * fast_a + d.slow_ohm * slow_a
+    filling_a, emptying_a = np.maximum(fast_a, 0), np.minimum(fast_a, 0)
+    full_knee_ohm = d.full_knee_ohm / (1 + np.maximum(1 - soc, 0) * 100 / d.full_knee_percent) ** 2
+    empty_knee_v = emptying_a * d.empty_knee_ohm / (1 + np.maximum(soc, 0) * 100 / d.empty_knee_percent) ** 2
+    polarisation_v = (d.fast_charge_ohm + full_knee_ohm) * filling_a + d.fast_discharge_ohm * emptying_a
+    polarisation_v += d.slow_ohm * slow_a
     temperature_c = trial.log.temperature_c
     for _ in range(HEAT_PASSES if trial.log.measures_heat else 2):
         held_k = np.clip(temperature_c, cell.COLDEST_C, cell.HOTTEST_C) + cell.KELVIN
         coldness = 1 / held_k - 1 / cell.REFERENCE_K
         over_v = d.series_ohm * np.exp(d.series_activation_k * coldness) * current_a
         over_v += np.exp(d.polarisation_activation_k * coldness) * polarisation_v
+        over_v += np.exp(d.empty_knee_activation_k * coldness) * empty_knee_v
         rise_c = np.maximum(current_a * np.clip(over_v, -3, 3), 0) / d.cooling_w_per_k
         target_c = trial.ambient_c - trial.start_c + rise_c
         temperature_c = trial.start_c + _lag(trial, d.heat_capacity_j_per_k / d.cooling_w_per_k, target_c)

@@ -16,20 +16,22 @@ MAX_STEPS = 40
 # A first guess, the least and the most for a 1 Ah cell, and the power of the capacity that scales them.
 _PARAMETERS = {
     "series_ohm": (0.04, 0.001, 2, -1),
-    "fast_ohm": (0.01, 0.0005, 2, -1),
-    "fast_s": (10, 1, 60, 0),
+    "fast_charge_ohm": (0.01, 0.0005, 2, -1),
+    "fast_discharge_ohm": (0.02, 0.0005, 2, -1),
+    "fast_s": (10, 0.5, 60, 0),
     "slow_ohm": (0.02, 0.0005, 2, -1),
     "slow_s": (100, 20, 2000, 0),
     "full_knee_ohm": (0.5, 0.001, 20, -1),
-    "full_knee_percent": (2, 0.5, 100, 0),
+    "full_knee_percent": (2, 0.5, 20, 0),
     "empty_knee_ohm": (0.2, 0.001, 20, -1),
-    "empty_knee_percent": (10, 0.5, 100, 0),
+    "empty_knee_percent": (5, 0.5, 20, 0),
     "depletion_percent_per_a": (3, 0.01, 50, -1),
     "depletion_s": (1000, 50, 5000, 0),
     "hysteresis_width_percent": (5, 0.5, 50, 0),
     "series_activation_k": (3000, 100, 7000, 0),
     "polarisation_activation_k": (3500, 100, 7000, 0),
-    "depletion_activation_k": (3000, 100, 7000, 0),
+    "empty_knee_activation_k": (6000, 100, 11_000, 0),
+    "depletion_activation_k": (3000, 100, 9000, 0),
     "heat_capacity_j_per_k": (30, 3, 300, 1),
     "cooling_w_per_k": (0.05, 0.002, 2, 1),
     "hysteresis_share": (0.9, 0.05, 1.2, 0),  # of the gap between the slow curves
@@ -116,13 +118,13 @@ def _defaults(test: SlowTest, open_v: Floats) -> dict[str, Any]:
 
     return {
         "protection": {
-            "cell_over_voltage": volts(limit_v=top_v + 0.07, hysteresis_v=0.05),
+            "cell_over_voltage": volts(limit_v=top_v + 0.08, hysteresis_v=0.05),
             "cell_under_voltage": volts(limit_v=max(1, bottom_v), hysteresis_v=0.3),
             "pack_over_voltage": volts(limit_v_per_cell=top_v + 0.05, hysteresis_v_per_cell=0.03),
             "pack_under_voltage": volts(limit_v_per_cell=max(1, bottom_v) + 0.1, hysteresis_v_per_cell=0.3),
         },
         "balancing": volts(start_v=0.02, stop_v=0.01, min_cell_v=middle_v),
-        "limits": volts(charge_v_per_cell=top_v - 0.02, discharge_v_per_cell=low_v),
+        "limits": volts(charge_v_per_cell=top_v - 0.01, discharge_v_per_cell=min(low_v, bottom_v + 0.5)),
     }
 
 

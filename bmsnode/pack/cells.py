@@ -24,9 +24,10 @@ class Cell:
     offset_v: float = 0.0
     leak_a: float = 0.0
     heat_j: float = 0.0
-    # These three follow the temperature.
+    # These follow the temperature.
     series_ohm: float = 0.0
     polarisation_factor: float = 0.0
+    empty_knee_factor: float = 0.0
     depletion_per_a: float = 0.0
 
 
@@ -57,7 +58,7 @@ class String:
     def stiffest_ohm(self, step_s: float) -> float:
         """An upper bound on volts gained in one step for each further amp: what keeps a charger stable."""
         dynamics = self._model.dynamics
-        fast_ohm = (dynamics.fast_ohm + dynamics.full_knee_ohm) * min(1, step_s / dynamics.fast_s)
+        fast_ohm = (dynamics.fast_charge_ohm + dynamics.full_knee_ohm) * min(1, step_s / dynamics.fast_s)
         slow_ohm = dynamics.slow_ohm * min(1, step_s / dynamics.slow_s)
         factors = sum(cell.polarisation_factor for cell in self.cells)
         return self.series_ohm() + (fast_ohm + slow_ohm) * factors * self._scale
@@ -72,11 +73,13 @@ class String:
         swing = 200 * own_a * step_h / self._model.capacity_ah / dynamics.hysteresis_width_percent
         hysteresis = self._hysteresis = max(-1.0, min(1.0, self._hysteresis + swing))
 
-        pairs_v = dynamics.fast_ohm * self._fast_a + dynamics.slow_ohm * self._slow_a
-        if self._fast_a > 0:
-            end, knee_ohm, sharpness = 1.0, dynamics.full_knee_ohm, -100 / dynamics.full_knee_percent
+        if filling := self._fast_a > 0:
+            fast_ohm, knee_ohm = dynamics.fast_charge_ohm, dynamics.full_knee_ohm
+            end, sharpness = 1.0, -100 / dynamics.full_knee_percent
         else:
-            end, knee_ohm, sharpness = 0.0, dynamics.empty_knee_ohm, 100 / dynamics.empty_knee_percent
+            fast_ohm, knee_ohm = dynamics.fast_discharge_ohm, dynamics.empty_knee_ohm
+            end, sharpness = 0.0, 100 / dynamics.empty_knee_percent
+        pairs_v = fast_ohm * self._fast_a + dynamics.slow_ohm * self._slow_a
         knee_v = knee_ohm * self._fast_a
         depleting_a = min(self._depleting_a, 0.0)
         charge_as = own_a * step_s
@@ -86,8 +89,9 @@ class String:
         for cell in self.cells:
             soc = cell.soc = cell.soc + (current_a - cell.leak_a) * step_h / cell.capacity_ah
             distance = 1.0 + (soc - end) * sharpness
-            polarisation_v = pairs_v + (knee_v / (distance * distance) if distance > 1.0 else knee_v)
-            over_v = cell.series_ohm * own_a + cell.polarisation_factor * polarisation_v
+            over_v = knee_v * (cell.polarisation_factor if filling else cell.empty_knee_factor)
+            over_v = over_v / (distance * distance) if distance > 1.0 else over_v
+            over_v += cell.series_ohm * own_a + cell.polarisation_factor * pairs_v
             position = (soc + cell.depletion_per_a * depleting_a) * steps
             if 0.0 <= position < steps:
                 index = int(position)
@@ -125,7 +129,8 @@ class String:
 
     def _follow_temperature(self, cell: Cell) -> None:
         dynamics = self._model.dynamics
-        series, polarisation, depletion = arrhenius(dynamics, cell.temperature_c)
+        series, polarisation, empty_knee, depletion = arrhenius(dynamics, cell.temperature_c)
         cell.series_ohm = dynamics.series_ohm * series * cell.resistance_factor
         cell.polarisation_factor = polarisation * cell.resistance_factor
+        cell.empty_knee_factor = empty_knee * cell.resistance_factor
         cell.depletion_per_a = dynamics.depletion_percent_per_a / 100 * depletion

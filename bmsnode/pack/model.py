@@ -27,7 +27,8 @@ class Dynamics(Section):
     """At 25 °C, for a cell of the file's own capacity."""
 
     series_ohm: Annotated[float, Field(ge=1e-6, le=1000)]
-    fast_ohm: Ohm
+    fast_charge_ohm: Ohm
+    fast_discharge_ohm: Ohm
     fast_s: Seconds
     slow_ohm: Ohm
     slow_s: Seconds
@@ -40,6 +41,7 @@ class Dynamics(Section):
     hysteresis_width_percent: Percent
     series_activation_k: Activation
     polarisation_activation_k: Activation
+    empty_knee_activation_k: Activation
     depletion_activation_k: Activation
     heat_capacity_j_per_k: Annotated[float, Field(ge=1e-3, le=1e7)]
     cooling_w_per_k: Annotated[float, Field(ge=1e-6, le=1e4)]
@@ -80,9 +82,6 @@ class Curve(Section):
     def nominal_v(self) -> float:
         return sum(segment[0] for segment in self.segments) / CURVE_STEPS
 
-    def soc_at_percent(self, voltage_v: float) -> float:
-        return interpolate(voltage_v, self.open_circuit_v, self.soc_percent)
-
 
 class CellModel(Section):
     format: Format = 1
@@ -91,6 +90,29 @@ class CellModel(Section):
     dynamics: Dynamics
     curve: Curve
     defaults: dict[str, Any] = Field(default={}, description="Configuration that suits this chemistry")
+
+    def settled_soc_percent(self, voltage_v: float, c_rate: float, temperature_c: float, after_charge: bool) -> float:
+        """The SOC at which a cell shows this voltage, once it has carried this current for a long time."""
+        dynamics, curve, current_a = self.dynamics, self.curve, c_rate * self.capacity_ah
+        series, polarisation, empty_knee, depletion = arrhenius(dynamics, temperature_c)
+        fast_ohm = dynamics.fast_charge_ohm if current_a > 0 else dynamics.fast_discharge_ohm
+        ohm = dynamics.series_ohm * series + (fast_ohm + dynamics.slow_ohm) * polarisation
+
+        def settled_v(step: int) -> float:
+            percent = surface = step * 100 / CURVE_STEPS
+            if current_a > 0:
+                knee_ohm = (
+                    polarisation * dynamics.full_knee_ohm / (1 + (100 - percent) / dynamics.full_knee_percent) ** 2
+                )
+            else:
+                knee_ohm = empty_knee * dynamics.empty_knee_ohm / (1 + percent / dynamics.empty_knee_percent) ** 2
+                surface += current_a * dynamics.depletion_percent_per_a * depletion
+            open_v, gap_v = (
+                interpolate(surface, curve.soc_percent, v) for v in (curve.open_circuit_v, curve.hysteresis_v)
+            )
+            return open_v + (gap_v if after_charge else -gap_v) + current_a * (ohm + knee_ohm)
+
+        return bisect_left(range(CURVE_STEPS), voltage_v, key=settled_v) * 100 / CURVE_STEPS
 
 
 def interpolate(x: float, xs: list[float], ys: list[float]) -> float:
@@ -102,12 +124,13 @@ def interpolate(x: float, xs: list[float], ys: list[float]) -> float:
     return ys[above - 1] + share * (ys[above] - ys[above - 1])
 
 
-def arrhenius(dynamics: Dynamics, temperature_c: float) -> tuple[float, float, float]:
-    """How much larger than at 25 °C the series resistance, the polarisation and the depletion are."""
+def arrhenius(dynamics: Dynamics, temperature_c: float) -> tuple[float, float, float, float]:
+    """How much larger than at 25 °C are the series resistance, the polarisation, the empty knee and the depletion."""
     held_c = COLDEST_C if temperature_c < COLDEST_C else min(temperature_c, HOTTEST_C)
     coldness = 1 / (held_c + KELVIN) - 1 / REFERENCE_K
     return (
         math.exp(dynamics.series_activation_k * coldness),
         math.exp(dynamics.polarisation_activation_k * coldness),
+        math.exp(dynamics.empty_knee_activation_k * coldness),
         math.exp(dynamics.depletion_activation_k * coldness),
     )

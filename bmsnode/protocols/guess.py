@@ -27,7 +27,9 @@ _WITHOUT_UNIT = {r"\btemp": "C", r"\bso[ch]\b": "%", r"\bvolt": "V", r"\bcurr": 
 _MAX, _MIN = r"\b(max|maximum|high|highest|hi$|mx)\b", r"\b(min|minimum|low|lowest|lo$|mn)\b"
 _IN, _OUT = r"\b(charge|charging|chrg|chg)\b", r"\b(discharge|discharging|dchrg|dischg|dchg)\b"
 _LIMIT = r"\b(max|maximum|mx|limit|lim)\b"
-_NOT_A_READING = r"\b(flag|invalid|valid|error|fault|status|index|id|threshold|request|rq|target|set|coolant|clnt|mains|delta)\b"
+_NOT_A_READING = (
+    r"\b(flag|invalid|valid|error|fault|status|index|id|threshold|request|rq|target|set|coolant|clnt|mains|delta)\b"
+)
 _BATTERY = r"\b(batt|battery|pack|bms|cell|cells|soc|hv)\b"
 # The kind, the words that the name must have, and the reading. The first that fits wins.
 _RULES: Sequence[tuple[str, list[str], str]] = (

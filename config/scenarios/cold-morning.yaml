@@ -9,4 +9,4 @@ steps:
   - set: {ambient_c: 20, current_a: 10}
   - expect: state == CHARGING
     within_s: 1200
-  - expect: 0 < charge_limit_a < 15
+  - expect: 0 < charge_limit_a < 20

@@ -55,7 +55,10 @@ def test_a_mistake_gets_its_row(write, text, said):
 
 
 @seeded(400)
-@given(st.sampled_from([b"", b"time_s,current_a\n", b"time_s;current_a\n"]), st.text('01.,;"\n\t e-\0', max_size=30) | st.binary())
+@given(
+    st.sampled_from([b"", b"time_s,current_a\n", b"time_s;current_a\n"]),
+    st.text('01.,;"\n\t e-\0', max_size=30) | st.binary(),
+)
 def test_any_bytes_give_finite_numbers_or_a_refusal(write, head, rest):
     try:
         columns = read(write, head + (rest if isinstance(rest, bytes) else rest.encode()))

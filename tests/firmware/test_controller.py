@@ -88,8 +88,8 @@ def test_bleeding_drains_the_cell_through_33_ohm():
 def test_limits_taper_and_stay_under_the_over_current_warning():
     sim = started()
     assert sim.readings[-11:-7] == (25, 50, 85.2, 72)
-    assert 0 < after(sim, {"sensor.1.temperature_c": 2}).charge_limit_a < 5
+    assert after(sim, {"sensor.1.temperature_c": 2}).charge_limit_a == 10
     assert after(sim, {"sensor.1.temperature_c": 50}).discharge_limit_a == 25
     assert 0 < after(sim, {"sensor.1.temperature_c": None, "cell.1.voltage_v": 3.55}).charge_limit_a < 10
-    assert after(sim, {"cell.1.voltage_v": 2.9}).discharge_limit_a == pytest.approx(25)
+    assert after(sim, {"cell.1.voltage_v": 3.025}).discharge_limit_a == pytest.approx(25)
     assert started(capacity_ah=400).readings[-11:-9] == (90, 90)

@@ -87,9 +87,7 @@ def test_communication_trips_on_the_third_tick_and_releases_on_the_tenth():
 
 
 def test_a_bad_chain_does_not_stop_the_others():
-    readings = after(
-        started({"protocol": "tabos"}, cells=96), {"chip.9.fault": "silent", "cell.1.voltage_v": 3.5}, 0.3
-    )
+    readings = after(started({"protocol": "tabos"}, cells=96), {"chip.9.fault": "silent", "cell.1.voltage_v": 3.5}, 0.3)
     assert (readings.fault_device, readings.cell_v[1]) == (9, 3.5)
 
 

@@ -6,7 +6,10 @@ from bmsnode import Simulation
 from bmsnode.firmware.settings import ProtectionSettings
 from tests.support import after, started
 
-UNPROTECTED = {"protocol": "tabos", "protection": {name: {"enabled": False} for name in ProtectionSettings.model_fields}}
+UNPROTECTED = {
+    "protocol": "tabos",
+    "protection": {name: {"enabled": False} for name in ProtectionSettings.model_fields},
+}
 
 
 def sag_v(inputs, **pack):

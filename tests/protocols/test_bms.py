@@ -12,7 +12,9 @@ from tests.support import after, ask, decoded, spelt, started
 def test_every_frame_has_its_period_and_offset():
     frames = Simulation().run(10)
     ids = [0x100, *range(0x200, 0x206), 0x210, 0x220, 0x230]
-    assert [(f.arbitration_id, round(f.timestamp * 1000)) for f in frames[:10]] == list(zip(ids, range(5, 15), strict=True))
+    assert [(f.arbitration_id, round(f.timestamp * 1000)) for f in frames[:10]] == list(
+        zip(ids, range(5, 15), strict=True)
+    )
     assert Counter(f.arbitration_id for f in frames) == dict(zip(ids, [100, *[50] * 6, 20, 20, 10], strict=True))
     assert {len(frame.data) for frame in frames} == {8}
 

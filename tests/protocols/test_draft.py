@@ -85,7 +85,9 @@ def test_published_files_decode_to_the_readings(cli, write, name, drafted):
     after(sim, forced | {"current_a": -7}, 1)
     signals = decoded(sim.run(6), dbc)
     steps = {s.name: abs(s.scale) for m in cantools.database.load_file(dbc, strict=False).messages for s in m.signals}
-    expected = {signal: sim.readings.cell_v[number(signal)] * per_v for signal in signals if re.fullmatch(pattern, signal)}
+    expected = {
+        signal: sim.readings.cell_v[number(signal)] * per_v for signal in signals if re.fullmatch(pattern, signal)
+    }
     assert len(expected) == cells
     expected |= {signal: getattr(sim.readings, reading) for signal, reading in pack_signals.items()}
     for signal, value in expected.items():

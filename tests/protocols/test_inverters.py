@@ -7,7 +7,9 @@ from tests.support import after, decoded, spelt, started
 
 
 def test_pylontech_matches_the_captures(cli, write):
-    four = write("four.yaml", cli("export", "profile", "--protocol", "pylontech").stdout.replace("Modules: 1", "Modules: 4"))
+    four = write(
+        "four.yaml", cli("export", "profile", "--protocol", "pylontech").stdout.replace("Modules: 1", "Modules: 4")
+    )
     limits = {"charge_v_per_cell": 53.2 / 15, "charge_c_rate": 0.6, "discharge_c_rate": 0.8}
     config = {"protocol": str(four), "limits": limits, "protection": {"over_current": {"limit_a": 200}}}
     sim = started(config, capacity_ah=200, soc_percent=90)
@@ -61,7 +63,9 @@ def test_alarm_bits(inputs, pylontech, victron):
         assert spelt(sim.run(1), 0x359, 0x35A) == [alarm]
 
 
-@pytest.mark.parametrize(("protocol", "pack"), [("pylontech", {}), ("victron", {"ambient_c": 2}), ("victron", {"cell": "nca"})])
+@pytest.mark.parametrize(
+    ("protocol", "pack"), [("pylontech", {}), ("victron", {"ambient_c": 2}), ("victron", {"cell": "nca"})]
+)
 def test_an_inverter_that_obeys_0x351_cycles_the_pack_without_a_trip(protocol, pack):
     sim = Simulation({"protocol": protocol, "pack": {"soc_percent": 5, **pack}})
     charging = True
@@ -74,7 +78,7 @@ def test_an_inverter_that_obeys_0x351_cycles_the_pack_without_a_trip(protocol, p
             break
         sim.set({"current_a": (charge_da if charging else -discharge_da) / 10, "charger_voltage_v": charge_dv / 10})
         assert not sim.readings.faulted
-    assert not charging and soc_percent < 30
+    assert not charging and soc_percent <= 15
 
 
 @pytest.mark.parametrize("protocol", ["pylontech", "victron"])

@@ -56,7 +56,9 @@ PAGED += "".join(signal(f"V_{n} m{n // 2}", f"{8 + n % 2 * 8}|8@1+", "(0.1,0) [0
 
 
 def test_pages_go_in_turn_and_absent_ones_are_skipped(profile):
-    sim = Simulation(profile(PAGED, sending('"V_{n}": cell_v[n + 1]; V_1: 1', "period_ms: 48")) | {"pack": {"cells": 5}})
+    sim = Simulation(
+        profile(PAGED, sending('"V_{n}": cell_v[n + 1]; V_1: 1', "period_ms: 48")) | {"pack": {"cells": 5}}
+    )
     frames = sim.run(0.19)
     assert spelt(frames) == ["001#00210A", "001#012121", "001#022100", "001#00210A"]
     assert [frame.timestamp for frame in frames] == [0.005, 0.053, 0.101, 0.149]

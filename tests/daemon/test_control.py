@@ -1,0 +1,73 @@
+import json
+import socket
+import stat
+from http.client import HTTPConnection
+
+from bmsnode.daemon.servers import MAX_CLIENTS
+from tests.support import eventually, next_frame
+
+
+def test_the_commands_find_the_only_node(run, cli):
+    run().process.kill()  # leaves its socket behind
+    daemon = run()
+    assert stat.S_IMODE(daemon.control.stat().st_mode) == 0o660
+    assert cli("set", "cell.7.voltage_v=3.75", "current_a=-5").exit_code == 0
+    assert cli("command", "discharge-disable").exit_code == 0
+    next_frame(daemon.bus(), 0x100, lambda data: data[0] == 5 and data[5] == 0)
+    assert all(part in cli("status").stdout for part in ("FAULT_OV", "cell_over_voltage", "current_a=-5"))
+    refused = cli("set", "current_a=1", "cell.99.leak_a=1")
+    assert refused.exit_code == 2 and "no cell 99" in refused.stderr
+    assert json.loads(cli("status", "--json").stdout)["inputs"] == {"cell.7.voltage_v": 3.75, "current_a": -5}
+
+
+def test_several_nodes_are_listed_and_chosen_by_name(run, cli, write):
+    run("--config", write("c.yaml", "nodes: [name: '[red]a', {name: b, id_offset: 8, pack: {cells: 8}}]"))
+    assert "[red]a" in cli("status").stdout
+    unsure = cli("set", "current_a=1")
+    assert unsure.exit_code == 2 and "--node '[red]a'" in unsure.stderr and "--node b" in unsure.stderr
+    for arguments, code in ((["current_a=1", "*"], 0), (["ambient_c=30", "b"], 0), (["cell.9.leak_a=1", "*"], 2)):
+        assert cli("set", arguments[0], "--node", arguments[1]).exit_code == code
+    inputs = [node["inputs"] for node in json.loads(cli("status", "--json").stdout)]
+    assert inputs == [{"current_a": 1}, {"current_a": 1, "ambient_c": 30}]
+
+
+def request(daemon, route="/api/status", body=None, **headers):
+    connection = HTTPConnection(daemon.url.removeprefix("http://"), timeout=20)
+    try:
+        connection.request("GET" if body is None else "POST", route, body, headers)
+        return connection.getresponse().status
+    finally:
+        connection.close()
+
+
+def test_the_web_refuses_strangers_and_bad_requests(run):
+    daemon = run("--web", 0)
+    assert request(daemon, Origin=daemon.url) == request(daemon, "/", Host="localhost:1") == 200
+    assert request(daemon, Host="example.test") == request(daemon, Host="[") == 403
+    for origin in ("http://example.test", "null", "http://127.0.0.1:1"):
+        assert request(daemon, "/api/set", '{"current_a": 1}', Origin=origin) == 403
+    for body in ('{"current_a": NaN}', "[1]", "{", "[" * 50_000, b"\xff"):
+        assert request(daemon, "/api/set", body) == 400
+    assert request(daemon, "/api/command", '{"name": ["reset"]}') == request(daemon, "/api/node?node=x") == 400
+    assert (request(daemon, "/api/set", " " * 70_000), request(daemon, "/nothing")) == (413, 404)
+    assert daemon.call("node")["inputs"] == {}
+
+
+def test_a_token_guards_every_route(run):
+    daemon = run("--web", 0, "--web-token", "s3cret")
+    assert request(daemon, "/") == request(daemon) == request(daemon, Authorization="Bearer é") == 401
+    assert request(daemon, "/?token=s3cret") == request(daemon, Authorization="Bearer s3cret", Host="bench") == 200
+    assert "s3cret" not in daemon.log
+
+
+def test_idle_rude_and_deaf_clients_lock_nobody_out(run):
+    daemon = run("--web", 0)
+    address = ("127.0.0.1", int(daemon.url.rpartition(":")[2]))
+    clients = [socket.create_connection(address) for _ in range(MAX_CLIENTS + 20)]
+    clients[-1].sendall(b"\xff\0rubbish\r\n\r\n")
+    clients[-2].sendall(b"GET /api/node HTTP/1.1\r\nHost: localhost\r\n\r\n" * 500)
+    clients[-3].sendall(b"POST /api/set HTTP/1.1\r\nHost: localhost\r\nContent-Length: 99\r\n\r\n{")
+    assert request(daemon) == 200
+    for client in clients:
+        client.close()
+    assert eventually(lambda: request(daemon) == 200)

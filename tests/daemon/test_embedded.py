@@ -1,0 +1,139 @@
+import os
+import pty
+import select
+import socket
+import subprocess
+import sys
+
+import can
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from bmsnode.daemon.address import Address
+from bmsnode.daemon.embedded import MAX_CLIENTS, EmbeddedLink, _Client
+from bmsnode.daemon.socketcand import parse_send
+from tests.properties import seeded
+from tests.support import eventually, message, next_frame
+
+
+def test_python_can_connects_a_hundred_times_in_a_row(run):
+    daemon = run()
+    for _ in range(100):
+        with can.Bus("any", "socketcand", host="127.0.0.1", port=daemon.port) as bus:
+            assert bus.recv(20) is not None
+
+
+def test_clients_hear_one_another(run):
+    daemon = run()
+    one, other = daemon.bus(), daemon.bus()
+    for text in ("0000007B#0A00", "07B#"):
+        one.send(message(text))
+        assert next_frame(other, 0x7B).equals(message(text), None, check_channel=False)
+
+
+def test_the_python_can_viewer_shows_the_frames(run):
+    daemon = run()
+    screen, terminal = pty.openpty()
+    options = ["-i", "socketcand", "-c", "vcan0", "--bus-kwargs", "host=127.0.0.1", f"port={daemon.port}"]
+    environment = os.environ | {"TERM": "xterm", "LINES": "30", "COLUMNS": "100"}
+    shown = bytearray()
+
+    def shows_frames():
+        if select.select([screen], [], [], 0)[0]:
+            shown.extend(os.read(screen, 9999))
+        return b"0x230" in shown
+
+    with subprocess.Popen(
+        [sys.executable, "-m", "can.viewer", *options], stdin=terminal, stdout=terminal, env=environment
+    ) as viewer:
+        try:
+            assert eventually(shows_frames)
+        finally:
+            viewer.kill()
+
+
+@pytest.mark.parametrize(
+    ("text", "frame"),
+    [
+        (b"400 2 a 0", (0x400, False, False, b"\n\0")),
+        (b"00000400 0", (0x400, True, False, b"")),
+        (b"400 1", (0x400, False, True, b"")),
+        (b"710 0", (0x710, False, True, b"")),
+        (b"400 2 1", None),
+        (b"400 1 100", None),
+        (b"-1 0", None),
+        (b"FFFFFFFF 0", None),
+    ],
+)
+def test_send_is_parsed(text, frame):
+    parsed = parse_send(text.split())
+    assert (parsed and (parsed.arbitration_id, parsed.is_extended_id, parsed.is_remote_frame, parsed.data)) == frame
+
+
+class Wire:
+    def __init__(self):
+        self.written = []
+        self.write = self.written.append
+
+    def is_closing(self):
+        return False
+
+    abort = cancel = is_closing
+
+
+def open_client():
+    link, frames = EmbeddedLink(Address("127.0.0.1", 0), lambda line: None), []
+    link.deliver = frames.append
+    client = _Client(link)
+    client._transport, client._opened, client._raw = Wire(), True, True
+    link.clients.append(client)
+    return link, client, frames
+
+
+@seeded(300)
+@given(
+    st.lists(
+        st.sampled_from([b"<", b">", b" ", b"< send ", b"400 ", b"1 ", b"ff ", b"9 ", b"echo"]) | st.binary(max_size=4)
+    )
+)
+def test_any_bytes_leave_the_next_command_working(chunks):
+    _, client, frames = open_client()
+    for chunk in [*chunks, b">< se", b"nd 123 1 7 >"]:
+        client.get_buffer(0)[: len(chunk)] = chunk
+        client.buffer_updated(len(chunk))
+    assert (frames[-1].arbitration_id, frames[-1].data) == (0x123, b"\7")
+
+
+def test_a_client_that_never_reads_loses_frames_and_holds_no_memory():
+    link, client, _ = open_client()
+    client.pause_writing()
+    for _ in range(5):
+        link.send(message("100#00"))
+    link.flush()
+    assert (client._transport.written, link.counts["frames_dropped"]) == ([], 5)
+
+
+def test_rubbish_floods_and_vanishing_clients_hurt_nobody_else(run):
+    daemon = run()
+    bus = daemon.bus()
+    with daemon.raw() as rubbish, daemon.raw() as endless, daemon.raw() as flood:
+        rubbish.sendall(b"GET / HTTP/1.1\r\n\xff> < send 1 >" * 50)
+        endless.sendall(b"<" + b"a" * 3000)
+        flood.sendall(b"< open a >< rawmode >" + b"< send 400 1 1 >< send 123 0 >" * 5000)
+        eventually(lambda: daemon.call("node")["counters"]["frames_received"] == 5000)
+        flood.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, b"\1\0\0\0\0\0\0\0")
+    bus.send(message("410#0001"))
+    assert next_frame(bus, 0x411)
+    assert daemon.call("node")["bus"]["client_errors"] >= 101
+    assert daemon.log.count("not socketcand") == daemon.log.count("command charge-enable") == 1
+
+
+def test_too_many_clients_are_refused(run):
+    daemon = run()
+    clients = [daemon.raw() for _ in range(MAX_CLIENTS + 1)]
+    eventually(lambda: daemon.call("node")["bus"]["clients_refused"] == 1)
+    for client in clients:
+        client.close()
+    eventually(lambda: daemon.call("node")["bus"]["clients"] == 0)
+    assert next_frame(daemon.bus(), 0x100)

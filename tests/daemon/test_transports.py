@@ -1,0 +1,76 @@
+"""One contract for every transport that needs no CAN in the kernel. tests/system holds SocketCAN to it."""
+
+import os
+import pty
+import tty
+from threading import Thread
+
+import can
+import pytest
+
+from tests.contract import keeps_the_contract
+from tests.support import eventually, message, next_frame
+
+
+@pytest.mark.parametrize(
+    "_", [pytest.param(0, marks=pytest.mark.bms(iface=iface), id=str(iface)) for iface in (None, "virtual:a")]
+)
+def test_in_process(live_bms, _):
+    keeps_the_contract(live_bms.bus())
+
+
+def test_virtual_time(bms):
+    keeps_the_contract(bms.bus())
+
+
+class Adapter:
+    """The far end of a serial slcan adapter, which echoes the node's own frames as some do."""
+
+    def __init__(self, link):
+        self.fd, self._device = pty.openpty()
+        tty.setraw(self._device)
+        link.unlink(missing_ok=True)
+        link.symlink_to(os.ttyname(self._device))
+        self.lines, self._plugged = [], True
+        self._thread = Thread(target=self._echo, daemon=True)
+        self._thread.start()
+
+    def _echo(self):
+        rest = b""
+        while self._plugged:
+            *lines, rest = (rest + os.read(self.fd, 999)).split(b"\r")
+            self.lines += lines
+            os.write(self.fd, b"".join(line + b"\r" for line in lines if line.startswith(b"t")))
+
+    def unplug(self):
+        self._plugged = False
+        self._thread.join(20)
+        os.close(self.fd)
+        os.close(self._device)
+
+
+def test_a_serial_adapter_that_comes_late_echoes_and_is_unplugged(run, tmp_path):
+    daemon = run("--iface", f"slcan:{tmp_path}/tty", "--wait", "--log", "frames.log")
+    for command, status in ((b"t400102\r", b"3C6400010000"), (b"t400101\r", b"3C6401010000")):
+        adapter = Adapter(tmp_path / "tty")
+        eventually(lambda: "flowing again" in daemon.log.rpartition("carries on")[2] and adapter.lines)  # noqa: B023
+        os.write(adapter.fd, command)
+        eventually(lambda: any(line.endswith(status) for line in adapter.lines[-10:]))  # noqa: B023
+        adapter.unplug()
+        eventually(lambda: daemon.call("node")["bus"]["trouble"])
+    node = daemon.call("node")
+    assert (node["counters"]["frames_received"], node["bus"]["outages"]) == (2, 3)
+    assert daemon.stop() == 0
+    with can.LogReader("frames.log") as log:
+        assert [frame.arbitration_id for frame in log if frame.is_rx] == [0x400, 0x400]
+
+
+def test_nodes_on_two_buses_keep_apart(run, write):
+    daemon = run(
+        "--config", write("c.yaml", "nodes: [name: a, {name: b, id_offset: 8}, {name: c, iface: 'virtual:x'}]")
+    )
+    bus = daemon.bus()
+    bus.send(message("400#02"))
+    next_frame(bus, 0x100, lambda data: data[4:6] == b"\0\1")
+    next_frame(bus, 0x108, lambda data: data[4:6] == b"\1\1")
+    eventually(lambda: daemon.call("node?node=c")["readings"]["charge_enabled"])

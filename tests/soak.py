@@ -1,0 +1,76 @@
+"""Random inputs and frames, with the invariants checked on every tick. `make soak` runs thirty days."""
+
+import argparse
+import math
+from multiprocessing import Pool
+from random import Random
+
+import can
+
+from bmsnode import Simulation
+from bmsnode.firmware.controller import COMMANDS
+from bmsnode.inputs import INPUTS
+
+BLOCKING_BOTH = ("over_temperature", "over_current", "communication", "precharge")
+BLOCKING_CHARGE = ("cell_over_voltage", "pack_over_voltage", "under_temperature", *BLOCKING_BOTH)
+BLOCKING_DISCHARGE = ("cell_under_voltage", "pack_under_voltage", *BLOCKING_BOTH)
+USUAL = {"current_a": (-110, 110), "power_w": (-3000, 3000), "ambient_c": (-20, 70), "cell.N.voltage_v": (2, 4)}
+
+
+def soak(seed, seconds):
+    """Returns the states that it saw."""
+    random = Random(seed)
+    protocol = ("bms", "tabos", "compact", "pylontech", "victron")[seed % 5]
+    pack = {"cells": random.choice([4, 5, 8, 13, 24]), "cell": random.choice(["lfp", "nca"])}
+    sim = Simulation({"seed": seed, "protocol": protocol, "pack": pack})
+    node, states = sim._node, set()
+    for tick in range(round(seconds * 10)):
+        if random.random() < 0.02:
+            _disturb(sim, random)
+        before = sim.readings
+        sim.run(0.1)
+        now, current_a, where = sim.readings, node.pack.current_a, f"seed {seed}, tick {tick}"
+        assert (current_a <= 0 or before.charge_enabled) and (current_a >= 0 or before.discharge_enabled), where
+        if now.faulted:
+            assert not (now.charge_enabled and any(getattr(now.fault, name) for name in BLOCKING_CHARGE)), where
+            assert not (now.discharge_enabled and any(getattr(now.fault, name) for name in BLOCKING_DISCHARGE)), where
+        total = sum(value for value in now if type(value) is float) + sum(node.pack.string.voltages_v)
+        assert math.isfinite(total + sum(cell.soc + cell.temperature_c for cell in node.pack.cells)), where
+        states.add(now.state)
+    return states
+
+
+def _disturb(sim, random):
+    node, choice = sim._node, random.random()
+    if choice < 0.2:  # mends everything, so that the run is not one long fault
+        sim.set(dict.fromkeys(node.inputs) | {"current_a": random.uniform(-60, 60)})
+        for name in ("clear-fault", "charge-enable", "discharge-enable"):
+            sim.command(name)
+    elif choice < 0.3:
+        sim.command(random.choice(COMMANDS))
+    elif choice < 0.6:
+        can_id = random.choice([*node.listens, 0x305]) & 0x7FF
+        data = bytes(random.choice([0, 1, 2, 3, 0x10, 0x22, random.randrange(256)]) for _ in range(random.randrange(9)))
+        sim.send(can.Message(arbitration_id=can_id, is_extended_id=False, data=data))
+    else:
+        name, (accepts, _) = random.choice(list(INPUTS.items()))
+        if name.startswith("message"):
+            value = random.choice(accepts[:3])
+        elif accepts is bool or isinstance(accepts[0], str):
+            value = accepts is bool or random.choice(accepts)
+        else:
+            value = random.choice([*accepts, *[random.uniform(*USUAL.get(name, accepts))] * 4])
+        chips = len(sim.readings.temperature_c)
+        number = {"cell": random.randint(1, sim.readings.cells), "sens": random.randint(1, chips)}
+        name = name.replace(".N.", f".{number.get(name[:4], random.randrange(chips))}.")
+        sim.set({name.replace("NAME", random.choice(list(node.sends))): value})
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--days", type=float, default=30)
+    parser.add_argument("--jobs", type=int, help="default: one for each core")
+    options, seeds = parser.parse_args(), 120
+    with Pool(options.jobs) as pool:
+        seen = pool.starmap(soak, [(seed, options.days * 86_400 / seeds) for seed in range(seeds)], chunksize=1)
+    print(f"{options.days:g} days over {seeds} seeds, {len(set().union(*seen))} states seen, no invariant broken")
