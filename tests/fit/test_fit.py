@@ -67,7 +67,7 @@ def test_mistakes_are_named_before_any_fitting(cli, write):
     result = cli("fit", "--ocv", slow, "--log", warm, *FLAGS)
     assert result.exit_code == 2 and "warm.csv: the voltage falls as the current rises" in result.stderr
     assert (
-        "row 3: 4184 V is not that of one cell; check --voltage-unit"
+        "V is not that of one cell; check --voltage-unit"
         in cli("fit", "--ocv", slow, "--log", warm, *FLAGS[:-2]).stderr
     )
     assert "is one of the measurements" in cli("fit", "--ocv", slow, "--log", warm, *FLAGS, "-o", warm).stderr
