@@ -24,6 +24,13 @@ class _Basics(Section):
     seed: int = Field(default=0, description="Of the cells' spread and the noise")
     pack: PackSettings = Field(default=PackSettings(), description="The battery")
 
+    @field_validator("iface")
+    @classmethod
+    def _one_spelling(cls, iface: str | None) -> str | None:
+        if iface is not None and not (iface.isprintable() and iface.rpartition(":")[2]):
+            raise ValueError("name a channel, as in vcan0 or slcan:/dev/ttyACM0")
+        return iface and iface.removeprefix("socketcan:")
+
     @field_validator("name")
     @classmethod
     def _fits_a_log_line(cls, name: str) -> str:

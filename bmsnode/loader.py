@@ -136,7 +136,7 @@ def _check_neighbours(nodes: list[Node], entry: Document) -> None:
     for other in others:
         if other.name == node.name:
             raise entry.error(f"two nodes are called {node.name!r}; give each its own `name`")
-        if _bus(other) != _bus(node):
+        if other.config.iface != node.config.iface:
             continue
         # Sharing an ID that both only listen to, such as CANopen's NMT, is no clash.
         clashes = (sent | node.listens.keys()) & set(other.sends.values()) | sent & other.listens.keys()
@@ -145,7 +145,3 @@ def _check_neighbours(nodes: list[Node], entry: Document) -> None:
                 f"{other.name} and {node.name} both use ID {spell(min(clashes))} on one bus; "
                 "give one another `id_offset`, `tabos.switch` or `iface`"
             )
-
-
-def _bus(node: Node) -> str:
-    return (node.config.iface or "").removeprefix("socketcan:")

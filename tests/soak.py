@@ -29,7 +29,7 @@ def soak(seed, seconds):
             _disturb(sim, random)
         before = sim.readings
         sim.run(0.1)
-        now, current_a, where = sim.readings, node.pack.current_a, f"seed {seed}, tick {tick}"
+        now, current_a, where = sim.readings, node.pack.string.current_a, f"seed {seed}, tick {tick}"
         assert (current_a <= 0 or before.charge_enabled) and (current_a >= 0 or before.discharge_enabled), where
         if now.faulted:
             assert not (now.charge_enabled and any(getattr(now.fault, name) for name in BLOCKING_CHARGE)), where

@@ -32,7 +32,9 @@ def test_python(page, text, live_bms, pytester):  # in this order: pytester forg
     assert (pytester.runpytest_subprocess() if "def test" in text else pytester.runpython(example)).ret == 0
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if "## A session" in page.read_text()], ids=lambda page: page.stem)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if "## A session" in page.read_text()], ids=lambda page: page.stem
+)
 def test_a_session_gets_the_frames_that_it_shows(page):
     session = page.read_text().partition("## A session")[2]
     sim = Simulation({"protocol": next(iter(re.findall(r"--protocol (\w+)", session)), "bms")})

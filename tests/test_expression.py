@@ -63,7 +63,8 @@ def test_rounding_to_absurd_places_is_bounded():
     assert Expression("round(5, -999999999999)").evaluate(READINGS) == 0
 
 
-WORDS = "cell_v fault state current_a cells min round abs if else not and 0 1 2.5 99999 1j . , ( ) [ ] + - * ** / % << & ~ < : '"
+WORDS = "cell_v fault state current_a cells min round abs if else not and 0 1 2.5 99999 1j"
+WORDS += " . , ( ) [ ] + - * ** / % << & ~ < : '"
 
 
 @seeded(1500)

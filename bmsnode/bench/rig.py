@@ -9,7 +9,7 @@ from bmsnode.errors import InputError
 from bmsnode.node import Node
 from bmsnode.ticks import NEVER_US, SECOND_US
 
-MAX_WAKES_AT_ONE_INSTANT = 10_000
+MAX_WAKES_AT_ONE_INSTANT = 200_000
 
 
 class Step:

@@ -75,14 +75,14 @@ class Clock:
 
     def act(self, slot: Slot, action: Callable[..., object], *arguments: object) -> None:
         """Brings a node up to this moment, does something to it, and sends any answer at once."""
-        self._advance(slot, self._now_us())
+        self._advance(slot, self.now_us())
         try:
             action(*arguments)
         finally:
             self._settle(slot)
             self._arm()
 
-    def _now_us(self) -> int:
+    def now_us(self) -> int:
         now_us = int((self._loop.time() - self._epoch_s) * SECOND_US)
         if now_us - self._timer_us < TICK_US:
             return now_us
@@ -94,7 +94,7 @@ class Clock:
         return now_us - ticks * TICK_US
 
     def _wake(self) -> None:
-        now_us, heap = self._now_us(), self._heap
+        now_us, heap = self.now_us(), self._heap
         self._timer_us = NEVER_US
         while heap[0][0] <= now_us and heap[0][0] < self.end_us:
             due_us, is_tick, index = heappop(heap)

@@ -28,7 +28,7 @@ from bmsnode.daemon.state import StateFile
 from bmsnode.daemon.writer import CLOSE_S, Writer
 from bmsnode.protocols.load import DEFAULT_BITRATE
 from bmsnode.protocols.service import address_of
-from bmsnode.ticks import TICK_S, to_us
+from bmsnode.ticks import SECOND_US, TICK_S, to_us
 
 CALM_S = 60.0  # stalls closer together than this are one episode
 
@@ -50,7 +50,7 @@ class Daemon:
         self.stuck = False  # a thread is blocked on its output
         self._setup, self._options, self._say = setup, options, say
         self._several = len(rigs) > 1
-        ifaces = [(rig.node.config.iface or "").removeprefix("socketcan:") for rig in rigs]
+        ifaces = [rig.node.config.iface or "" for rig in rigs]
         self.links = {iface: self._link(iface) for iface in dict.fromkeys(ifaces)}
         self.slots = [Slot(rig, self.links[ifaces[index]], index) for index, rig in enumerate(rigs)]
         self._keepers: dict[Slot, Keeper] = {}
@@ -75,6 +75,9 @@ class Daemon:
             self._notifier.send(f"READY=1\nSTATUS={lines[0]}")
             keepers = [asyncio.create_task(keeper.run(self.clock)) for keeper in self._keepers.values()]
             self.clock.start()
+            if self._setup.duration_s is not None:
+                self.clock.end_us = to_us(self._setup.duration_s)
+                self._end_on_time()
             try:
                 await self._end
             finally:
@@ -144,19 +147,15 @@ class Daemon:
                 for address in slot.rig.node.listens:
                     listeners.setdefault(address, []).append(slot)
             link.deliver = partial(self._deliver, listeners)
-        if self._setup.duration_s is not None:
-            self.clock.end_us = to_us(self._setup.duration_s)
-            self._end_on_time()
 
     def _end_on_time(self) -> None:
         """The duration is the batteries' time, which a stall puts off."""
-        left_us = self.clock.end_us - min(slot.rig.due_us + slot.phase_us for slot in self.slots)
-        if left_us > 0:
-            asyncio.get_running_loop().call_later(min(TICK_S, left_us / 1e6), self._end_on_time)
-        else:
-            for slot in self.slots:  # a scenario's step at the very end still counts
-                self.clock.act(slot, slot.rig.advance, 0)
-            self.stop()
+        if (left_us := self.clock.end_us - self.clock.now_us()) > 0:
+            asyncio.get_running_loop().call_later(left_us / SECOND_US, self._end_on_time)
+            return
+        for slot in self.slots:  # a scenario's step at the very end still counts
+            self.clock.act(slot, lambda: None)
+        self.stop()
 
     def _deliver(self, listeners: dict[int, list[Slot]], frame: can.Message) -> None:
         slots = listeners.get(address_of(frame))

@@ -1,5 +1,6 @@
 """What the firmware publishes on every tick. The field names are the vocabulary of expressions."""
 
+from collections.abc import Iterator
 from enum import IntEnum
 from typing import Any, NamedTuple, TypeVar
 
@@ -28,6 +29,9 @@ class Numbered(tuple[Item, ...]):
         if not isinstance(number, int) or not 1 <= number <= len(self):
             raise IndexError(f"use a number from 1 to {len(self)}, not {number!r}")
         return tuple.__getitem__(self, number - 1)
+
+    def __reversed__(self) -> Iterator[Item]:
+        return reversed(list(self))
 
 
 class Flags(NamedTuple):

@@ -42,7 +42,7 @@ class String:
 
     def rest(self) -> None:
         """As after a charge and a long wait."""
-        self._fast_a = self._slow_a = self._depleting_a = 0.0
+        self.current_a = self._fast_a = self._slow_a = self._depleting_a = 0.0
         self._hysteresis = 1.0
         self.refresh()
 
@@ -50,7 +50,7 @@ class String:
         """Takes in changes made to the cells from outside."""
         for cell in self.cells:
             self._follow_temperature(cell)
-        self.step(0.0, 0.0, 0.0)
+        self.step(self.current_a, 0.0, 0.0)
 
     def series_ohm(self) -> float:
         return sum(cell.series_ohm for cell in self.cells) * self._scale
@@ -65,7 +65,7 @@ class String:
 
     def step(self, current_a: float, step_s: float, ambient_c: float) -> None:
         dynamics, segments = self._model.dynamics, self._model.curve.segments
-        own_a = current_a * self._scale
+        self.current_a, own_a = current_a, current_a * self._scale
         step_h = step_s / 3600
         self._fast_a += (own_a - self._fast_a) * -math.expm1(-step_s / dynamics.fast_s)
         self._slow_a += (own_a - self._slow_a) * -math.expm1(-step_s / dynamics.slow_s)

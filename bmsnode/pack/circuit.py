@@ -29,7 +29,6 @@ class Pack:
         self.asked_w: float | None = None
         self.ceiling_v: float | None = None
         self.load_shorted = False
-        self.current_a = 0.0
         self.load_v = 0.0
         self.cells = [
             Cell(
@@ -85,7 +84,7 @@ class Pack:
             return 0.0
         if current_a > 0 and self.ceiling_v is not None:
             headroom_v = self.ceiling_v - sum(self.string.voltages_v)
-            return max(0.0, min(current_a, self.current_a + headroom_v / self.string.stiffest_ohm(TICK_S)))
+            return max(0.0, min(current_a, self.string.current_a + headroom_v / self.string.stiffest_ohm(TICK_S)))
         return current_a
 
     def step(self, current_a: float, bleeding: list[int], precharging: bool, connected: bool) -> None:
@@ -93,7 +92,6 @@ class Pack:
         for index in bleeding:
             cell = self.cells[index]
             cell.soc -= string.voltages_v[index] / BLEED_OHM * TICK_S / 3600 / cell.capacity_ah
-        self.current_a = current_a
         string.step(current_a, TICK_S, self.ambient_c)
         if precharging and not self.load_shorted:
             share = -math.expm1(-TICK_S / (PRECHARGE_OHM * LOAD_F))
@@ -104,5 +102,5 @@ class Pack:
     def _current_for_power_a(self, power_w: float) -> float:
         """Solves P = I (E + I R). A load beyond the pack's greatest power gets that power."""
         ohm = self.string.series_ohm()
-        source_v = max(0.0, sum(self.string.voltages_v) - self.current_a * ohm)
+        source_v = max(0.0, sum(self.string.voltages_v) - self.string.current_a * ohm)
         return (math.sqrt(max(0.0, source_v * source_v + 4 * ohm * power_w)) - source_v) / (2 * ohm)

@@ -11,6 +11,7 @@ from tests.support import message, spelt, started
 def test_readings_are_real_before_any_time_passes_and_count_from_one():
     readings = Simulation({"pack": {"cells": 8}}).readings
     assert readings.cell_v[1] == pytest.approx(3.32, abs=0.02) and len(readings.cell_v) == 8
+    assert list(reversed(readings.cell_v)) == [readings.cell_v[n] for n in range(8, 0, -1)]
     with pytest.raises(IndexError, match="from 1 to 8"):
         readings.cell_v[0]
 

@@ -52,6 +52,7 @@ def test_a_charger_holds_its_ceiling_while_the_current_falls():
 def test_power_and_current_replace_each_other():
     sim = started()
     assert after(sim, {"current_a": 5, "power_w": -3000}, 5).power_w == pytest.approx(-3000, rel=0.002)
+    assert after(sim, {"cell.1.leak_a": 0}).power_w == pytest.approx(-3000, rel=0.002)
     assert after(sim, {"current_a": 5}).current_a == 5
     assert after(sim, {"current_a": None}).current_a == 0
 

@@ -46,7 +46,7 @@ PUBLIC = {
     "foxbms": (
         (r"CellVoltage_\d+", lambda name: int(name[-3:]) + 1, 216, 1000),
         {"BatteryVoltage": "voltage_v", "Current": "current_a", "MinimumSoc": "soc_percent"},
-        """f_CellVoltages: {period_ms: 100, signals: {"CellVoltage_{n}": "cell_v[n + 1] * 1000", "CellVoltage_{n}_invalidFlag": 1}},
+        """f_CellVoltages: {period_ms: 100, signals: {"CellVoltage_{n}": "cell_v[n + 1] * 1000"}},
         f_PackValuesP0: {signals: {BatteryVoltage: voltage_v, Current: current_a}},
         f_PackStateEstimation: {signals: {MinimumSoc: soc_percent}}""",
     ),

@@ -105,7 +105,7 @@ def test_a_counter_rolls_within_its_range_and_both_guards_can_be_broken(profile)
 
 CHARGER = "BO_ 2 Charger: 8 OTHER\n" + signal("Page M", "0|8@1+") + signal("Amps m0", "8|16@1-", "(0.1,0) [0|0]")
 CHARGER += signal("Stop m1", "8|1@1-") + signal("Spare", "56|8@1+")
-LOOP = "receive:\n  Charger:\n    set: {current_a: Amps}\n    commands: {charge-disable: Stop == 1}\n    timeout_ms: 1000\n"
+LOOP = "receive: {Charger: {set: {current_a: Amps}, commands: {charge-disable: Stop == 1}, timeout_ms: 1000}}"
 
 
 def test_the_chargers_own_report_charges_the_pack_until_it_falls_silent(profile):
