@@ -3,6 +3,8 @@
 from collections.abc import Iterable
 from difflib import get_close_matches
 
+MAX_LISTED = 30
+
 
 class InputError(ValueError):
     """A file, argument or value is wrong. The message names the place and the remedy."""
@@ -20,14 +22,12 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> str:
     """A message for a name that does not exist, with the nearest one that does."""
     text = str(name)[:80]
     names = {candidate.lower(): candidate for candidate in known}
-    few = len(names) <= 12
     extended = sorted((other for other in names if text and other.startswith(text.lower())), key=len)
-    nearest = extended or get_close_matches(text.lower(), names, 1, 0.6 if few else 0.0)
-    if nearest:
+    if nearest := extended or get_close_matches(text.lower(), names, 1):
         return f"unknown {kind} {text!r}; did you mean {names[nearest[0]]!r}?"
-    if names:
-        return f"unknown {kind} {text!r}; use one of: {', '.join(names.values())}"
-    return f"unknown {kind} {text!r}; there are none here"
+    if len(names) > MAX_LISTED:
+        return f"unknown {kind} {text!r}; the nearest is {names[get_close_matches(text.lower(), names, 1, 0)[0]]!r}"
+    return f"unknown {kind} {text!r}; " + (f"use one of: {', '.join(names.values())}" if names else "there are none")
 
 
 def needs_extra(extra: str, error: ImportError) -> InputError:

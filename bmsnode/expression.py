@@ -93,6 +93,7 @@ class Expression:
         def inner(*nodes: ast.expr) -> list[ast.expr]:
             return [self._rebuild(child, depth + 1) for child in nodes]
 
+        _refuse_misused_state(node)
         match node:
             case ast.Constant(value=int() | float() as number):
                 return ast.Constant(number)
@@ -165,6 +166,27 @@ class Expression:
             raise InputError(f"{text} asks for number {fixed}, but cells and sensors count from 1")
         self.numbered.append((name, fixed))
         return _call("item", _reading(name), ast.Constant(fixed - 1))
+
+
+def _refuse_misused_state(node: ast.expr) -> None:
+    """`state == IDLE or CHARGING` is always true, and `state == charging` compares a number with a flag."""
+    match node:
+        case ast.BoolOp(values=truths):
+            pass
+        case ast.UnaryOp(ast.Not(), truth) | ast.IfExp(truth):
+            truths = [truth]
+        case ast.Compare(ast.Name(id="state"), _, [ast.Name(id=name)]) if Readings.__annotations__.get(name) is bool:
+            raise InputError(f"{name} is true or false by itself; compare state with a name in capitals, as IDLE")
+        case _:
+            truths = []
+    for truth in truths:
+        if isinstance(truth, ast.Name):
+            refuse_bare_state(truth.id)
+
+
+def refuse_bare_state(text: str) -> None:
+    if (name := text.strip("() ")) in State.__members__:
+        raise InputError(f"{name} alone is only a number; write state == {name}")
 
 
 def _reading(name: str) -> ast.expr:

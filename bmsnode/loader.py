@@ -21,6 +21,15 @@ from bmsnode.protocols.service import EXTENDED, ID_BITS, LAST_STANDARD_ID, spell
 
 ConfigSource = Mapping[str, Any] | str | os.PathLike[str] | None
 _BUILT_IN = Document(NodeConfig().model_dump())
+_TELLTALES = {  # keys that only one kind of file has, and how that kind is used
+    "scenario": ({"steps", "config"}, "give it to `simulate` or --scenario"),
+    "cell": ({"curve", "dynamics"}, "name it in `pack.cell`"),
+    "profile": ({"dbc", "send", "receive", "services"}, "pass it with --protocol"),
+}
+
+
+def kind_of(file: Document) -> str:
+    return next((kind for kind, (keys, _) in _TELLTALES.items() if keys & set(file.data or {})), "configuration")
 
 
 def document(source: ConfigSource) -> Document:
@@ -70,6 +79,8 @@ def _check_shape(file: Document) -> None:
     """The keys that only a file's top may have."""
     if not isinstance(file.data, Mapping | None):
         file.parse(Config)
+    if (kind := kind_of(file)) in _TELLTALES and not file.place:
+        raise file.error(f"this is a {kind}, not a configuration; {_TELLTALES[kind][1]}")
     if file.at("nodes").data is not None:
         replace(file, data={"nodes": file.data["nodes"]}).parse(Config)
     for key in file.data or {}:

@@ -240,7 +240,9 @@ class Node:
 
     def _tick(self) -> None:
         pack, sensors, firmware, board = self.pack, self._sensors, self.firmware, self.board
-        self._world.powered = True
+        if not self._world.powered:
+            self._world.powered = True
+            firmware.monitor.forget()  # the first look came before the inputs of this instant
         current_a = pack.would_flow_a(firmware.charge_fet, firmware.discharge_fet)
         firmware.protection.compare_current(sensors.shunt_a(current_a))
         if firmware.protection.faults.over_current:

@@ -2,6 +2,7 @@
 
 import argparse
 import math
+from functools import partial
 from multiprocessing import Pool
 from random import Random
 
@@ -72,5 +73,8 @@ if __name__ == "__main__":
     parser.add_argument("--jobs", type=int, help="default: one for each core")
     options, seeds = parser.parse_args(), 120
     with Pool(options.jobs) as pool:
-        seen = pool.starmap(soak, [(seed, options.days * 86_400 / seeds) for seed in range(seeds)], chunksize=1)
+        seen = []
+        for states in pool.imap(partial(soak, seconds=options.days * 86_400 / seeds), range(seeds)):
+            seen.append(states)
+            print(f"{len(seen)} of {seeds} seeds", flush=True)
     print(f"{options.days:g} days over {seeds} seeds, {len(set().union(*seen))} states seen, no invariant broken")

@@ -4,27 +4,19 @@ from pathlib import Path
 
 from bmsnode.bench.scenario import read_scenario
 from bmsnode.bench.setup import Setup, describe, node_load_percent, warnings
-from bmsnode.errors import InputError
 from bmsnode.files import bundled, yaml
+from bmsnode.loader import kind_of
 from bmsnode.node import Node
 from bmsnode.protocols.service import spell
 from bmsnode.ticks import MS_US
-
-_TELLTALES = {  # keys that only one kind of file has
-    "scenario": {"steps", "config"},
-    "cell": {"curve", "dynamics"},
-    "profile": {"dbc", "send", "receive", "services"},
-}
 
 
 def check_file(name: str, config: Path | None, protocol: str | None, bitrate: int) -> tuple[str, list[str]]:
     """A report and any warnings, or InputError."""
     shelf = next((kind for kind in ("protocol", "scenario", "cell") if name in bundled.names(kind)), None)
     path = bundled.find(shelf, name) if shelf else Path(name)
-    if path.suffix.lower() == ".dbc":
-        raise InputError(f"{path}: a DBC is checked with its profile; draft one with `bmsnode profile new`")
     file = yaml.load(path)
-    kind = next((kind for kind, keys in _TELLTALES.items() if keys & file.data.keys()), "configuration")
+    kind = kind_of(file)
     setup = Setup(config=path if kind == "configuration" else config, flags={"protocol": protocol} if protocol else {})
     if kind == "scenario":
         setup.scenario = read_scenario(file)

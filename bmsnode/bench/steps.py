@@ -9,7 +9,7 @@ import can
 
 from bmsnode.bench.rig import Rig, Step
 from bmsnode.errors import ExpectationError, InputError
-from bmsnode.expression import FAILURES, Expression
+from bmsnode.expression import FAILURES, Expression, refuse_bare_state
 from bmsnode.files.document import Document
 from bmsnode.files.table import Table
 from bmsnode.node import Node
@@ -62,6 +62,7 @@ class Expect(Step):
         self.place = place
         with place.blamed():
             self.expression = Expression(place.data, variables=["true_soc_percent"])
+            refuse_bare_state(self.expression.text)
         self._within_us, self._for_us = to_us(within_s), to_us(for_s)
         self.longest_us = self._within_us + self._for_us
 
@@ -100,7 +101,7 @@ class Expect(Step):
         lines = [
             ": ".join(filter(None, (self.place.where, f"expected {self.expression.text}{how}"))),
             f"  at {node.now_us / SECOND_US:.1f} s, {node.name} had: {seen}",
-            "  last events:",
+            "  last events:" if node.history else "  no events yet",
             *(f"  {event}" for event in list(node.history)[-EVENTS_SHOWN:]),
         ]
         rig.verdicts[self] = "\n".join(lines)
@@ -130,7 +131,7 @@ class Play(Step):
 
     def run(self, rig: Rig) -> Iterator[int]:
         start_us = rig.node.now_us
-        rig.node.note("input", f"play {self.path.name}")
+        rig.node.note("input", f"play {self.path.name}: {' and '.join(self._inputs)}")
         for row, time_s in enumerate(self._times_s):
             yield start_us + to_us(time_s - self._times_s[0])
             inputs: dict[str, Any] = {name: column[row] for name, column in self._inputs.items()}
@@ -153,5 +154,5 @@ class Repeat(Step):
             yield rig.node.now_us  # lets the rig see a loop that takes no time
 
     def walk(self) -> Iterator[Step]:
-        for step in self.steps:
+        for step in self.steps if self.times else ():
             yield from step.walk() if isinstance(step, Repeat) else [step]

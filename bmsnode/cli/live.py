@@ -71,7 +71,7 @@ def status(watch: bool, as_json: bool, control: Path | None, node: str | None) -
             time.sleep(_WATCH_S)
 
 
-@click.command("set")
+@click.command("set", context_settings={"ignore_unknown_options": True})  # so that `current_a -20` gets our advice
 @click.argument("inputs", nargs=-1, required=True, metavar="INPUT=VALUE...")
 @_which
 def set_inputs(inputs: tuple[str, ...], control: Path | None, node: str | None) -> None:

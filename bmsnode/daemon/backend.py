@@ -38,7 +38,9 @@ class BackendLink(Link):
         self._reader.start()
         Thread(target=self._write, daemon=True).start()
         if (reason := await self._first_try) and not wait:
-            raise InputError(f"{self.name}: {reason}; check the adapter and its driver, or pass --wait")
+            raise InputError(
+                f"{self.name}: {reason}; check the adapter and its Python package (slcan: pyserial), or --wait"
+            )
 
     def close(self) -> None:
         self._closing.set()

@@ -37,7 +37,8 @@ async def serve_control(stack: AsyncExitStack, api: Api, path: Path | None) -> P
         if path.is_socket() and not sockets.answers(path):
             path.unlink()
         if os.path.lexists(path):
-            raise InputError(f"{path} is in use; stop the node that has it, or choose another with --control")
+            user = "a running node" if path.is_socket() else "another file"
+            raise InputError(f"{path} is in use by {user}; choose another socket with --control")
         listener.bind(str(path))
         stack.callback(path.unlink, missing_ok=True)
         path.chmod(0o660)  # nobody can connect before it listens

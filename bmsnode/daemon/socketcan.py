@@ -113,7 +113,7 @@ class SocketCanLink(Link):
             return (
                 f"{self.name}: this kernel has no CAN support; try `sudo modprobe vcan`, then "
                 f"`sudo ip link add dev {name} type vcan` and `sudo ip link set {name} up`, "
-                "or leave out --iface to use the embedded bus"
+                "or name no interface, to use the embedded bus"
             )
         if error.errno == errno.EMSGSIZE:
             return (

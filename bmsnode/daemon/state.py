@@ -4,6 +4,7 @@ import fcntl
 import json
 import os
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
@@ -35,7 +36,8 @@ class StateFile:
         self.usable = True  # False: the file is one that we cannot read, and so must not replace
         self._node = node
         try:
-            folder.mkdir(parents=True, exist_ok=True)
+            with suppress(FileExistsError):  # then the next line says that it is not a folder
+                folder.mkdir(parents=True)
             self._lock = self.path.with_suffix(".lock").open("w")
         except OSError as error:
             raise unwritable(folder, error) from None

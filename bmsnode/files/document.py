@@ -112,7 +112,11 @@ def _merge(below: Any, above: Any) -> Any:
 def _explain(model: type[BaseModel], error: ErrorDetails) -> str:
     kind, place, value = error["type"], error["loc"], error["input"]
     if kind == "extra_forbidden":
-        return unknown("key", place[-1], _keys_at(model, place[:-1]))
+        fields = _model_at(model, place[:-1]).model_fields
+        for key, about in fields.items():
+            if (inner := _model_in(about.annotation)) and place[-1] in inner.model_fields:
+                return f"{place[-1]!r} belongs under `{key}:`; indent it there"
+        return unknown("key", place[-1], fields)
     if kind == "missing":
         return f"add the key {place[-1]!r}"
     if kind == "value_error":
@@ -133,11 +137,11 @@ def _shown(value: Any) -> str:
     return "nothing" if value is None else repr(value)[:60]
 
 
-def _keys_at(model: type[BaseModel], place: Place) -> list[str]:
+def _model_at(model: type[BaseModel], place: Place) -> type[BaseModel]:
     for key in place:
         if key in model.model_fields:
             model = _model_in(model.model_fields[str(key)].annotation) or model
-    return list(model.model_fields)
+    return model
 
 
 def _model_in(annotation: Any) -> type[BaseModel] | None:

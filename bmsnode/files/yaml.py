@@ -24,6 +24,8 @@ _QUOTES = "inside { }, put quotes around an expression that has brackets or comm
 
 
 def load(path: Path) -> Document:
+    if path.suffix.lower() == ".dbc":
+        raise InputError(f"{path}: a DBC is used through a profile; draft one with `bmsnode profile new`")
     builder = _Builder(path, read_text(path, MAX_MIB))
     data = builder.document()
     if not isinstance(data, dict | None):
@@ -69,7 +71,7 @@ class _Builder:
         count_before, deepest_before, self._deepest = self._count, self._deepest, 0
         self._grow(event, 1, len(place))
         if event.tag not in (None, "tag:yaml.org,2002:str"):
-            raise self._error(event, f"tags such as {event.tag} are not read; remove it")
+            raise self._error(event, f"tags such as {event.tag} are not read; in an expression, write `not` for !")
         if isinstance(event, yaml.ScalarEvent):
             value = event.value if event.style or event.tag else scalar(event.value)
         elif isinstance(event, yaml.SequenceStartEvent):

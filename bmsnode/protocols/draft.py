@@ -36,6 +36,7 @@ def draft(database: Database, reference: str, node: str | None, encoding: str | 
     found = max((g.size for g in guesses.values() if isinstance(g, Member) and g.reading == "cell_v"), default=0)
     cells = max(4, min(_MAX_CELLS, found - (found == 7))) if found else 24
     lines = ["# Drafted by `bmsnode profile new`. Review every line marked `guess`, then run `bmsnode check`."]
+    lines += ["# Positive current charges the pack. It has one thermistor for each chip of 4 to 6 cells."]
     lines += ["format: 1", f"dbc: {json.dumps(reference, ensure_ascii=False)}"]
     lines += [f"encoding: {json.dumps(encoding)}"] if encoding else []
     basis = f"{found} cell signals" if found else "no cell signals, so set this to suit the pack's voltage"
@@ -109,6 +110,7 @@ def _member(member: Member, from_0: str, from_1: str, sensors: int) -> str:
     if member.reading == "temperature_c" and member.size > sensors:  # neighbours share a thermistor
         number = f"{f'({from_0})' if ' ' in from_0 else from_0} * {sensors} // {member.size} + 1"
         number = number if "n" in from_0 else str(member.position * sensors // member.size + 1)
+        number = "1" if sensors == 1 else number
     return f"{member.reading}[{number}]{member.conversion}"
 
 

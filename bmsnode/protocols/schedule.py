@@ -15,6 +15,7 @@ from bmsnode.protocols.page import Page, Source
 from bmsnode.protocols.profile import Generated, Send
 from bmsnode.ticks import LEAD_US, MS_US, TICK_US
 
+_VOLTAGES = ("cell_v", "cell_max_v", "cell_min_v", "voltage_v")
 _SLOTS_US = TICK_US - LEAD_US  # default offsets stay inside the first tick
 
 
@@ -42,7 +43,8 @@ class _Entry:
 def schedule(send: Document, database: Database, pack: Layout, warn: Callable[[str], None]) -> list[Outgoing]:
     outgoing = []
     slot_us = 0
-    for entry in sorted(_entries(send, database), key=lambda entry: entry.message.frame_id):
+    entries = sorted(_entries(send, database), key=lambda entry: entry.message.frame_id)
+    for entry in entries:
         message, place = entry.message, entry.places[-1]
         timing = compose(Send, entry.places)
         if timing.trigger and (timing.period_ms or timing.offset_ms is not None):
@@ -57,7 +59,7 @@ def schedule(send: Document, database: Database, pack: Layout, warn: Callable[[s
         _try_out(entry, pack, warn)
         with place.blamed():
             layouts = dbc.layouts(message)
-        if pages := _pages(entry, layouts, pack):
+        if pages := _pages(entry, layouts, pack, warn):
             fd = message.is_fd or message.length > 8
             outgoing.append(
                 Outgoing(message.name, dbc.address(message), message.length, fd, pages, period_us, offset_us)
@@ -65,6 +67,10 @@ def schedule(send: Document, database: Database, pack: Layout, warn: Callable[[s
     for event in outgoing:
         if not event.period_us:
             event.offset_us = min(slot_us, _SLOTS_US - 15 * MS_US)
+    sources = (source for entry in entries for source in entry.sources.values() if isinstance(source, Expression))
+    last = max((number for source in sources for kind, number in source.numbered if kind == "cell_v"), default=0)
+    if 0 < last < pack.cells:
+        warn(send.describe(f"no signal carries cells {last + 1} to {pack.cells}; is `pack.cells` right?"))
     return outgoing
 
 
@@ -102,7 +108,7 @@ def _map_signals(place: Document, entries: list[tuple[_Entry, dict[str, int]]]) 
             entry.place_of[name] = place
 
 
-def _pages(entry: _Entry, layouts: list[dbc.Layout], pack: Layout) -> list[Page]:
+def _pages(entry: _Entry, layouts: list[dbc.Layout], pack: Layout, warn: Callable[[str], None]) -> list[Page]:
     for name, source in entry.sources.items():
         if entry.message.get_signal_by_name(name).is_multiplexer:
             fixed = isinstance(source, Expression) and not source.names and source.text.isdecimal()
@@ -122,6 +128,9 @@ def _pages(entry: _Entry, layouts: list[dbc.Layout], pack: Layout) -> list[Page]
         present = [name for name, source in used.items() if (source.numbered if of_cells else source.names)]
         if not absent or set(present) - absent:
             pages.append(Page(entry.message, layout, {n: s for n, s in sources.items() if n not in absent}))
+        elif lost := [name for name, source in used.items() if source.names.keys() - {"cells"} and name not in absent]:
+            skipped = f"{entry.message.name} is skipped where its cells are all absent, and {lost[0]} with it"
+            warn(entry.places[-1].describe(f"{skipped}; use more cells, or leave them unmapped"))
     return pages
 
 
@@ -139,16 +148,14 @@ def _try_out(entry: _Entry, pack: Layout, warn: Callable[[str], None]) -> None:
                 raise place.error(f"{error}; bit operators need whole numbers, so use round()") from None
             except FAILURES:
                 pass  # it depends on the readings, so it is reported if it ever happens
-        lowest = min(raw * signal.scale + signal.offset for raw in dbc.raw_range(signal))
-        if values and min(values) < 0 <= lowest and not any("temperature" in used for used in source.names):
-            warn(
-                place.describe(
-                    f"{source.text} can be negative, but {entry.message.name}.{name} is unsigned and stops "
-                    f"at {lowest:g}; use abs() or max(0, ...) to say which you mean"
-                )
-            )
-        elif values and min(values) < 0 <= lowest:
-            warn(place.describe(f"{entry.message.name}.{name} is unsigned, so frost reads as {lowest:g}"))
+        low, high = sorted(raw * signal.scale + signal.offset for raw in dbc.raw_range(signal))
+        of_voltages = source.names and all(used.partition("[")[0] in _VOLTAGES for used in source.names)
+        if values and min(values) < 0 <= low:
+            problem = f"{source.text} can be negative, but {entry.message.name}.{name} is unsigned and stops at {low:g}"
+            warn(place.describe(f"{problem}; if that is meant, write max(0, ...)"))
+        elif values and of_voltages and not low <= values[0] <= high:
+            problem = f"{source.text} is {values[0]:g} with cells at 3.3 V, outside the range {low:g} to {high:g}"
+            warn(place.describe(f"{problem}; check the unit and `pack.cells`"))
 
 
 def trial_readings(pack: Layout, sign: float) -> Readings:

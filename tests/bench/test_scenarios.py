@@ -82,6 +82,8 @@ def test_play_holds_each_row_until_the_next(cli, write):
         ("send: 400#2", "not a frame"),
         ("command: clear_fault", "did you mean 'clear-fault'"),
         ("expect: cell_v[30] > 1", "no cell_v[30]"),
+        ("expect: FAULT_OV", "write state == FAULT_OV"),
+        ("expect: !faulted", "write `not`"),
         ("repeat: 2", "needs `steps`"),
         ("play: gone.csv", "gone.csv: No such file"),
         ("play: hot.csv", "hot.csv: row 3: ambient_c must be"),

@@ -60,6 +60,8 @@ def test_the_spi_log_shows_the_words_behind_the_readings(cli):
         ("run --listen 99999", "[HOST:]PORT"),
         ("export dbc --protocol tabos", "export eds"),
         ("export eds --protocol bms", "not CANopen"),
+        ("check a.dbc", "profile new"),
+        ("set current_a -20", "INPUT=VALUE"),
         ("spi xyz", "not a 32-bit word"),
         ("status", "no node is running"),
         ("set current_a=1 --control gone.sock", "no node answers"),

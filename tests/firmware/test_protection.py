@@ -86,6 +86,11 @@ def test_communication_trips_on_the_third_tick_and_releases_on_the_tenth():
     assert after(sim, {}).state == State.IDLE
 
 
+def test_a_chain_that_is_silent_from_power_on_gives_no_voltages_and_no_voltage_fault():
+    readings = after(Simulation(), {"chip.0.fault": "silent"}, 1)
+    assert (readings.voltage_v, raised(readings.fault)) == (0, ["communication"])
+
+
 def test_a_bad_chain_does_not_stop_the_others():
     readings = after(started({"protocol": "tabos"}, cells=96), {"chip.9.fault": "silent", "cell.1.voltage_v": 3.5}, 0.3)
     assert (readings.fault_device, readings.cell_v[1]) == (9, 3.5)

@@ -95,6 +95,12 @@ def test_checksums(profile, checksum, byte):
     assert spelt(sim.run(0.1)) == [f"332#{payload}{byte}"]
 
 
+def test_the_checksum_of_a_frame_from_a_real_orion(profile):
+    dbc = "BO_ 1712 M: 8 BMS\n" + signal("A", "7|32@0+") + signal("B", "39|16@0+") + signal("C", "63|8@0+")
+    sources = "A: 0xA10048; B: 0x6E50; C: {checksum: sum8, include_id: low_byte, include_length: true}"
+    assert spelt(Simulation(profile(dbc, sending(sources))).run(0.1)) == ["6B0#00A100486E50005F"]
+
+
 def test_a_counter_rolls_within_its_range_and_both_guards_can_be_broken(profile):
     sim = Simulation(profile(GUARDED, sending("A: 16; N: {counter: true}; C: {checksum: sum8}")))
     assert [text[8:] for text in spelt(sim.run(0.4))] == ["0010", "0111", "0212", "0010"]
@@ -162,10 +168,21 @@ def test_mistakes_show_at_start(profile, text, said):
         Simulation(profile(one("0|8@1+") + UNTIDY, text))
 
 
-def test_a_signed_quantity_in_an_unsigned_signal_gets_a_warning(profile, cli):
-    for source, warned in (("current_a", True), ("-current_a", True), ("abs(current_a)", False)):
-        result = cli("check", profile(one("0|8@1+"), sending(f"S: {source}"))["protocol"])
-        assert (result.exit_code, "M.S is unsigned" in result.stderr) == (0, warned)
+@pytest.mark.parametrize(
+    ("signals", "said"),
+    [
+        ("A: current_a", "M.A is unsigned"),
+        ("A: -current_a", "M.A is unsigned"),
+        ("A: temperature_c[1]", "M.A is unsigned"),
+        ("A: voltage_v * 1000", "outside the range 0 to 65535"),
+        ("A: cell_v[12]", "no signal carries cells 13 to 24"),
+        ("A: cell_v[25]; C: soc_percent", "skipped where its cells are all absent, and C with it"),
+        ("A: abs(current_a); C: cell_v[24]", ""),
+    ],
+)
+def test_what_would_silently_be_lost_gets_a_warning(profile, cli, signals, said):
+    result = cli("check", profile(GUARDED, sending(signals))["protocol"])
+    assert result.exit_code == 0 and said in result.stderr and bool(result.stderr) == bool(said)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252", "cp949"])
