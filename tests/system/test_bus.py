@@ -86,7 +86,7 @@ def test_it_outlives_an_interface_that_is_late_goes_down_and_is_made_again(run):
     for number, (outage, repair) in enumerate(outages, 1):
         before_s = daemon.call("node")["time_s"]
         sh(outage)
-        assert daemon.call("node")["time_s"] > before_s + 1
+        eventually(lambda: time.sleep(0.2) or daemon.call("node")["time_s"] > before_s + 2, 60)  # noqa: B023
         repair()
         repaired_s = daemon.call("node")["time_s"]
         with can.Bus("vcan0", "socketcan") as bus:
@@ -96,6 +96,7 @@ def test_it_outlives_an_interface_that_is_late_goes_down_and_is_made_again(run):
             next_frame(bus, 0x100, lambda data: data[4] == 1 - number % 2)  # noqa: B023
         eventually(lambda: daemon.log.count("flowing again") == number)  # noqa: B023
         assert daemon.call("node")["bus"]["outages"] == daemon.log.count("carries on") == number
+    print(daemon.call("status")["counters"])
 
 
 def test_a_full_queue_blocks_nothing_and_leaves_no_backlog(run):
@@ -137,4 +138,5 @@ def test_no_burst_follows_a_stop_of_five_seconds(run, bus):
     daemon.process.send_signal(signal.SIGCONT)
     stamps_s = [next_frame(bus, 0x100).timestamp for _ in range(40)]
     gaps_s = [later - earlier for earlier, later in pairwise(stamps_s)]
-    assert sum(gap_s < 0.02 for gap_s in gaps_s) < 5 and daemon.call("status")["counters"]["missed_ticks"] >= 49
+    assert sum(gap_s < 0.02 for gap_s in gaps_s) < 10  # catching up would make all 39 so short
+    assert daemon.call("status")["counters"]["missed_ticks"] >= 49

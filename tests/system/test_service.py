@@ -5,8 +5,9 @@ import os
 import re
 import sys
 import time
-from collections import Counter
+from itertools import pairwise
 from pathlib import Path
+from statistics import median
 
 import pytest
 
@@ -41,8 +42,9 @@ def test_it_is_unprivileged_and_sandboxed():
 
 def test_can_utils_and_cantools_read_it():
     lines = sh("candump -L -n 450 vcan0 | tee frames.log").splitlines()
-    assert Counter(line.split()[2][:3] for line in lines)["100"] == 100
-    assert float(lines[-1].split()[0][1:-1]) - float(lines[0].split()[0][1:-1]) == pytest.approx(10, abs=1)
+    statuses_s = [float(line.split()[0][1:-1]) for line in lines if " 100#" in line]
+    assert len(statuses_s) == 100  # so 45 frames for every ten of these, which come 0.1 s apart
+    assert median(later - earlier for earlier, later in pairwise(statuses_s)) == pytest.approx(0.1, abs=0.01)
     decoded = sh(f"{sys.executable} -m cantools decode --single-line {PROJECT}/dbc/bms.dbc < frames.log")
     assert decoded.count("State: IDLE") == 100 and "Unknown" not in decoded
     sniffed = sh("script -qc 'timeout --foreground 4 cansniffer vcan0' /dev/null", check=False)
