@@ -65,7 +65,7 @@ class Table:
         try:
             for cells in reader:
                 line = self._header_line + reader.line_num
-                if not "".join(cells).strip() or cells[0].startswith("#"):
+                if not "".join(cells).strip() or cells[0].startswith("# "):  # a comment; #DIV/0! is not
                     continue
                 if "".join(cells[len(self._header) :]).strip():
                     raise self._error(line, "more values than columns; with decimal commas, separate with ;")

@@ -17,6 +17,10 @@ _MARKS = (
 
 def read_text(path: Path, limit_mib: int, encoding: str | None = None) -> str:
     """The file's text, with Unix line ends and no byte-order mark."""
+    return read_with_encoding(path, limit_mib, encoding)[0]
+
+
+def read_with_encoding(path: Path, limit_mib: int, encoding: str | None = None) -> tuple[str, str]:
     try:
         with path.open("rb") as file:
             data = file.read(limit_mib * MIB + 1)
@@ -37,7 +41,7 @@ def read_text(path: Path, limit_mib: int, encoding: str | None = None) -> str:
             "save the file as UTF-8 or, for a DBC, name its `encoding` in the profile"
         ) from None
     # 0x1A is the end-of-file mark that old Windows tools append.
-    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n"), encoding
 
 
 def write_text(path: Path, text: str) -> None:

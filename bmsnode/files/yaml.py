@@ -13,7 +13,7 @@ import yaml
 from bmsnode.errors import InputError
 from bmsnode.files.document import Document, Place
 from bmsnode.files.scalar import scalar
-from bmsnode.files.text import read_text
+from bmsnode.files.text import read_with_encoding
 
 MAX_MIB = 4
 MAX_DEPTH = 32
@@ -26,7 +26,7 @@ _QUOTES = "inside { }, put quotes around an expression that has brackets or comm
 def load(path: Path) -> Document:
     if path.suffix.lower() == ".dbc":
         raise InputError(f"{path}: a DBC is used through a profile; draft one with `bmsnode profile new`")
-    builder = _Builder(path, read_text(path, MAX_MIB))
+    builder = _Builder(path, *read_with_encoding(path, MAX_MIB))
     data = builder.document()
     if not isinstance(data, dict | None):
         raise InputError(f"{path}:1: expected `key: value` lines at the top; is it the right file?")
@@ -34,11 +34,12 @@ def load(path: Path) -> Document:
 
 
 class _Builder:
-    def __init__(self, path: Path, text: str) -> None:
+    def __init__(self, path: Path, text: str, encoding: str) -> None:
         # Text pasted from a web page is indented with no-break spaces, which YAML takes for letters.
         text = text.replace("\u00a0", " ")
         self.line_of: dict[Place, int] = {}
         self._path = path
+        self._guessed = not encoding.startswith("utf")
         self._lines = re.split("[\n\x85\u2028\u2029]", text)
         self._events = yaml.parse(text, Loader=_PARSER)
         self._anchors: dict[str, tuple[Any, int, int]] = {}
@@ -73,6 +74,8 @@ class _Builder:
         if event.tag not in (None, "tag:yaml.org,2002:str"):
             raise self._error(event, f"tags such as {event.tag} are not read; in an expression, write `not` for !")
         if isinstance(event, yaml.ScalarEvent):
+            if self._guessed and not event.value.isascii():  # in a comment, a wrong guess does no harm
+                raise self._error(event, "the code page of this text cannot be told; save the file as UTF-8")
             value = event.value if event.style or event.tag else scalar(event.value)
         elif isinstance(event, yaml.SequenceStartEvent):
             value = []

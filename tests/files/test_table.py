@@ -41,7 +41,7 @@ def test_reads_the_same_however_it_was_saved(write, saved):
         (CLEAN + "3\n", "row 4: a gap"),
         (CLEAN + "3,nan\n", "row 4: current_a is 'nan'"),
         (CLEAN + "3,1,5\n", "row 4: more values than columns"),
-        (CLEAN + '"1,200",3\n', "row 4: .*"),
+        (CLEAN + "#DIV/0!,3\n", "row 4: time_s is '#DIV/0!'"),
         ('time_s,current_a\n0,1\n"1,200",3\n', "row 3: .*ambiguous"),
         ("time_s;current_a\n0;1,5\n1.200;3\n", "row 3: .*ambiguous"),
         ("t,i\n0,1\n", "no header with a column time_s"),

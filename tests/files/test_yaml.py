@@ -82,6 +82,7 @@ CHAINED = "a0: &a0 [1]\n" + "".join(f"a{n + 1}: &a{n + 1} [*a{n}]\n" for n in ra
         ("pack: {cells: 30}", "a.yaml:1: .*at most 24 cells"),
         ("protocol: victorn", "did you mean 'victron'"),
         ("\nprotocol: gone.yaml", "a.yaml:2: .*gone.yaml: No such file"),
+        ("name: Ток".encode("cp1251"), "a.yaml:1: .*save the file as UTF-8"),
         ("format: 2", "upgrade"),
         ("- 1", "expected `key: value`"),
         ("a: 1\n---\nb: 2", "a.yaml:2: a second document"),
