@@ -61,11 +61,11 @@ def test_what_is_missing_or_taken_gets_a_remedy_and_loses_nothing(run, write):
 def test_no_burst_follows_a_stop(run):
     daemon = run()
     bus = daemon.bus()
-    next_frame(bus, 0x230)
+    stamps_s = [next_frame(bus, 0x100).timestamp]
     daemon.process.send_signal(signal.SIGSTOP)
     time.sleep(1.5)
     daemon.process.send_signal(signal.SIGCONT)
-    stamps_s = [next_frame(bus, 0x100).timestamp for _ in range(12)]
+    stamps_s += [next_frame(bus, 0x100).timestamp for _ in range(12)]
     assert max(b - a for a, b in pairwise(stamps_s)) > 1.4
     assert stamps_s[-1] - stamps_s[0] > 2.3  # catching up would have put all twelve within the stop
     assert daemon.call("status")["counters"]["missed_ticks"] >= 14 and daemon.log.count("held up") == 1
