@@ -28,7 +28,10 @@ class Charger:
 
     def step(self):
         """Waits for one frame, and acts on what is known."""
-        frame = self._bus.recv(POLL_S)
+        try:
+            frame = self._bus.recv(POLL_S)
+        except can.CanError:
+            frame, self._frames = None, {}
         self._now_s = frame.timestamp if frame else self._now_s + POLL_S
         if frame and frame.arbitration_id in STALE_S and len(frame.data) == 8:
             self._frames[frame.arbitration_id] = frame

@@ -42,6 +42,16 @@ def test_stops_when_the_bms_is_lost(bms, charger):
     assert (charger.reason, bms.readings.current_a) == ("no BMS", 0)
 
 
+def test_stops_when_its_own_bus_fails(bms):
+    bus = bms.bus()
+    charger = Charger(bus, lambda amps: bms.set({"current_a": amps}))
+    drive(charger, bms, 2)
+    bus.shutdown()
+    charger.step()
+    bms.run(0.2)
+    assert (charger.reason, bms.readings.current_a) == ("no BMS", 0)
+
+
 @pytest.mark.bms(pack={"ambient_c": 6})
 def test_stops_in_the_cold(bms, charger):
     drive(charger, bms, 2)
