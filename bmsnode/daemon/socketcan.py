@@ -8,6 +8,7 @@ import shlex
 import socket
 import struct
 from collections.abc import Callable
+from pathlib import Path
 
 import can
 from can.interfaces.socketcan import SocketcanBus
@@ -44,7 +45,9 @@ class SocketCanLink(Link):
             self._bus = None
 
     def poll(self) -> bool:
-        if self._bus is None:
+        if self._bus is None and not _exists(self.name):
+            self._fail(_reason(errno.ENODEV))
+        elif self._bus is None:
             try:
                 self._connect()
             except OSError as error:
@@ -122,6 +125,15 @@ class SocketCanLink(Link):
             )
         create = "" if error.errno == errno.ENETDOWN else f"\n  sudo ip link add dev {name} type vcan"
         return f"{self.name}: {_reason(error.errno)}. Pass --wait, or run:{create}\n  sudo ip link set {name} up"
+
+
+def _exists(name: str) -> bool:
+    """Asked for a missing interface by name, the kernel runs modprobe for root, which would hold up the tick."""
+    try:
+        lines = Path("/proc/self/net/dev").read_bytes().splitlines()
+    except OSError:
+        return True
+    return any(line.partition(b":")[0].strip() == os.fsencode(name) for line in lines)
 
 
 def _reason(code: int | None) -> str:

@@ -96,7 +96,6 @@ def test_it_outlives_an_interface_that_is_late_goes_down_and_is_made_again(run):
             next_frame(bus, 0x100, lambda data: data[4] == 1 - number % 2)  # noqa: B023
         eventually(lambda: daemon.log.count("flowing again") == number)  # noqa: B023
         assert daemon.call("node")["bus"]["outages"] == daemon.log.count("carries on") == number
-    print(daemon.call("status")["counters"])
 
 
 def test_a_full_queue_blocks_nothing_and_leaves_no_backlog(run):

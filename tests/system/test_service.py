@@ -78,6 +78,26 @@ def test_only_the_group_may_control_it():
     assert sh(other.format("--groups bmsnode")) == ""
 
 
+def test_waiting_for_an_interface_does_not_make_the_kernel_run_modprobe(run, write, tmp_path):
+    daemon = run("--iface", "vcan9", "--wait")
+    hook, witness = Path("/proc/sys/kernel/modprobe"), write("modprobe", f"#!/bin/sh\ntouch {tmp_path}/ran\n")
+    witness.chmod(0o755)
+    usual = hook.read_text()
+    hook.write_text(str(witness))
+    try:
+        before_s = daemon.call("node")["time_s"]
+        eventually(lambda: time.sleep(0.2) or daemon.call("node")["time_s"] > before_s + 1, 60)
+    finally:
+        hook.write_text(usual)
+    assert not (tmp_path / "ran").exists()
+
+
+def test_the_sandboxed_service_rejoins_an_interface_that_is_made_again():
+    sh("systemctl restart bmsnode-vcan@vcan0")
+    shows("100", "01")
+    assert status()["bus"]["outages"] == 1
+
+
 def test_a_jump_of_the_wall_clock_has_no_effect():
     for jump in ("+1 hour", "-2 hours"):
         before_s, start_s = status()["time_s"], time.monotonic()
