@@ -1,7 +1,7 @@
 """Kinds of argument that several commands take."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +18,10 @@ class Number(click.FloatRange):
         if math.isnan(number):  # it is inside every range
             self.fail("nan is not a number", param, ctx)
         return number
+
+
+def bitrate_option(text: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    return click.option("--bitrate", type=click.IntRange(1000, 20_000_000), default=500_000, metavar="N", help=text)
 
 
 def assignments(texts: Iterable[str]) -> dict[str, Any]:

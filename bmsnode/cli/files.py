@@ -5,7 +5,7 @@ from pathlib import Path
 
 import click
 
-from bmsnode.cli.arguments import FILE, say
+from bmsnode.cli.arguments import FILE, bitrate_option, say
 from bmsnode.errors import InputError
 
 
@@ -13,9 +13,7 @@ from bmsnode.errors import InputError
 @click.argument("files", nargs=-1, required=True, metavar="FILE...")
 @click.option("--config", type=FILE, metavar="FILE", help="The configuration that they will run with.")
 @click.option("--protocol", metavar="NAME|FILE", help="The protocol that they will run with.")
-@click.option(
-    "--bitrate", type=click.IntRange(1000, 20_000_000), default=500_000, metavar="N", help="For the bus load."
-)
+@bitrate_option("For the bus load.")
 def check(files: tuple[str, ...], config: Path | None, protocol: str | None, bitrate: int) -> None:
     """Check configurations, scenarios, profiles and cells, and say what would be sent."""
     from bmsnode.bench.check import check_file

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from bmsnode.cli.arguments import FILE, Number, assignments, say
+from bmsnode.cli.arguments import FILE, Number, assignments, bitrate_option, say
 from bmsnode.ticks import LONGEST_S
 
 if TYPE_CHECKING:
@@ -52,13 +52,7 @@ def _setup(scenario: str | None, options: dict[str, Any]) -> "Setup":
 )
 @click.option("--listen", metavar="[HOST:]PORT", help="Address of the embedded bus.  [default: 127.0.0.1:29536]")
 @click.option("--wait", is_flag=True, help="Start without the interface, and join it when it appears.")
-@click.option(
-    "--bitrate",
-    type=click.IntRange(1000, 20_000_000),
-    default=500_000,
-    metavar="N",
-    help="For adapters, and the bus load.  [default: 500000]",
-)
+@bitrate_option("For adapters, and the bus load.  [default: 500000]")
 @click.option("--scenario", metavar="NAME|FILE", help="Steps to play from power-on.")
 @click.option("--state-dir", type=FILE, metavar="DIR", help="Keep saved settings, SOC and cycles here.")
 @click.option("--control", type=FILE, metavar="SOCKET", help="Path of the control socket.")

@@ -5,7 +5,7 @@ import re
 import can
 from can.util import CAN_FD_DLC
 
-from bmsnode.protocols.service import ID_BITS, LAST_STANDARD_ID, spell
+from bmsnode.protocols.service import ID_BITS, LAST_STANDARD_ID, address_of, spell
 
 _SEND = re.compile(rb"[0-9a-fA-F]{1,8} [0-9a-fA-F]{1,2}( [0-9a-fA-F]{1,2}){0,64}")
 _NODE_GUARDING = range(0x701, 0x780)
@@ -33,5 +33,4 @@ def parse_send(words: list[bytes]) -> can.Message | None:
 
 
 def frame_text(frame: can.Message) -> bytes:
-    number = spell(frame.arbitration_id | frame.is_extended_id << 31)
-    return f"< frame {number} {frame.timestamp:.6f} {frame.data.hex().upper()} >".encode()
+    return f"< frame {spell(address_of(frame))} {frame.timestamp:.6f} {frame.data.hex().upper()} >".encode()
