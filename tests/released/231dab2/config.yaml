@@ -1,0 +1,79 @@
+# Every key is optional, and shown here at its default. Keep only those that you change: a key that
+# is given overrides the defaults of the protocol and of the cell.
+format: 1                           # Version of the file format
+name: old                           # As `status` and logs show it
+protocol: profile.yaml              # bms, compact, tabos, pylontech, victron, or a profile
+iface: null                         # As --iface; null is the embedded bus
+id_offset: 2                        # Added to every CAN ID
+pad_frames: true                    # Fill short frames to 8 bytes with zeros
+seed: 7                             # Of the cells' spread and the noise
+
+pack:                               # The battery
+  cells: 12                         # In series: 4 to 240, but not 7
+  capacity_ah: 40                   # In a slow discharge
+  cell: cell.yaml                   # lfp, nca, or a file from `bmsnode fit`
+  soc_percent: 45                   # At power-on, rested after a charge
+  ambient_c: 20                     # Also the cells, at power-on
+  spread: 1                         # Multiplier; 0 gives identical cells
+  noise: 1                          # Multiplier; 0 gives exact readings
+
+protection:                         # When faults trip
+  cell_over_voltage:
+    enabled: true
+    delay_s: 0
+    limit_v: 3.72
+    hysteresis_v: 0.1
+  cell_under_voltage:
+    enabled: true
+    delay_s: 0
+    limit_v: 2.4
+    hysteresis_v: 0.2
+  pack_over_voltage:
+    enabled: true
+    delay_s: 0
+    limit_v_per_cell: 3.65
+    hysteresis_v_per_cell: 0.05
+  pack_under_voltage:
+    enabled: true
+    delay_s: 0
+    limit_v_per_cell: 2.5
+    hysteresis_v_per_cell: 0.2
+  over_temperature:
+    enabled: true
+    delay_s: 0
+    limit_c: 60
+    hysteresis_c: 10
+  under_temperature:
+    enabled: true
+    delay_s: 0
+    limit_c: 0
+    hysteresis_c: 5
+  over_current:
+    enabled: true
+    delay_s: 0
+    limit_a: 80
+  communication:
+    enabled: true
+    delay_s: 0
+  balancing:
+    enabled: true
+    delay_s: 0
+  precharge:
+    enabled: true
+    delay_s: 0
+
+balancing:                          # Passive, through 33 Ω
+  start_v: 0.04                     # A cell this far above the lowest bleeds
+  stop_v: 0.01                      # until it is this near,
+  min_cell_v: 3                     # while the lowest is above this
+
+limits:                             # Advice to chargers and inverters
+  charge_v_per_cell: 3.55
+  discharge_v_per_cell: 3
+  charge_c_rate: 0.4                # Amps for each Ah of capacity
+  discharge_c_rate: 1
+
+tabos:                              # For `protocol: tabos`
+  switch: 3                         # The rotary switch; the node ID is 0x10 + this
+  autostart: true                   # Enter Operational without an NMT start
+nodes: []                           # Several batteries; each entry overrides the keys above
