@@ -6,7 +6,7 @@ import pytest
 from click.testing import CliRunner
 
 from bmsnode.cli import main
-from bmsnode.daemon import sockets
+from bmsnode.daemon.control import discovery
 from tests.support import DBC_HEAD, Running
 
 
@@ -16,8 +16,8 @@ def workplace(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     with tempfile.TemporaryDirectory(dir="/tmp") as runtime:
         monkeypatch.setenv("XDG_RUNTIME_DIR", runtime)
-        monkeypatch.setattr(sockets, "_user_folders", lambda: [Path(runtime) / "bmsnode"])
-        monkeypatch.setattr(sockets, "SYSTEMD_FOLDER", Path(runtime) / "none")
+        monkeypatch.setattr(discovery, "_user_folders", lambda: [Path(runtime) / "bmsnode"])
+        monkeypatch.setattr(discovery, "SYSTEMD_FOLDER", Path(runtime) / "none")
         yield
 
 

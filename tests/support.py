@@ -125,7 +125,7 @@ class Running:
         return socket.create_connection(("127.0.0.1", self.port), timeout=20)
 
     def call(self, route, body=None):
-        from bmsnode.daemon.client import call
+        from bmsnode.daemon.control.client import call
 
         return call(self.control, f"/api/{route}", body)
 

@@ -13,7 +13,7 @@ from bmsnode.cli.arguments import FILE, assignments
 from bmsnode.errors import InputError
 
 if TYPE_CHECKING:
-    from bmsnode.daemon.client import Target
+    from bmsnode.daemon.control.client import Target
 
 _WATCH_S = 0.25
 
@@ -24,7 +24,7 @@ def _which(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def _chosen(control: Path | None, node: str | None) -> "list[Target]":
-    from bmsnode.daemon.client import find
+    from bmsnode.daemon.control.client import find
 
     targets = find(control, node)
     if len(targets) > 1 and not set(node or "") & set("*?["):
@@ -42,7 +42,7 @@ def _chosen(control: Path | None, node: str | None) -> "list[Target]":
 @_which
 def status(watch: bool, as_json: bool, control: Path | None, node: str | None) -> None:
     """Show a running node, or list them all."""
-    from bmsnode.daemon.client import find
+    from bmsnode.daemon.control.client import find
 
     targets = find(control, node)
     if as_json:

@@ -6,7 +6,7 @@ from rich.console import Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
-from bmsnode.daemon.client import Target
+from bmsnode.daemon.control.client import Target
 
 _EVENT_STYLES = {"fault": "red", "error": "red", "cleared": "green", "state": "cyan"}
 _BAR = 8

@@ -9,7 +9,7 @@ from heapq import heappop, heappush
 from typing import Any, Protocol
 
 from bmsnode.bench.rig import Rig
-from bmsnode.daemon.link import Link
+from bmsnode.daemon.links.link import Link
 from bmsnode.ticks import MS_US, NEVER_US, SECOND_US, TICK_US
 
 

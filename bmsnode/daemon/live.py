@@ -17,7 +17,7 @@ from bmsnode.bench.setup import Setup
 from bmsnode.bench.simulation import single_node, waiting_for
 from bmsnode.daemon.address import Address
 from bmsnode.daemon.clock import new_loop
-from bmsnode.daemon.embedded import EmbeddedLink
+from bmsnode.daemon.links.embedded import EmbeddedLink
 from bmsnode.daemon.runner import Daemon, Options
 from bmsnode.firmware.readings import Readings
 from bmsnode.loader import ConfigSource

@@ -14,17 +14,17 @@ import can
 from bmsnode.bench.recording import FrameLog, SpiLog, path_for
 from bmsnode.bench.rig import Rig
 from bmsnode.bench.setup import Setup, describe, event_line
-from bmsnode.daemon import servers
 from bmsnode.daemon.address import Address
-from bmsnode.daemon.api import Api
-from bmsnode.daemon.backend import BackendLink
 from bmsnode.daemon.clock import Clock, Slot
-from bmsnode.daemon.embedded import DEFAULT_ADDRESS, EmbeddedLink
-from bmsnode.daemon.keeper import Keeper
-from bmsnode.daemon.link import Link
-from bmsnode.daemon.notify import Notifier
-from bmsnode.daemon.socketcan import SocketCanLink
-from bmsnode.daemon.state import StateFile
+from bmsnode.daemon.control import servers
+from bmsnode.daemon.control.api import Api
+from bmsnode.daemon.links.embedded import DEFAULT_ADDRESS, EmbeddedLink
+from bmsnode.daemon.links.link import Link
+from bmsnode.daemon.links.python_can import BackendLink
+from bmsnode.daemon.links.socketcan import SocketCanLink
+from bmsnode.daemon.state.file import StateFile
+from bmsnode.daemon.state.keeper import Keeper
+from bmsnode.daemon.systemd import Notifier
 from bmsnode.daemon.writer import CLOSE_S, Writer
 from bmsnode.protocols.load import DEFAULT_BITRATE
 from bmsnode.protocols.service import address_of

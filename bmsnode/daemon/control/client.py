@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 from urllib.parse import urlencode
 
-from bmsnode.daemon import sockets
+from bmsnode.daemon.control import discovery
 from bmsnode.errors import InputError, unknown
 
 TIMEOUT_S = 5.0
@@ -45,7 +45,7 @@ def call(path: Path, route: str, body: object = None) -> Any:
 def find(control: Path | None, pattern: str | None) -> list[Target]:
     """At least one node. A pattern is a name or an interface, and may hold * and ?."""
     targets, errors = [], []
-    for path in [control] if control else sockets.running():
+    for path in [control] if control else discovery.running():
         try:
             targets += [Target(path, summary) for summary in call(path, "/api/status")["nodes"]]
         except InputError as error:

@@ -14,7 +14,7 @@ import can
 from can.interfaces.socketcan import SocketcanBus
 from can.typechecking import CanFilter
 
-from bmsnode.daemon.link import Link
+from bmsnode.daemon.links.link import Link
 from bmsnode.errors import InputError
 from bmsnode.protocols.service import EXTENDED, ID_BITS, LAST_STANDARD_ID
 

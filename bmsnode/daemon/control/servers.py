@@ -14,9 +14,9 @@ from urllib.parse import quote, urlsplit
 from aiohttp import web
 from aiohttp.typedefs import Middleware
 
-from bmsnode.daemon import sockets
 from bmsnode.daemon.address import Address, cannot_listen, is_loopback
-from bmsnode.daemon.api import Api, Handler, refusal
+from bmsnode.daemon.control import discovery
+from bmsnode.daemon.control.api import Api, Handler, refusal
 from bmsnode.errors import InputError
 
 MAX_CLIENTS = 128
@@ -31,10 +31,10 @@ _HEADERS = {
 
 
 async def serve_control(stack: AsyncExitStack, api: Api, path: Path | None) -> Path:
-    path = path or sockets.own_path()
+    path = path or discovery.own_path()
     listener = stack.enter_context(socket.socket(socket.AF_UNIX))
     try:
-        if path.is_socket() and not sockets.answers(path):
+        if path.is_socket() and not discovery.answers(path):
             path.unlink()
         if os.path.lexists(path):
             user = "a running node" if path.is_socket() else "another file"

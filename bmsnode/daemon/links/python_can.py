@@ -10,7 +10,7 @@ from threading import Event, Semaphore, Thread
 import can
 from can.interfaces.virtual import VirtualBus
 
-from bmsnode.daemon.link import Link
+from bmsnode.daemon.links.link import Link
 from bmsnode.errors import InputError, unknown
 
 QUEUE_FRAMES = 256

@@ -3,7 +3,7 @@ import socket
 import stat
 from http.client import HTTPConnection
 
-from bmsnode.daemon.servers import MAX_CLIENTS
+from bmsnode.daemon.control.servers import MAX_CLIENTS
 from tests.support import eventually, next_frame
 
 

@@ -6,7 +6,7 @@ from concurrent.futures import Executor
 from typing import Any
 
 from bmsnode.daemon.clock import Clock, Slot
-from bmsnode.daemon.state import StateFile
+from bmsnode.daemon.state.file import StateFile
 
 EVERY_S = 10.0
 

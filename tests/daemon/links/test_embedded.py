@@ -11,8 +11,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bmsnode.daemon.address import Address
-from bmsnode.daemon.embedded import MAX_CLIENTS, EmbeddedLink, _Client
-from bmsnode.daemon.socketcand import parse_send
+from bmsnode.daemon.links.embedded import MAX_CLIENTS, EmbeddedLink, _Client
+from bmsnode.daemon.links.embedded_text import parse_send
 from tests.properties import seeded
 from tests.support import eventually, message, next_frame
 

@@ -8,8 +8,8 @@ from typing import Any, cast
 import can
 
 from bmsnode.daemon.address import Address, cannot_listen
-from bmsnode.daemon.link import Link
-from bmsnode.daemon.socketcand import frame_text, parse_send
+from bmsnode.daemon.links.embedded_text import frame_text, parse_send
+from bmsnode.daemon.links.link import Link
 
 DEFAULT_ADDRESS = Address("127.0.0.1", 29536)
 MAX_CLIENTS = 256
