@@ -8,7 +8,7 @@ from pydantic import Field, field_validator
 from bmsnode.files.scalar import scalar
 from bmsnode.firmware.settings import Settings
 from bmsnode.pack.settings import PackSettings
-from bmsnode.protocols.tabos import TabosSettings
+from bmsnode.protocols.services.tabos import TabosSettings
 from bmsnode.schema import Format, Section
 
 MAX_NODES = 1000

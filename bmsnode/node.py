@@ -27,9 +27,9 @@ from bmsnode.inputs import MESSAGE_FAULTS, Vocabulary, World
 from bmsnode.pack.circuit import Pack
 from bmsnode.pack.model import CellModel
 from bmsnode.pack.sensors import Sensors
-from bmsnode.protocols import settings as settings_service
 from bmsnode.protocols.protocol import Protocol
 from bmsnode.protocols.service import EXTENDED, ID_BITS, address_of
+from bmsnode.protocols.services import settings as settings_service
 from bmsnode.ticks import MS_US, SECOND_US, TICK_S, TICK_US
 
 RESET_SILENCE_US = 200 * MS_US

@@ -11,7 +11,7 @@ from bmsnode.bench.steps import Expect, Play
 from bmsnode.errors import InputError
 from bmsnode.loader import build_nodes, document
 from bmsnode.node import Event, Node
-from bmsnode.protocols.load import BUSY_PERCENT, bus_load_percent
+from bmsnode.protocols.engine.bus_load import BUSY_PERCENT, bus_load_percent
 
 
 @dataclass

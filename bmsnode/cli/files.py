@@ -87,9 +87,9 @@ def new(dbc: Path, node: str | None, encoding: str | None, output: Path | None) 
     """Draft a profile that runs at once, with every guess marked for review."""
     import os
 
+    from bmsnode.draft.profile import draft
     from bmsnode.files.text import write_text
     from bmsnode.loader import load_dbc
-    from bmsnode.protocols.draft import draft
 
     if output and os.path.lexists(output):
         raise InputError(f"{output} exists, and may hold your corrections; choose another name, or delete it")

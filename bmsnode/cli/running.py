@@ -99,7 +99,7 @@ def simulate(scenario: str | None, csv: Path | None, plot: Path | None, junit: P
     """
     from bmsnode.bench.setup import warnings
     from bmsnode.bench.simulate import Run
-    from bmsnode.protocols.load import DEFAULT_BITRATE
+    from bmsnode.protocols.engine.bus_load import DEFAULT_BITRATE
 
     setup = _setup(scenario, options)
     simulation = Run(setup, csv, plot, junit)

@@ -26,7 +26,7 @@ from bmsnode.daemon.state.file import StateFile
 from bmsnode.daemon.state.keeper import Keeper
 from bmsnode.daemon.systemd import Notifier
 from bmsnode.daemon.writer import CLOSE_S, Writer
-from bmsnode.protocols.load import DEFAULT_BITRATE
+from bmsnode.protocols.engine.bus_load import DEFAULT_BITRATE
 from bmsnode.protocols.service import address_of
 from bmsnode.ticks import SECOND_US, TICK_S, to_us
 

@@ -7,15 +7,15 @@ from cantools.database import Database
 
 from bmsnode.ad7280a.layout import Layout
 from bmsnode.files.document import Document
-from bmsnode.protocols import dbc
-from bmsnode.protocols.broadcast import Broadcaster
-from bmsnode.protocols.profile import Channel, Profile
-from bmsnode.protocols.receiver import Incoming, Receiver, bind
-from bmsnode.protocols.schedule import Outgoing, schedule
+from bmsnode.protocols.engine import dbc
+from bmsnode.protocols.engine.broadcast import Broadcaster
+from bmsnode.protocols.engine.profile import Channel, Profile
+from bmsnode.protocols.engine.receiver import Incoming, Receiver, bind
+from bmsnode.protocols.engine.schedule import Outgoing, schedule
 from bmsnode.protocols.service import EXTENDED, LAST_STANDARD_ID, Host, Service, spell
-from bmsnode.protocols.settings import SettingsService
-from bmsnode.protocols.tabos import TabosDevice, TabosPolled, TabosSettings
-from bmsnode.protocols.uds import UdsServer
+from bmsnode.protocols.services.settings import SettingsService
+from bmsnode.protocols.services.tabos import TabosDevice, TabosPolled, TabosSettings
+from bmsnode.protocols.services.uds import UdsServer
 
 
 @dataclass(eq=False)

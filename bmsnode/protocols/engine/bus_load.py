@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from bmsnode.protocols.schedule import Outgoing
+from bmsnode.protocols.engine.schedule import Outgoing
 from bmsnode.protocols.service import EXTENDED
 from bmsnode.ticks import SECOND_US
 

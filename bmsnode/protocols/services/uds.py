@@ -7,8 +7,8 @@ from enum import IntEnum
 from bmsnode import __version__
 from bmsnode.ad7280a import ChainError
 from bmsnode.firmware.protection import BY_CODE, Change
-from bmsnode.protocols.isotp import MAX_BYTES, IsoTpServer
 from bmsnode.protocols.service import Host
+from bmsnode.protocols.transports.isotp import MAX_BYTES, IsoTpServer
 
 _SESSION, _RESET, _CLEAR, _READ_FAULTS, _READ_DATA, _TESTER_PRESENT = 0x10, 0x11, 0x14, 0x19, 0x22, 0x3E
 _SUB_FUNCTIONS = {  # service: its sub-functions, and the length of its request

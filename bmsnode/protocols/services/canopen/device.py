@@ -7,12 +7,12 @@ from enum import IntEnum
 from typing import Any
 
 from bmsnode.errors import InputError
-from bmsnode.protocols.canopen import dictionary as objects
-from bmsnode.protocols.canopen.dictionary import AbortError, Code, Dictionary, Key
-from bmsnode.protocols.canopen.pdo import Tpdo
-from bmsnode.protocols.canopen.rules import check_value, check_write
-from bmsnode.protocols.canopen.sdo import SdoServer
 from bmsnode.protocols.service import LAST_STANDARD_ID, REMOTE, Host, Service
+from bmsnode.protocols.services.canopen import dictionary as objects
+from bmsnode.protocols.services.canopen.dictionary import AbortError, Code, Dictionary, Key
+from bmsnode.protocols.services.canopen.pdo import Tpdo
+from bmsnode.protocols.services.canopen.rules import check_value, check_write
+from bmsnode.protocols.services.canopen.sdo import SdoServer
 from bmsnode.ticks import LEAD_US, MS_US, NEVER_US
 
 SECTION = "canopen"

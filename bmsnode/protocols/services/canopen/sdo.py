@@ -4,7 +4,7 @@ import struct
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from bmsnode.protocols.canopen.dictionary import AbortError, Code, Dictionary, Key
+from bmsnode.protocols.services.canopen.dictionary import AbortError, Code, Dictionary, Key
 from bmsnode.ticks import NEVER_US, SECOND_US
 
 TIMEOUT_US = SECOND_US

@@ -3,7 +3,7 @@
 from configparser import ConfigParser
 from io import StringIO
 
-from bmsnode.protocols.canopen.dictionary import TPDO_COMMUNICATION, Dictionary, Entry
+from bmsnode.protocols.services.canopen.dictionary import TPDO_COMMUNICATION, Dictionary, Entry
 
 _DATA_TYPES = {0: 0x0009, 1: 0x0005, 2: 0x0006, 4: 0x0007}  # by size: text, then unsigned numbers
 _MANDATORY = (0x1000, 0x1001, 0x1018)

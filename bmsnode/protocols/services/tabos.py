@@ -9,10 +9,10 @@ from pydantic import Field
 from bmsnode import __version__
 from bmsnode.firmware.protection import BY_CODE, Change
 from bmsnode.firmware.readings import Readings
-from bmsnode.protocols.canopen.device import Device
-from bmsnode.protocols.canopen.dictionary import Entry, communication_objects
-from bmsnode.protocols.page import nearest
+from bmsnode.protocols.engine.page import nearest
 from bmsnode.protocols.service import Host, Service
+from bmsnode.protocols.services.canopen.device import Device
+from bmsnode.protocols.services.canopen.dictionary import Entry, communication_objects
 from bmsnode.schema import Section
 
 

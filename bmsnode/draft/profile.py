@@ -9,9 +9,9 @@ from collections.abc import Iterable
 from cantools.database import Database, Message
 
 from bmsnode.ad7280a.layout import Layout
+from bmsnode.draft.guess import Guess, Member, about_a_battery, guess
 from bmsnode.errors import InputError, unknown
-from bmsnode.protocols import dbc
-from bmsnode.protocols.guess import Guess, Member, about_a_battery, guess
+from bmsnode.protocols.engine import dbc
 
 _BMS_NODE = re.compile(r"bms|becm|bmu|batt(?!.*charger)", re.IGNORECASE)
 _DEFAULT_PERIOD_MS = 100

@@ -1,7 +1,7 @@
 """One transmit PDO: when it goes out, and what it carries."""
 
-from bmsnode.protocols.canopen.dictionary import INVALID, TPDO_COMMUNICATION, TPDO_MAPPING, Dictionary
 from bmsnode.protocols.service import LAST_STANDARD_ID, Host
+from bmsnode.protocols.services.canopen.dictionary import INVALID, TPDO_COMMUNICATION, TPDO_MAPPING, Dictionary
 from bmsnode.ticks import MS_US, NEVER_US
 
 _COB_ID, _TYPE, _INHIBIT, _EVENT_TIMER = 1, 2, 3, 5

@@ -7,9 +7,9 @@ from cantools.database import Message
 
 from bmsnode.expression import FAILURES, Expression
 from bmsnode.firmware.readings import Readings
-from bmsnode.protocols import dbc
-from bmsnode.protocols.checksum import Checksum
-from bmsnode.protocols.profile import Generated
+from bmsnode.protocols.engine import dbc
+from bmsnode.protocols.engine.checksum import Checksum
+from bmsnode.protocols.engine.profile import Generated
 
 Source = Expression | Generated
 _SNAP = float(1 << 30)

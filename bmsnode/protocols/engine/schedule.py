@@ -10,9 +10,9 @@ from bmsnode.errors import InputError, unknown
 from bmsnode.expression import FAILURES, Expression
 from bmsnode.files.document import Document, compose
 from bmsnode.firmware.readings import Flags, Numbered, Readings
-from bmsnode.protocols import dbc
-from bmsnode.protocols.page import Page, Source
-from bmsnode.protocols.profile import Generated, Send
+from bmsnode.protocols.engine import dbc
+from bmsnode.protocols.engine.page import Page, Source
+from bmsnode.protocols.engine.profile import Generated, Send
 from bmsnode.ticks import LEAD_US, MS_US, TICK_US
 
 _VOLTAGES = ("cell_v", "cell_max_v", "cell_min_v", "voltage_v")

@@ -5,7 +5,7 @@ from heapq import heapify, heapreplace
 
 from bmsnode.firmware.protection import Change
 from bmsnode.firmware.readings import Fault, Readings, about
-from bmsnode.protocols.schedule import Outgoing
+from bmsnode.protocols.engine.schedule import Outgoing
 from bmsnode.protocols.service import Host, Service
 from bmsnode.ticks import LEAD_US, MS_US, NEVER_US
 

@@ -1,6 +1,6 @@
 """Which values the communication objects accept."""
 
-from bmsnode.protocols.canopen.dictionary import EMCY_ID, INVALID, SYNC_ID, AbortError, Code, Dictionary, Key
+from bmsnode.protocols.services.canopen.dictionary import EMCY_ID, INVALID, SYNC_ID, AbortError, Code, Dictionary, Key
 
 _PDO_RECORDS = range(0x1400, 0x1C00)
 _IS_MAPPING = 0x200  # a mapping record's index is its communication record's plus this

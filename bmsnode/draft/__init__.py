@@ -1,0 +1,1 @@
+"""`bmsnode profile new`. Nothing at run time imports this."""

@@ -1,0 +1,1 @@
+"""A DBC and a profile, run as data."""

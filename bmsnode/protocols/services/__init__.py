@@ -1,0 +1,1 @@
+"""The parts of a protocol that need code. `table.py` lists them."""

@@ -1,0 +1,1 @@
+"""Long messages over short frames. They know nothing of batteries."""
