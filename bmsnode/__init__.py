@@ -8,7 +8,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from bmsnode.bench.simulation import Simulation
+    from bmsnode.bench.python.simulation import Simulation
     from bmsnode.errors import ExpectationError, InputError
     from bmsnode.firmware.readings import Readings, State
 
@@ -19,7 +19,7 @@ _HOMES = {
     "ExpectationError": "errors",
     "InputError": "errors",
     "Readings": "firmware.readings",
-    "Simulation": "bench.simulation",
+    "Simulation": "bench.python.simulation",
     "State": "firmware.readings",
 }
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import pytest
 
 if TYPE_CHECKING:
-    from bmsnode.bench.simulation import Simulation
+    from bmsnode.bench.python.simulation import Simulation
     from bmsnode.daemon.live import LiveNode
 
 EVENTS_SHOWN = 20
@@ -20,7 +20,7 @@ def pytest_configure(config: pytest.Config) -> None:
 @pytest.fixture
 def bms(request: pytest.FixtureRequest) -> "Simulation":
     """A battery in virtual time."""
-    from bmsnode.bench.simulation import Simulation
+    from bmsnode.bench.python.simulation import Simulation
 
     simulation = Simulation(_config(request))
     request.node.stash.setdefault(_NODES, {})["bms"] = simulation

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from bmsnode.bench.scenario import read_scenario
+from bmsnode.bench.scenario.file import read_scenario
 from bmsnode.bench.setup import Setup, describe, node_load_percent, warnings
 from bmsnode.files import bundled, yaml
 from bmsnode.loader import kind_of

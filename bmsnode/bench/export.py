@@ -3,7 +3,7 @@
 import json
 from typing import Any
 
-from bmsnode.bench.scenario import ScenarioKeys
+from bmsnode.bench.scenario.file import ScenarioKeys
 from bmsnode.config import Config, commented
 from bmsnode.errors import InputError
 from bmsnode.files import bundled, yaml

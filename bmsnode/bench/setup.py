@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from bmsnode.bench.rig import Rig
-from bmsnode.bench.scenario import Scenario
-from bmsnode.bench.steps import Expect, Play
+from bmsnode.bench.scenario.file import Scenario
+from bmsnode.bench.scenario.rig import Rig
+from bmsnode.bench.scenario.steps import Expect, Play
 from bmsnode.errors import InputError
 from bmsnode.loader import build_nodes, document
 from bmsnode.node import Event, Node

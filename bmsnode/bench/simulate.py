@@ -6,9 +6,9 @@ from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
-from bmsnode.bench.junit import junit
-from bmsnode.bench.recording import FrameLog, ReadingsCsv, SpiLog, path_for
-from bmsnode.bench.rig import Rig
+from bmsnode.bench.reports.junit import junit
+from bmsnode.bench.reports.recording import FrameLog, ReadingsCsv, SpiLog, path_for
+from bmsnode.bench.scenario.rig import Rig
 from bmsnode.bench.setup import Setup, event_line
 from bmsnode.errors import needs_extra
 from bmsnode.files.text import write_text
@@ -57,7 +57,7 @@ class Run:
             node = rig.node
             if self._plot:
                 try:
-                    from bmsnode.bench.plot import Plot
+                    from bmsnode.bench.reports.plot import Plot
                 except ImportError as error:
                     raise needs_extra("plot", error) from None
                 plot = Plot(path_for(self._plot, node, several), node, f"{self._title}: {node.name}")

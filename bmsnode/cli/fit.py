@@ -73,7 +73,7 @@ def fit(
 ) -> None:
     """Fit the cell model to measurements, for `pack.cell`."""
     try:
-        from bmsnode.bench.plot import check_picture, save
+        from bmsnode.bench.reports.plot import check_picture, save
         from bmsnode.fit import report
         from bmsnode.fit.curve import slow_test
         from bmsnode.fit.logs import Columns, parse_source, read_log

@@ -32,7 +32,7 @@ def _common(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def _setup(scenario: str | None, options: dict[str, Any]) -> "Setup":
-    from bmsnode.bench.scenario import load_scenario
+    from bmsnode.bench.scenario.file import load_scenario
     from bmsnode.bench.setup import Setup
 
     return Setup(

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from heapq import heappop, heappush
 from typing import Any, Protocol
 
-from bmsnode.bench.rig import Rig
+from bmsnode.bench.scenario.rig import Rig
 from bmsnode.daemon.links.link import Link
 from bmsnode.ticks import MS_US, NEVER_US, SECOND_US, TICK_US
 

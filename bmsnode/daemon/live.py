@@ -12,9 +12,9 @@ from typing import Any
 
 import can
 
-from bmsnode.bench.rig import Rig
+from bmsnode.bench.python.simulation import single_node, waiting_for
+from bmsnode.bench.scenario.rig import Rig
 from bmsnode.bench.setup import Setup
-from bmsnode.bench.simulation import single_node, waiting_for
 from bmsnode.daemon.address import Address
 from bmsnode.daemon.clock import new_loop
 from bmsnode.daemon.links.embedded import EmbeddedLink

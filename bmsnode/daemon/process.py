@@ -8,7 +8,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from bmsnode.bench.recording import Recording
+from bmsnode.bench.reports.recording import Recording
 from bmsnode.bench.setup import Setup, warnings
 from bmsnode.daemon.clock import new_loop
 from bmsnode.daemon.runner import Daemon, Options

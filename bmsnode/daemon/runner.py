@@ -11,8 +11,8 @@ from pathlib import Path
 
 import can
 
-from bmsnode.bench.recording import FrameLog, SpiLog, path_for
-from bmsnode.bench.rig import Rig
+from bmsnode.bench.reports.recording import FrameLog, SpiLog, path_for
+from bmsnode.bench.scenario.rig import Rig
 from bmsnode.bench.setup import Setup, describe, event_line
 from bmsnode.daemon.address import Address
 from bmsnode.daemon.clock import Clock, Slot

@@ -6,7 +6,7 @@ from queue import SimpleQueue
 from threading import Thread
 from typing import Any
 
-from bmsnode.bench.recording import Recording
+from bmsnode.bench.reports.recording import Recording
 from bmsnode.errors import OutputError
 
 MAX_BACKLOG = 100_000  # items; more are dropped

@@ -7,7 +7,7 @@ from typing import Any
 
 import can
 
-from bmsnode.bench.rig import Rig, Step
+from bmsnode.bench.scenario.rig import Rig, Step
 from bmsnode.errors import ExpectationError, InputError
 from bmsnode.expression import FAILURES, Expression, refuse_bare_state
 from bmsnode.files.document import Document

@@ -4,7 +4,7 @@ from xml.etree import ElementTree
 import can
 import pytest
 
-from bmsnode.bench.plot import MAX_BUCKETS, Plot
+from bmsnode.bench.reports.plot import MAX_BUCKETS, Plot
 from bmsnode.files import bundled
 from bmsnode.firmware.protection import RULES
 from bmsnode.loader import build_nodes

@@ -5,9 +5,9 @@ from typing import Annotated, Any
 
 from pydantic import Field
 
-from bmsnode.bench import steps
-from bmsnode.bench.frames import parse_frame
-from bmsnode.bench.rig import Step
+from bmsnode.bench.scenario import steps
+from bmsnode.bench.scenario.frames import parse_frame
+from bmsnode.bench.scenario.rig import Step
 from bmsnode.files import bundled, yaml
 from bmsnode.files.document import Document
 from bmsnode.firmware.controller import check_command

@@ -6,10 +6,10 @@ from typing import Any, cast
 
 import can
 
-from bmsnode.bench.bus import VirtualBus
-from bmsnode.bench.frames import parse_frame
-from bmsnode.bench.rig import Rig
-from bmsnode.bench.steps import Expect
+from bmsnode.bench.python.bus import VirtualBus
+from bmsnode.bench.scenario.frames import parse_frame
+from bmsnode.bench.scenario.rig import Rig
+from bmsnode.bench.scenario.steps import Expect
 from bmsnode.errors import InputError
 from bmsnode.files.document import Document
 from bmsnode.firmware.readings import Readings

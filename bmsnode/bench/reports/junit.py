@@ -4,8 +4,8 @@ import re
 from collections.abc import Sequence
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
-from bmsnode.bench.rig import Rig
-from bmsnode.bench.steps import Expect
+from bmsnode.bench.scenario.rig import Rig
+from bmsnode.bench.scenario.steps import Expect
 
 _NOT_XML = re.compile("[^\t\n\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
 

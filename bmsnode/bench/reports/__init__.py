@@ -1,0 +1,1 @@
+"""What a run writes: logs, tables, pictures and verdicts."""

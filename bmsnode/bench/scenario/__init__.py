@@ -1,0 +1,1 @@
+"""Scenarios: their files, their steps and their verdicts."""
