@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from bmsnode.bench.python.simulation import Simulation
     from bmsnode.errors import ExpectationError, InputError
-    from bmsnode.firmware.readings import Readings, State
+    from bmsnode.firmware.readings import Readings
+    from bmsnode.firmware.state import State
 
 __version__ = "1.0.0"
 __all__ = ["ExpectationError", "InputError", "Readings", "Simulation", "State"]
@@ -20,7 +21,7 @@ _HOMES = {
     "InputError": "errors",
     "Readings": "firmware.readings",
     "Simulation": "bench.python.simulation",
-    "State": "firmware.readings",
+    "State": "firmware.state",
 }
 
 

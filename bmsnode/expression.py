@@ -13,14 +13,15 @@ from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 from bmsnode.errors import InputError, unknown
-from bmsnode.firmware.readings import Flags, Numbered, Readings, State
+from bmsnode.firmware.faults import FLAG_NAMES
+from bmsnode.firmware.readings import NUMBERED, Numbered, Readings
+from bmsnode.firmware.state import State
 
 MAX_LENGTH = 2000
 MAX_DEPTH = 100
 FAILURES = (ArithmeticError, IndexError, KeyError, TypeError, ValueError)  # what evaluating can raise
-_NUMBERED = ("cell_v", "cell_balancing", "temperature_c")
 _FLAGS = ("fault", "warning")
-_PLAIN = frozenset(Readings._fields) - {*_NUMBERED, *_FLAGS}
+_PLAIN = frozenset(Readings._fields) - {*NUMBERED, *_FLAGS}
 _OPERATORS = (
     *(ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.BitAnd, ast.BitOr, ast.BitXor),
     *(ast.RShift, ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE),
@@ -100,13 +101,13 @@ class Expression:
             case ast.Name(id=name):
                 return self._name(name)
             case ast.Attribute(value=ast.Name(id=group), attr=name) if group in _FLAGS:
-                if name not in Flags._fields:
-                    raise InputError(unknown(group, name, Flags._fields))
+                if name not in FLAG_NAMES:
+                    raise InputError(unknown(group, name, FLAG_NAMES))
                 self.names[f"{group}.{name}"] = None
                 return ast.Attribute(_reading(group), name, ast.Load())
             case ast.Subscript(value=ast.Name(id=name), slice=number):
-                if name not in _NUMBERED:
-                    raise InputError(unknown("numbered reading", name, _NUMBERED))
+                if name not in NUMBERED:
+                    raise InputError(unknown("numbered reading", name, NUMBERED))
                 return self._item(name, inner(number)[0], ast.unparse(node))
             case ast.BinOp(left, ast.LShift() | ast.Pow() as operator, right):
                 return _call("power" if isinstance(operator, ast.Pow) else "shift", *inner(left, right))
@@ -147,10 +148,10 @@ class Expression:
             return ast.Constant(int(State[name]))
         if name in ("true", "false"):
             return ast.Constant(name == "true")
-        if name in _NUMBERED or name in _FLAGS:
-            raise InputError(f"say which, as in {name}{'[1]' if name in _NUMBERED else '.over_current'}")
+        if name in NUMBERED or name in _FLAGS:
+            raise InputError(f"say which, as in {name}{'[1]' if name in NUMBERED else '.over_current'}")
         known = [*Readings._fields, *State.__members__, *self._constants, *self._variables]
-        raise InputError(unknown("name", name, known + [f"fault.{flag}" for flag in Flags._fields]))
+        raise InputError(unknown("name", name, known + [f"fault.{flag}" for flag in FLAG_NAMES]))
 
     def _item(self, name: str, number: ast.expr, text: str) -> ast.expr:
         self.names[text] = None

@@ -21,8 +21,9 @@ from bmsnode.firmware.controller import Firmware, check_command
 from bmsnode.firmware.gauge import Gauge
 from bmsnode.firmware.monitor import Monitor
 from bmsnode.firmware.protection import Change
-from bmsnode.firmware.readings import Readings, State
+from bmsnode.firmware.readings import Readings
 from bmsnode.firmware.settings import Settings, changed
+from bmsnode.firmware.state import State
 from bmsnode.inputs import MESSAGE_FAULTS, Vocabulary, World
 from bmsnode.pack.circuit import Pack
 from bmsnode.pack.model import CellModel

@@ -2,12 +2,14 @@
 
 from bmsnode.errors import InputError, unknown
 from bmsnode.firmware import balancing
+from bmsnode.firmware.faults import Stage
 from bmsnode.firmware.gauge import Gauge
 from bmsnode.firmware.limits import Limits
 from bmsnode.firmware.monitor import Monitor
 from bmsnode.firmware.protection import Protection
-from bmsnode.firmware.readings import Numbered, Readings, State
+from bmsnode.firmware.readings import Numbered, Readings
 from bmsnode.firmware.settings import Settings
+from bmsnode.firmware.state import State
 
 ACTIVE_A = 0.5
 PRECHARGE_DONE = 0.9
@@ -33,9 +35,9 @@ class Firmware:
     """One run of the firmware, from power-on or a reset. The monitor and the gauge outlive it."""
 
     def __init__(self, settings: Settings, monitor: Monitor, gauge: Gauge) -> None:
-        self.monitor = monitor
+        self.monitor: Monitor = monitor
         self.gauge = gauge
-        self.protection = Protection(settings.protection, monitor.layout.cells, self._locate)
+        self.protection: Protection = Protection(settings.protection, self)
         self.precharging = False
         self.connected = False  # the precharge is done
         self._permitted = {"charge": True, "discharge": True, "balance": True}
@@ -51,6 +53,10 @@ class Firmware:
     @property
     def discharge_fet(self) -> bool:
         return self.connected and self._permitted["discharge"] and not self.protection.blocks_discharge
+
+    @property
+    def precharge_overdue(self) -> bool:
+        return not self.connected and self._precharge_ticks >= PRECHARGE_TICKS
 
     def configure(self, settings: Settings) -> None:
         self.settings = settings
@@ -76,22 +82,11 @@ class Firmware:
         monitor.scan()
         self.gauge.update(self._current_a, monitor, self._limits)
         if monitor.valid:
-            self.protection.check(
-                {
-                    "cell_over_voltage": monitor.cell_max_v,
-                    "cell_under_voltage": monitor.cell_min_v,
-                    "pack_over_voltage": monitor.voltage_v,
-                    "pack_under_voltage": monitor.voltage_v,
-                    "over_temperature": monitor.temperature_max_c,
-                    "under_temperature": monitor.temperature_min_c,
-                }
-            )
+            self.protection.check(Stage.MEASURED)
         self._balance()
         if not self.connected:
             self._precharge(load_v)
-        self.protection.check(
-            {"communication": monitor.failed_chip is not None, "balancing": monitor.stuck_chip is not None}
-        )
+        self.protection.check(Stage.LAST)
         self.publish()
 
     def publish(self) -> None:
@@ -107,43 +102,48 @@ class Firmware:
         capacity_ah = gauge.capacity_ah
         remaining_ah = capacity_ah * gauge.soc_percent / 100
         charge_limit_a, discharge_limit_a = self._limits.currents_a(monitor, capacity_ah)
+        worst = protection.most_severe
         self.readings = Readings(
-            state,
-            charging,
-            discharging,
-            bleeding,
-            self.precharging,
-            protection.faulted,
-            protection.warned,
-            charge_fet,
-            discharge_fet,
-            monitor.voltage_v,
-            current_a,
-            monitor.voltage_v * current_a,
-            gauge.soc_percent,
-            gauge.soh_percent,
-            capacity_ah,
-            remaining_ah,
-            remaining_ah * gauge.nominal_cell_v * monitor.layout.cells,
-            gauge.cycles,
-            60 * (capacity_ah - remaining_ah) / current_a if charging else 0.0,
-            60 * remaining_ah / -current_a if discharging else 0.0,
-            monitor.layout.cells,
-            monitor.cell_v,
-            Numbered(self._bleeding),
-            monitor.cell_max_v,
-            monitor.cell_min_v,
-            monitor.temperature_c,
-            monitor.temperature_max_c,
-            monitor.temperature_min_c,
-            monitor.temperature_avg_c,
-            charge_limit_a if charge_fet else 0.0,
-            discharge_limit_a if discharge_fet else 0.0,
-            self._limits.charge_v,
-            self._limits.discharge_v,
-            protection.faults,
-            protection.warnings,
-            *protection.most_severe,
+            state=state,
+            charging=charging,
+            discharging=discharging,
+            balancing=bleeding,
+            precharging=self.precharging,
+            faulted=protection.faulted,
+            warned=protection.warned,
+            charge_enabled=charge_fet,
+            discharge_enabled=discharge_fet,
+            voltage_v=monitor.voltage_v,
+            current_a=current_a,
+            power_w=monitor.voltage_v * current_a,
+            soc_percent=gauge.soc_percent,
+            soh_percent=gauge.soh_percent,
+            capacity_ah=capacity_ah,
+            remaining_ah=remaining_ah,
+            remaining_wh=remaining_ah * gauge.nominal_cell_v * monitor.layout.cells,
+            cycles=gauge.cycles,
+            time_to_full_min=60 * (capacity_ah - remaining_ah) / current_a if charging else 0.0,
+            time_to_empty_min=60 * remaining_ah / -current_a if discharging else 0.0,
+            cells=monitor.layout.cells,
+            cell_v=monitor.cell_v,
+            cell_balancing=Numbered(self._bleeding),
+            cell_max_v=monitor.cell_max_v,
+            cell_min_v=monitor.cell_min_v,
+            temperature_c=monitor.temperature_c,
+            temperature_max_c=monitor.temperature_max_c,
+            temperature_min_c=monitor.temperature_min_c,
+            temperature_avg_c=monitor.temperature_avg_c,
+            charge_limit_a=charge_limit_a if charge_fet else 0.0,
+            discharge_limit_a=discharge_limit_a if discharge_fet else 0.0,
+            charge_limit_v=self._limits.charge_v,
+            discharge_limit_v=self._limits.discharge_v,
+            fault=protection.faults,
+            warning=protection.warnings,
+            fault_code=worst.code,
+            fault_cell=worst.cell,
+            fault_device=worst.device,
+            fault_value=worst.value,
+            fault_threshold=worst.threshold,
         )
 
     def _balance(self) -> None:
@@ -163,15 +163,5 @@ class Firmware:
     def _precharge(self, load_v: float) -> None:
         self._precharge_ticks = self._precharge_ticks + 1 if self.precharging else 0
         self.connected = self.precharging and load_v >= PRECHARGE_DONE * self.monitor.voltage_v
-        self.protection.check({"precharge": not self.connected and self._precharge_ticks >= PRECHARGE_TICKS})
+        self.protection.check(Stage.PRECHARGE)
         self.precharging = self.monitor.valid and not self.connected and not self.protection.faults.precharge
-
-    def _locate(self, name: str) -> tuple[int, int]:
-        monitor = self.monitor
-        extreme = max if "over" in name else min
-        if name.startswith("cell"):
-            index = monitor.cell_mv.index(extreme(monitor.cell_mv))
-            return index + 1, monitor.layout.chip_of_cell[index]
-        if name.endswith("temperature"):
-            return 0, monitor.temperature_c.index(extreme(monitor.temperature_c))
-        return 0, {"communication": monitor.failed_chip, "balancing": monitor.stuck_chip}.get(name) or 0

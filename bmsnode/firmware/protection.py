@@ -1,4 +1,4 @@
-"""The ten faults: one row of RULES each, and one small state machine that runs every row.
+"""One small state machine that runs every row of `faults.RULES`.
 
 A fault trips once its quantity has been beyond the limit for `trip_ticks` and the configured delay.
 It releases once the quantity has been back past the release level for `release_ticks`; with None
@@ -6,48 +6,17 @@ there, only clear-fault releases it. Faults never look at one another.
 """
 
 import math
-from collections.abc import Callable, Mapping
-from enum import IntFlag
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
-from bmsnode.firmware.readings import Fault, Flags, State
-from bmsnode.firmware.settings import Guard, ProtectionSettings
+from bmsnode.firmware.faults import BY_CODE, RULES, Blocks, Fault, Flags, Rule, Stage
+from bmsnode.firmware.guards import Guard
+from bmsnode.firmware.settings import ProtectionSettings
+from bmsnode.firmware.state import State
 from bmsnode.ticks import TICK_S
 
+if TYPE_CHECKING:
+    from bmsnode.firmware.controller import Firmware
 
-class Blocks(IntFlag):
-    CHARGE = 1
-    DISCHARGE = 2
-    BOTH = 3
-    BALANCING = 4
-    ALL = 7
-
-
-class Rule(NamedTuple):
-    name: str
-    code: int
-    state: State  # INIT: the state is left as it is
-    blocks: Blocks
-    sign: int = 1  # 1 trips above the limit, -1 below
-    unit: str = ""
-    steps_per_unit: int = 0  # of the value and threshold that a fault reports
-    trip_ticks: int = 1
-    release_ticks: int | None = 1
-
-
-RULES = (
-    Rule("cell_over_voltage", 0x0001, State.FAULT_OV, Blocks.CHARGE, 1, "V", 1000),
-    Rule("cell_under_voltage", 0x0002, State.FAULT_UV, Blocks.DISCHARGE, -1, "V", 1000),
-    Rule("pack_over_voltage", 0x0003, State.FAULT_OV, Blocks.CHARGE, 1, "V", 10),
-    Rule("pack_under_voltage", 0x0004, State.FAULT_UV, Blocks.DISCHARGE, -1, "V", 10),
-    Rule("over_temperature", 0x0010, State.FAULT_TEMP, Blocks.ALL, 1, "°C", 10),
-    Rule("under_temperature", 0x0011, State.FAULT_TEMP, Blocks.CHARGE, -1, "°C", 10),
-    Rule("over_current", 0x0020, State.FAULT_OC, Blocks.BOTH, 1, "A", 10, release_ticks=None),
-    Rule("communication", 0x0100, State.SHUTDOWN, Blocks.ALL, trip_ticks=3, release_ticks=10),
-    Rule("balancing", 0x0200, State.INIT, Blocks.BALANCING, trip_ticks=3, release_ticks=None),
-    Rule("precharge", 0x0400, State.SHUTDOWN, Blocks.BOTH, release_ticks=None),
-)
-BY_CODE = {rule.code: rule for rule in RULES}
 _BY_SEVERITY = sorted(RULES, key=lambda rule: (-rule.state, rule.code))
 
 
@@ -62,11 +31,11 @@ class Change(NamedTuple):
             return f"cleared {', '.join(self.cleared)}"
         code, cell, device, value, threshold = self.fault
         rule = BY_CODE[code]
-        if not rule.unit:
-            return f"fault {rule.name}" + ("" if rule.name == "precharge" else f": chip {device}")
-        where = f"cell {cell} at " if cell else f"sensor {device + 1} at " if rule.unit == "°C" else ""
-        seen, limit = (f"{steps / rule.steps_per_unit:g} {rule.unit}" for steps in (value, threshold))
-        return f"fault {rule.name}: {where}{seen}, limit {limit}"
+        detail = rule.blame.wording.format(cell=cell, device=device, sensor=device + 1)
+        if unit := rule.guard.unit:
+            seen, limit = value / rule.guard.steps_per_unit, threshold / rule.guard.steps_per_unit
+            detail += f"{seen:g} {unit}, limit {limit:g} {unit}"
+        return f"fault {rule.name}: {detail}" if detail else f"fault {rule.name}"
 
 
 class _Watch:
@@ -76,7 +45,7 @@ class _Watch:
 
     def __init__(self, rule: Rule) -> None:
         self.rule = rule
-        self.sign = rule.sign
+        self.sign = rule.trips
         self.fault: Fault | None = None
         self.warning = False
         self.bad_ticks = self.good_ticks = 0
@@ -90,39 +59,38 @@ class _Watch:
 
 
 class Protection:
-    def __init__(self, settings: ProtectionSettings, cells: int, locate: Callable[[str], tuple[int, int]]) -> None:
-        """`locate` gives the cell and the device to blame for a fault that is tripping."""
-        self._cells = cells
-        self._locate = locate
+    def __init__(self, settings: ProtectionSettings, firmware: "Firmware") -> None:
+        self.compared_a = 0.0  # what the over-current comparator last saw
+        self._firmware = firmware
         self._watches = {rule.name: _Watch(rule) for rule in _BY_SEVERITY}
+        self._stages = {stage: [self._watches[rule.name] for rule in RULES if rule.stage == stage] for stage in Stage}
         self._changes: list[Change] = []
         self._raised: list[Fault] = []
         self._cleared: list[str] = []
-        self._current_a = self._tripped_a = 0.0
+        self._tripped_a = 0.0
         self.configure(settings)
         self._summarise()
 
     def configure(self, settings: ProtectionSettings) -> None:
         for name, watch in self._watches.items():
-            watch.configure(getattr(settings, name), self._cells)
+            watch.configure(getattr(settings, name), self._firmware.monitor.layout.cells)
 
     def compare_current(self, current_a: float) -> None:
         """The hardware comparator, which acts before the current flows."""
         watch = self._watches["over_current"]
-        turned = (current_a > 0) != (self._current_a > 0)
-        self._current_a = current_a
+        turned = (current_a > 0) != (self.compared_a > 0)
+        self.compared_a = current_a
         if watch.fault is None:
             self._tripped_a = current_a
-        self.check({"over_current": abs(current_a)})
+        self.check(Stage.COMPARATOR)
         if turned and watch.warning:
             self._summarise()
 
-    def check(self, quantities: Mapping[str, float]) -> None:
-        """One tick for each of the named rules."""
-        moved = False
-        watches = self._watches
-        for name, quantity in quantities.items():
-            watch = watches[name]
+    def check(self, stage: Stage) -> None:
+        """One tick for each rule of this stage."""
+        moved, firmware = False, self._firmware
+        for watch in self._stages[stage]:
+            quantity = watch.rule.quantity(firmware)
             if quantity * watch.sign > watch.release or watch.warning or watch.fault:
                 moved |= self._step(watch, quantity)
         if moved:
@@ -132,8 +100,7 @@ class Protection:
         """Clears every fault, or the one with this code, if its trip condition no longer holds."""
         self._close_batch()
         for watch in self._watches.values():
-            # These two end their own cause by opening a switch.
-            gone = not watch.bad_ticks or watch.rule.name in ("over_current", "precharge")
+            gone = not watch.bad_ticks or watch.rule.ends_its_cause
             if watch.fault and gone and code in (None, watch.rule.code):
                 self._release(watch)
         self._summarise()
@@ -160,8 +127,10 @@ class Protection:
         watch.bad_ticks = watch.bad_ticks + 1 if level > watch.limit else 0
         watch.good_ticks = watch.good_ticks + 1 if level < watch.release else 0
         if watch.fault is None and watch.bad_ticks >= watch.ticks:
-            value, threshold = (round(x * rule.steps_per_unit) for x in (quantity, watch.limit * watch.sign))
-            watch.fault = Fault(rule.code, *self._locate(rule.name), value, threshold)
+            cell, device = rule.blame.locate(self._firmware, quantity)
+            steps = rule.guard.steps_per_unit
+            value, threshold = round(quantity * steps), round(watch.limit * watch.sign * steps)
+            watch.fault = Fault(rule.code, cell, device, value, threshold)
             self._raised.append(watch.fault)
         elif watch.fault and rule.release_ticks and watch.good_ticks >= rule.release_ticks:
             self._release(watch)
@@ -175,7 +144,7 @@ class Protection:
         active = [watch for watch in self._watches.values() if watch.fault]
         self.faults = _flags([watch.rule.name for watch in active], self._tripped_a)
         warned = [name for name, watch in self._watches.items() if watch.warning]
-        self.warnings = _flags(warned, self._current_a)
+        self.warnings = _flags(warned, self.compared_a)
         self.faulted, self.warned = bool(active), bool(warned)
         self.most_severe = next((watch.fault for watch in active if watch.fault), Fault())
         self.state = active[0].rule.state if active else State.INIT

@@ -1,23 +1,12 @@
 """What the firmware publishes on every tick. The field names are the vocabulary of expressions."""
 
 from collections.abc import Iterator
-from enum import IntEnum
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, get_origin
+
+from bmsnode.firmware.faults import Fault, Flags
+from bmsnode.firmware.state import State
 
 Item = TypeVar("Item")
-
-
-class State(IntEnum):
-    INIT = 0
-    IDLE = 1
-    CHARGING = 2
-    DISCHARGING = 3
-    BALANCING = 4
-    FAULT_OV = 5
-    FAULT_UV = 6
-    FAULT_TEMP = 7
-    FAULT_OC = 8
-    SHUTDOWN = 9
 
 
 class Numbered(tuple[Item, ...]):
@@ -34,32 +23,9 @@ class Numbered(tuple[Item, ...]):
         return reversed(list(self))
 
 
-class Flags(NamedTuple):
-    cell_over_voltage: bool = False
-    cell_under_voltage: bool = False
-    pack_over_voltage: bool = False
-    pack_under_voltage: bool = False
-    over_temperature: bool = False
-    under_temperature: bool = False
-    over_current: bool = False
-    communication: bool = False
-    balancing: bool = False
-    precharge: bool = False
-    charge_over_current: bool = False
-    discharge_over_current: bool = False
-
-
-class Fault(NamedTuple):
-    """As it was when it tripped. Values are in mV for a cell, else in 0.1 V, 0.1 °C or 0.1 A."""
-
-    code: int = 0
-    cell: int = 0
-    device: int = 0
-    value: int = 0
-    threshold: int = 0
-
-
 class Readings(NamedTuple):
+    """Public, and a tuple: a new field goes last, and has a default."""
+
     state: State
     charging: bool
     discharging: bool
@@ -102,13 +68,18 @@ class Readings(NamedTuple):
     fault_threshold: int
 
 
+NUMBERED = tuple(name for name, kind in Readings.__annotations__.items() if get_origin(kind))
+
+
 def about(readings: Readings, fault: Fault) -> Readings:
     """The readings with `fault_*` bound to this fault instead of the most severe one."""
-    return Readings._make((*readings[: -len(fault)], *fault))
-
-
-def raised(flags: Flags) -> list[str]:
-    return [name for name, flag in zip(flags._fields, flags, strict=True) if flag]
+    return readings._replace(
+        fault_code=fault.code,
+        fault_cell=fault.cell,
+        fault_device=fault.device,
+        fault_value=fault.value,
+        fault_threshold=fault.threshold,
+    )
 
 
 def as_json(readings: Readings) -> dict[str, Any]:

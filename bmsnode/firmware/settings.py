@@ -1,68 +1,18 @@
 """The firmware's configuration. A write over the bus passes through the same checks as a file."""
 
-from typing import Self
+from typing import TYPE_CHECKING, Any, Self
 
 from pydantic import Field, model_validator
 
 from bmsnode.files.document import Document, compose
-from bmsnode.schema import Section
+from bmsnode.firmware.faults import RULES
+from bmsnode.schema import Section, extended
 
 
-class Guard(Section):
-    enabled: bool = True
-    delay_s: float = Field(default=0, ge=0, le=3600)
+class _Guards(Section):
+    if TYPE_CHECKING:
 
-    def levels(self, cells: int) -> tuple[float, float]:
-        """The limit and the hysteresis. A condition with no level is 1 while it holds, else 0."""
-        return 0.5, 0.0
-
-
-class CellVoltage(Guard):
-    limit_v: float = Field(ge=1, le=5)
-    hysteresis_v: float = Field(ge=0, le=2)
-
-    def levels(self, cells: int) -> tuple[float, float]:
-        return self.limit_v, self.hysteresis_v
-
-
-class PackVoltage(Guard):
-    limit_v_per_cell: float = Field(ge=1, le=5)
-    hysteresis_v_per_cell: float = Field(ge=0, le=2)
-
-    def levels(self, cells: int) -> tuple[float, float]:
-        return self.limit_v_per_cell * cells, self.hysteresis_v_per_cell * cells
-
-
-class Temperature(Guard):
-    limit_c: float = Field(ge=-50, le=125)
-    hysteresis_c: float = Field(ge=0, le=50)
-
-    def levels(self, cells: int) -> tuple[float, float]:
-        return self.limit_c, self.hysteresis_c
-
-
-class Current(Guard):
-    limit_a: float = Field(ge=0.1, le=10_000)
-
-    @property
-    def warning_a(self) -> float:
-        return 0.9 * self.limit_a
-
-    def levels(self, cells: int) -> tuple[float, float]:
-        return self.limit_a, self.limit_a - self.warning_a
-
-
-class ProtectionSettings(Section):
-    cell_over_voltage: CellVoltage = CellVoltage(limit_v=3.7, hysteresis_v=0.1)
-    cell_under_voltage: CellVoltage = CellVoltage(limit_v=2.4, hysteresis_v=0.2)
-    pack_over_voltage: PackVoltage = PackVoltage(limit_v_per_cell=3.65, hysteresis_v_per_cell=0.05)
-    pack_under_voltage: PackVoltage = PackVoltage(limit_v_per_cell=2.5, hysteresis_v_per_cell=0.2)
-    over_temperature: Temperature = Temperature(limit_c=60, hysteresis_c=10)
-    under_temperature: Temperature = Temperature(limit_c=0, hysteresis_c=5)
-    over_current: Current = Current(limit_a=100)
-    communication: Guard = Guard()
-    balancing: Guard = Guard()
-    precharge: Guard = Guard()
+        def __getattr__(self, fault: str) -> Any: ...
 
     @model_validator(mode="after")
     def _can_release(self) -> Self:
@@ -72,6 +22,14 @@ class ProtectionSettings(Section):
             if round(high - low - max(up, down), 6) <= 0:
                 raise ValueError(f"{over} ({high:g}) must lie above {under} ({low:g}) by more than either hysteresis")
         return self
+
+
+if TYPE_CHECKING:
+    ProtectionSettings = _Guards
+else:
+    ProtectionSettings = extended(
+        "ProtectionSettings", _Guards, {rule.name: (type(rule.guard), rule.guard) for rule in RULES}
+    )
 
 
 class BalancingSettings(Section):

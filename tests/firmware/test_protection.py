@@ -1,7 +1,7 @@
 import pytest
 
 from bmsnode import Simulation, State
-from bmsnode.firmware.readings import raised
+from bmsnode.firmware.faults import raised
 from tests.support import after, spelt, started
 
 

@@ -7,7 +7,8 @@ from matplotlib.figure import Figure
 
 from bmsnode.errors import InputError, OutputError
 from bmsnode.files.text import check_writable
-from bmsnode.firmware.readings import State, raised
+from bmsnode.firmware.faults import raised
+from bmsnode.firmware.state import State
 from bmsnode.node import Node
 from bmsnode.ticks import SECOND_US
 

@@ -15,7 +15,9 @@ import can
 from bmsnode.ad7280a.explain import Explainer
 from bmsnode.errors import InputError, OutputError
 from bmsnode.files.text import unwritable
-from bmsnode.firmware.readings import Flags, Numbered, Readings, State, raised
+from bmsnode.firmware.faults import Flags, raised
+from bmsnode.firmware.readings import Numbered, Readings
+from bmsnode.firmware.state import State
 from bmsnode.node import Node
 from bmsnode.ticks import SECOND_US
 

@@ -13,7 +13,8 @@ from bmsnode import __version__
 from bmsnode.daemon.clock import Clock, Slot
 from bmsnode.errors import InputError, unknown
 from bmsnode.firmware.controller import COMMANDS
-from bmsnode.firmware.readings import as_json, raised
+from bmsnode.firmware.faults import raised
+from bmsnode.firmware.readings import as_json
 from bmsnode.node import Node
 from bmsnode.protocols.service import address_of, spell
 from bmsnode.ticks import SECOND_US

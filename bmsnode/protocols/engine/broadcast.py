@@ -3,8 +3,9 @@
 from collections import deque
 from heapq import heapify, heapreplace
 
+from bmsnode.firmware.faults import Fault
 from bmsnode.firmware.protection import Change
-from bmsnode.firmware.readings import Fault, Readings, about
+from bmsnode.firmware.readings import Readings, about
 from bmsnode.protocols.engine.schedule import Outgoing
 from bmsnode.protocols.service import Host, Service
 from bmsnode.ticks import LEAD_US, MS_US, NEVER_US

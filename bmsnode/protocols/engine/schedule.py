@@ -9,7 +9,8 @@ from bmsnode.ad7280a.layout import Layout
 from bmsnode.errors import InputError, unknown
 from bmsnode.expression import FAILURES, Expression
 from bmsnode.files.document import Document, compose
-from bmsnode.firmware.readings import Flags, Numbered, Readings
+from bmsnode.firmware.faults import Flags
+from bmsnode.firmware.readings import Numbered, Readings
 from bmsnode.protocols.engine import dbc
 from bmsnode.protocols.engine.page import Page, Source
 from bmsnode.protocols.engine.profile import Generated, Send

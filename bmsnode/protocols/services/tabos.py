@@ -7,7 +7,8 @@ from functools import partial
 from pydantic import Field
 
 from bmsnode import __version__
-from bmsnode.firmware.protection import BY_CODE, Change
+from bmsnode.firmware.faults import BY_CODE
+from bmsnode.firmware.protection import Change
 from bmsnode.firmware.readings import Readings
 from bmsnode.protocols.engine.page import nearest
 from bmsnode.protocols.service import Host, Service
@@ -69,7 +70,8 @@ _REPLIES = {
 }
 _POLLS = {0x00: (1, 2, 3), 0x10: (1,), 0x20: (2,), 0x30: (3,), 0x40: (4,)}
 # By the unit of a fault's limit: its EMCY code, and its bits in the error register.
-_EMERGENCIES = {"A": (0x2000, 0x03), "V": (0x3000, 0x05), "°C": (0x4000, 0x09), "": (0x5000, 0x01)}
+_EMERGENCIES = {"A": (0x2000, 0x03), "V": (0x3000, 0x05), "°C": (0x4000, 0x09)}
+_DEVICE_ERROR = (0x5000, 0x01)
 
 
 class TabosDevice(Device):
@@ -81,7 +83,9 @@ class TabosDevice(Device):
 
     def report(self, changes: list[Change]) -> None:
         for fault, cleared in changes:
-            code = _EMERGENCIES[BY_CODE[fault.code].unit][0] if fault.code and not cleared else 0
+            code = (
+                _EMERGENCIES.get(BY_CODE[fault.code].guard.unit, _DEVICE_ERROR)[0] if fault.code and not cleared else 0
+            )
             self.emergency(code, fault.code.to_bytes(2, "little"))
 
     def _halves(self, high: str, low: str) -> int:
@@ -92,7 +96,7 @@ class TabosDevice(Device):
         register = 0
         for rule in BY_CODE.values():
             if getattr(self.host.firmware.readings.fault, rule.name):
-                register |= _EMERGENCIES[rule.unit][1]
+                register |= _EMERGENCIES.get(rule.guard.unit, _DEVICE_ERROR)[1]
         return register
 
 

@@ -6,7 +6,8 @@ from enum import IntEnum
 
 from bmsnode import __version__
 from bmsnode.ad7280a import ChainError
-from bmsnode.firmware.protection import BY_CODE, Change
+from bmsnode.firmware.faults import BY_CODE
+from bmsnode.firmware.protection import Change
 from bmsnode.protocols.service import Host
 from bmsnode.protocols.transports.isotp import MAX_BYTES, IsoTpServer
 

@@ -6,7 +6,7 @@ import pytest
 
 from bmsnode.bench.reports.plot import MAX_BUCKETS, Plot
 from bmsnode.files import bundled
-from bmsnode.firmware.protection import RULES
+from bmsnode.firmware.faults import RULES
 from bmsnode.loader import build_nodes
 
 
