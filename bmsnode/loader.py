@@ -15,7 +15,7 @@ from bmsnode.files.text import read_text
 from bmsnode.node import Blueprint, Node
 from bmsnode.pack.model import CellModel
 from bmsnode.protocols.engine import dbc
-from bmsnode.protocols.engine.profile import Profile
+from bmsnode.protocols.profile import Profile
 from bmsnode.protocols.protocol import Protocol
 from bmsnode.protocols.service import EXTENDED, ID_BITS, LAST_STANDARD_ID, spell
 

@@ -11,7 +11,7 @@ from bmsnode.files.text import read_text
 from bmsnode.loader import build_nodes
 from bmsnode.node import Node
 from bmsnode.pack.model import CellModel
-from bmsnode.protocols.engine.profile import Profile
+from bmsnode.protocols.profile import Profile
 from bmsnode.protocols.services.canopen.device import Device
 from bmsnode.protocols.services.canopen.eds import eds
 from bmsnode.schema import Section

@@ -9,9 +9,9 @@ from bmsnode.ad7280a.layout import Layout
 from bmsnode.files.document import Document
 from bmsnode.protocols.engine import dbc
 from bmsnode.protocols.engine.broadcast import Broadcaster
-from bmsnode.protocols.engine.profile import Channel, Profile
 from bmsnode.protocols.engine.receiver import Incoming, Receiver, bind
 from bmsnode.protocols.engine.schedule import Outgoing, schedule
+from bmsnode.protocols.profile import Channel, Profile
 from bmsnode.protocols.service import EXTENDED, LAST_STANDARD_ID, Host, Service, spell
 from bmsnode.protocols.services.settings import SettingsService
 from bmsnode.protocols.services.tabos import TabosDevice, TabosPolled, TabosSettings

@@ -9,7 +9,7 @@ from bmsnode.expression import FAILURES, Expression
 from bmsnode.firmware.readings import Readings
 from bmsnode.protocols.engine import dbc
 from bmsnode.protocols.engine.checksum import Checksum
-from bmsnode.protocols.engine.profile import Generated
+from bmsnode.protocols.engine.keys import Generated
 
 Source = Expression | Generated
 _SNAP = float(1 << 30)

@@ -9,7 +9,7 @@ from bmsnode.expression import FAILURES, Expression
 from bmsnode.files.document import Document
 from bmsnode.firmware.controller import check_command
 from bmsnode.protocols.engine import dbc
-from bmsnode.protocols.engine.profile import Receive
+from bmsnode.protocols.engine.keys import Receive
 from bmsnode.protocols.service import Host, Service
 from bmsnode.ticks import MS_US, NEVER_US
 

@@ -12,8 +12,8 @@ from bmsnode.files.document import Document, compose
 from bmsnode.firmware.faults import Flags
 from bmsnode.firmware.readings import Numbered, Readings
 from bmsnode.protocols.engine import dbc
+from bmsnode.protocols.engine.keys import Generated, Send
 from bmsnode.protocols.engine.page import Page, Source
-from bmsnode.protocols.engine.profile import Generated, Send
 from bmsnode.ticks import LEAD_US, MS_US, TICK_US
 
 _VOLTAGES = ("cell_v", "cell_max_v", "cell_min_v", "voltage_v")
