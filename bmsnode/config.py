@@ -1,15 +1,15 @@
 """One node's configuration: the settings of every room, side by side."""
 
 import json
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from pydantic import Field, field_validator
 
 from bmsnode.files.scalar import scalar
 from bmsnode.firmware.settings import Settings
 from bmsnode.pack.settings import PackSettings
-from bmsnode.protocols.services.tabos import TabosSettings
-from bmsnode.schema import Format, Section
+from bmsnode.protocols.services.table import SERVICES
+from bmsnode.schema import Format, Section, extended
 
 MAX_NODES = 1000
 
@@ -17,7 +17,7 @@ MAX_NODES = 1000
 class _Basics(Section):
     format: Format = 1
     name: str = Field(default="bms", min_length=1, max_length=64, description="As `status` and logs show it")
-    protocol: str = Field(default="bms", description="bms, compact, tabos, pylontech, victron, or a profile")
+    protocol: str = Field(default="bms", description="A bundled one by its name, or a profile")
     iface: str | None = Field(default=None, min_length=1, description="As --iface; null is the embedded bus")
     id_offset: int = Field(default=0, ge=-0x1FFFFFFF, le=0x1FFFFFFF, description="Added to every CAN ID")
     pad_frames: bool = Field(default=False, description="Fill short frames to 8 bytes with zeros")
@@ -39,8 +39,22 @@ class _Basics(Section):
         return name
 
 
-class NodeConfig(Settings, _Basics):
-    tabos: TabosSettings = Field(default=TabosSettings(), description="For `protocol: tabos`")
+class _Rooms(Settings, _Basics):
+    pass
+
+
+if TYPE_CHECKING:
+    NodeConfig = _Rooms
+else:
+    NodeConfig = extended(
+        "NodeConfig",
+        _Rooms,
+        {
+            name: (kind.settings, Field(default=kind.settings(), description=f"For `protocol: {name}`"))
+            for name, kind in SERVICES.items()
+            if kind.settings
+        },
+    )
 
 
 class Config(NodeConfig):

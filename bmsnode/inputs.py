@@ -4,9 +4,10 @@ Each input acts at its own layer, on the pack, a sensor, a chip or a frame. What
 reports is its own business. None removes an override.
 """
 
+import json
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -16,9 +17,24 @@ from bmsnode.firmware.gauge import Gauge
 from bmsnode.pack.circuit import Pack
 from bmsnode.pack.sensors import Sensors
 from bmsnode.pack.settings import AMBIENT_RANGE_C, PackSettings
+from bmsnode.protocols.transmitter import FRAME_FAULTS, Transmitter
 
-MESSAGE_FAULTS = ("mute", "freeze", "truncate", "bad_counter", "bad_checksum")
+MESSAGE_FAULTS = (*FRAME_FAULTS, "bad_counter", "bad_checksum")
 CHIP_FAULTS = ("corrupt", "silent", "balance_stuck")
+
+
+class Input(NamedTuple):
+    accepts: tuple[float, float] | tuple[str, ...] | type[bool]
+    apply: Callable[["World", Any, Any], object]  # the world, which cell, chip or message, and the value
+    lasts: bool = True  # False: the quantity moves on by itself, so there is no override to list
+    ends: str = ""  # the input that it replaces
+
+
+class Change(NamedTuple):
+    name: str
+    input: Input
+    which: int | str
+    value: Any
 
 
 @dataclass
@@ -28,20 +44,26 @@ class World:
     sensors: Sensors
     board: Board
     gauge: Gauge
-    message_faults: dict[str, str]
+    transmitter: Transmitter
     powered: bool = False  # the first tick has run
+    in_force: dict[str, Any] = field(default_factory=dict)
+
+    def apply(self, changes: list[Change]) -> None:
+        for name, kind, which, value in changes:
+            kind.apply(self, which, value)
+            self.in_force.pop(name, None)
+            if value is not None and kind.lasts:
+                self.in_force.pop(kind.ends, None)
+                self.in_force[name] = value
+        if any(change.name.startswith("cell.") for change in changes):
+            self.pack.string.refresh()
 
 
-class Input(NamedTuple):
-    accepts: tuple[float, float] | tuple[str, ...] | type[bool]
-    apply: Callable[[World, Any, Any], object]  # the world, which cell, chip or message, and the value
+def describe(changes: list[Change]) -> str:
+    def spelt(value: object) -> str:
+        return f"{value:g}" if isinstance(value, float) else json.dumps(value).strip('"')
 
-
-class Change(NamedTuple):
-    name: str
-    input: Input
-    which: int | str
-    value: Any
+    return "set " + " ".join(f"{change.name}={spelt(change.value)}" for change in changes)
 
 
 def _put(overrides: dict[Any, Any], key: Any, value: Any) -> None:
@@ -84,16 +106,16 @@ def _cell_soc(world: World, index: int, percent: float | None) -> None:
 
 
 INPUTS = {
-    "current_a": Input((-1e5, 1e5), _current),
-    "power_w": Input((-1e8, 1e8), _power),
+    "current_a": Input((-1e5, 1e5), _current, ends="power_w"),
+    "power_w": Input((-1e8, 1e8), _power, ends="current_a"),
     "charger_voltage_v": Input((0, 2000), lambda w, _, v: setattr(w.pack, "ceiling_v", v)),
     "ambient_c": Input(
         AMBIENT_RANGE_C, lambda w, _, v: w.pack.set_ambient(_or(v, w.settings.ambient_c), not w.powered)
     ),
-    "soc_percent": Input((0, 100), _soc),
+    "soc_percent": Input((0, 100), _soc, lasts=False),
     "soh_percent": Input((1, 100), _soh),
     "cell.N.voltage_v": Input((0, 6), lambda w, n, v: _put(w.sensors.forced_v, n, v)),
-    "cell.N.soc_percent": Input((0, 100), _cell_soc),
+    "cell.N.soc_percent": Input((0, 100), _cell_soc, lasts=False),
     "cell.N.capacity_ah": Input((0.001, 1e5), lambda w, n, v: w.pack.set_capacity(n, v)),
     "cell.N.resistance_factor": Input((0.01, 1000), lambda w, n, v: w.pack.set_resistance(n, _or(v, 1))),
     "cell.N.leak_a": Input((0, 1000), lambda w, n, v: setattr(w.pack.cells[n], "leak_a", _or(v, 0))),
@@ -103,7 +125,7 @@ INPUTS = {
     "current_sensor.gain": Input((-10, 10), lambda w, _, v: setattr(w.sensors, "shunt_gain", _or(v, 1))),
     "chip.N.fault": Input(CHIP_FAULTS, lambda w, n, v: w.board.set_fault(n, v)),
     "load.shorted": Input(bool, lambda w, _, v: setattr(w.pack, "load_shorted", bool(v))),
-    "message.NAME.fault": Input(MESSAGE_FAULTS, lambda w, name, v: _put(w.message_faults, name, v)),
+    "message.NAME.fault": Input(MESSAGE_FAULTS, lambda w, name, v: _put(w.transmitter.faults, name, v)),
 }
 _NUMBERED = re.compile(r"(cell|sensor|chip)\.(-?\d{1,9})\.(.*)", re.ASCII)
 

@@ -14,10 +14,10 @@ from bmsnode.files.document import Document, compose, topmost
 from bmsnode.files.text import read_text
 from bmsnode.node import Blueprint, Node
 from bmsnode.pack.model import CellModel
+from bmsnode.protocols.address import EXTENDED, ID_BITS, LAST_STANDARD_ID, spell
 from bmsnode.protocols.engine import dbc
 from bmsnode.protocols.profile import Profile
 from bmsnode.protocols.protocol import Protocol
-from bmsnode.protocols.service import EXTENDED, ID_BITS, LAST_STANDARD_ID, spell
 
 ConfigSource = Mapping[str, Any] | str | os.PathLike[str] | None
 _BUILT_IN = Document(NodeConfig().model_dump())
@@ -115,8 +115,8 @@ class _Loader:
                 f"protocol {protocol.name} carries at most {most} cells, not {config.pack.cells}; "
                 "use fewer, or another protocol"
             )
-        if config.id_offset and protocol.profile.services.tabos:
-            raise topmost(layers, "id_offset").error("CANopen fixes its own IDs; use `tabos: {switch: N}`")
+        if config.id_offset and protocol.own_framing:
+            raise topmost(layers, "id_offset").error(protocol.own_framing)
         node = Node(Blueprint(config, cell, protocol))
         for service in node.services:
             for address in (*service.sends.values(), *service.listens):
@@ -154,5 +154,6 @@ def _check_neighbours(nodes: list[Node], entry: Document) -> None:
         if clashes:
             raise entry.error(
                 f"{other.name} and {node.name} both use ID {spell(min(clashes))} on one bus; "
-                "give one another `id_offset`, `tabos.switch` or `iface`"
+                + (node.blueprint.protocol.own_framing or "give one another `id_offset`")
+                + ", or another `iface`"
             )

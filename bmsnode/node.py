@@ -1,42 +1,39 @@
 """One battery, as a pure function of time and frames.
 
-The node has no clock, socket or file. Its driver calls `advance` with the time, hands it frames and
-inputs, and empties `outbox` and `events`. `advance(t)` does everything that is due *before* t, so a
+The node has no clock, socket or file. The network calls `advance` with the time, hands it frames and
+inputs, and takes its frames and events. `advance(t)` does everything that is due *before* t, so a
 change made at a tick's instant shows in that tick.
 """
 
-import json
-from collections import deque
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from random import Random
-from typing import Any, NamedTuple
+from typing import Any
 
 import can
-from can.util import dlc2len, len2dlc
 
 from bmsnode.ad7280a.layout import Board, Layout
 from bmsnode.config import NodeConfig
+from bmsnode.events import EventLog
 from bmsnode.firmware.controller import Firmware, check_command
 from bmsnode.firmware.gauge import Gauge
 from bmsnode.firmware.monitor import Monitor
 from bmsnode.firmware.protection import Change
 from bmsnode.firmware.readings import Readings
-from bmsnode.firmware.settings import Settings, changed
+from bmsnode.firmware.settings import SAVED_SECTION, Settings, changed
 from bmsnode.firmware.state import State
-from bmsnode.inputs import MESSAGE_FAULTS, Vocabulary, World
+from bmsnode.inputs import Vocabulary, World, describe
 from bmsnode.pack.circuit import Pack
 from bmsnode.pack.model import CellModel
 from bmsnode.pack.sensors import Sensors
+from bmsnode.protocols.address import address_of
 from bmsnode.protocols.protocol import Protocol
-from bmsnode.protocols.service import EXTENDED, ID_BITS, address_of
-from bmsnode.protocols.services import settings as settings_service
-from bmsnode.ticks import MS_US, SECOND_US, TICK_S, TICK_US
+from bmsnode.protocols.transmitter import Transmitter
+from bmsnode.saves import Saves
+from bmsnode.ticks import MS_US, TICK_S, TICK_US
 
 RESET_SILENCE_US = 200 * MS_US
-REPEAT_US = 1500 * MS_US  # the same remark again within this time is not news
-MAX_REMARKS = 32  # different ones within REPEAT_US
-MAX_WAITING_STORES = 16
+EMBEDDED_CHANNEL = "vcan0"
 
 
 @dataclass(frozen=True)
@@ -46,65 +43,41 @@ class Blueprint:
     protocol: Protocol
 
 
-class Event(NamedTuple):
-    time_us: int
-    kind: str
-    text: str
-
-    def __str__(self) -> str:
-        return f"{self.time_us / SECOND_US:9.1f} s  {self.text}"
-
-
-class Store(NamedTuple):
-    section: str
-    values: dict[str, Any]
-    done: Callable[[bool], None]
-
-
 class Node:
     def __init__(self, blueprint: Blueprint) -> None:
         config = self.config = blueprint.config
         self.blueprint = blueprint
         self.name, self.id_offset = config.name, config.id_offset
         self.configured: Settings = config
-        self.channel = "vcan0"
         self.now_us = self.due_us = self.tick_due_us = 0
-        self.outbox: list[can.Message] = []
-        self.events: list[Event] = []
-        self.history: deque[Event] = deque(maxlen=100)
-        self.latest: dict[tuple[str, int], can.Message] = {}  # by message and page
-        self.inputs: dict[str, Any] = {}
-        self.message_faults: dict[str, str] = {}
-        self.saved: dict[str, dict[str, Any]] = {}
-        self.stores: list[Store] | None = None  # a driver that can keep state gives it a list, and works it off
+        self.events = EventLog(self)
+        self.saves = Saves(self.events)
+        channel = (config.iface or EMBEDDED_CHANNEL).rpartition(":")[2]
+        padded = config.pad_frames and not blueprint.protocol.own_framing
+        self.transmitter = Transmitter(self, channel, config.id_offset, padded)
 
         random, layout = Random(config.seed), Layout(config.pack.cells)
         self.pack = Pack(config.pack, blueprint.cell, random)
         self.gauge = Gauge(blueprint.cell, config.pack.capacity_ah, config.pack.soc_percent)
         self.board = Board(layout)
         self._sensors = Sensors(config.pack.noise, random)
-        self._world = World(config.pack, self.pack, self._sensors, self.board, self.gauge, self.message_faults)
+        self._world = World(config.pack, self.pack, self._sensors, self.board, self.gauge, self.transmitter)
         self._sensed_cells = [self.pack.cells[first + 2] for first in layout.first_cell]
         self.firmware = Firmware(config, Monitor(layout, self.board.chains), self.gauge)
 
-        self.services = blueprint.protocol.attach(self, layout.cells, config.tabos)
+        self.services = blueprint.protocol.attach(self, layout.cells, config)
         self.sends = {name: a + self.id_offset for s in self.services for name, a in s.sends.items()}
         self.listens = {a + self.id_offset: service for service in self.services for a in service.listens}
-        faults: dict[str, tuple[str, ...]] = dict.fromkeys(self.sends, MESSAGE_FAULTS[:3])
-        for message in blueprint.protocol.outgoing(layout.cells):
-            faults[message.name] += ("bad_counter",) * any(page.counters for page in message.pages)
-            faults[message.name] += ("bad_checksum",) * any(page.checksums for page in message.pages)
-        self.vocabulary = Vocabulary(layout, faults)
+        self.vocabulary = Vocabulary(layout, {name: s.faults_of(name) for s in self.services for name in s.sends})
 
-        self._counts = dict.fromkeys(("frames_sent", "frames_received", "frames_rejected"), 0)
-        self._remarks: dict[str, int] = {}
+        self._frames_received = self._frames_rejected = 0
         self._state: State | None = None
         self._restart_us: int | None = None
         self._had_faults = self._announcing = False
 
     def power_on(self) -> None:
-        """Starts the firmware from the configuration and from `saved`."""
-        if saved := self.saved.get(settings_service.SECTION):
+        """Starts the firmware from the configuration and from what was saved."""
+        if saved := self.saves.sections.get(SAVED_SECTION):
             self.firmware.configure(changed(self.config, saved))
         # A first look, so that nobody who asks before the first tick is told of a pack at 0 V.
         self._present()
@@ -117,9 +90,16 @@ class Node:
     def readings(self) -> Readings:
         return self.firmware.readings
 
+    @property
+    def inputs(self) -> dict[str, Any]:
+        return self._world.in_force
+
     def counters(self) -> dict[str, int]:
         drivers = self.firmware.monitor.drivers
-        return self._counts | {
+        return {
+            "frames_sent": self.transmitter.frames_sent,
+            "frames_received": self._frames_received,
+            "frames_rejected": self._frames_rejected,
             "spi_words": sum(driver.words for driver in drivers),
             "crc_errors": sum(driver.crc_errors for driver in drivers),
         }
@@ -142,35 +122,26 @@ class Node:
         service = self.listens.get(address)
         if service is None or frame.is_error_frame or self._restart_us is not None:
             return
-        self._counts["frames_received"] += 1
+        self._frames_received += 1
         if not service.receive(address - self.id_offset, bytes(frame.data)):
-            self._counts["frames_rejected"] += 1
+            self._frames_rejected += 1
         self._plan()
 
     def set(self, inputs: Mapping[str, Any], quiet: bool = False) -> None:
         """Applies every input, or raises InputError and applies none."""
         changes = self.vocabulary.check(inputs)
-        for name, kind, which, value in changes:
-            kind.apply(self._world, which, value)
-            self.inputs.pop(name, None)
-            if value is not None and not name.endswith("soc_percent"):  # that one moves on by itself
-                self.inputs.pop({"current_a": "power_w", "power_w": "current_a"}.get(name, ""), None)
-                self.inputs[name] = value
-        if any(change.name.startswith("cell.") for change in changes):
-            self.pack.string.refresh()
+        self._world.apply(changes)
         if changes and not quiet:
-            spelt = (
-                f"{c.name}={f'{c.value:g}' if isinstance(c.value, float) else json.dumps(c.value)}" for c in changes
-            )
-            self._record("input", "set " + " ".join(spelt).replace('"', ""))
+            self.events.record("input", describe(changes))
 
     def command(self, name: str) -> None:
         check_command(name)
         if name == "none" or self._restart_us is not None:
             return
-        self.note("command", f"command {name}")
+        self.events.note("command", f"command {name}")
         if name == "reset":
             self._restart_us = self.now_us + RESET_SILENCE_US
+            self.transmitter.silent = True
             self.firmware = Firmware(self.config, self.firmware.monitor, self.gauge)
             for driver in self.firmware.monitor.drivers:
                 driver.reset()
@@ -181,55 +152,6 @@ class Node:
     def announce(self) -> None:
         """Repeats the present fault in the next tick, for a bus that may have missed it."""
         self._announcing = self._had_faults
-
-    def send(self, name: str, address: int, data: bytes, fd: bool = False, page: int = 0) -> None:
-        if self._restart_us is not None:
-            return
-        if self.config.pad_frames and not self.blueprint.protocol.profile.services.tabos:
-            data = data.ljust(8, b"\0")  # CANopen gives each frame its length
-        if fd:
-            data = data.ljust(dlc2len(len2dlc(len(data))), b"\0")
-        fault = self.message_faults.get(name)
-        if fault == "mute":
-            return
-        if fault == "freeze" and (name, page) in self.latest:
-            data = bytes(self.latest[name, page].data)
-        elif fault == "truncate":
-            data = data[: min(8, len(data) // 2)]
-        self._counts["frames_sent"] += 1
-        self.latest[name, page] = frame = can.Message(
-            timestamp=self.now_us / SECOND_US,
-            arbitration_id=(address & ID_BITS) + self.id_offset,
-            is_extended_id=address >= EXTENDED,
-            channel=self.channel,
-            data=data,
-            is_fd=fd,
-            is_rx=False,
-            bitrate_switch=fd,
-        )
-        self.outbox.append(frame)
-
-    def note(self, kind: str, text: str) -> None:
-        """Records an event that traffic can cause, so that a flood of frames is not a flood of events."""
-        remarks = self._remarks = {t: at for t, at in self._remarks.items() if self.now_us - at < REPEAT_US}
-        if text not in remarks:
-            if len(remarks) >= MAX_REMARKS:
-                return
-            self._record(kind, text)
-        remarks[text] = self.now_us
-
-    def store(self, section: str, values: dict[str, Any], done: Callable[[bool], None]) -> None:
-        request = Store(section, values, done)
-        if self.stores is None or len(self.stores) >= MAX_WAITING_STORES:
-            self.stored(request, safe=self.stores is None)
-        else:
-            self.stores.append(request)
-
-    def stored(self, request: Store, safe: bool) -> None:
-        if safe:
-            self.saved[request.section] = request.values
-        self.note("setting" if safe else "error", f"{request.section} {'saved' if safe else 'not saved'}")
-        request.done(safe)
 
     def _plan(self) -> None:
         due_us = self.tick_due_us
@@ -255,6 +177,7 @@ class Node:
             if self.now_us < self._restart_us:
                 return
             self._restart_us = None
+            self.transmitter.silent = False
             self.power_on()
         self._present()
         firmware.tick(sensors.shunt_a(current_a), pack.load_v)
@@ -269,7 +192,7 @@ class Node:
     def _report(self, changes: list[Change]) -> None:
         for change in changes:
             self._had_faults = True
-            self._record("cleared" if change.cleared else "fault", str(change))
+            self.events.record("cleared" if change.cleared else "fault", str(change))
         if self._announcing and not changes:
             changes = [Change(self.firmware.protection.most_severe)]
         self._announcing = False
@@ -280,8 +203,4 @@ class Node:
         if readings.state != self._state:
             self._state = readings.state
             summary = f"{readings.voltage_v:.1f} V, {readings.current_a:.1f} A, {readings.soc_percent:.0f} %"
-            self._record("state", f"{readings.state.name}: {summary}")
-
-    def _record(self, kind: str, text: str) -> None:
-        self.events.append(Event(self.now_us, kind, text))
-        self.history.append(self.events[-1])
+            self.events.record("state", f"{readings.state.name}: {summary}")

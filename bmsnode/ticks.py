@@ -1,5 +1,7 @@
 """Time inside the node: whole microseconds since power-on."""
 
+from typing import Protocol
+
 MS_US = 1_000
 SECOND_US = 1_000_000
 TICK_US = 100 * MS_US
@@ -15,3 +17,9 @@ def to_us(seconds: float) -> int:
 
 def tick_after_us(time_us: int) -> int:
     return (time_us // TICK_US + 1) * TICK_US
+
+
+class Timed(Protocol):
+    """Whatever knows the node's time."""
+
+    now_us: int

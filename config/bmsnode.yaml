@@ -2,7 +2,7 @@
 # is given overrides the defaults of the protocol and of the cell.
 format: 1                           # Version of the file format
 name: bms                           # As `status` and logs show it
-protocol: bms                       # bms, compact, tabos, pylontech, victron, or a profile
+protocol: bms                       # A bundled one by its name, or a profile
 iface: null                         # As --iface; null is the embedded bus
 id_offset: 0                        # Added to every CAN ID
 pad_frames: false                   # Fill short frames to 8 bytes with zeros

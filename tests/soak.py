@@ -54,7 +54,7 @@ def _disturb(sim, random):
         data = bytes(random.choice([0, 1, 2, 3, 0x10, 0x22, random.randrange(256)]) for _ in range(random.randrange(9)))
         sim.send(can.Message(arbitration_id=can_id, is_extended_id=False, data=data))
     else:
-        name, (accepts, _) = random.choice(list(INPUTS.items()))
+        name, (accepts, *_) = random.choice(list(INPUTS.items()))
         if name.startswith("message"):
             value = random.choice(accepts[:3])
         elif accepts is bool or isinstance(accepts[0], str):

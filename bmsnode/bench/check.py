@@ -7,7 +7,7 @@ from bmsnode.bench.setup import Setup, describe, node_load_percent, warnings
 from bmsnode.files import bundled, yaml
 from bmsnode.loader import kind_of
 from bmsnode.node import Node
-from bmsnode.protocols.service import spell
+from bmsnode.protocols.address import spell
 from bmsnode.ticks import MS_US
 
 

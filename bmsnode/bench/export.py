@@ -12,8 +12,7 @@ from bmsnode.loader import build_nodes
 from bmsnode.node import Node
 from bmsnode.pack.model import CellModel
 from bmsnode.protocols.profile import Profile
-from bmsnode.protocols.services.canopen.device import Device
-from bmsnode.protocols.services.canopen.eds import eds
+from bmsnode.protocols.services.table import SERVICES
 from bmsnode.schema import Section
 
 _SCHEMAS: dict[str, type[Section]] = {
@@ -52,11 +51,13 @@ def _dbc(protocol: str) -> str:
     raise InputError(f"protocol {protocol} has no DBC; for a CANopen device use `bmsnode export eds`")
 
 
-def _eds(protocol: str) -> str:
-    for service in _node(protocol).services:
-        if isinstance(service, Device):
-            return eds(service.dictionary)
-    raise InputError(f"protocol {protocol} is not CANopen, so it has no EDS; use --protocol tabos")
+def _of_service(what: str, protocol: str | None) -> str:
+    name, owner = next((name, kind) for name, kind in SERVICES.items() if what in kind.exports)
+    node = _node(protocol or name)
+    for kind in node.blueprint.protocol.services.values():
+        if what in kind.exports:
+            return kind.exports[what](node.services)
+    raise InputError(f"protocol {protocol} is not {owner.title}, so it has no {what.upper()}; use --protocol {name}")
 
 
 def _config(protocol: str) -> str:
@@ -67,4 +68,7 @@ def _profile(protocol: str) -> str:
     return read_text(bundled.find("protocol", protocol), yaml.MAX_MIB)
 
 
-OF_PROTOCOL = {"dbc": _dbc, "eds": _eds, "config": _config, "profile": _profile}
+def of_protocol(what: str, protocol: str | None) -> str:
+    if export := {"dbc": _dbc, "config": _config, "profile": _profile}.get(what):
+        return export(protocol or "bms")
+    return _of_service(what, protocol)

@@ -9,8 +9,9 @@ from bmsnode.bench.scenario.file import Scenario
 from bmsnode.bench.scenario.rig import Rig
 from bmsnode.bench.scenario.steps import Expect, Play
 from bmsnode.errors import InputError
+from bmsnode.events import Event
 from bmsnode.loader import build_nodes, document
-from bmsnode.node import Event, Node
+from bmsnode.node import Node
 from bmsnode.protocols.engine.bus_load import BUSY_PERCENT, bus_load_percent
 
 
@@ -29,7 +30,6 @@ class Setup:
         files = [document(self.config), *([self.scenario.config] if self.scenario else [])]
         rigs = [Rig(node) for node in build_nodes(files, self.flags)]
         for rig in rigs:
-            rig.node.channel = (rig.node.config.iface or rig.node.channel).rpartition(":")[2]
             try:
                 rig.node.vocabulary.check(self.inputs)
             except InputError as error:

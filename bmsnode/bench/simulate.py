@@ -78,10 +78,10 @@ class Run:
         frames, events = [], []
         for rig in self.rigs:
             node = rig.node
-            frames += node.outbox
-            events += [(event.time_us, event_line(node, event, self._several)) for event in node.events]
-            node.outbox.clear()
-            node.events.clear()
+            frames += node.transmitter.outbox
+            events += [(event.time_us, event_line(node, event, self._several)) for event in node.events.fresh]
+            node.transmitter.outbox.clear()
+            node.events.fresh.clear()
         for _, line in sorted(events, key=lambda event: event[0]):
             say(line)
         if self._log:

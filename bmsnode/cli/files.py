@@ -35,7 +35,7 @@ def check(files: tuple[str, ...], config: Path | None, protocol: str | None, bit
 
 @click.command()
 @click.argument("what", type=click.Choice(["dbc", "eds", "config", "profile", "schema", "systemd"]))
-@click.option("--protocol", metavar="NAME|FILE", help="Whose file it is.  [default: bms; for eds, tabos]")
+@click.option("--protocol", metavar="NAME|FILE", help="Whose file it is.  [default: bms, or the first that has one]")
 @click.option(
     "--of",
     "kind",
@@ -53,7 +53,7 @@ def export(what: str, protocol: str | None, kind: str, unit: str) -> None:
     elif what == "systemd":
         text = exports.systemd(unit)
     else:
-        text = exports.OF_PROTOCOL[what](protocol or ("tabos" if what == "eds" else "bms"))
+        text = exports.of_protocol(what, protocol)
     click.echo(text.encode(), nl=False)
 
 

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from bmsnode.cli.arguments import FILE, Number, assignments, bitrate_option, say
+from bmsnode.files import bundled
 from bmsnode.ticks import LONGEST_S
 
 if TYPE_CHECKING:
@@ -17,7 +18,7 @@ if TYPE_CHECKING:
 _LONG_RUN_US = 600_000_000  # about a second of computing
 _COMMON = (
     click.option("--config", type=FILE, metavar="FILE", help="Configuration; `export config` shows every key."),
-    click.option("--protocol", metavar="NAME|FILE", help="bms, compact, tabos, pylontech, victron, or a profile."),
+    click.option("--protocol", metavar="NAME|FILE", help=f"{', '.join(bundled.names('protocol'))}, or a profile."),
     click.option("--set", "inputs", multiple=True, metavar="INPUT=VALUE", help="An input at power-on; repeatable."),
     click.option("--duration", type=Number(0, LONGEST_S), metavar="SECONDS", help="Stop after this long."),
     click.option("--log", type=FILE, metavar="FILE", help="Frames both ways: .log, .asc, .blf, .csv, or - for stdout."),

@@ -49,7 +49,7 @@ class LiveNode:
 
     @property
     def events(self) -> list[str]:
-        return [str(event) for event in list(self._node.history)]
+        return [str(event) for event in list(self._node.events.history)]
 
     def set(self, inputs: Mapping[str, Any]) -> None:
         self._act(self._node.set, inputs)

@@ -26,8 +26,8 @@ from bmsnode.daemon.state.file import StateFile
 from bmsnode.daemon.state.keeper import Keeper
 from bmsnode.daemon.systemd import Notifier
 from bmsnode.daemon.writer import CLOSE_S, Writer
+from bmsnode.protocols.address import address_of
 from bmsnode.protocols.engine.bus_load import DEFAULT_BITRATE
-from bmsnode.protocols.service import address_of
 from bmsnode.ticks import SECOND_US, TICK_S, to_us
 
 CALM_S = 60.0  # stalls closer together than this are one episode
@@ -161,7 +161,7 @@ class Daemon:
         slots = listeners.get(address_of(frame))
         if self._log and slots != []:  # with no listener, an ID of ours is an echo
             frame.timestamp, frame.is_rx = self._wall_s + time.monotonic(), True
-            frame.channel = (slots or self.slots)[0].rig.node.channel
+            frame.channel = (slots or self.slots)[0].rig.node.transmitter.channel
             self._frames.append(frame)
         for slot in slots or ():
             self.clock.act(slot, slot.rig.node.receive, frame)
@@ -172,18 +172,16 @@ class Daemon:
 
     def drain(self, slot: Slot) -> None:
         node = slot.rig.node
-        if node.outbox:
-            frames, node.outbox = node.outbox, []
+        if node.transmitter.outbox:
+            frames, node.transmitter.outbox = node.transmitter.outbox, []
             for frame in frames:
                 frame.timestamp = self._wall_s + time.monotonic()
                 if (frame.is_rx or slot.link.send(frame)) and self._log:
                     self._frames.append(frame)
-        if node.events:
-            for event in node.events:
+        if node.events.fresh:
+            for event in node.events.fresh:
                 self._say(event_line(node, event, self._several))
-            node.events.clear()
-        if node.stores:
-            self._keepers[slot].wanted.set()
+            node.events.fresh.clear()
         if slot in self._spi_logs:
             spi_log, writer = self._spi_logs[slot]
             writer.put(spi_log.take(node.now_us))

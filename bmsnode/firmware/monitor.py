@@ -22,7 +22,7 @@ class Monitor:
         """As at power-on, when nothing has been measured."""
         self.cell_mv = [0] * self.layout.cells
         self.cell_v = Numbered([0.0] * self.layout.cells)
-        self.temperature_c = Numbered([0.0] * self.layout.chips)
+        self.temperature_c: Numbered[float] = Numbered([0.0] * self.layout.chips)
         self.voltage_v = self.cell_max_v = self.cell_min_v = 0.0
         self.temperature_max_c = self.temperature_min_c = self.temperature_avg_c = 0.0
         self.valid = False  # every cell has been read at least once

@@ -60,7 +60,7 @@ class _Watch:
 
 class Protection:
     def __init__(self, settings: ProtectionSettings, firmware: "Firmware") -> None:
-        self.compared_a = 0.0  # what the over-current comparator last saw
+        self.compared_a: float = 0.0  # what the over-current comparator last saw
         self._firmware = firmware
         self._watches = {rule.name: _Watch(rule) for rule in _BY_SEVERITY}
         self._stages = {stage: [self._watches[rule.name] for rule in RULES if rule.stage == stage] for stage in Stage}

@@ -8,6 +8,8 @@ from bmsnode.files.document import Document, compose
 from bmsnode.firmware.faults import RULES
 from bmsnode.schema import Section, extended
 
+SAVED_SECTION = "settings"
+
 
 class _Guards(Section):
     if TYPE_CHECKING:

@@ -1,28 +1,17 @@
 """The keys of a profile file. docs/profiles.md explains them."""
 
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 from pydantic import Field, model_validator
 
 from bmsnode.protocols.engine.keys import Receive, Send
-from bmsnode.schema import Format, Section
+from bmsnode.protocols.services.table import SERVICES
+from bmsnode.schema import Format, Section, extended
 
-
-class Channel(Section):
-    request: int = Field(ge=0, le=0x1FFFFFFF)
-    reply: int = Field(ge=0, le=0x1FFFFFFF)
-
-    @model_validator(mode="after")
-    def _has_two_ids(self) -> Self:
-        if self.request == self.reply:
-            raise ValueError("give the request and the reply different IDs")
-        return self
-
-
-class Services(Section):
-    settings: Channel | None = None
-    uds: Channel | None = None
-    tabos: bool = False
+if TYPE_CHECKING:
+    Services = Section
+else:
+    Services = extended("Services", Section, {name: kind.option for name, kind in SERVICES.items()})
 
 
 class Profile(Section):

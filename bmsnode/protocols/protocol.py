@@ -7,15 +7,16 @@ from cantools.database import Database
 
 from bmsnode.ad7280a.layout import Layout
 from bmsnode.files.document import Document
+from bmsnode.protocols.address import spell
 from bmsnode.protocols.engine import dbc
 from bmsnode.protocols.engine.broadcast import Broadcaster
 from bmsnode.protocols.engine.receiver import Incoming, Receiver, bind
 from bmsnode.protocols.engine.schedule import Outgoing, schedule
-from bmsnode.protocols.profile import Channel, Profile
-from bmsnode.protocols.service import EXTENDED, LAST_STANDARD_ID, Host, Service, spell
-from bmsnode.protocols.services.settings import SettingsService
-from bmsnode.protocols.services.tabos import TabosDevice, TabosPolled, TabosSettings
-from bmsnode.protocols.services.uds import UdsServer
+from bmsnode.protocols.profile import Profile
+from bmsnode.protocols.service import Host, Service
+from bmsnode.protocols.services.channel import Channel
+from bmsnode.protocols.services.table import SERVICES, Kind
+from bmsnode.schema import Section
 
 
 @dataclass(eq=False)
@@ -41,16 +42,20 @@ class Protocol:
             self._schedules[cells] = messages
         return self._schedules[cells]
 
-    def attach(self, host: Host, cells: int, tabos: TabosSettings) -> list[Service]:
-        wanted = self.profile.services
-        broadcaster = Broadcaster(host, self.outgoing(cells))
-        services: list[Service] = [broadcaster, *(Receiver(host, rules) for rules in self.incoming)]
-        if wanted.settings:
-            services.append(SettingsService(host, *_addresses(wanted.settings)))
-        if wanted.uds:
-            services.append(UdsServer(host, *_addresses(wanted.uds), broadcaster.payload))
-        if wanted.tabos:
-            services += [TabosDevice(host, tabos), TabosPolled(host, tabos)]
+    @cached_property
+    def services(self) -> dict[str, Kind]:
+        return {name: SERVICES[name] for name, wanted in self.profile.services if wanted}
+
+    @property
+    def own_framing(self) -> str:
+        return next((kind.own_framing for kind in self.services.values() if kind.own_framing), "")
+
+    def attach(self, host: Host, cells: int, config: Section) -> list[Service]:
+        services: list[Service] = [Broadcaster(host, self.outgoing(cells))]
+        services += [Receiver(host, rules) for rules in self.incoming]
+        for name, kind in self.services.items():
+            settings = getattr(config, name) if kind.settings else None
+            services += kind.attach(host, getattr(self.profile.services, name), settings)
         return services
 
     def _check_ids(self, messages: list[Outgoing]) -> None:
@@ -58,7 +63,7 @@ class Protocol:
         uses += [(dbc.address(rules.message), "receive", rules.message.name) for rules in self.incoming]
         for name, channel in self.profile.services:
             if isinstance(channel, Channel):
-                uses += [(address, "services", name) for address in _addresses(channel)]
+                uses += [(address, "services", name) for address in channel.addresses]
         users: dict[int, str] = {}
         for address, section, name in uses:
             if address in users:
@@ -66,8 +71,3 @@ class Protocol:
                     f"ID {spell(address)} is also used by {users[address]}; remove one, or change its ID"
                 )
             users[address] = f"{section}.{name}"
-
-
-def _addresses(channel: Channel) -> tuple[int, int]:
-    request, reply = (n | EXTENDED * (n > LAST_STANDARD_ID) for n in (channel.request, channel.reply))
-    return request, reply

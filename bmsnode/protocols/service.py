@@ -1,31 +1,15 @@
-"""How a protocol's parts meet the node.
+"""How a protocol's parts meet the node."""
 
-An *address* is a CAN ID with two flag bits above it, as in SocketCAN, so that a 29-bit or a remote
-frame never equals a plain one with the same number.
-"""
-
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Protocol
 
-import can
-
+from bmsnode.events import EventLog
 from bmsnode.firmware.controller import Firmware
 from bmsnode.firmware.protection import Change
 from bmsnode.firmware.settings import Settings
+from bmsnode.protocols.transmitter import FRAME_FAULTS, Transmitter
+from bmsnode.saves import Saves
 from bmsnode.ticks import NEVER_US
-
-EXTENDED = 1 << 31
-REMOTE = 1 << 30
-ID_BITS = (1 << 29) - 1
-LAST_STANDARD_ID = 0x7FF
-
-
-def address_of(frame: can.Message) -> int:
-    return frame.arbitration_id | frame.is_extended_id * EXTENDED | frame.is_remote_frame * REMOTE
-
-
-def spell(address: int) -> str:
-    return f"{address & ID_BITS:0{8 if address & EXTENDED else 3}X}"
 
 
 class Host(Protocol):
@@ -36,16 +20,15 @@ class Host(Protocol):
     id_offset: int
     firmware: Firmware
     configured: Settings
-    message_faults: dict[str, str]
-    saved: dict[str, dict[str, Any]]
+    transmitter: Transmitter
+    events: EventLog
+    saves: Saves
 
-    def send(self, name: str, address: int, data: bytes, fd: bool = False, page: int = 0) -> None: ...
+    @property
+    def services(self) -> Sequence["Service"]: ...
     def command(self, name: str) -> None: ...
     def set(self, inputs: Mapping[str, Any], quiet: bool = False) -> None: ...
-    def note(self, kind: str, text: str) -> None: ...
     def counters(self) -> dict[str, int]: ...
-    def store(self, section: str, values: dict[str, Any], done: Callable[[bool], None]) -> None:
-        """Replaces `saved[section]`, and calls `done` once that is safe, or has failed."""
 
 
 class Service:
@@ -69,6 +52,14 @@ class Service:
     def receive(self, address: int, data: bytes) -> bool:
         """Returns whether the frame made sense."""
         return False
+
+    def faults_of(self, message: str) -> tuple[str, ...]:
+        """What `message.NAME.fault` can do to one of `sends`."""
+        return FRAME_FAULTS
+
+    def payload(self, address: int) -> bytes | None:
+        """What its next broadcast with this address would carry now, if it has one."""
+        return None
 
     def check_saved(self, saved: Mapping[str, dict[str, Any]]) -> None:
         """Raises InputError if this service cannot start from these saved values."""

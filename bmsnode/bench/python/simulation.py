@@ -58,7 +58,7 @@ class Simulation:
     @property
     def events(self) -> list[str]:
         """The last 100 events, oldest first, as the log words them."""
-        return [str(event) for event in self._node.history]
+        return [str(event) for event in self._node.events.history]
 
     def set(self, inputs: Mapping[str, Any]) -> None:
         """Changes inputs, all or none. They show from the next tick."""
@@ -95,7 +95,7 @@ class Simulation:
 
     def _next_us(self) -> int:
         """The first time that `_advance` can have something new to show for."""
-        return self._node.now_us if self._node.outbox else self._node.due_us + 1
+        return self._node.now_us if self._node.transmitter.outbox else self._node.due_us + 1
 
     def _advance(self, limit_us: int) -> list[can.Message]:
         """Moves toward the limit, stopping early to send a bus's periodic frame."""
@@ -118,8 +118,8 @@ class Simulation:
 
     def _collect(self) -> list[can.Message]:
         node = self._node
-        frames, node.outbox = node.outbox, []
-        node.events.clear()
+        frames, node.transmitter.outbox = node.transmitter.outbox, []
+        node.events.fresh.clear()
         for bus in self._buses:
             bus.hear(frames)
         return frames

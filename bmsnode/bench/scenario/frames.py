@@ -6,7 +6,7 @@ import can
 from can.util import CAN_FD_DLC
 
 from bmsnode.errors import InputError
-from bmsnode.protocols.service import ID_BITS, LAST_STANDARD_ID
+from bmsnode.protocols.address import ID_BITS, LAST_STANDARD_ID
 
 _SPELLING = re.compile(
     r"(?P<id>[0-9A-F]{3}|[0-9A-F]{8})#(?:(?P<remote>R[0-8]?)|(?P<fd>#[0-9A-F])?(?P<data>(?:\.?[0-9A-F]{2})*))"

@@ -64,6 +64,6 @@ class Rig:
     def inject(self, frame: can.Message) -> None:
         """Hands the node a frame, and puts it among the node's own, marked as received, for the log."""
         frame = copy(frame)
-        frame.timestamp, frame.channel, frame.is_rx = self.node.now_us / SECOND_US, self.node.channel, True
-        self.node.outbox.append(frame)
+        frame.timestamp, frame.channel, frame.is_rx = self.node.now_us / SECOND_US, self.node.transmitter.channel, True
+        self.node.transmitter.outbox.append(frame)
         self.node.receive(frame)

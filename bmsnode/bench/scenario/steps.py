@@ -101,8 +101,8 @@ class Expect(Step):
         lines = [
             ": ".join(filter(None, (self.place.where, f"expected {self.expression.text}{how}"))),
             f"  at {node.now_us / SECOND_US:.1f} s, {node.name} had: {seen}",
-            "  last events:" if node.history else "  no events yet",
-            *(f"  {event}" for event in list(node.history)[-EVENTS_SHOWN:]),
+            "  last events:" if node.events.history else "  no events yet",
+            *(f"  {event}" for event in list(node.events.history)[-EVENTS_SHOWN:]),
         ]
         rig.verdicts[self] = "\n".join(lines)
         return ExpectationError(rig.verdicts[self])
@@ -131,7 +131,7 @@ class Play(Step):
 
     def run(self, rig: Rig) -> Iterator[int]:
         start_us = rig.node.now_us
-        rig.node.note("input", f"play {self.path.name}: {' and '.join(self._inputs)}")
+        rig.node.events.note("input", f"play {self.path.name}: {' and '.join(self._inputs)}")
         for row, time_s in enumerate(self._times_s):
             yield start_us + to_us(time_s - self._times_s[0])
             inputs: dict[str, Any] = {name: column[row] for name, column in self._inputs.items()}

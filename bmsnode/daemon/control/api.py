@@ -16,7 +16,7 @@ from bmsnode.firmware.controller import COMMANDS
 from bmsnode.firmware.faults import raised
 from bmsnode.firmware.readings import as_json
 from bmsnode.node import Node
-from bmsnode.protocols.service import address_of, spell
+from bmsnode.protocols.address import address_of, spell
 from bmsnode.ticks import SECOND_US
 
 MAX_REQUEST_BYTES = 64 * 1024
@@ -71,7 +71,9 @@ class Api:
                 "inputs": node.inputs,
                 "protection": node.firmware.settings.protection.model_dump(),
                 "counters": node.counters() | self._counters(),
-                "events": [{"time_s": at / SECOND_US, "kind": kind, "text": text} for at, kind, text in node.history],
+                "events": [
+                    {"time_s": at / SECOND_US, "kind": kind, "text": text} for at, kind, text in node.events.history
+                ],
                 "frames": _frames(node, self._wall_s + time.monotonic()),
                 "message_faults": node.vocabulary.messages,
             }
@@ -124,7 +126,7 @@ def _summary(slot: Slot) -> dict[str, Any]:
 
 def _frames(node: Node, now_s: float) -> list[dict[str, Any]]:
     """The latest frame of each message."""
-    by_age = sorted(node.latest.items(), key=lambda item: item[1].timestamp)
+    by_age = sorted(node.transmitter.latest.items(), key=lambda item: item[1].timestamp)
     newest = {name: frame for (name, _), frame in by_age}
     rows = []
     for name, frame in sorted(newest.items(), key=lambda item: item[1].arbitration_id):

@@ -5,7 +5,7 @@ import re
 import can
 from can.util import CAN_FD_DLC
 
-from bmsnode.protocols.service import ID_BITS, LAST_STANDARD_ID, address_of, spell
+from bmsnode.protocols.address import ID_BITS, LAST_STANDARD_ID, address_of, spell
 
 _SEND = re.compile(rb"[0-9a-fA-F]{1,8} [0-9a-fA-F]{1,2}( [0-9a-fA-F]{1,2}){0,64}")
 _NODE_GUARDING = range(0x701, 0x780)

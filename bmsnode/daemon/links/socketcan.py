@@ -16,7 +16,7 @@ from can.typechecking import CanFilter
 
 from bmsnode.daemon.links.link import Link
 from bmsnode.errors import InputError
-from bmsnode.protocols.service import EXTENDED, ID_BITS, LAST_STANDARD_ID
+from bmsnode.protocols.address import EXTENDED, ID_BITS, LAST_STANDARD_ID
 
 READ_BATCH = 16  # then the timers get their turn, however hard the bus is flooded
 MAX_FILTERS = 512  # the kernel's limit

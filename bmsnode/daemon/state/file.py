@@ -6,6 +6,7 @@ import os
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
+from types import GenericAlias
 from typing import Any
 from urllib.parse import quote
 
@@ -14,20 +15,24 @@ from pydantic import Field
 from bmsnode.errors import InputError
 from bmsnode.files.document import Document
 from bmsnode.files.text import read_text, unwritable
-from bmsnode.firmware.settings import changed
+from bmsnode.firmware.settings import SAVED_SECTION, changed
 from bmsnode.node import Node
-from bmsnode.schema import FORMAT, Format, Section
+from bmsnode.protocols.services.table import SERVICES
+from bmsnode.schema import FORMAT, Format, Section, extended
 
 _MAX_NAME = 200
+_SECTIONS = {SAVED_SECTION: float} | {name: of for kind in SERVICES.values() for name, of in kind.saved.items()}
 
 
-class Saved(Section):
+class _Pack(Section):
     format: Format
     soc_percent: float = Field(ge=0, le=100)
     true_soc_percent: float = Field(ge=0, le=100)
     cycles: float = Field(ge=0)
-    settings: dict[str, float] = Field(default={})
-    canopen: dict[str, int] = Field(default={})
+
+
+def _sections(saved: _Pack) -> dict[str, dict[str, Any]]:
+    return {name: getattr(saved, name) for name in _SECTIONS}
 
 
 class StateFile:
@@ -60,11 +65,13 @@ class StateFile:
             self.usable = False
             say(f"{error}. The file is kept as it is; nothing is restored or saved until it is mended or moved")
             return
-        node.saved = {"settings": saved.settings, "canopen": saved.canopen}
+        node.saves.sections = _sections(saved)
         node.pack.set_soc(saved.true_soc_percent / 100)
         node.gauge.soc_percent, node.gauge.cycles = saved.soc_percent, saved.cycles
-        overrides = {"pack.soc_percent": round(saved.soc_percent, 1), **saved.settings}
-        overrides |= {f"CANopen {key}": value for key, value in saved.canopen.items()}
+        overrides = {"pack.soc_percent": round(saved.soc_percent, 1)}
+        for section, values in node.saves.sections.items():
+            prefix = "" if section == SAVED_SECTION else f"{section} "
+            overrides |= {prefix + key: value for key, value in values.items()}
         listed = ", ".join(f"{key} = {value:.10g}" for key, value in overrides.items())
         say(f"saved state in {self.path} overrides the configuration: {listed}")
 
@@ -75,7 +82,7 @@ class StateFile:
             "soc_percent": round(node.gauge.soc_percent, 2),
             "true_soc_percent": round(max(0, min(100, node.pack.soc * 100)), 2),
             "cycles": round(node.gauge.cycles, 4),
-            **node.saved,
+            **node.saves.sections,
         }
 
     def write(self, snapshot: dict[str, Any]) -> None:
@@ -92,13 +99,14 @@ class StateFile:
         finally:
             os.close(folder)
 
-    def _read(self) -> Saved:
+    def _read(self) -> _Pack:
+        model = extended("Saved", _Pack, {name: (GenericAlias(dict, (str, of)), {}) for name, of in _SECTIONS.items()})
         text = read_text(self.path, 1)
         try:
-            saved = Document(json.loads(text)).parse(Saved)
-            changed(self._node.config, saved.settings)
+            saved = Document(json.loads(text)).parse(model)
+            changed(self._node.config, _sections(saved)[SAVED_SECTION])
             for service in self._node.services:
-                service.check_saved({"canopen": saved.canopen})
+                service.check_saved(_sections(saved))
         except InputError as error:
             raise InputError(f"{self.path}: {error}") from None
         except (ValueError, RecursionError) as error:

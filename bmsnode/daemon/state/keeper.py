@@ -19,7 +19,7 @@ class Keeper:
         self._slot, self._disk, self._say = slot, disk, say
         self._written: dict[str, Any] = {}
         self._failing = self._stopping = False
-        slot.rig.node.stores = []
+        slot.rig.node.saves.call_keeper = self.wanted.set
 
     async def run(self, clock: Clock) -> None:
         """Until `stop`, and then once more."""
@@ -28,11 +28,11 @@ class Keeper:
             timer = asyncio.get_running_loop().call_later(EVERY_S, self.wanted.set)
             await self.wanted.wait()
             timer.cancel()
-            while node.stores:
-                request = node.stores[0]
+            while node.saves.waiting:
+                request = node.saves.waiting[0]
                 safe = await self._save({request.section: request.values})
-                del node.stores[0]
-                clock.act(self._slot, node.stored, request, safe)
+                del node.saves.waiting[0]
+                clock.act(self._slot, node.saves.finish, request, safe)
             self.wanted.clear()
             last = self._stopping
             if self.file.snapshot() != self._written:

@@ -16,6 +16,7 @@ class Broadcaster(Service):
         super().__init__(host)
         self.sends = {message.name: message.address for message in messages}
         self._messages = messages
+        self._by_name = {message.name: message for message in messages}
         self._failed: set[str] = set()
 
     def start(self) -> None:
@@ -47,11 +48,20 @@ class Broadcaster(Service):
         message, count = self._messages[index], self._counts[index]
         self._counts[index] = count + 1
         page = count % len(message.pages)
-        self.host.send(message.name, message.address, self._encode(message, readings, count), message.fd, page)
+        self.host.transmitter.send(
+            message.name, message.address, self._encode(message, readings, count), message.fd, page
+        )
         self._plan()
 
+    def faults_of(self, message: str) -> tuple[str, ...]:
+        pages, faults = self._by_name[message].pages, super().faults_of(message)
+        if any(page.counters for page in pages):
+            faults += ("bad_counter",)
+        if any(page.checksums for page in pages):
+            faults += ("bad_checksum",)
+        return faults
+
     def payload(self, address: int) -> bytes | None:
-        """What the next frame with this address would carry now."""
         for message, count in zip(self._messages, self._counts, strict=True):
             if message.address == address:
                 return self._encode(message, self.host.firmware.readings, count)
@@ -59,7 +69,7 @@ class Broadcaster(Service):
 
     def _encode(self, message: Outgoing, readings: Readings, count: int) -> bytes:
         page = message.pages[count % len(message.pages)]
-        fault = self.host.message_faults.get(message.name)
+        fault = self.host.transmitter.faults.get(message.name)
         address = message.address + self.host.id_offset
         return page.encode(
             readings, self._fail, 0 if fault == "bad_counter" else count, address, fault == "bad_checksum"
@@ -73,4 +83,4 @@ class Broadcaster(Service):
     def _fail(self, signal: str, error: Exception) -> None:
         if signal not in self._failed:
             self._failed.add(signal)
-            self.host.note("error", f"{signal}: {error}; it takes its default whenever that happens")
+            self.host.events.note("error", f"{signal}: {error}; it takes its default whenever that happens")

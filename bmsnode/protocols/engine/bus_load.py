@@ -2,8 +2,8 @@
 
 from collections.abc import Iterable
 
+from bmsnode.protocols.address import EXTENDED
 from bmsnode.protocols.engine.schedule import Outgoing
-from bmsnode.protocols.service import EXTENDED
 from bmsnode.ticks import SECOND_US
 
 DEFAULT_BITRATE = 500_000

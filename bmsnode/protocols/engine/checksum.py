@@ -7,8 +7,8 @@ from cantools.database import Message, Signal
 from cantools.database.utils import start_bit
 from crccheck.crc import Crc
 
+from bmsnode.protocols.address import EXTENDED, ID_BITS
 from bmsnode.protocols.engine.keys import Generated
-from bmsnode.protocols.service import EXTENDED, ID_BITS
 
 
 class Checksum:

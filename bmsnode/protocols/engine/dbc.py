@@ -16,7 +16,7 @@ from cantools.database import Database, Message, Signal
 from cantools.database.errors import Error
 
 from bmsnode.errors import InputError, unknown
-from bmsnode.protocols.service import EXTENDED
+from bmsnode.protocols.address import EXTENDED
 
 MAX_MIB = 32
 MAX_PAGES = 4096

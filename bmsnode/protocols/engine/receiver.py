@@ -79,7 +79,7 @@ class Receiver(Service):
             return False
         except FAILURES as error:
             reason = str(error).split(", not ")[0] if isinstance(error, InputError) else error
-            host.note("error", f"{rules.message.name} ignored: {reason}")
+            host.events.note("error", f"{rules.message.name} ignored: {reason}")
             return False
         if inputs and rules.timeout_us:
             self.due_us = host.now_us + rules.timeout_us
@@ -90,7 +90,7 @@ class Receiver(Service):
 
     def run(self) -> None:
         self.due_us = NEVER_US
-        self.host.note("input", f"{self._rules.message.name} fell silent; its inputs are removed")
+        self.host.events.note("input", f"{self._rules.message.name} fell silent; its inputs are removed")
         self.host.set(dict.fromkeys(self._rules.inputs), quiet=True)
 
     def _decode(self, data: bytes) -> dict[str, object]:

@@ -5,10 +5,10 @@ from enum import IntEnum
 from operator import attrgetter
 
 from bmsnode.errors import InputError
-from bmsnode.firmware.settings import changed, flattened
+from bmsnode.firmware.settings import SAVED_SECTION, changed, flattened
 from bmsnode.protocols.service import Host, Service
+from bmsnode.protocols.services.channel import Channel
 
-SECTION = "settings"
 _READ, _WRITE, _SAVE, _RESTORE = range(4)
 _SETTINGS = {  # number: key, and steps for each of its units
     1: ("protection.cell_over_voltage.limit_v", 1000),
@@ -33,6 +33,10 @@ class Status(IntEnum):
     CANNOT_STORE = 4
 
 
+def attach(host: Host, channel: Channel, _: None) -> list[Service]:
+    return [SettingsService(host, *channel.addresses)]
+
+
 class SettingsService(Service):
     def __init__(self, host: Host, request: int, reply: int) -> None:
         super().__init__(host)
@@ -47,15 +51,15 @@ class SettingsService(Service):
         if operation == _SAVE:
             # Only what differs is saved, so that later edits to the configuration still take effect.
             differing = flattened(host.firmware.settings).items() - flattened(host.configured).items()
-            host.store(
-                SECTION,
+            host.saves.store(
+                SAVED_SECTION,
                 dict(sorted(differing)),
                 lambda stored: self._reply(_SAVE, number, Status.DONE if stored else Status.CANNOT_STORE),
             )
             return True
         if operation == _RESTORE:
             host.firmware.configure(host.configured)
-            host.note("setting", "settings restored to the configured values")
+            host.events.note("setting", "settings restored to the configured values")
         elif operation > _RESTORE or len(data) < (8 if operation == _WRITE else 2):
             status = Status.MALFORMED
         elif number not in _SETTINGS:
@@ -71,7 +75,7 @@ class SettingsService(Service):
             firmware.configure(changed(firmware.settings, {key: steps / steps_per_unit}))
         except InputError:
             return Status.OUT_OF_RANGE
-        self.host.note("setting", f"setting {key} = {steps / steps_per_unit:g}")
+        self.host.events.note("setting", f"setting {key} = {steps / steps_per_unit:g}")
         return Status.DONE
 
     def _reply(self, operation: int, number: int, status: Status) -> None:
@@ -79,4 +83,6 @@ class SettingsService(Service):
         if operation in (_READ, _WRITE) and number in _SETTINGS:
             key, steps_per_unit = _SETTINGS[number]
             steps = round(attrgetter(key)(self.host.firmware.settings) * steps_per_unit)
-        self.host.send("settings", self.sends["settings"], struct.pack("<BBBxi", operation, number, status, steps))
+        self.host.transmitter.send(
+            "settings", self.sends["settings"], struct.pack("<BBBxi", operation, number, status, steps)
+        )

@@ -1,7 +1,7 @@
 """A TABOS battery's BMU: its CANopen objects, and the older polled protocol, from one table of values."""
 
 import struct
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 from pydantic import Field
@@ -14,12 +14,21 @@ from bmsnode.protocols.engine.page import nearest
 from bmsnode.protocols.service import Host, Service
 from bmsnode.protocols.services.canopen.device import Device
 from bmsnode.protocols.services.canopen.dictionary import Entry, communication_objects
+from bmsnode.protocols.services.canopen.eds import eds
 from bmsnode.schema import Section
 
 
 class TabosSettings(Section):
     switch: int = Field(default=0, ge=0, le=15, description="The rotary switch; the node ID is 0x10 + this")
     autostart: bool = Field(default=True, description="Enter Operational without an NMT start")
+
+
+def attach(host: Host, _: bool, settings: TabosSettings) -> list[Service]:
+    return [TabosDevice(host, settings), TabosPolled(host, settings)]
+
+
+def export_eds(services: Sequence[Service]) -> str:
+    return next(eds(service.dictionary) for service in services if isinstance(service, Device))
 
 
 def _fit(value: float, low: int = 0, high: int = 0xFFFF) -> int:
@@ -113,5 +122,7 @@ class TabosPolled(Service):
         poll = data[1] if len(data) > 1 else 0
         for number in _POLLS.get(poll, ()):
             words = (_WORDS[name](self.host.firmware.readings) for name in _REPLIES[number])
-            self.host.send("polled", address, struct.pack("<BB3H", self._order, number, *words), page=number)
+            self.host.transmitter.send(
+                "polled", address, struct.pack("<BB3H", self._order, number, *words), page=number
+            )
         return poll in _POLLS or poll in _REPLIES

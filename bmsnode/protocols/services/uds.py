@@ -1,14 +1,15 @@
 """Diagnostics (ISO 14229): sessions, reset, stored faults and data identifiers."""
 
 import struct
-from collections.abc import Callable
 from enum import IntEnum
+from functools import partial
 
 from bmsnode import __version__
 from bmsnode.ad7280a import ChainError
 from bmsnode.firmware.faults import BY_CODE
 from bmsnode.firmware.protection import Change
-from bmsnode.protocols.service import Host
+from bmsnode.protocols.service import Host, Service
+from bmsnode.protocols.services.channel import Channel
 from bmsnode.protocols.transports.isotp import MAX_BYTES, IsoTpServer
 
 _SESSION, _RESET, _CLEAR, _READ_FAULTS, _READ_DATA, _TESTER_PRESENT = 0x10, 0x11, 0x14, 0x19, 0x22, 0x3E
@@ -36,24 +37,42 @@ class Negative(IntEnum):
     OUT_OF_RANGE = 0x31
 
 
-class UdsServer(IsoTpServer):
+def attach(host: Host, channel: Channel, _: None) -> list[Service]:
+    return [UdsServer(host, *channel.addresses)]
+
+
+class UdsServer(Service):
     """Every service works in both sessions, so the session is not kept."""
 
-    def __init__(self, host: Host, request: int, reply: int, payload: Callable[[int], bytes | None]) -> None:
-        super().__init__(host, "uds", request, reply)
-        self._payload = payload
+    def __init__(self, host: Host, request: int, reply: int) -> None:
+        super().__init__(host)
+        self.listens, self.sends = {request}, {"uds": reply}
+        self._transport = IsoTpServer(host, partial(host.transmitter.send, "uds", reply), self._serve)
         self._occurred: set[int] = set()  # outlives a reset, as a fault memory does
+
+    def start(self) -> None:
+        self._transport.forget()
+        self.due_us = self._transport.due_us
+
+    def receive(self, address: int, data: bytes) -> bool:
+        understood = self._transport.receive(data)
+        self.due_us = self._transport.due_us
+        return understood
+
+    def run(self) -> None:
+        self._transport.run()
+        self.due_us = self._transport.due_us
 
     def report(self, changes: list[Change]) -> None:
         self._occurred.update(change.fault.code for change in changes if not change.cleared)
 
-    def serve(self, request: bytes) -> None:
+    def _serve(self, request: bytes) -> None:
         service, answer = request[0], self._answer(request)
         if isinstance(answer, Negative):
-            self.respond(bytes([0x7F, service, answer]))
+            self._transport.respond(bytes([0x7F, service, answer]))
             return
         if not (service in _SUB_FUNCTIONS and request[1] & _SUPPRESS_REPLY):
-            self.respond(bytes([service + 0x40]) + answer)
+            self._transport.respond(bytes([service + 0x40]) + answer)
         if service == _RESET:
             self.host.command("reset")
 
@@ -114,7 +133,8 @@ class UdsServer(IsoTpServer):
     def _data(self, identifier: int) -> bytes | None:
         monitor = self.host.firmware.monitor
         if identifier in _FRAME_IDENTIFIERS:
-            return self._payload(identifier)
+            payloads = (service.payload(identifier) for service in self.host.services)
+            return next((payload for payload in payloads if payload is not None), None)
         if identifier == 0x0200:
             return struct.pack(f">{len(monitor.cell_mv)}H", *monitor.cell_mv)
         if identifier == 0x0300:

@@ -4,8 +4,9 @@ can-isotp's transport cannot run on the node's clock: its timers read `time.perf
 so its timeouts and separation times would be wrong in virtual time.
 """
 
-from bmsnode.protocols.service import Host, Service
-from bmsnode.ticks import MS_US, NEVER_US, SECOND_US
+from collections.abc import Callable
+
+from bmsnode.ticks import MS_US, NEVER_US, SECOND_US, Timed
 
 MAX_BYTES = 4095
 TIMEOUT_US = SECOND_US  # N_Bs and N_Cr
@@ -13,19 +14,15 @@ _SINGLE, _FIRST, _CONSECUTIVE, _FLOW = range(4)
 _CONTINUE, _WAIT, _OVERFLOW = range(3)
 
 
-class IsoTpServer(Service):
-    """Half duplex: a new request abandons whatever transfer was under way."""
+class IsoTpServer:
+    """Half duplex: a new request abandons whatever transfer was under way. Call `run` when `due_us` has come."""
 
-    def __init__(self, host: Host, name: str, request: int, reply: int) -> None:
-        super().__init__(host)
-        self.listens = {request}
-        self.sends = {name: reply}
-        self._name = name
+    def __init__(self, clock: Timed, send: Callable[[bytes], None], serve: Callable[[bytes], None]) -> None:
+        """`serve` is called with each whole request, and answers with `respond`."""
+        self._clock, self._send_frame, self._serve = clock, send, serve
+        self.forget()
 
-    def serve(self, request: bytes) -> None:
-        """Called with each whole request; answers with `respond`."""
-
-    def start(self) -> None:
+    def forget(self) -> None:
         self.due_us = NEVER_US
         self._received = b""
         self._expected_bytes = 0
@@ -39,16 +36,16 @@ class IsoTpServer(Service):
             self._send(bytes([len(payload)]) + payload)
             return
         self._unsent = payload[6:]
-        self.due_us = self.host.now_us + TIMEOUT_US
+        self.due_us = self._clock.now_us + TIMEOUT_US
         self._send((_FIRST << 12 | len(payload)).to_bytes(2) + payload[:6])
 
-    def receive(self, address: int, data: bytes) -> bool:
+    def receive(self, data: bytes) -> bool:
         if not 1 < len(data) <= 8:
             return False
         kind, low = divmod(data[0], 16)
         if kind == _SINGLE and 0 < low < len(data):
-            IsoTpServer.start(self)
-            self.serve(data[1 : low + 1])
+            self.forget()
+            self._serve(data[1 : low + 1])
             return True
         if kind == _FIRST and len(data) == 8:
             return self._first(low << 8 | data[1], data[2:])
@@ -60,23 +57,23 @@ class IsoTpServer(Service):
 
     def run(self) -> None:
         if not self._allowed:  # the other side went quiet
-            IsoTpServer.start(self)
+            self.forget()
             return
         self._send(bytes([_CONSECUTIVE << 4 | self._sequence % 16]) + self._unsent[:7])
         self._unsent = self._unsent[7:]
         self._sequence += 1
         self._allowed = self._allowed - 1 if self._unsent else 0
-        self._last_sent_us = self.host.now_us
-        self.due_us = self.host.now_us + (self._gap_us if self._allowed else TIMEOUT_US)
+        self._last_sent_us = self._clock.now_us
+        self.due_us = self._clock.now_us + (self._gap_us if self._allowed else TIMEOUT_US)
 
     def _first(self, length: int, data: bytes) -> bool:
         too_long = length == 0 and int.from_bytes(data[:4]) > MAX_BYTES
         if length < 8 and not too_long:
             return False
-        IsoTpServer.start(self)
+        self.forget()
         if not too_long:
             self._expected_bytes, self._received = length, data
-            self.due_us = self.host.now_us + TIMEOUT_US
+            self.due_us = self._clock.now_us + TIMEOUT_US
         self._send(bytes([_FLOW << 4 | (_OVERFLOW if too_long else _CONTINUE)]))
         return not too_long
 
@@ -85,30 +82,30 @@ class IsoTpServer(Service):
         if len(data) < min(7, missing):
             return False
         if sequence != self._sequence % 16:
-            IsoTpServer.start(self)
+            self.forget()
             return False
         self._received += data[:missing]
         self._sequence += 1
-        self.due_us = self.host.now_us + TIMEOUT_US
+        self.due_us = self._clock.now_us + TIMEOUT_US
         if missing <= 7:
             request = self._received
-            IsoTpServer.start(self)
-            self.serve(request)
+            self.forget()
+            self._serve(request)
         return True
 
     def _flow(self, status: int, block_size: int, separation: int) -> bool:
         if status == _WAIT:
-            self.due_us = self.host.now_us + TIMEOUT_US
+            self.due_us = self._clock.now_us + TIMEOUT_US
         elif status == _CONTINUE:
             # Never under 1 ms, which a real interface's short queue needs; a reserved value means 127 ms.
             self._gap_us = MS_US * (1 if 0xF1 <= separation <= 0xF9 else max(1, min(separation, 0x7F)))
             self._allowed = block_size or MAX_BYTES
             self.due_us = self._last_sent_us + self._gap_us if self._sequence > 1 else 0
-            if self.due_us <= self.host.now_us:
+            if self.due_us <= self._clock.now_us:
                 self.run()
         else:
-            IsoTpServer.start(self)
+            self.forget()
         return status <= _OVERFLOW
 
     def _send(self, data: bytes) -> None:
-        self.host.send(self._name, self.sends[self._name], data.ljust(8, b"\0"))
+        self._send_frame(data.ljust(8, b"\0"))

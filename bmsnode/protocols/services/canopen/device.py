@@ -7,7 +7,8 @@ from enum import IntEnum
 from typing import Any
 
 from bmsnode.errors import InputError
-from bmsnode.protocols.service import LAST_STANDARD_ID, REMOTE, Host, Service
+from bmsnode.protocols.address import LAST_STANDARD_ID, REMOTE
+from bmsnode.protocols.service import Host, Service
 from bmsnode.protocols.services.canopen import dictionary as objects
 from bmsnode.protocols.services.canopen.dictionary import AbortError, Code, Dictionary, Key
 from bmsnode.protocols.services.canopen.pdo import Tpdo
@@ -44,11 +45,11 @@ class Device(Service):
         self.listens = {_NMT, _SYNC, 0x600 + node_id, 0x700 + node_id | REMOTE}
 
     def start(self) -> None:
-        self.dictionary.values = self._power_on_values(self.host.saved)
+        self.dictionary.values = self._power_on_values(self.host.saves.sections)
         self._guard_toggle = 0
         self._emergencies: deque[tuple[int, bytes]] = deque(maxlen=64)
         self._sdo.forget()
-        self.host.send("heartbeat", self.sends["heartbeat"], b"\0")
+        self.host.transmitter.send("heartbeat", self.sends["heartbeat"], b"\0")
         self._restart_heartbeat()
         self._enter(NmtState.OPERATIONAL if self._autostart else NmtState.PRE_OPERATIONAL)
         self._plan()
@@ -68,7 +69,7 @@ class Device(Service):
         if self._emergencies and self._emergencies[0][0] <= now_us:
             _, data = self._emergencies.popleft()
             if self._state != NmtState.STOPPED and not values[objects.EMCY_ID] & objects.INVALID:
-                self.host.send("EMCY", values[objects.EMCY_ID] & LAST_STANDARD_ID, data)
+                self.host.transmitter.send("EMCY", values[objects.EMCY_ID] & LAST_STANDARD_ID, data)
         for tpdo in self._tpdos:
             if tpdo.due_us <= now_us:
                 tpdo.run()
@@ -76,7 +77,7 @@ class Device(Service):
             self._sdo.time_out()
         if self._heartbeat_us <= now_us:
             self._restart_heartbeat()
-            self.host.send("heartbeat", self.sends["heartbeat"], bytes([self._state]))
+            self.host.transmitter.send("heartbeat", self.sends["heartbeat"], bytes([self._state]))
         self._plan()
 
     def receive(self, address: int, data: bytes) -> bool:
@@ -89,7 +90,9 @@ class Device(Service):
                     tpdo.sync()
         elif address & REMOTE:
             if not self.dictionary.values[objects.HEARTBEAT_MS]:
-                self.host.send("heartbeat", self.sends["heartbeat"], bytes([self._state | self._guard_toggle]))
+                self.host.transmitter.send(
+                    "heartbeat", self.sends["heartbeat"], bytes([self._state | self._guard_toggle])
+                )
                 self._guard_toggle ^= 0x80
         elif (understood := len(data) == 8) and self._state != NmtState.STOPPED:
             self._sdo.receive(data, self.host.now_us)
@@ -105,7 +108,7 @@ class Device(Service):
             return False
         elif _NMT_COMMANDS[command] != self._state:
             self._enter(_NMT_COMMANDS[command])
-            self.host.note("command", f"NMT {self._state.name.lower().replace('_', '-')}")
+            self.host.events.note("command", f"NMT {self._state.name.lower().replace('_', '-')}")
         return True
 
     def _enter(self, state: NmtState) -> None:
@@ -122,7 +125,7 @@ class Device(Service):
                 raise AbortError(Code.CANNOT_STORE)
             differing = dictionary.values.items() - dictionary.defaults.items() if key == objects.STORE else ()
             stored = {_spell(key): value for key, value in sorted(differing)}
-            self.host.store(SECTION, stored, lambda safe: done(None if safe else Code.CANNOT_STORE))
+            self.host.saves.store(SECTION, stored, lambda safe: done(None if safe else Code.CANNOT_STORE))
             return
         check_write(dictionary, key, value)
         dictionary.values[key] = value
@@ -150,7 +153,7 @@ class Device(Service):
 
     def _send_sdo(self, data: bytes) -> None:
         if self._state != NmtState.STOPPED:  # the answer to a store can come after a stop
-            self.host.send("SDO", self.sends["SDO"], data)
+            self.host.transmitter.send("SDO", self.sends["SDO"], data)
 
     def _restart_heartbeat(self) -> None:
         period_us = self.dictionary.values[objects.HEARTBEAT_MS] * MS_US

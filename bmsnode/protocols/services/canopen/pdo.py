@@ -1,6 +1,7 @@
 """One transmit PDO: when it goes out, and what it carries."""
 
-from bmsnode.protocols.service import LAST_STANDARD_ID, Host
+from bmsnode.protocols.address import LAST_STANDARD_ID
+from bmsnode.protocols.service import Host
 from bmsnode.protocols.services.canopen.dictionary import INVALID, TPDO_COMMUNICATION, TPDO_MAPPING, Dictionary
 from bmsnode.ticks import MS_US, NEVER_US
 
@@ -34,7 +35,7 @@ class Tpdo:
 
     def run(self) -> None:
         self.due_us += self._period_us
-        self._host.send(self.name, self.cob_id, self._data())
+        self._host.transmitter.send(self.name, self.cob_id, self._data())
 
     def sync(self) -> None:
         every = self._parameter(_TYPE)
@@ -44,7 +45,7 @@ class Tpdo:
         data = self._data()
         if self._syncs % every == 0 if every else data != self._last_data:  # type 0: only after a change
             self._last_data = data
-            self._host.send(self.name, self.cob_id, data)
+            self._host.transmitter.send(self.name, self.cob_id, data)
 
     def _data(self) -> bytes:
         return b"".join(map(self._dictionary.read, self._mapped))

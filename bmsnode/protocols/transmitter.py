@@ -1,0 +1,45 @@
+"""The last step of every payload that a node sends: padded, spoilt on request, and made a frame."""
+
+import can
+from can.util import dlc2len, len2dlc
+
+from bmsnode.protocols.address import EXTENDED, ID_BITS
+from bmsnode.ticks import SECOND_US, Timed
+
+FRAME_FAULTS = ("mute", "freeze", "truncate")  # those that any message can have
+
+
+class Transmitter:
+    def __init__(self, clock: Timed, channel: str, id_offset: int, padded: bool) -> None:
+        self.channel = channel
+        self.outbox: list[can.Message] = []  # until the network takes them
+        self.latest: dict[tuple[str, int], can.Message] = {}  # by message and page
+        self.faults: dict[str, str] = {}  # by message
+        self.silent = False
+        self.frames_sent = 0
+        self._clock, self._id_offset, self._padded = clock, id_offset, padded
+
+    def send(self, name: str, address: int, data: bytes, fd: bool = False, page: int = 0) -> None:
+        fault = self.faults.get(name)
+        if self.silent or fault == "mute":
+            return
+        if self._padded:
+            data = data.ljust(8, b"\0")
+        if fd:
+            data = data.ljust(dlc2len(len2dlc(len(data))), b"\0")
+        if fault == "freeze" and (name, page) in self.latest:
+            data = bytes(self.latest[name, page].data)
+        elif fault == "truncate":
+            data = data[: min(8, len(data) // 2)]
+        self.frames_sent += 1
+        self.latest[name, page] = frame = can.Message(
+            timestamp=self._clock.now_us / SECOND_US,
+            arbitration_id=(address & ID_BITS) + self._id_offset,
+            is_extended_id=address >= EXTENDED,
+            channel=self.channel,
+            data=data,
+            is_fd=fd,
+            is_rx=False,
+            bitrate_switch=fd,
+        )
+        self.outbox.append(frame)
