@@ -141,6 +141,10 @@ def _named(layers: list[Document], kind: str, *keys: str) -> Path:
     return path
 
 
+def _is_bundled(node: Node) -> bool:
+    return node.blueprint.protocol.document.folder == bundled.shelf("protocol")
+
+
 def _check_neighbours(nodes: list[Node], entry: Document) -> None:
     *others, node = nodes
     sent = set(node.sends.values())
@@ -149,11 +153,11 @@ def _check_neighbours(nodes: list[Node], entry: Document) -> None:
             raise entry.error(f"two nodes are called {node.name!r}; give each its own `name`")
         if other.config.iface != node.config.iface:
             continue
-        # Sharing an ID that both only listen to, such as CANopen's NMT, is no clash.
-        clashes = (sent | node.listens.keys()) & set(other.sends.values()) | sent & other.listens.keys()
+        clashes = sent & set(other.sends.values())
+        if _is_bundled(node) and _is_bundled(other):  # none of those is meant to listen to a battery
+            clashes |= node.listens.keys() & other.sends.values() | sent & other.listens.keys()
         if clashes:
             raise entry.error(
                 f"{other.name} and {node.name} both use ID {spell(min(clashes))} on one bus; "
-                + (node.blueprint.protocol.own_framing or "give one another `id_offset`")
-                + ", or another `iface`"
+                + (node.blueprint.protocol.own_framing or "give one another `id_offset` or `iface`")
             )

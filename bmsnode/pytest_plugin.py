@@ -50,9 +50,10 @@ def pytest_runtest_makereport(item: pytest.Item) -> Generator[None, Any, None]:
 
 def _config(request: pytest.FixtureRequest) -> Any:
     """Every marker, from the module's to the test's own, as layers. A path is relative to the test's file."""
+    from bmsnode.bench.python.batteries import Layers
     from bmsnode.loader import document
 
-    layers = []
+    layers = Layers()
     for marker in reversed(list(request.node.iter_markers("bms"))):
         keys = dict(marker.kwargs)
         for source in (*marker.args, keys.pop("config", None), keys):

@@ -1,4 +1,5 @@
 import signal
+import subprocess
 import tempfile
 from pathlib import Path
 
@@ -7,7 +8,7 @@ from click.testing import CliRunner
 
 from bmsnode.cli import main
 from bmsnode.daemon.control import discovery
-from tests.support import DBC_HEAD, Running
+from tests.support import BMSNODE, DBC_HEAD, Running
 
 
 @pytest.fixture(autouse=True)
@@ -60,3 +61,13 @@ def run(tmp_path):
     for daemon in daemons:
         daemon.stop()
     assert not [daemon.log for daemon in daemons if "Traceback" in daemon.log]
+
+
+@pytest.fixture
+def finished():
+    """bmsnode in a process of its own, run to its end."""
+
+    def finished(*arguments, **options):
+        return subprocess.run([*BMSNODE, *map(str, arguments)], capture_output=True, text=True, timeout=200, **options)
+
+    return finished

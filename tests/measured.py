@@ -79,7 +79,7 @@ def soc_error_points(cell, sign, current_a=25):
         for _ in range(2000):
             sim.run(10)
             now = sim.readings
-            worst = max(worst, abs(now.soc_percent - sim._node.pack.soc * 100)) if leg else 0
+            worst = max(worst, abs(now.soc_percent - sim._network.nodes[0].pack.soc * 100)) if leg else 0
             if now.voltage_v < now.discharge_limit_v if leg % 2 else now.current_a < 2:
                 break
     assert sim.readings.cycles > 2.5

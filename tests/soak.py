@@ -24,7 +24,7 @@ def soak(seed, seconds):
     protocol = ("bms", "tabos", "compact", "pylontech", "victron")[seed % 5]
     pack = {"cells": random.choice([4, 5, 8, 13, 24]), "cell": random.choice(["lfp", "nca"])}
     sim = Simulation({"seed": seed, "protocol": protocol, "pack": pack})
-    node, states = sim._node, set()
+    node, states = sim._network.nodes[0], set()
     for tick in range(round(seconds * 10)):
         if random.random() < 0.02:
             _disturb(sim, random)
@@ -42,7 +42,7 @@ def soak(seed, seconds):
 
 
 def _disturb(sim, random):
-    node, choice = sim._node, random.random()
+    node, choice = sim._network.nodes[0], random.random()
     if choice < 0.2:  # mends everything, so that the run is not one long fault
         sim.set(dict.fromkeys(node.inputs) | {"current_a": random.uniform(-60, 60)})
         for name in ("clear-fault", "charge-enable", "discharge-enable"):

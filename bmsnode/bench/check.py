@@ -24,7 +24,7 @@ def check_file(name: str, config: Path | None, protocol: str | None, bitrate: in
         setup.flags["protocol"] = str(path) if path.suffix else f"./{path}"
     elif kind == "cell":
         setup.flags["pack"] = {"cell": str(path) if path.suffix else f"./{path}"}
-    nodes = [rig.node for rig in setup.rigs()]
+    nodes = setup.build()[0].nodes
     lines = [f"{name}: a valid {kind}"]
     if kind in ("configuration", "profile"):
         for node in nodes:

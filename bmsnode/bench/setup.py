@@ -1,17 +1,20 @@
-"""The options that `run` and `simulate` share, turned into rigs."""
+"""The options that `run` and `simulate` share, turned into a network and its scenario."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from bmsnode.bench.scenario.file import Scenario
-from bmsnode.bench.scenario.rig import Rig
+from bmsnode.bench.scenario.playback import Playback
+from bmsnode.bench.scenario.rig import Step
 from bmsnode.bench.scenario.steps import Expect, Play
 from bmsnode.errors import InputError
-from bmsnode.events import Event
 from bmsnode.loader import build_nodes, document
+from bmsnode.network import Network
 from bmsnode.node import Node
+from bmsnode.protocols.address import spell
+from bmsnode.protocols.engine import dbc
 from bmsnode.protocols.engine.bus_load import BUSY_PERCENT, bus_load_percent
 
 
@@ -25,18 +28,21 @@ class Setup:
     log: Path | None = None
     spi_log: Path | None = None
 
-    def rigs(self) -> list[Rig]:
-        """Checked through and through, but not yet powered, and without `inputs`."""
+    def build(self, live: bool = False) -> tuple[Network, Playback]:
+        """Checked through and through, but not yet powered."""
         files = [document(self.config), *([self.scenario.config] if self.scenario else [])]
-        rigs = [Rig(node) for node in build_nodes(files, self.flags)]
-        for rig in rigs:
+        network = Network(build_nodes(files, self.flags), live)
+        for node in network.nodes:
             try:
-                rig.node.vocabulary.check(self.inputs)
+                node.vocabulary.check(self.inputs)
             except InputError as error:
                 raise InputError(f"--set: {error}") from None
-            if self.scenario:
-                rig.start(self.scenario.steps)
-        return rigs
+        return network, Playback(network, self.scenario.steps if self.scenario else Step())
+
+    def power_on(self, network: Network) -> None:
+        for node in network.nodes:
+            node.set(self.inputs)
+        network.power_on()
 
     @property
     def expectations(self) -> list[Expect]:
@@ -58,6 +64,7 @@ class Setup:
 
 def warnings(nodes: list[Node], bitrate: int) -> list[str]:
     found = list(dict.fromkeys(text for node in nodes for text in node.blueprint.protocol.warnings))
+    found += crossed_wires(nodes)
     for iface in dict.fromkeys(node.config.iface for node in nodes):
         load_percent = sum(node_load_percent(node, bitrate) for node in nodes if node.config.iface == iface)
         if load_percent > BUSY_PERCENT:
@@ -68,6 +75,17 @@ def warnings(nodes: list[Node], bitrate: int) -> list[str]:
     return found
 
 
+def crossed_wires(nodes: list[Node]) -> Iterator[str]:
+    """One node may listen to another, but where they give the ID different names, that may be an accident."""
+    senders = {(node.config.iface, address): (node, name) for node in nodes for name, address in node.sends.items()}
+    for node in nodes:
+        received = {dbc.address(rules.message): rules.message.name for rules in node.blueprint.protocol.incoming}
+        for address in node.listens:
+            sender, name = senders.get((node.config.iface, address), (node, ""))
+            if sender is not node and received.get(address - node.id_offset) != name:
+                yield f"{node.name} listens to ID {spell(address)}, which is {sender.name}'s {name}; is that meant?"
+
+
 def node_load_percent(node: Node, bitrate: int) -> float:
     messages = node.blueprint.protocol.outgoing(node.config.pack.cells)
     return bus_load_percent(messages, bitrate, node.config.pad_frames)
@@ -76,7 +94,3 @@ def node_load_percent(node: Node, bitrate: int) -> float:
 def describe(node: Node) -> str:
     pack = node.config.pack
     return f"{node.name}: {pack.cells} cells, {pack.capacity_ah:g} Ah, protocol {node.blueprint.protocol.name}"
-
-
-def event_line(node: Node, event: Event, several: bool) -> str:
-    return str(event._replace(text=f"{node.name}: {event.text}") if several else event)

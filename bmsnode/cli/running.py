@@ -104,12 +104,12 @@ def simulate(scenario: str | None, csv: Path | None, plot: Path | None, junit: P
 
     setup = _setup(scenario, options)
     simulation = Run(setup, csv, plot, junit)
-    for text in warnings([rig.node for rig in simulation.rigs], DEFAULT_BITRATE):
+    for text in warnings(simulation.network.nodes, DEFAULT_BITRATE):
         say(f"warning: {text}")
     with _progress(simulation.longest_us) as (tell, advance):
         simulation.go(tell, advance)
-    if total := len(setup.expectations) * len(simulation.rigs):
-        met = sum(len(rig.verdicts) for rig in simulation.rigs)
+    if total := len(setup.expectations) * len(simulation.playback.rigs):
+        met = sum(len(rig.verdicts) for rig in simulation.playback.rigs)
         say(f"{met} of {total} expectations met" + "; the run ended before the rest" * (met < total))
 
 

@@ -1,16 +1,15 @@
-"""Drives every node to absolute deadlines on the monotonic clock, from one timer."""
+"""Drives a network to absolute deadlines on the monotonic clock, from one timer."""
 
 import asyncio
 import select
 import selectors
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from heapq import heappop, heappush
-from typing import Any, Protocol
+from collections.abc import Callable
+from typing import Any, Protocol, TypeVar
 
-from bmsnode.bench.scenario.rig import Rig
-from bmsnode.daemon.links.link import Link
-from bmsnode.ticks import MS_US, NEVER_US, SECOND_US, TICK_US
+from bmsnode.network import Network
+from bmsnode.ticks import NEVER_US, SECOND_US, TICK_US
+
+Result = TypeVar("Result")
 
 
 class _FineSelector(selectors.DefaultSelector):  # type: ignore[misc,valid-type,unused-ignore]
@@ -30,56 +29,35 @@ def new_loop() -> asyncio.AbstractEventLoop:
     return asyncio.SelectorEventLoop(selector)
 
 
-@dataclass(eq=False)
-class Slot:
-    rig: Rig
-    link: Link
-    index: int
-    phase_us: int = 0  # the node's power-on, on the daemon's clock
-    planned_us: int = NEVER_US
-
-
 class Owner(Protocol):
-    def drain(self, slot: Slot) -> None:
-        """Takes a node's output; called whenever it may have some."""
-
-    def flush(self) -> None:
-        """No more frames are due at this instant."""
-
     def stalled(self, ticks: int) -> None: ...
     def stop(self, error: BaseException | None = None) -> None: ...
 
 
 class Clock:
-    def __init__(self, slots: Sequence[Slot], owner: Owner) -> None:
-        self._slots, self._owner = slots, owner
+    def __init__(self, network: Network, owner: Owner) -> None:
+        self.end_us = 0  # the network goes no further; so it stands still until `start`
+        self._network, self._owner = network, owner
         self._loop = asyncio.get_running_loop()
-        self._heap: list[tuple[int, bool, int]] = []
         self._timer: asyncio.TimerHandle | None = None
         self._timer_us = NEVER_US
         self._epoch_s = self._loop.time()
-        self.end_us = NEVER_US
-        for slot in slots:
-            # Whole milliseconds, as frame offsets are, so that many nodes share each wake-up.
-            slot.phase_us = slot.index * (TICK_US // MS_US) // len(slots) * MS_US
 
-    def start(self) -> None:
-        self._epoch_s = self._loop.time()
-        for slot in self._slots:
-            self._settle(slot)
+    def start(self, end_us: int = NEVER_US) -> None:
+        self._epoch_s, self.end_us = self._loop.time(), end_us
         self._arm()
 
     def stop(self) -> None:
-        self.end_us = 0
+        self.end_us = self._network.now_us
         self._arm()
 
-    def act(self, slot: Slot, action: Callable[..., object], *arguments: object) -> None:
-        """Brings a node up to this moment, does something to it, and sends any answer at once."""
-        self._advance(slot, self.now_us())
+    def act(self, action: Callable[..., Result], *arguments: object) -> Result:
+        """Brings the network up to this moment, does something to it, and sends any answer at once."""
+        self._advance(self.now_us())
         try:
-            action(*arguments)
+            return action(*arguments)
         finally:
-            self._settle(slot)
+            self._network.publish()
             self._arm()
 
     def now_us(self) -> int:
@@ -94,36 +72,21 @@ class Clock:
         return now_us - ticks * TICK_US
 
     def _wake(self) -> None:
-        now_us, heap = self.now_us(), self._heap
+        now_us = self.now_us()
         self._timer_us = NEVER_US
-        while heap[0][0] <= now_us and heap[0][0] < self.end_us:
-            due_us, is_tick, index = heappop(heap)
-            if is_tick:
-                self._owner.flush()
-            slot = self._slots[index]
-            if due_us == slot.planned_us:
-                slot.planned_us = NEVER_US
-                self._advance(slot, due_us + 1)
-                self._settle(slot)
+        self._advance(now_us + 1)
         self._arm()
 
-    def _advance(self, slot: Slot, until_us: int) -> None:
+    def _advance(self, until_us: int) -> None:
         try:
-            slot.rig.advance(min(until_us, self.end_us) - slot.phase_us)
-        except Exception as error:  # a failed expectation, or a bug: either way the daemon ends
+            self._network.advance(min(until_us, self.end_us))
+        except Exception as error:  # a bug, which must end the daemon
             self._owner.stop(error)
 
-    def _settle(self, slot: Slot) -> None:
-        self._owner.drain(slot)
-        due_us = slot.rig.due_us
-        if due_us + slot.phase_us < slot.planned_us:
-            slot.planned_us = due_us + slot.phase_us
-            # Among things due together, frames go before ticks: one node's sums never delay another's frame.
-            heappush(self._heap, (slot.planned_us, due_us == slot.rig.node.tick_due_us, slot.index))
-
     def _arm(self) -> None:
-        self._owner.flush()
-        due_us = self._heap[0][0] if self._heap and self._heap[0][0] < self.end_us else NEVER_US
+        due_us = self._network.due_us
+        if due_us >= self.end_us:
+            due_us = NEVER_US
         if due_us != self._timer_us:
             if self._timer:
                 self._timer.cancel()

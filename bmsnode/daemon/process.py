@@ -26,10 +26,10 @@ class _StandardError(Recording):
 
 def run(setup: Setup, options: Options) -> None:
     setup.check_outputs()
-    rigs = setup.rigs()
+    network, playback = setup.build(live=True)
     messages = Writer(_StandardError(Path("standard error")), lambda line: None)
-    daemon = Daemon(setup, rigs, options, lambda line: messages.put([f"{line}\n"]))
-    messages.put([f"warning: {text}\n" for text in warnings([rig.node for rig in rigs], options.bitrate)])
+    daemon = Daemon(setup, network, playback, options, lambda line: messages.put([f"{line}\n"]))
+    messages.put([f"warning: {text}\n" for text in warnings(network.nodes, options.bitrate)])
     signalled = False
 
     def on_signal() -> None:

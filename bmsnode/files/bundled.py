@@ -8,15 +8,19 @@ _PACKAGE = Path(__file__).resolve().parent.parent
 ROOT = _PACKAGE / "data" if (_PACKAGE / "data").is_dir() else _PACKAGE.parent
 
 
+def shelf(kind: str) -> Path:
+    return ROOT / "config" / f"{kind}s"
+
+
 def names(kind: str) -> list[str]:
     """The bundled protocols, cells or scenarios."""
-    return sorted(path.stem for path in (ROOT / "config" / f"{kind}s").glob("*.yaml"))
+    return sorted(path.stem for path in shelf(kind).glob("*.yaml"))
 
 
 def find(kind: str, name: str, folder: Path = Path()) -> Path:
     """A bundled file by its bare name, or else a path relative to `folder`."""
     if name in names(kind):
-        return ROOT / "config" / f"{kind}s" / f"{name}.yaml"
+        return shelf(kind) / f"{name}.yaml"
     path = folder / name
     if path.suffix or "/" in name or len(name) > 200 or path.is_file():
         return path

@@ -8,11 +8,7 @@ from itertools import pairwise
 import can
 import pytest
 
-from tests.support import BMSNODE, eventually, next_frame
-
-
-def finished(*options):
-    return subprocess.run([*BMSNODE, "run", *map(str, options)], capture_output=True, text=True, timeout=60)
+from tests.support import eventually, next_frame
 
 
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
@@ -24,8 +20,8 @@ def test_a_signal_stops_it_cleanly(run, number):
     assert len(list(can.LogReader("a.blf"))) > 0
 
 
-def test_a_run_sends_what_simulate_does(cli):
-    live = finished("--listen", 0, "--duration", 2.1, "--scenario", "over-current", "--log", "-")
+def test_a_run_sends_what_simulate_does(cli, finished):
+    live = finished("run", "--listen", 0, "--duration", 2.1, "--scenario", "over-current", "--log", "-")
     virtual = cli("simulate", "over-current", "--duration", 2.1, "--log", "-")
     assert live.returncode == 0
     assert [line.split()[1:] for line in live.stdout.splitlines()] == [
@@ -33,14 +29,14 @@ def test_a_run_sends_what_simulate_does(cli):
     ]
 
 
-def test_an_expectation_at_the_very_end_fails_the_run(write):
+def test_an_expectation_at_the_very_end_fails_the_run(write, finished):
     result = finished(
-        "--listen", 0, "--duration", 0.3, "--scenario", write("s.yaml", "steps: [wait_s: 0.3, expect: faulted]")
+        "run", "--listen", 0, "--duration", 0.3, "--scenario", write("s.yaml", "steps: [wait_s: 0.3, expect: faulted]")
     )
     assert result.returncode == 1 and "s.yaml:1: expected faulted" in result.stderr
 
 
-def test_what_is_missing_or_taken_gets_a_remedy_and_loses_nothing(run, write):
+def test_what_is_missing_or_taken_gets_a_remedy_and_loses_nothing(run, write, finished):
     daemon, kept = run("--state-dir", "state"), write("kept.log", "kept")
     for options, said in (
         (["--listen", daemon.port], "is in use"),
@@ -53,7 +49,7 @@ def test_what_is_missing_or_taken_gets_a_remedy_and_loses_nothing(run, write):
         (["--iface", "slcna:x"], "did you mean 'slcan'"),
         (["--iface", "slcan:/dev/nosuchtty"], "--wait"),
     ):
-        result = finished(*options, "--log", kept)
+        result = finished("run", *options, "--log", kept)
         assert result.returncode == 2 and said in result.stderr and "Traceback" not in result.stderr
     assert kept.read_text() == "kept" and daemon.call("status")
 

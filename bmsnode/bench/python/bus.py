@@ -1,9 +1,9 @@
 """A python-can bus in virtual time."""
 
 from collections import deque
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from copy import copy
-from typing import Any, Protocol
+from typing import Any
 
 import can
 from can.broadcastmanager import (
@@ -12,53 +12,38 @@ from can.broadcastmanager import (
     RestartableCyclicTaskABC,
 )
 
-from bmsnode.ticks import NEVER_US, to_us
+from bmsnode.bench.python.timeline import Timeline
+from bmsnode.network import Bus
+from bmsnode.ticks import LONGEST_S, NEVER_US, to_us
 
 QUEUE_FRAMES = 100_000  # a bus that nobody reads keeps the newest
 PATIENCE_S = 3600.0
 
 
-class Wire(Protocol):
-    _buses: list["VirtualBus"]
-
-    @property
-    def time_s(self) -> float: ...
-    def _next_us(self) -> int: ...
-    def _advance(self, limit_us: int) -> list[can.Message]: ...
-    def _deliver(self, frame: can.Message, sender: "VirtualBus | None") -> None: ...
-
-
 class VirtualBus(can.BusABC):
-    def __init__(self, wire: Wire) -> None:
+    def __init__(self, timeline: Timeline, bus: Bus) -> None:
         super().__init__(channel="bmsnode")
         self.channel_info = "bmsnode simulation"
-        self.tasks: list[_Periodic] = []
-        self._wire = wire
+        self.timeline = timeline
+        self._bus = bus
         self._queue: deque[can.Message] = deque(maxlen=QUEUE_FRAMES)
+        bus.devices.append(self)
 
-    @property
-    def now_us(self) -> int:
-        return to_us(self._wire.time_s)
-
-    def hear(self, frames: Iterable[can.Message], time_s: float | None = None) -> None:
+    def hear(self, frames: Sequence[can.Message]) -> None:
         for frame in frames:
             if self._matches_filters(frame):
                 heard = copy(frame)
                 heard.is_rx, heard.data = True, bytearray(frame.data)
-                heard.timestamp = frame.timestamp if time_s is None else time_s
                 self._queue.append(heard)
 
     def send(self, msg: can.Message, timeout: float | None = None) -> None:
         self._check_open()
-        self._wire._deliver(msg, self)
+        self.timeline.now(lambda: self.timeline.network.deliver(self._bus, msg, self))
 
     def recv(self, timeout: float | None = None) -> can.Message | None:
         self._check_open()
-        end_us = self.now_us + to_us(PATIENCE_S if timeout is None else min(timeout, 1e9))
-        while not self._queue:
-            self._wire._advance(min(end_us, self._wire._next_us()))
-            if self.now_us >= end_us:
-                break
+        end_us = self.timeline.network.now_us + to_us(PATIENCE_S if timeout is None else min(timeout, LONGEST_S))
+        self.timeline.wait(end_us, self._queue.__len__, for_frames=True)
         if self._queue:
             return self._queue.popleft()
         if timeout is None:
@@ -67,8 +52,9 @@ class VirtualBus(can.BusABC):
 
     def shutdown(self) -> None:
         super().shutdown()
-        if self in self._wire._buses:
-            self._wire._buses.remove(self)
+        if self in self._bus.devices:
+            self._bus.devices.remove(self)
+        self.timeline.tasks[:] = [task for task in self.timeline.tasks if getattr(task, "bus", None) is not self]
 
     def __del__(self) -> None:
         """There is nothing to release, so no warning if it was never shut down."""
@@ -100,20 +86,20 @@ class _Periodic(LimitedDurationCyclicSendTaskABC, ModifiableCyclicTaskABC, Resta
 
     def start(self) -> None:
         self.stop()
-        self.due_us, self._sent = self.bus.now_us, 0
+        self.due_us, self._sent = self.bus.timeline.network.now_us, 0
         self._end_us = NEVER_US if self.duration is None else self.due_us + to_us(self.duration)
-        self.bus.tasks.append(self)
+        self.bus.timeline.tasks.append(self)
 
     def stop(self) -> None:
-        if self in self.bus.tasks:
-            self.bus.tasks.remove(self)
+        if self in self.bus.timeline.tasks:
+            self.bus.timeline.tasks.remove(self)
 
     def fire(self) -> None:
         message = self.messages[self._sent % len(self.messages)]
         self._sent += 1
         self.due_us += max(1, to_us(self.period))
         if self.due_us >= self._end_us:
-            self.bus.tasks.remove(self)
+            self.bus.timeline.tasks.remove(self)
         if self.modify:
             self.modify(message)
         self.bus.send(message)

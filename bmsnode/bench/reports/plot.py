@@ -44,7 +44,7 @@ class Plot:
         self._faults: list[str] = []
         self._marks: list[tuple[float, str]] = []
 
-    def write(self, time_us: int) -> None:
+    def sample(self, time_us: int) -> None:
         r = self._node.readings
         sample = [time_us / SECOND_US, r.cell_min_v, r.cell_max_v, r.current_a, r.temperature_min_c]
         sample += [r.temperature_max_c, r.soc_percent, self._node.pack.soc * 100, r.state]
@@ -66,7 +66,7 @@ class Plot:
         figure.suptitle(self._title, x=0.01, ha="left", fontweight="bold", parse_math=False)
         volts, amps, heat, charge, state = figure.subplots(5, sharex=True, height_ratios=(3, 2, 2, 2, 2))
         if not self._buckets:
-            self.write(0)
+            self.sample(0)
         lows, highs = (list(zip(*side, strict=True)) for side in zip(*self._buckets, strict=True))
         unit, unit_s = next((u for u in (("h", 3600), ("min", 60)) if highs[0][-1] >= 3 * u[1]), ("s", 1))
         times = [time_s / unit_s for time_s in lows[0]]

@@ -130,6 +130,9 @@ class SpiLog(Recording):
                 driver.trace = []
         return batch
 
+    def sample(self, time_us: int) -> None:
+        self.write(self.take(time_us))
+
     def _write(self, items: Iterable[tuple[int, int, Sequence[tuple[int, int]]]]) -> None:
         for time_us, chain, words in items:
             place = f"  # {time_us / SECOND_US:.1f} s, chain {chain}\n"
@@ -148,6 +151,9 @@ class ReadingsCsv(Recording):
         for name, value in zip(Readings._fields, node.readings, strict=True):
             header += [f"{name}[{n + 1}]" for n in range(len(value))] if isinstance(value, Numbered) else [name]
         self._csv.writerow([*header, "true_soc_percent"])
+
+    def sample(self, time_us: int) -> None:
+        self.write(time_us)
 
     def _write(self, items: int) -> None:
         row: list[object] = [items / SECOND_US]

@@ -44,7 +44,7 @@ class Send(Step):
     frame: can.Message
 
     def act(self, rig: Rig) -> None:
-        rig.inject(self.frame)
+        rig.network.inject(rig.node, self.frame)
 
 
 @dataclass

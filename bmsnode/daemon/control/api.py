@@ -1,8 +1,7 @@
 """The JSON API, the same on the control socket and on --web. docs/control.md lists the routes."""
 
 import json
-import time
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -10,11 +9,13 @@ from aiohttp import web
 from cantools.database import DecodeError
 
 from bmsnode import __version__
-from bmsnode.daemon.clock import Clock, Slot
+from bmsnode.daemon.clock import Clock
+from bmsnode.daemon.links.link import Link
 from bmsnode.errors import InputError, unknown
 from bmsnode.firmware.controller import COMMANDS
 from bmsnode.firmware.faults import raised
 from bmsnode.firmware.readings import as_json
+from bmsnode.network import Network
 from bmsnode.node import Node
 from bmsnode.protocols.address import address_of, spell
 from bmsnode.ticks import SECOND_US
@@ -41,10 +42,11 @@ async def _errors_as_json(request: web.Request, handler: Handler) -> web.StreamR
 
 class Api:
     def __init__(
-        self, slots: Sequence[Slot], clock: Clock, counters: Callable[[], dict[str, int]], wall_s: float
+        self, network: Network, links: Mapping[str, Link], clock: Clock, counters: Callable[[], dict[str, int]]
     ) -> None:
-        self._slots = {slot.rig.node.name: slot for slot in slots}
-        self._clock, self._counters, self._wall_s = clock, counters, wall_s
+        self._nodes = {node.name: node for node in network.nodes}
+        self._link_of = {node: links[network.bus_of(node).iface] for node in network.nodes}
+        self._network, self._clock, self._counters = network, clock, counters
 
     def application(self) -> web.Application:
         app = web.Application(middlewares=[_errors_as_json], client_max_size=MAX_REQUEST_BYTES)
@@ -55,17 +57,17 @@ class Api:
         return app
 
     async def _status(self, request: web.Request) -> web.Response:
-        nodes = [_summary(slot) for slot in self._slots.values()]
+        nodes = [_summary(node, link) for node, link in self._link_of.items()]
         return web.json_response({"version": __version__, "counters": self._counters(), "nodes": nodes})
 
     async def _node(self, request: web.Request) -> web.Response:
-        slot = self._slot(request)
-        node = slot.rig.node
+        node = self._chosen(request)
+        link = self._link_of[node]
         return web.json_response(
             {
                 "name": node.name,
                 "protocol": node.blueprint.protocol.name,
-                "bus": slot.link.status(),
+                "bus": link.status(),
                 "time_s": node.now_us / SECOND_US,
                 "readings": as_json(node.readings),
                 "inputs": node.inputs,
@@ -74,33 +76,33 @@ class Api:
                 "events": [
                     {"time_s": at / SECOND_US, "kind": kind, "text": text} for at, kind, text in node.events.history
                 ],
-                "frames": _frames(node, self._wall_s + time.monotonic()),
+                "frames": _frames(node, link.time_s()),
                 "message_faults": node.vocabulary.messages,
             }
         )
 
     async def _set(self, request: web.Request) -> web.Response:
-        slot, inputs = self._slot(request), await _body(request)
+        node, inputs = self._chosen(request), await _body(request)
         if "check" in request.query:
-            slot.rig.node.vocabulary.check(inputs)
+            node.vocabulary.check(inputs)
         else:
-            self._clock.act(slot, slot.rig.node.set, inputs)
-        return web.json_response({"inputs": slot.rig.node.inputs})
+            self._clock.act(self._network.act, node, node.set, inputs)
+        return web.json_response({"inputs": node.inputs})
 
     async def _command(self, request: web.Request) -> web.Response:
-        slot, body = self._slot(request), await _body(request)
+        node, body = self._chosen(request), await _body(request)
         if list(body) != ["name"]:
             raise InputError(f'send {{"name": "..."}}, with one of: {", ".join(COMMANDS)}')
-        self._clock.act(slot, slot.rig.node.command, body["name"])
+        self._clock.act(self._network.act, node, node.command, body["name"])
         return web.json_response({"name": body["name"]})
 
-    def _slot(self, request: web.Request) -> Slot:
+    def _chosen(self, request: web.Request) -> Node:
         name = request.query.get("node")
-        if name is None and len(self._slots) > 1:
-            raise InputError(f"several nodes run here; add ?node= and one of: {', '.join(self._slots)}")
-        if name is not None and name not in self._slots:
-            raise InputError(unknown("node", name, self._slots))
-        return self._slots[name or next(iter(self._slots))]
+        if name is None and len(self._nodes) > 1:
+            raise InputError(f"several nodes run here; add ?node= and one of: {', '.join(self._nodes)}")
+        if name is not None and name not in self._nodes:
+            raise InputError(unknown("node", name, self._nodes))
+        return self._nodes[name or next(iter(self._nodes))]
 
 
 async def _body(request: web.Request) -> dict[str, Any]:
@@ -110,12 +112,12 @@ async def _body(request: web.Request) -> dict[str, Any]:
     raise InputError('the body must be a JSON object, such as {"current_a": -20}')
 
 
-def _summary(slot: Slot) -> dict[str, Any]:
-    node, readings = slot.rig.node, slot.rig.node.readings
+def _summary(node: Node, link: Link) -> dict[str, Any]:
+    readings = node.readings
     return {
         "name": node.name,
         "protocol": node.blueprint.protocol.name,
-        "bus": slot.link.name,
+        "bus": link.name,
         "state": readings.state.name,
         "voltage_v": readings.voltage_v,
         "current_a": readings.current_a,

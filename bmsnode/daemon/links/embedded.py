@@ -1,7 +1,6 @@
 """The embedded bus: a socketcand server whose clients hear the nodes and one another."""
 
 import asyncio
-import time
 from collections.abc import Callable
 from typing import Any, cast
 
@@ -51,11 +50,13 @@ class EmbeddedLink(Link):
             if client is not sender:
                 client.hear(text)
 
-    def flush(self) -> None:
+    def carry(self, frames: list[can.Message]) -> list[can.Message]:
         """Frames that are due together go out in one write, which is most of the cost of many nodes."""
+        carried = super().carry(frames)
         if self._unsent:
             text, self._unsent = b"".join(self._unsent), []
             self.relay(text, None)
+        return carried
 
     def count(self, counter: str, remark: str, number: int = 1) -> None:
         self.counts[counter] += number
@@ -129,7 +130,7 @@ class _Client(asyncio.BufferedProtocol):
         match words:
             case [b"send", *rest] if self._opened and (frame := parse_send(rest)):
                 self._release()  # it has plainly finished its handshake
-                frame.timestamp = time.time()
+                frame.timestamp = self._bus.time_s()
                 if not frame.is_remote_frame:
                     self._bus.relay(frame_text(frame), self)
                 self._bus.deliver(frame)

@@ -7,6 +7,8 @@ from typing import Any
 
 import can
 
+from bmsnode.network import Bus
+
 QUIET_S = 0.3  # without a failure for this long, it is worth repeating the present fault
 RECOVERED_S = 1.5  # longer than the slowest usual period, so that a bus that still fails does not flap
 
@@ -15,7 +17,9 @@ class Link(ABC):
     def __init__(self, name: str, say: Callable[[str], None]) -> None:
         self.name = name
         self.addresses: set[int] = set()  # those that its nodes listen to
+        self.own_addresses: set[int] = set()  # those that they only send
         self.fd = False
+        self.time_s: Callable[[], float] = time.time
         self.deliver: Callable[[can.Message], None] = lambda frame: None
         self.counts = {"outages": 0, "frames_dropped": 0}
         self.trouble: str | None = None
@@ -36,14 +40,21 @@ class Link(ABC):
     @abstractmethod
     def _transmit(self, frame: can.Message) -> bool: ...
 
-    def send(self, frame: can.Message) -> bool:
-        if not self._transmit(frame):
-            self._drop()
-            return False
-        if self.trouble and time.monotonic() - self._failed_s > RECOVERED_S:
-            self.trouble = None
-            self._say(f"{self.name}: frames are flowing again")
-        return True
+    def join(self, bus: Bus) -> None:
+        """Becomes this bus's way to the outside."""
+        bus.carry = self.carry
+        self.addresses = set(bus.listeners)
+        self.own_addresses = {a for node in bus.nodes for a in node.sends.values() if a not in node.listens}
+        self.fd = any(m.fd for node in bus.nodes for m in node.blueprint.protocol.outgoing(node.config.pack.cells))
+
+    def carry(self, frames: list[can.Message]) -> list[can.Message]:
+        """Sends those that the nodes sent, and returns all that were not dropped, with the time of day."""
+        carried = []
+        for frame in frames:
+            frame.timestamp = self.time_s()
+            if frame.is_rx or self._send(frame):
+                carried.append(frame)
+        return carried
 
     def poll(self) -> bool:
         """Called once a tick. Returns True when frames were lost and the bus now seems well."""
@@ -54,6 +65,15 @@ class Link(ABC):
 
     def status(self) -> dict[str, Any]:
         return {"name": self.name, "trouble": self.trouble, **self.counts}
+
+    def _send(self, frame: can.Message) -> bool:
+        if not self._transmit(frame):
+            self._drop()
+            return False
+        if self.trouble and time.monotonic() - self._failed_s > RECOVERED_S:
+            self.trouble = None
+            self._say(f"{self.name}: frames are flowing again")
+        return True
 
     def _drop(self) -> None:
         self.counts["frames_dropped"] += 1

@@ -12,6 +12,7 @@ from can.interfaces.virtual import VirtualBus
 
 from bmsnode.daemon.links.link import Link
 from bmsnode.errors import InputError, unknown
+from bmsnode.protocols.address import address_of
 
 QUEUE_FRAMES = 256
 STALE_S = 0.2  # a frame that waited this long is dropped rather than sent late
@@ -95,7 +96,8 @@ class BackendLink(Link):
 
     def _arrive(self, frame: can.Message) -> None:
         self._inbox_room.release()
-        self.deliver(frame)
+        if address_of(frame) not in self.own_addresses:  # some adapters echo what they send
+            self.deliver(frame)
 
     def _tried(self, reason: str | None) -> None:
         first = not self._first_try.done()

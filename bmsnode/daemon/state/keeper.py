@@ -5,25 +5,27 @@ from collections.abc import Callable
 from concurrent.futures import Executor
 from typing import Any
 
-from bmsnode.daemon.clock import Clock, Slot
+from bmsnode.daemon.clock import Clock
 from bmsnode.daemon.state.file import StateFile
+from bmsnode.network import Network
+from bmsnode.node import Node
 
 EVERY_S = 10.0
 
 
 class Keeper:
-    def __init__(self, file: StateFile, slot: Slot, disk: Executor, say: Callable[[str], None]) -> None:
+    def __init__(self, file: StateFile, node: Node, disk: Executor, say: Callable[[str], None]) -> None:
         self.file = file
         self.errors = 0 if file.usable else 1
         self.wanted = asyncio.Event()  # the node has asked for a save
-        self._slot, self._disk, self._say = slot, disk, say
+        self._node, self._disk, self._say = node, disk, say
         self._written: dict[str, Any] = {}
         self._failing = self._stopping = False
-        slot.rig.node.saves.call_keeper = self.wanted.set
+        node.saves.call_keeper = self.wanted.set
 
-    async def run(self, clock: Clock) -> None:
+    async def run(self, clock: Clock, network: Network) -> None:
         """Until `stop`, and then once more."""
-        node = self._slot.rig.node
+        node = self._node
         while True:
             timer = asyncio.get_running_loop().call_later(EVERY_S, self.wanted.set)
             await self.wanted.wait()
@@ -32,7 +34,7 @@ class Keeper:
                 request = node.saves.waiting[0]
                 safe = await self._save({request.section: request.values})
                 del node.saves.waiting[0]
-                clock.act(self._slot, node.saves.finish, request, safe)
+                clock.act(network.act, node, node.saves.finish, request, safe)
             self.wanted.clear()
             last = self._stopping
             if self.file.snapshot() != self._written:

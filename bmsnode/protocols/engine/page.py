@@ -28,6 +28,7 @@ class Page:
         self._defaults: dict[str, Any] = {signal.name: dbc.raw_default(signal) for signal in layout.signals}
         self._defaults |= layout.selectors
         self._fields = []
+        self._packed: tuple[dict[str, Any], bytes] = ({"": None}, b"")  # the last raw values, and their bytes
         for signal in layout.signals:
             source = sources.get(signal.name)
             low, high = dbc.raw_range(signal)
@@ -60,8 +61,11 @@ class Page:
                 failed(f"{self._message.name}.{name}", error)
         for name, first, span in self.counters:
             raw[name] = first + count % span
-        data = self._message.encode(raw, False, False, False)
+        last_raw, data = self._packed
+        if raw != last_raw:
+            data = self._message.encode(raw, False, False, False)
+            self._packed = raw, data
         for checksum in self.checksums:
-            raw[checksum.name] = checksum.raw(data, address, wrong_checksum)
+            raw = raw | {checksum.name: checksum.raw(data, address, wrong_checksum)}
             data = self._message.encode(raw, False, False, False)
         return data

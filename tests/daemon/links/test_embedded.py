@@ -108,9 +108,7 @@ def test_any_bytes_leave_the_next_command_working(chunks):
 def test_a_client_that_never_reads_loses_frames_and_holds_no_memory():
     link, client, _ = open_client()
     client.pause_writing()
-    for _ in range(5):
-        link.send(message("100#00"))
-    link.flush()
+    link.carry([can.Message(is_rx=False) for _ in range(5)])
     assert (client._transport.written, link.counts["frames_dropped"]) == ([], 5)
 
 

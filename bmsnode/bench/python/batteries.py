@@ -1,0 +1,136 @@
+"""What `Simulation` and `live_bms` have in common: everything but how time passes."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from numbers import Real
+from types import MappingProxyType
+from typing import Any, TypeVar
+
+import can
+
+from bmsnode.bench.reports.observers import event_line
+from bmsnode.bench.scenario.frames import parse_frame
+from bmsnode.bench.scenario.playback import Playback
+from bmsnode.bench.scenario.steps import Expect
+from bmsnode.errors import InputError, unknown
+from bmsnode.events import KEPT
+from bmsnode.files.document import Document
+from bmsnode.firmware.readings import Readings
+from bmsnode.loader import ConfigSource, build_nodes, document
+from bmsnode.network import Bus, Network
+from bmsnode.node import Node
+from bmsnode.ticks import LONGEST_S, SECOND_US
+
+Result = TypeVar("Result")
+
+
+class Layers(list[Document]):
+    """Several configurations, later ones on top, as the pytest plugin's markers give them."""
+
+
+class Battery:
+    """One of `nodes`."""
+
+    def __init__(self, owner: "Batteries", node: Node) -> None:
+        self._owner, self._node = owner, node
+
+    @property
+    def readings(self) -> Readings:
+        """What the firmware last published."""
+        return self._node.readings
+
+    def set(self, inputs: Mapping[str, Any]) -> None:
+        self._owner._set([self._node], inputs)
+
+    def command(self, name: str) -> None:
+        self._owner._command([self._node], name)
+
+
+class Batteries(ABC):
+    def __init__(self, config: ConfigSource | Layers, live: bool) -> None:
+        self._network = Network(build_nodes(config if isinstance(config, Layers) else [document(config)]), live)
+        self._batteries = {node.name: Battery(self, node) for node in self._network.nodes}
+
+    @abstractmethod
+    def _now(self, action: Callable[[], Result]) -> Result:
+        """Does something to the network at the present moment."""
+
+    @abstractmethod
+    def _play(self, playback: Playback) -> float:
+        """Lets time pass until it has ended, and returns the seconds that took."""
+
+    @property
+    def nodes(self) -> Mapping[str, Battery]:
+        """By name."""
+        return MappingProxyType(self._batteries)
+
+    @property
+    def readings(self) -> Readings:
+        """What the firmware last published."""
+        if len(self._batteries) > 1:
+            raise InputError(
+                f"several nodes run here; say whose, as in nodes[{next(iter(self._batteries))!r}].readings"
+            )
+        return self._network.nodes[0].readings
+
+    @property
+    def time_s(self) -> float:
+        """The batteries' seconds since power-on."""
+        return self._network.now_us / SECOND_US
+
+    @property
+    def events(self) -> list[str]:
+        """The last 100 events, oldest first, as the log words them."""
+        events = [(node, event) for node in self._network.nodes for event in list(node.events.history)]
+        events.sort(key=lambda pair: pair[1].time_us)
+        return [event_line(self._network, node, event) for node, event in events[-KEPT:]]
+
+    def set(self, inputs: Mapping[str, Any]) -> None:
+        """Changes inputs on every node, all or none. They show from the next tick."""
+        self._set(self._network.nodes, inputs)
+
+    def command(self, name: str) -> None:
+        self._command(self._network.nodes, name)
+
+    def run_until(self, expression: str, within_s: float, node: str | None = None) -> float:
+        """Lets time pass until the expression has held on every node, or on this one.
+
+        Returns the seconds that it took, or raises ExpectationError.
+        """
+        __tracebackhide__ = True
+        step = Expect(Document(expression), seconds_of("within_s", within_s), 0)
+        playback = Playback(self._network, step, self._named(node))
+        took_s = self._play(playback)
+        playback.raise_error()
+        return took_s
+
+    def _set(self, nodes: Sequence[Node], inputs: Mapping[str, Any]) -> None:
+        for node in nodes[1:]:  # so that one refusal leaves every node as it was
+            node.vocabulary.check(inputs)
+        self._now(lambda: [self._network.act(node, node.set, inputs) for node in nodes])
+
+    def _command(self, nodes: Sequence[Node], name: str) -> None:
+        self._now(lambda: [self._network.act(node, node.command, name) for node in nodes])
+
+    def _named(self, name: str | None) -> list[Node]:
+        if name is None:
+            return self._network.nodes
+        if name not in self._batteries:
+            raise InputError(unknown("node", name, self._batteries))
+        return [self._batteries[name]._node]
+
+    def _bus_of(self, name: str | None) -> Bus:
+        first, *others = dict.fromkeys(map(self._network.bus_of, self._named(name)))
+        if others:
+            raise InputError(f"the nodes are on several buses; say whose, as in node={first.nodes[0].name!r}")
+        return first
+
+
+def as_frame(message: can.Message | str) -> can.Message:
+    return message if isinstance(message, can.Message) else parse_frame(message)
+
+
+def seconds_of(name: str, seconds: object) -> float:
+    if not isinstance(seconds, Real) or not 0 <= float(seconds) <= LONGEST_S:
+        raise InputError(f"{name} must be a number from 0 to {LONGEST_S:g}, not {seconds!r}")
+    return float(seconds)

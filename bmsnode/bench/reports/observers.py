@@ -1,0 +1,29 @@
+"""The two observers that every kind of run has."""
+
+from collections.abc import Callable
+
+import can
+
+from bmsnode.events import Event
+from bmsnode.network import Network, Observer
+from bmsnode.node import Node
+
+
+def event_line(network: Network, node: Node, event: Event) -> str:
+    return str(event._replace(text=f"{node.name}: {event.text}") if len(network.nodes) > 1 else event)
+
+
+class EventLines(Observer):
+    def __init__(self, network: Network, say: Callable[[str], None]) -> None:
+        self._network, self._say = network, say
+
+    def event(self, node: Node, event: Event) -> None:
+        self._say(event_line(self._network, node, event))
+
+
+class FrameWriter(Observer):
+    def __init__(self, write: Callable[[list[can.Message]], None]) -> None:
+        self._write = write
+
+    def frames(self, frames: list[can.Message]) -> None:
+        self._write(frames)

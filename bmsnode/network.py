@@ -1,0 +1,255 @@
+"""Nodes, scripts and outside devices on their buses: the one place that routes a frame.
+
+Like a node it does no I/O and has no clock. `simulate`, the daemon and the Python API each call `advance` with
+their own time, and logs and reports observe it. At one instant scripts go first, then frames, then ticks: so a
+step shows in that instant's tick, and one node's sums never delay another's frame.
+"""
+
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from copy import copy
+from dataclasses import dataclass
+from heapq import heappop, heappush
+from itertools import count
+from operator import attrgetter
+from typing import Protocol, TypeVar
+
+import can
+
+from bmsnode.events import Event
+from bmsnode.node import Node
+from bmsnode.protocols.address import address_of
+from bmsnode.ticks import MS_US, NEVER_US, SECOND_US, TICK_US
+
+# Between two nodes a frame takes this long, one after another, so nodes that answer each other cannot stop time.
+CROSSING_US = 250
+MAX_CROSSING = 1000  # frames waiting to cross; more are lost, as from a full transmit queue
+
+Result = TypeVar("Result")
+Script = Iterator[int]  # does something, and yields the time at which to go on
+
+
+class Observer:
+    """Sees a run as it goes, and changes nothing."""
+
+    def frames(self, frames: list[can.Message]) -> None:
+        """In order of time, on any bus. Those that no node sent are marked as received."""
+
+    def event(self, node: Node, event: Event) -> None:
+        """In order of time."""
+
+
+class Device(Protocol):
+    """Something outside that is on a bus."""
+
+    def hear(self, frames: Sequence[can.Message]) -> None: ...
+
+
+class Bus:
+    def __init__(self, iface: str, nodes: list[Node]) -> None:
+        self.iface = iface  # empty for the embedded bus
+        self.nodes = nodes
+        self.devices: list[Device] = []
+        # The way to a real bus, if there is one. It returns the frames that were not lost.
+        self.carry: Callable[[list[can.Message]], list[can.Message]] | None = None
+        self.listeners: dict[int, list[Node]] = {}
+        for node in nodes:
+            for address in node.listens:
+                self.listeners.setdefault(address, []).append(node)
+        self.nodes_converse = any(
+            listener is not node
+            for node in nodes
+            for address in node.sends.values()
+            for listener in self.listeners.get(address, ())
+        )
+        self.crossing: deque[tuple[Node, can.Message]] = deque()
+
+
+@dataclass(eq=False, slots=True)
+class _Station:
+    node: Node
+    bus: Bus
+    index: int
+    phase_us: int  # the node's power-on, on the network's clock
+    planned_us: int = NEVER_US
+
+
+class Network:
+    def __init__(self, nodes: Sequence[Node], live: bool = False) -> None:
+        """A `live` one spreads its nodes' ticks, and hands over the frames that are due before it runs a tick."""
+        self.nodes = list(nodes)
+        self.now_us = 0
+        self.observers: list[Observer] = []
+        self.samplers: list[Callable[[Node, int], None]] = []  # called after each tick, with its time
+        self.buses = {
+            iface: Bus(iface, [node for node in nodes if (node.config.iface or "") == iface])
+            for iface in dict.fromkeys(node.config.iface or "" for node in nodes)
+        }
+        self._live = live
+        self._stations = []
+        for index, node in enumerate(nodes):
+            # Whole milliseconds, as frame offsets are, so that many nodes share each wake-up.
+            phase_us = index * (TICK_US // MS_US) // len(nodes) * MS_US if live else 0
+            self._stations.append(_Station(node, self.buses[node.config.iface or ""], index, phase_us))
+        self._station_of = {station.node: station for station in self._stations}
+        self._in_step = live or any(bus.nodes_converse for bus in self.buses.values())
+        self._due: list[tuple[int, bool, int]] = [(NEVER_US, False, 0)]
+        self._scripts: list[tuple[int, int, Script]] = [(NEVER_US, -1, iter(()))]
+        self._order = count()
+        self._frames: dict[Bus, list[can.Message]] = {}
+        self._events: list[tuple[Node, Event]] = []
+        self._halted = False
+
+    @property
+    def due_us(self) -> int:
+        """Nothing happens before this time."""
+        return min(self._due[0][0], self._scripts[0][0])
+
+    def bus_of(self, node: Node) -> Bus:
+        return self._station_of[node].bus
+
+    def phase_us(self, node: Node) -> int:
+        """How far the node's clock is behind the network's."""
+        return self._station_of[node].phase_us
+
+    def power_on(self) -> None:
+        for node in self.nodes:
+            self.act(node, node.power_on)
+
+    def start(self, script: Script) -> None:
+        """It first runs in the next `advance`."""
+        heappush(self._scripts, (self.now_us, next(self._order), script))
+
+    def halt(self) -> None:
+        """From a script: ends this `advance` here."""
+        self._halted = True
+
+    def advance(self, until_us: int) -> None:
+        """Scripts run up to and at `until_us`, and nodes up to just before it."""
+        self._halted = False
+        try:
+            while not self._halted:
+                wake_us, due_us = self._scripts[0][0], self._due[0][0]
+                if wake_us <= due_us and wake_us <= until_us:
+                    self._run_script()
+                elif due_us < until_us:
+                    self._run_node(min(wake_us, until_us))
+                else:
+                    self.now_us = max(self.now_us, until_us)
+                    break
+        finally:
+            self.publish()
+
+    def act(self, node: Node, action: Callable[..., Result], *arguments: object) -> Result:
+        """Does something to a node at this moment. What comes of it goes out with the next `publish`."""
+        station = self._station_of[node]
+        node.advance(self.now_us - station.phase_us)
+        try:
+            return action(*arguments)
+        finally:
+            self._collect(station)
+
+    def deliver(self, bus: Bus, frame: can.Message, sender: Device | None = None) -> None:
+        """A frame from outside goes to the bus's other devices and its nodes."""
+        frame = self._received(frame, bus.nodes[0])
+        self.publish()
+        for device in bus.devices:
+            if device is not sender:
+                device.hear([frame])
+        self._frames[bus] = [frame]
+        for node in bus.listeners.get(address_of(frame), ()):
+            self.act(node, node.receive, frame)
+
+    def inject(self, node: Node, frame: can.Message) -> None:
+        """A frame for one node alone. Observers see it, but the bus does not."""
+        frame = self._received(frame, node)
+        self._frames.setdefault(self.bus_of(node), []).append(frame)
+        self.act(node, node.receive, frame)
+
+    def publish(self) -> None:
+        """Hands what the nodes have sent and said to the buses and the observers."""
+        if self._frames:
+            self._publish_frames()
+        if self._events:
+            events, self._events = self._events, []
+            for node, event in sorted(events, key=lambda pair: pair[1].time_us):
+                for observer in self.observers:
+                    observer.event(node, event)
+
+    def _publish_frames(self) -> None:
+        waiting, self._frames = self._frames, {}
+        ran_ahead = len(self.nodes) > 1 and not self._in_step
+        carried: list[can.Message] = []
+        for bus, frames in waiting.items():
+            if ran_ahead:
+                frames.sort(key=attrgetter("timestamp"))
+            for device in bus.devices:
+                device.hear([frame for frame in frames if not frame.is_rx])
+            carried += bus.carry(frames) if bus.carry else frames
+        if len(waiting) > 1:
+            carried.sort(key=attrgetter("timestamp"))
+        for observer in self.observers:
+            observer.frames(carried)
+
+    def _received(self, frame: can.Message, node: Node) -> can.Message:
+        frame = copy(frame)
+        frame.timestamp, frame.channel, frame.is_rx = self.now_us / SECOND_US, node.transmitter.channel, True
+        return frame
+
+    def _run_script(self) -> None:
+        wake_us, order, script = heappop(self._scripts)
+        self.now_us = max(self.now_us, wake_us)
+        if (next_us := next(script, None)) is not None:
+            heappush(self._scripts, (next_us, order, script))
+
+    def _run_node(self, horizon_us: int) -> None:
+        """A node that no other listens to runs ahead to the horizon, which is most of `simulate`'s speed."""
+        due_us, is_tick, index = heappop(self._due)
+        station = self._stations[index]
+        if due_us != station.planned_us:
+            return  # its plan has changed since
+        node, phase_us, station.planned_us = station.node, station.phase_us, NEVER_US
+        if is_tick and self._live:
+            self.publish()
+        if self._in_step:
+            self.now_us = max(self.now_us, due_us)
+            horizon_us = due_us + 1
+        elif self.samplers:
+            horizon_us = due_us + 1 if is_tick else min(horizon_us, node.tick_due_us)
+        node.advance(horizon_us - phase_us)
+        self._collect(station)
+        if is_tick:
+            for sample in self.samplers:
+                sample(node, due_us - phase_us)
+
+    def _collect(self, station: _Station) -> None:
+        node, bus = station.node, station.bus
+        if frames := node.transmitter.outbox:
+            node.transmitter.outbox = []
+            self._frames.setdefault(bus, []).extend(frames)
+            if bus.nodes_converse:
+                self._send_across(bus, node, frames)
+        if node.events.fresh:
+            self._events += [(node, event) for event in node.events.fresh]
+            node.events.fresh.clear()
+        due_us = node.due_us + station.phase_us
+        if due_us < station.planned_us:
+            station.planned_us = due_us
+            heappush(self._due, (due_us, node.due_us == node.tick_due_us, station.index))
+
+    def _send_across(self, bus: Bus, sender: Node, frames: list[can.Message]) -> None:
+        for frame in frames:
+            listeners = bus.listeners.get(address_of(frame), ())
+            if any(node is not sender for node in listeners) and len(bus.crossing) < MAX_CROSSING:
+                if not bus.crossing:
+                    self.start(self._cross(bus))
+                bus.crossing.append((sender, frame))
+
+    def _cross(self, bus: Bus) -> Script:
+        while bus.crossing:
+            yield self.now_us + CROSSING_US
+            sender, frame = bus.crossing[0]
+            for node in bus.listeners[address_of(frame)]:
+                if node is not sender:
+                    self.act(node, node.receive, frame)
+            bus.crossing.popleft()
