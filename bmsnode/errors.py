@@ -10,6 +10,10 @@ class InputError(ValueError):
     """A file, argument or value is wrong. The message names the place and the remedy."""
 
 
+class CannotCheckError(InputError):
+    """The scenario is sound, but this battery cannot make its check. `bmsnode test` skips it."""
+
+
 class ExpectationError(AssertionError):
     """The battery did not do what a scenario or a test expected of it."""
 

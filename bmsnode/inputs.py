@@ -4,22 +4,25 @@ Each input acts at its own layer, on the pack, a sensor, a chip or a frame. What
 reports is its own business. None removes an override.
 """
 
+import fnmatch
 import json
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any, NamedTuple
 
 from bmsnode.ad7280a.layout import Board, Layout
-from bmsnode.errors import InputError, unknown
+from bmsnode.errors import CannotCheckError, InputError, unknown
 from bmsnode.firmware.gauge import Gauge
 from bmsnode.pack.circuit import Pack
 from bmsnode.pack.sensors import Sensors
 from bmsnode.pack.settings import AMBIENT_RANGE_C, PackSettings
+from bmsnode.protocols.engine import dbc
+from bmsnode.protocols.service import Service
 from bmsnode.protocols.transmitter import FRAME_FAULTS, Transmitter
 
-MESSAGE_FAULTS = (*FRAME_FAULTS, "bad_counter", "bad_checksum")
+MESSAGE_FAULTS = (*FRAME_FAULTS, "bad_counter", "bad_checksum", "impossible")
 CHIP_FAULTS = ("corrupt", "silent", "balance_stuck")
 
 
@@ -33,7 +36,7 @@ class Input(NamedTuple):
 class Change(NamedTuple):
     name: str
     input: Input
-    which: int | str
+    targets: Sequence[Any]  # which cells, chips, messages or signal
     value: Any
 
 
@@ -49,9 +52,11 @@ class World:
     in_force: dict[str, Any] = field(default_factory=dict)
 
     def apply(self, changes: list[Change]) -> None:
-        for name, kind, which, value in changes:
-            kind.apply(self, which, value)
-            self.in_force.pop(name, None)
+        for name, kind, targets, value in changes:
+            for target in targets:
+                kind.apply(self, target, value)
+            for replaced in fnmatch.filter(self.in_force, name) if "*" in name else [name]:
+                self.in_force.pop(replaced, None)
             if value is not None and kind.lasts:
                 self.in_force.pop(kind.ends, None)
                 self.in_force[name] = value
@@ -61,7 +66,9 @@ class World:
 
 def describe(changes: list[Change]) -> str:
     def spelt(value: object) -> str:
-        return f"{value:g}" if isinstance(value, float) else json.dumps(value).strip('"')
+        if isinstance(value, str):
+            return " ".join(value.split())
+        return json.dumps(value) if isinstance(value, bool | None) else f"{value:g}"
 
     return "set " + " ".join(f"{change.name}={spelt(change.value)}" for change in changes)
 
@@ -105,6 +112,16 @@ def _cell_soc(world: World, index: int, percent: float | None) -> None:
         world.pack.cells[index].soc = percent / 100
 
 
+def _estimate(world: World, _: None, percent: float | None) -> None:
+    if percent is not None:
+        world.gauge.soc_percent = percent
+
+
+def _signal(world: World, target: tuple[str, str, float | None], _: object) -> None:
+    message, signal, raw = target
+    _put(world.transmitter.overrides.setdefault(message, {}), signal, raw)
+
+
 INPUTS = {
     "current_a": Input((-1e5, 1e5), _current, ends="power_w"),
     "power_w": Input((-1e8, 1e8), _power, ends="current_a"),
@@ -126,15 +143,19 @@ INPUTS = {
     "chip.N.fault": Input(CHIP_FAULTS, lambda w, n, v: w.board.set_fault(n, v)),
     "load.shorted": Input(bool, lambda w, _, v: setattr(w.pack, "load_shorted", bool(v))),
     "message.NAME.fault": Input(MESSAGE_FAULTS, lambda w, name, v: _put(w.transmitter.faults, name, v)),
+    "signal.MESSAGE.SIGNAL": Input((), _signal),  # its DBC says what it accepts
+    "gauge.soc_percent": Input((0, 100), _estimate, lasts=False),
+    "sensor.N.open_wire": Input(bool, lambda w, n, v: _put(w.sensors.open_thermistors, n, v or None)),
 }
-_NUMBERED = re.compile(r"(cell|sensor|chip)\.(-?\d{1,9})\.(.*)", re.ASCII)
+_NUMBERED = re.compile(r"(cell|sensor|chip)\.(-?\d{1,9}|\*)\.(.*)", re.ASCII)
 
 
 class Vocabulary:
-    """The inputs that exist on one node. `messages` gives the faults that each message can have."""
+    """The inputs that exist on one node."""
 
-    def __init__(self, layout: Layout, messages: Mapping[str, tuple[str, ...]]) -> None:
-        self.messages = messages
+    def __init__(self, layout: Layout, services: Sequence[Service]) -> None:
+        self.messages = {name: service.faults_of(name) for service in services for name in service.sends}
+        self._senders = {name: service for service in services for name in service.sends}
         self._numbers = {
             "cell": range(1, layout.cells + 1),
             "sensor": range(1, layout.chips + 1),
@@ -148,27 +169,64 @@ class Vocabulary:
         return [self.change(str(name), value) for name, value in inputs.items()]
 
     def change(self, name: str, value: object) -> Change:
-        key, shown = name, ""
-        which: int | str = ""
+        if name.startswith("message.") and name.endswith(".fault"):
+            return self._message_fault(name, value)
+        if name.startswith("signal."):
+            return self._signal(name, value)
+        key, targets = name, range(1)
         if numbered := _NUMBERED.fullmatch(name):
-            kind, shown, what = numbered.groups()
-            numbers = self._numbers[kind]
-            if int(shown) not in numbers:
-                nearest = max(numbers[0], min(numbers[-1], int(shown)))
-                raise InputError(
-                    f"{name}: there is no {kind} {shown}, only {numbers[0]} to {numbers[-1]}; "
-                    f"did you mean '{kind}.{nearest}.{what}'?"
-                )
-            key, which, name = f"{kind}.N.{what}", numbers.index(int(shown)), f"{kind}.{int(shown)}.{what}"
-        elif name.startswith("message.") and name.endswith(".fault"):
-            key, which = "message.NAME.fault", name.removeprefix("message.").removesuffix(".fault")
-            if which not in self.messages:
-                raise InputError(f"{name}: {unknown('message', which, self.messages)}")
+            kind, number, what = numbered.groups()
+            key, targets = f"{kind}.N.{what}", self._indices(kind, number, what)
+            name = name if number == "*" else f"{kind}.{int(number)}.{what}"
         if key not in INPUTS or ".N." in name:
             number = next(iter(re.findall(r"\d+", name)), "1")
             raise InputError(unknown("input", name, (known.replace(".N.", f".{number}.") for known in INPUTS)))
-        accepts = self.messages[str(which)] if key == "message.NAME.fault" else INPUTS[key].accepts
-        return Change(name, INPUTS[key], which, None if value is None else _value(name, accepts, value))
+        return Change(name, INPUTS[key], targets, None if value is None else _value(name, INPUTS[key].accepts, value))
+
+    def _indices(self, kind: str, number: str, what: str) -> range:
+        numbers = self._numbers[kind]
+        if number == "*":
+            return range(len(numbers))
+        if int(number) not in numbers:
+            nearest = max(numbers[0], min(numbers[-1], int(number)))
+            raise InputError(
+                f"{kind}.{number}.{what}: there is no {kind} {number}, only {numbers[0]} to {numbers[-1]}; "
+                f"did you mean '{kind}.{nearest}.{what}'?"
+            )
+        index = numbers.index(int(number))
+        return range(index, index + 1)
+
+    def _message_fault(self, name: str, value: object) -> Change:
+        message, kind = name.removeprefix("message.").removesuffix(".fault"), INPUTS["message.NAME.fault"]
+        if message != "*":
+            self._check_sent(name, message)
+            return Change(
+                name, kind, [message], value if value is None else _value(name, self.messages[message], value)
+            )
+        if value is None:
+            return Change(name, kind, list(self.messages), None)
+        _value(name, kind.accepts, value)
+        if able := [message for message, faults in self.messages.items() if value in faults]:
+            return Change(name, kind, able, value)
+        raise CannotCheckError(f"{name}: no message of this protocol can have the fault {value}")
+
+    def _signal(self, name: str, value: object) -> Change:
+        message, _, signal = name.removeprefix("signal.").partition(".")
+        self._check_sent(name, message)
+        signals = self._senders[message].signals_of(message)
+        if not signals:
+            raise InputError(f"{name}: {message} has no signals in a DBC; use message.{message}.fault")
+        if signal not in signals:
+            raise InputError(f"{name}: {unknown('signal', signal, signals)}")
+        try:
+            raw = None if value is None else dbc.raw_of(signals[signal], value)
+        except InputError as error:
+            raise InputError(f"{name} {error}") from None
+        return Change(name, INPUTS["signal.MESSAGE.SIGNAL"], [(message, signal, raw)], value)
+
+    def _check_sent(self, name: str, message: str) -> None:
+        if message not in self.messages:
+            raise InputError(f"{name}: {unknown('message', message, self.messages)}")
 
 
 def _value(name: str, accepts: Any, value: Any) -> object:

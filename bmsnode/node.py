@@ -68,7 +68,7 @@ class Node:
         self.services = blueprint.protocol.attach(self, layout.cells, config)
         self.sends = {name: a + self.id_offset for s in self.services for name, a in s.sends.items()}
         self.listens = {a + self.id_offset: service for service in self.services for a in service.listens}
-        self.vocabulary = Vocabulary(layout, {name: s.faults_of(name) for s in self.services for name in s.sends})
+        self.vocabulary = Vocabulary(layout, self.services)
 
         self._frames_received = self._frames_rejected = 0
         self._state: State | None = None

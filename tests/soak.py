@@ -11,6 +11,7 @@ import can
 from bmsnode import Simulation
 from bmsnode.firmware.controller import COMMANDS
 from bmsnode.inputs import INPUTS
+from bmsnode.protocols.engine import dbc
 
 BLOCKING_BOTH = ("over_temperature", "over_current", "communication", "precharge")
 BLOCKING_CHARGE = ("cell_over_voltage", "pack_over_voltage", "under_temperature", *BLOCKING_BOTH)
@@ -55,6 +56,9 @@ def _disturb(sim, random):
         sim.send(can.Message(arbitration_id=can_id, is_extended_id=False, data=data))
     else:
         name, (accepts, *_) = random.choice(list(INPUTS.items()))
+        if name.startswith("signal"):
+            _lie(sim, random)
+            return
         if name.startswith("message"):
             value = random.choice(accepts[:3])
         elif accepts is bool or isinstance(accepts[0], str):
@@ -64,7 +68,17 @@ def _disturb(sim, random):
         chips = len(sim.readings.temperature_c)
         number = {"cell": random.randint(1, sim.readings.cells), "sens": random.randint(1, chips)}
         name = name.replace(".N.", f".{number.get(name[:4], random.randrange(chips))}.")
-        sim.set({name.replace("NAME", random.choice(list(node.sends))): value})
+        sim.set({name.replace("NAME", random.choice([*node.sends, "*"])): value})
+
+
+def _lie(sim, random):
+    broadcaster = sim._network.nodes[0].services[0]
+    if broadcaster.sends:
+        message = random.choice(list(broadcaster.sends))
+        signal = random.choice(list(broadcaster.signals_of(message).values()))
+        sim.set(
+            {f"signal.{message}.{signal.name}": random.choice(dbc.bit_range(signal)) * signal.scale + signal.offset}
+        )
 
 
 if __name__ == "__main__":

@@ -56,7 +56,7 @@ class Document:
         try:
             yield
         except InputError as error:
-            raise self.error(str(error)) from None
+            raise type(error)(self.describe(str(error))) from None
 
     def parse(self, model: type[Model]) -> Model:
         return compose(model, [self])

@@ -69,6 +69,9 @@ class Readings(NamedTuple):
 
 
 NUMBERED = tuple(name for name, kind in Readings.__annotations__.items() if get_origin(kind))
+MEASUREMENTS = frozenset(  # as against flags, counts and advice
+    name for name, kind in Readings.__annotations__.items() if kind in (float, Numbered[float]) and "limit" not in name
+)
 
 
 def about(readings: Readings, fault: Fault) -> Readings:

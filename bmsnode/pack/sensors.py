@@ -29,6 +29,7 @@ class Sensors:
         self.forced_v: dict[int, float] = {}
         self.forced_c: dict[int, float] = {}
         self.open_wires: dict[int, bool] = {}
+        self.open_thermistors: dict[int, bool] = {}
         self.shunt_offset_a = 0.0
         self.shunt_gain = 1.0
         self._random = random.random
@@ -52,7 +53,10 @@ class Sensors:
 
     def thermistor_inputs_v(self, temperatures_c: list[float]) -> list[float]:
         forced = self.forced_c.get
-        return self._noisy([thermistor_v(forced(index, c)) for index, c in enumerate(temperatures_c)])
+        voltages_v = [thermistor_v(forced(index, c)) for index, c in enumerate(temperatures_c)]
+        for index in self.open_thermistors:
+            voltages_v[index] = DIVIDER_V
+        return self._noisy(voltages_v)
 
     def _noisy(self, voltages_v: list[float]) -> list[float]:
         start = int(self._random() * (_NOISE_SAMPLES - len(voltages_v)))

@@ -3,9 +3,12 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, Protocol
 
+from cantools.database import Signal
+
 from bmsnode.events import EventLog
 from bmsnode.firmware.controller import Firmware
 from bmsnode.firmware.protection import Change
+from bmsnode.firmware.readings import Readings
 from bmsnode.firmware.settings import Settings
 from bmsnode.protocols.transmitter import FRAME_FAULTS, Transmitter
 from bmsnode.saves import Saves
@@ -56,6 +59,18 @@ class Service:
     def faults_of(self, message: str) -> tuple[str, ...]:
         """What `message.NAME.fault` can do to one of `sends`."""
         return FRAME_FAULTS
+
+    def signals_of(self, message: str) -> dict[str, Signal]:
+        """Those that `signal.MESSAGE.SIGNAL` can replace."""
+        return {}
+
+    def carries(self, one: Readings, other: Readings) -> bool:
+        """Whether a device can tell these apart by what the service sends."""
+        return False
+
+    def told_by_us(self, one: Readings, other: Readings) -> int:
+        """When it will next have sent, unasked, everything in which they differ."""
+        return 0
 
     def payload(self, address: int) -> bytes | None:
         """What its next broadcast with this address would carry now, if it has one."""

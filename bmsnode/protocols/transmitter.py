@@ -15,6 +15,7 @@ class Transmitter:
         self.outbox: list[can.Message] = []  # until the network takes them
         self.latest: dict[tuple[str, int], can.Message] = {}  # by message and page
         self.faults: dict[str, str] = {}  # by message
+        self.overrides: dict[str, dict[str, float]] = {}  # raw values, by message and signal
         self.silent = False
         self.frames_sent = 0
         self._clock, self._id_offset, self._padded = clock, id_offset, padded

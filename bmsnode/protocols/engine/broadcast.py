@@ -3,6 +3,8 @@
 from collections import deque
 from heapq import heapify, heapreplace
 
+from cantools.database import Signal
+
 from bmsnode.firmware.faults import Fault
 from bmsnode.firmware.protection import Change
 from bmsnode.firmware.readings import Readings, about
@@ -59,7 +61,26 @@ class Broadcaster(Service):
             faults += ("bad_counter",)
         if any(page.checksums for page in pages):
             faults += ("bad_checksum",)
+        if any(page.measurements for page in pages):
+            faults += ("impossible",)
         return faults
+
+    def signals_of(self, message: str) -> dict[str, Signal]:
+        return {signal.name: signal for page in self._by_name[message].pages for signal in page.signals}
+
+    def carries(self, one: Readings, other: Readings) -> bool:
+        return any(page.raw(one) != page.raw(other) for message in self._messages for page in message.pages)
+
+    def told_by_us(self, one: Readings, other: Readings) -> int:
+        told_us = max((due_us for due_us, _, _ in self._events), default=0)
+        for due_us, index in self._periodic:
+            if due_us != NEVER_US:
+                message, count = self._messages[index], self._counts[index]
+                for number, page in enumerate(message.pages):
+                    if page.raw(one) != page.raw(other):
+                        turns = (number - count) % len(message.pages)
+                        told_us = max(told_us, due_us + turns * message.period_us)
+        return told_us
 
     def payload(self, address: int) -> bytes | None:
         for message, count in zip(self._messages, self._counts, strict=True):
@@ -68,12 +89,14 @@ class Broadcaster(Service):
         return None
 
     def _encode(self, message: Outgoing, readings: Readings, count: int) -> bytes:
-        page = message.pages[count % len(message.pages)]
-        fault = self.host.transmitter.faults.get(message.name)
+        turn, number = divmod(count, len(message.pages))
+        page, transmitter = message.pages[number], self.host.transmitter
+        fault, instead = transmitter.faults.get(message.name), transmitter.overrides.get(message.name)
+        raw = page.raw(readings, self._fail)
+        if fault == "impossible":
+            raw |= page.impossible(turn)
         address = message.address + self.host.id_offset
-        return page.encode(
-            readings, self._fail, 0 if fault == "bad_counter" else count, address, fault == "bad_checksum"
-        )
+        return page.pack(raw, 0 if fault == "bad_counter" else count, address, fault == "bad_checksum", instead)
 
     def _plan(self) -> None:
         self.due_us = self._periodic[0][0]

@@ -12,15 +12,17 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import cantools
-from cantools.database import Database, Message, Signal
+from cantools.database import Database, DecodeError, Message, Signal
 from cantools.database.errors import Error
 
 from bmsnode.errors import InputError, unknown
+from bmsnode.files.scalar import scalar
 from bmsnode.protocols.address import EXTENDED
 
 MAX_MIB = 32
 MAX_PAGES = 4096
 _FLOAT_MAX = 3.4e38
+_SNAP = float(1 << 30)
 
 
 class Layout(NamedTuple):
@@ -83,12 +85,17 @@ def layouts(message: Message) -> list[Layout]:
     return walk(message.signal_tree or [])
 
 
+def bit_range(signal: Signal) -> tuple[float, float]:
+    """The raw values that fit the bits."""
+    if signal.is_float:
+        return -_FLOAT_MAX, _FLOAT_MAX
+    low = -(1 << signal.length - 1) if signal.is_signed else 0
+    return low, low + (1 << signal.length) - 1
+
+
 def raw_range(signal: Signal) -> tuple[float, float]:
     """The raw values that fit both the bits and, where it is of any use, the declared range."""
-    low: float = -(1 << signal.length - 1) if signal.is_signed else 0
-    high: float = low + (1 << signal.length) - 1
-    if signal.is_float:
-        low, high = -_FLOAT_MAX, _FLOAT_MAX
+    low, high = bit_range(signal)
     if signal.minimum is None or signal.maximum is None or signal.minimum > signal.maximum:
         return low, high
     first, last = sorted((end - signal.offset) / signal.scale for end in (signal.minimum, signal.maximum))
@@ -103,6 +110,46 @@ def raw_default(signal: Signal) -> float:
     raw = -signal.offset / signal.scale if signal.raw_initial is None else signal.raw_initial
     low, high = raw_range(signal)
     return max(low, min(high, raw if signal.is_float else round(raw)))
+
+
+def raw_of(signal: Signal, value: object) -> float:
+    """A number in the signal's unit, or a name from its value table. The declared range does not apply."""
+    names = {str(name): raw for raw, name in (signal.choices or {}).items()}
+    if isinstance(value, bool):  # which is how YAML reads a name such as Off
+        value = next((name for name in names if scalar(name) is value), int(value))
+    low, high = bit_range(signal)
+    raw: float = math.nan
+    if isinstance(value, str) and value in names:
+        raw = names[value]
+        if signal.is_signed and high < raw <= high - low:  # tables often give a signed signal's bits as unsigned
+            raw += 2 * low
+    elif isinstance(value, str) and names:
+        raise InputError(f"has an {unknown('name', value, names)}")
+    elif isinstance(value, int) and (signal.scale, signal.offset) == (1, 0):
+        raw = value  # exactly, as a float cannot hold 64 bits
+    elif isinstance(value, int | float) and -1e300 < value < 1e300:
+        raw = (float(value) - signal.offset) / signal.scale
+        raw = raw if signal.is_float or math.isinf(raw) else nearest(raw)
+    if not low <= raw <= high:
+        least, most = sorted(end * signal.scale + signal.offset for end in (low, high))
+        raise InputError(
+            f"must be a number from {least:.10g} to {most:.10g}, as its {signal.length} bits hold, "
+            f"not {repr(value)[:40]}"
+        )
+    return raw
+
+
+def nearest(steps: float) -> int:
+    """Ties go to even. Adding and removing _SNAP drops the last bits, so that 79.25 / 0.1 is a tie."""
+    return round(steps + _SNAP - _SNAP)
+
+
+def decoded(message: Message, data: bytes, names: bool = False) -> dict[str, Any]:
+    """The signals that fit in the data, if any; with `names`, by their value tables."""
+    try:
+        return dict(message.decode_simple(data, decode_choices=names, allow_truncated=True))
+    except DecodeError:
+        return {}
 
 
 def matches(pattern: str, names: Iterable[str]) -> dict[str, dict[str, int]]:

@@ -1,40 +1,42 @@
 """One frame's worth of signals: readings in, bytes out. cantools does the packing."""
 
+import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from cantools.database import Message
+from cantools.database import Message, Signal
 
 from bmsnode.expression import FAILURES, Expression
-from bmsnode.firmware.readings import Readings
+from bmsnode.firmware.readings import MEASUREMENTS, Readings
 from bmsnode.protocols.engine import dbc
 from bmsnode.protocols.engine.checksum import Checksum
+from bmsnode.protocols.engine.dbc import nearest
 from bmsnode.protocols.engine.keys import Generated
 
 Source = Expression | Generated
-_SNAP = float(1 << 30)
-
-
-def nearest(steps: float) -> int:
-    """Ties go to even. Adding and removing _SNAP drops the last bits, so that 79.25 / 0.1 is a tie."""
-    return round(steps + _SNAP - _SNAP)
+Failed = Callable[[str, Exception], None]
+_NUMBER_BITS = 6  # anything narrower is a flag
 
 
 class Page:
     def __init__(self, message: Message, layout: dbc.Layout, sources: Mapping[str, Source]) -> None:
+        self.signals = layout.signals
         self.counters: list[tuple[str, int, int]] = []
         self.checksums: list[Checksum] = []
+        self.measurements: list[Signal] = []
         self._message = message
         self._defaults: dict[str, Any] = {signal.name: dbc.raw_default(signal) for signal in layout.signals}
         self._defaults |= layout.selectors
         self._fields = []
-        self._packed: tuple[dict[str, Any], bytes] = ({"": None}, b"")  # the last raw values, and their bytes
+        self._packed: tuple[dict[str, Any] | None, bytes] = (None, b"")  # the last raw values, and their bytes
         for signal in layout.signals:
             source = sources.get(signal.name)
             low, high = dbc.raw_range(signal)
             if isinstance(source, Expression):
                 fit = (signal.offset, signal.scale, low, high, not signal.is_float)
                 self._fields.append((signal.name, source.evaluate, *fit))
+                if signal.length >= _NUMBER_BITS and any(n.partition("[")[0] in MEASUREMENTS for n in source.names):
+                    self.measurements.append(signal)
             elif source and source.counter:
                 first = int(max(low, min(0, high)))
                 self.counters.append((signal.name, first, int(high) - first + 1))
@@ -42,14 +44,7 @@ class Page:
                 self.checksums.append(Checksum(source, message, signal))
                 self._defaults[signal.name] = 0
 
-    def encode(
-        self,
-        readings: Readings,
-        failed: Callable[[str, Exception], None],
-        count: int = 0,
-        address: int = 0,
-        wrong_checksum: bool = False,
-    ) -> bytes:
+    def raw(self, readings: Readings, failed: Failed = lambda signal, error: None) -> dict[str, Any]:
         """A signal that cannot be worked out is reported to `failed`, and keeps its default."""
         raw = self._defaults.copy()
         for name, evaluate, offset, scale, low, high, whole in self._fields:
@@ -59,13 +54,35 @@ class Page:
                 raw[name] = low if steps < low else high if steps > high else steps
             except FAILURES as error:
                 failed(f"{self._message.name}.{name}", error)
+        return raw
+
+    def impossible(self, turn: int) -> dict[str, float]:
+        """Raw values that no measurement has, of another kind in each turn."""
+        return {signal.name: _impossible(signal)[turn % 4] for signal in self.measurements}
+
+    def pack(
+        self, raw: dict[str, Any], count: int, address: int, wrong_checksum: bool, instead: Mapping[str, float] | None
+    ) -> bytes:
+        """Fills in the counters and checksums. Signals in `instead` take those raw values, whatever they are."""
         for name, first, span in self.counters:
             raw[name] = first + count % span
+        checksums = self.checksums
+        if instead:
+            raw |= {name: value for name, value in instead.items() if name in raw}
+            checksums = [checksum for checksum in checksums if checksum.name not in instead]
         last_raw, data = self._packed
         if raw != last_raw:
             data = self._message.encode(raw, False, False, False)
             self._packed = raw, data
-        for checksum in self.checksums:
+        for checksum in checksums:
             raw = raw | {checksum.name: checksum.raw(data, address, wrong_checksum)}
             data = self._message.encode(raw, False, False, False)
         return data
+
+
+def _impossible(signal: Signal) -> tuple[float, float, float, float]:
+    """5 % past its range, every bit set, and the most and the least that its bits hold."""
+    (least, most), (low, high) = dbc.bit_range(signal), dbc.raw_range(signal)
+    beyond = min(most, high + math.ceil((high - low) / 20))
+    ones = math.nan if signal.is_float else -1 if signal.is_signed else most
+    return beyond, ones, most, least

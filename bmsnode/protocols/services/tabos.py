@@ -10,7 +10,7 @@ from bmsnode import __version__
 from bmsnode.firmware.faults import BY_CODE
 from bmsnode.firmware.protection import Change
 from bmsnode.firmware.readings import Readings
-from bmsnode.protocols.engine.page import nearest
+from bmsnode.protocols.engine.dbc import nearest
 from bmsnode.protocols.service import Host, Service
 from bmsnode.protocols.services.canopen.device import Device
 from bmsnode.protocols.services.canopen.dictionary import Entry, communication_objects
@@ -115,6 +115,9 @@ class TabosPolled(Service):
         self._order = 0x60 + settings.switch
         self.sends = {"polled": 0x400 + self._order}
         self.listens = {0x400 + self._order}
+
+    def carries(self, one: Readings, other: Readings) -> bool:
+        return any(word(one) != word(other) for word in _WORDS.values())
 
     def receive(self, address: int, data: bytes) -> bool:
         if not data or data[0] != self._order:
