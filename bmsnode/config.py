@@ -8,6 +8,7 @@ from pydantic import Field, field_validator
 from bmsnode.files.scalar import scalar
 from bmsnode.firmware.settings import Settings
 from bmsnode.pack.settings import PackSettings
+from bmsnode.protocols.device import DeviceSettings
 from bmsnode.protocols.services.table import SERVICES
 from bmsnode.schema import Format, Section, extended
 
@@ -40,7 +41,7 @@ class _Basics(Section):
 
 
 class _Rooms(Settings, _Basics):
-    pass
+    device: DeviceSettings = Field(default=DeviceSettings(), description="Yours, which is being judged")
 
 
 if TYPE_CHECKING:

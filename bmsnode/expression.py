@@ -8,6 +8,7 @@ in bounded time and memory.
 
 import ast
 import math
+import re
 import warnings
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
@@ -20,6 +21,7 @@ from bmsnode.firmware.state import State
 MAX_LENGTH = 2000
 MAX_DEPTH = 100
 FAILURES = (ArithmeticError, IndexError, KeyError, TypeError, ValueError)  # what evaluating can raise
+_DOTTED = re.compile(r"\w+(\.\w+)+")
 _FLAGS = ("fault", "warning")
 _PLAIN = frozenset(Readings._fields) - {*NUMBERED, *_FLAGS}
 _OPERATORS = (
@@ -48,15 +50,20 @@ class Expression:
     """`evaluate(readings, variables)`. Constants are fixed now, variables are looked up on each call."""
 
     def __init__(
-        self, source: object, constants: Mapping[str, int] | None = None, variables: Collection[str] = ()
+        self,
+        source: object,
+        constants: Mapping[str, int] | None = None,
+        variables: Collection[str] = (),
+        families: tuple[str, ...] = (),
     ) -> None:
+        """Any dotted name that starts with one of the `families`, such as "heard.", is a variable too."""
         if not isinstance(source, str | int | float):
             raise InputError("expected a number or an expression, such as `soc_percent > 20`")
         self.text = " ".join(str(source).split())
         self.names: dict[str, None] = {}  # the readings and variables that it uses, in order, as written
         self.numbered: list[tuple[str, int]] = []  # such as ("cell_v", 7), where the number is fixed
         self._constants = constants or {}
-        self._variables = variables
+        self._variables, self._families = variables, families
         if len(self.text) > MAX_LENGTH:
             raise InputError(f"the expression is longer than {MAX_LENGTH} characters; shorten it")
         try:
@@ -72,7 +79,7 @@ class Expression:
         parts = []
         for name in self.names:
             try:
-                value = Expression(name, self._constants, self._variables).evaluate(readings, variables)
+                value = Expression(name, self._constants, self._variables, self._families).evaluate(readings, variables)
             except FAILURES:
                 continue
             shown = value.name if isinstance(value, State) else round(value, 4) if isinstance(value, float) else value
@@ -105,6 +112,12 @@ class Expression:
                     raise InputError(unknown(group, name, FLAG_NAMES))
                 self.names[f"{group}.{name}"] = None
                 return ast.Attribute(_reading(group), name, ast.Load())
+            case ast.Attribute() if _DOTTED.fullmatch(name := ast.unparse(node)) and self._families:
+                if not name.startswith(self._families):
+                    raise InputError(
+                        unknown("name", name.partition(".")[0] + ".", [*self._families, "fault.", "warning."])
+                    )
+                return self._variable(name)
             case ast.Subscript(value=ast.Name(id=name), slice=number):
                 if name not in NUMBERED:
                     raise InputError(unknown("numbered reading", name, NUMBERED))
@@ -139,8 +152,7 @@ class Expression:
         if name in self._constants:
             return ast.Constant(self._constants[name])
         if name in self._variables:
-            self.names[name] = None
-            return ast.Subscript(ast.Name("variables", ast.Load()), ast.Constant(name), ast.Load())
+            return self._variable(name)
         if name in _PLAIN:
             self.names[name] = None
             return _reading(name)
@@ -152,6 +164,10 @@ class Expression:
             raise InputError(f"say which, as in {name}{'[1]' if name in NUMBERED else '.over_current'}")
         known = [*Readings._fields, *State.__members__, *self._constants, *self._variables]
         raise InputError(unknown("name", name, known + [f"fault.{flag}" for flag in FLAG_NAMES]))
+
+    def _variable(self, name: str) -> ast.expr:
+        self.names[name] = None
+        return ast.Subscript(ast.Name("variables", ast.Load()), ast.Constant(name), ast.Load())
 
     def _item(self, name: str, number: ast.expr, text: str) -> ast.expr:
         self.names[text] = None

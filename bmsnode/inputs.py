@@ -32,6 +32,10 @@ class Input(NamedTuple):
     lasts: bool = True  # False: the quantity moves on by itself, so there is no override to list
     ends: str = ""  # the input that it replaces
 
+    @property
+    def is_numeric(self) -> bool:
+        return isinstance(self.accepts, tuple) and any(isinstance(end, int | float) for end in self.accepts)
+
 
 class Change(NamedTuple):
     name: str

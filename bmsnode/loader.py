@@ -15,14 +15,16 @@ from bmsnode.files.text import read_text
 from bmsnode.node import Blueprint, Node
 from bmsnode.pack.model import CellModel
 from bmsnode.protocols.address import EXTENDED, ID_BITS, LAST_STANDARD_ID, spell
+from bmsnode.protocols.device import Device
 from bmsnode.protocols.engine import dbc
+from bmsnode.protocols.engine.receiver import bind
 from bmsnode.protocols.profile import Profile
 from bmsnode.protocols.protocol import Protocol
 
 ConfigSource = Mapping[str, Any] | str | os.PathLike[str] | None
 _BUILT_IN = Document(NodeConfig().model_dump())
 _TELLTALES = {  # keys that only one kind of file has, and how that kind is used
-    "scenario": ({"steps", "config"}, "give it to `simulate` or --scenario"),
+    "scenario": ({"steps", "config", "always"}, "give it to `test`, `simulate` or --scenario"),
     "cell": ({"curve", "dynamics"}, "name it in `pack.cell`"),
     "profile": ({"dbc", "send", "receive", "services"}, "pass it with --protocol"),
 }
@@ -58,7 +60,7 @@ def build_nodes(files: Sequence[Document], flags: Mapping[str, Any] | None = Non
     loader, flags = _Loader(), dict(flags or {})
     iface = Document({"iface": flags.pop("iface")} if "iface" in flags else {})
     for file in files:
-        _check_shape(file)
+        check_shape(file)
     listing = topmost([_BUILT_IN, *files], "nodes")
     entries = listing.data if listing.place[-1:] == ("nodes",) and listing.data else []
     tops = [replace(file, data={k: v for k, v in (file.data or {}).items() if k != "nodes"}) for file in files]
@@ -75,7 +77,7 @@ def build_nodes(files: Sequence[Document], flags: Mapping[str, Any] | None = Non
     return nodes
 
 
-def _check_shape(file: Document) -> None:
+def check_shape(file: Document) -> None:
     """The keys that only a file's top may have."""
     if not isinstance(file.data, Mapping | None):
         file.parse(Config)
@@ -89,11 +91,12 @@ def _check_shape(file: Document) -> None:
 
 
 class _Loader:
-    """Reads each profile and cell file once, however many nodes use it."""
+    """Reads each profile, DBC and cell file once, however many nodes use it."""
 
     def __init__(self) -> None:
         self._protocols: dict[Path, Protocol] = {}
         self._cells: dict[Path, tuple[CellModel, Document]] = {}
+        self._databases: dict[tuple[Path, str | None], Database] = {}
 
     def node(self, layers: list[Document]) -> Node:
         path = _named(layers, "protocol", "protocol")
@@ -117,17 +120,34 @@ class _Loader:
             )
         if config.id_offset and protocol.own_framing:
             raise topmost(layers, "id_offset").error(protocol.own_framing)
-        node = Node(Blueprint(config, cell, protocol))
+        node = Node(Blueprint(config, cell, protocol, self._device(layers, config, protocol)))
         for service in node.services:
             for address in (*service.sends.values(), *service.listens):
                 last = ID_BITS if address & EXTENDED else LAST_STANDARD_ID
                 if not 0 <= (address & ID_BITS) + config.id_offset <= last:
                     raise topmost(layers, "id_offset").error(f"moves ID {spell(address)} out of range; use less")
-        for rules in protocol.incoming:
+        for rules in node.blueprint.device.incoming:
+            if (address := dbc.address(rules.message) + config.id_offset) in node.sends.values():
+                raise rules.place.error(f"ID {spell(address)} is one that the battery sends; change the device's")
+        for rules in node.blueprint.incoming:
             for name in rules.inputs:
                 with rules.place.at("set", name).blamed():
                     node.vocabulary.change(name, None)
         return node
+
+    def _device(self, layers: list[Document], config: NodeConfig, protocol: Protocol) -> Device:
+        settings, databases = config.device, [protocol.database]
+        if settings.dbc:
+            place = topmost(layers, "device", "dbc")
+            key = place.folder / settings.dbc, settings.encoding
+            if key not in self._databases:
+                with place.blamed():
+                    self._databases[key] = load_dbc(*key)[1]
+            databases.insert(0, self._databases[key])
+        # The rules may come from several layers, so they are taken as merged, and blamed on the topmost.
+        rules = settings.model_dump(exclude_unset=True).get("receive")
+        incoming = bind(replace(topmost(layers, "device", "receive"), data=rules), *databases)
+        return Device(databases[0] if settings.dbc else Database(), incoming)
 
 
 def _named(layers: list[Document], kind: str, *keys: str) -> Path:

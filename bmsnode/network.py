@@ -17,9 +17,10 @@ from typing import Protocol, TypeVar
 import can
 
 from bmsnode.events import Event
+from bmsnode.heard import Heard, Said
 from bmsnode.node import Node
 from bmsnode.protocols.address import address_of
-from bmsnode.ticks import MS_US, NEVER_US, SECOND_US, TICK_US
+from bmsnode.ticks import MS_US, NEVER_US, SECOND_US, TICK_US, to_us
 
 # Between two nodes a frame takes this long, one after another, so nodes that answer each other cannot stop time.
 CROSSING_US = 250
@@ -46,12 +47,15 @@ class Device(Protocol):
 
 
 class Bus:
-    def __init__(self, iface: str, nodes: list[Node]) -> None:
+    def __init__(self, iface: str) -> None:
         self.iface = iface  # empty for the embedded bus
-        self.nodes = nodes
         self.devices: list[Device] = []
         # The way to a real bus, if there is one. It returns the frames that were not lost.
         self.carry: Callable[[list[can.Message]], list[can.Message]] | None = None
+
+    def connect(self, nodes: list[Node]) -> None:
+        self.nodes = nodes
+        self.heard = Heard(nodes)
         self.listeners: dict[int, list[Node]] = {}
         for node in nodes:
             for address in node.listens:
@@ -74,31 +78,38 @@ class _Station:
     planned_us: int = NEVER_US
 
 
+def ifaces_of(nodes: Sequence[Node]) -> list[str]:
+    return list(dict.fromkeys(node.config.iface or "" for node in nodes))
+
+
 class Network:
     def __init__(self, nodes: Sequence[Node], live: bool = False) -> None:
         """A `live` one spreads its nodes' ticks, and hands over the frames that are due before it runs a tick."""
-        self.nodes = list(nodes)
         self.now_us = 0
         self.observers: list[Observer] = []
         self.samplers: list[Callable[[Node, int], None]] = []  # called after each tick, with its time
-        self.buses = {
-            iface: Bus(iface, [node for node in nodes if (node.config.iface or "") == iface])
-            for iface in dict.fromkeys(node.config.iface or "" for node in nodes)
-        }
+        self.buses = {iface: Bus(iface) for iface in ifaces_of(nodes)}
         self._live = live
-        self._stations = []
-        for index, node in enumerate(nodes):
-            # Whole milliseconds, as frame offsets are, so that many nodes share each wake-up.
-            phase_us = index * (TICK_US // MS_US) // len(nodes) * MS_US if live else 0
-            self._stations.append(_Station(node, self.buses[node.config.iface or ""], index, phase_us))
-        self._station_of = {station.node: station for station in self._stations}
-        self._in_step = live or any(bus.nodes_converse for bus in self.buses.values())
-        self._due: list[tuple[int, bool, int]] = [(NEVER_US, False, 0)]
         self._scripts: list[tuple[int, int, Script]] = [(NEVER_US, -1, iter(()))]
         self._order = count()
         self._frames: dict[Bus, list[can.Message]] = {}
         self._events: list[tuple[Node, Event]] = []
         self._halted = False
+        self.connect(nodes)
+
+    def connect(self, nodes: Sequence[Node]) -> None:
+        """Puts these on the buses, in place of any that were there. Their clocks start now."""
+        self.nodes = list(nodes)
+        for iface, bus in self.buses.items():
+            bus.connect([node for node in nodes if (node.config.iface or "") == iface])
+        self._stations = []
+        for index, node in enumerate(nodes):
+            # Whole milliseconds, as frame offsets are, so that many nodes share each wake-up.
+            stagger_us = index * (TICK_US // MS_US) // len(nodes) * MS_US if self._live else 0
+            self._stations.append(_Station(node, self.buses[node.config.iface or ""], index, self.now_us + stagger_us))
+        self._station_of = {station.node: station for station in self._stations}
+        self._in_step = self._live or any(bus.nodes_converse for bus in self.buses.values())
+        self._due: list[tuple[int, bool, int]] = [(NEVER_US, False, 0)]
 
     @property
     def due_us(self) -> int:
@@ -157,13 +168,16 @@ class Network:
             if device is not sender:
                 device.hear([frame])
         self._frames[bus] = [frame]
+        bus.heard.note(Said(self.now_us, frame, None))
         for node in bus.listeners.get(address_of(frame), ()):
             self.act(node, node.receive, frame)
 
     def inject(self, node: Node, frame: can.Message) -> None:
         """A frame for one node alone. Observers see it, but the bus does not."""
         frame = self._received(frame, node)
-        self._frames.setdefault(self.bus_of(node), []).append(frame)
+        bus = self.bus_of(node)
+        self._frames.setdefault(bus, []).append(frame)
+        bus.heard.note(Said(self.now_us, frame, None), watched=False)
         self.act(node, node.receive, frame)
 
     def publish(self) -> None:
@@ -227,6 +241,12 @@ class Network:
         if frames := node.transmitter.outbox:
             node.transmitter.outbox = []
             self._frames.setdefault(bus, []).extend(frames)
+            if station.phase_us:
+                for frame in frames:
+                    frame.timestamp = (to_us(frame.timestamp) + station.phase_us) / SECOND_US
+            if len(bus.nodes) > 1:
+                for frame in frames:
+                    bus.heard.note(Said(to_us(frame.timestamp), frame, node))
             if bus.nodes_converse:
                 self._send_across(bus, node, frames)
         if node.events.fresh:
@@ -246,10 +266,13 @@ class Network:
                 bus.crossing.append((sender, frame))
 
     def _cross(self, bus: Bus) -> Script:
-        while bus.crossing:
+        crossing = bus.crossing
+        while crossing:
             yield self.now_us + CROSSING_US
-            sender, frame = bus.crossing[0]
+            if crossing is not bus.crossing:
+                return  # its nodes have been replaced
+            sender, frame = crossing[0]
             for node in bus.listeners[address_of(frame)]:
                 if node is not sender:
                     self.act(node, node.receive, frame)
-            bus.crossing.popleft()
+            crossing.popleft()

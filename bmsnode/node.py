@@ -7,10 +7,12 @@ change made at a tick's instant shows in that tick.
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from random import Random
 from typing import Any
 
 import can
+from cantools.database import Message
 
 from bmsnode.ad7280a.layout import Board, Layout
 from bmsnode.config import NodeConfig
@@ -27,7 +29,10 @@ from bmsnode.pack.circuit import Pack
 from bmsnode.pack.model import CellModel
 from bmsnode.pack.sensors import Sensors
 from bmsnode.protocols.address import address_of
+from bmsnode.protocols.device import Device
+from bmsnode.protocols.engine.receiver import Incoming, Receiver
 from bmsnode.protocols.protocol import Protocol
+from bmsnode.protocols.service import Service
 from bmsnode.protocols.transmitter import Transmitter
 from bmsnode.saves import Saves
 from bmsnode.ticks import MS_US, TICK_S, TICK_US
@@ -41,6 +46,20 @@ class Blueprint:
     config: NodeConfig
     cell: CellModel
     protocol: Protocol
+    device: Device
+
+    @property
+    def incoming(self) -> list[Incoming]:
+        return [*self.protocol.incoming, *self.device.incoming]
+
+    @property
+    def messages(self) -> list[Message]:
+        """Of both DBCs."""
+        return [*self.protocol.database.messages, *self.device.database.messages]
+
+    @cached_property
+    def message_named(self) -> dict[str, Message]:
+        return {message.name: message for message in self.messages}
 
 
 class Node:
@@ -66,8 +85,12 @@ class Node:
         self.firmware = Firmware(config, Monitor(layout, self.board.chains), self.gauge)
 
         self.services = blueprint.protocol.attach(self, layout.cells, config)
+        self.services += [Receiver(self, rules) for rules in blueprint.device.incoming]
         self.sends = {name: a + self.id_offset for s in self.services for name, a in s.sends.items()}
-        self.listens = {a + self.id_offset: service for service in self.services for a in service.listens}
+        self.listens: dict[int, list[Service]] = {}
+        for service in self.services:
+            for address in service.listens:
+                self.listens.setdefault(address + self.id_offset, []).append(service)
         self.vocabulary = Vocabulary(layout, self.services)
 
         self._frames_received = self._frames_rejected = 0
@@ -119,11 +142,11 @@ class Node:
 
     def receive(self, frame: can.Message) -> None:
         address = address_of(frame)
-        service = self.listens.get(address)
-        if service is None or frame.is_error_frame or self._restart_us is not None:
+        if address not in self.listens or frame.is_error_frame or self._restart_us is not None:
             return
         self._frames_received += 1
-        if not service.receive(address - self.id_offset, bytes(frame.data)):
+        understood = [service.receive(address - self.id_offset, bytes(frame.data)) for service in self.listens[address]]
+        if not any(understood):
             self._frames_rejected += 1
         self._plan()
 

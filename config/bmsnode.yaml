@@ -73,6 +73,15 @@ limits:                             # Advice to chargers and inverters
   charge_c_rate: 0.5                # Amps for each Ah of capacity
   discharge_c_rate: 1
 
+device:                             # Yours, which is being judged
+  dbc: null                         # Its own frames, where the protocol's DBC lacks them
+  encoding: null                    # Of that file, if the guess is wrong
+  receive: {}                       # As in a profile
+  react_s: 3                        # To follow a limit, a refusal or a permission
+  lost_s: 10                        # To stop once the battery is silent
+  start_s: 20                       # To join the bus, and again to start its current
+  tolerance_a: 0.5                  # This much over a limit, or over 0, is no fault
+
 tabos:                              # For `protocol: tabos`
   switch: 0                         # The rotary switch; the node ID is 0x10 + this
   autostart: true                   # Enter Operational without an NMT start

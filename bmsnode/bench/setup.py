@@ -7,8 +7,7 @@ from typing import Any
 
 from bmsnode.bench.scenario.file import Scenario
 from bmsnode.bench.scenario.playback import Playback
-from bmsnode.bench.scenario.rig import Step
-from bmsnode.bench.scenario.steps import Expect, Play
+from bmsnode.bench.scenario.steps import Play
 from bmsnode.errors import InputError
 from bmsnode.loader import build_nodes, document
 from bmsnode.network import Network
@@ -37,23 +36,21 @@ class Setup:
                 node.vocabulary.check(self.inputs)
             except InputError as error:
                 raise InputError(f"--set: {error}") from None
-        return network, Playback(network, self.scenario.steps if self.scenario else Step())
+        return network, Playback(network, self.scenario.steps, self.scenario.always) if self.scenario else Playback(
+            network
+        )
 
     def power_on(self, network: Network) -> None:
         for node in network.nodes:
             node.set(self.inputs)
         network.power_on()
 
-    @property
-    def expectations(self) -> list[Expect]:
-        return [step for step in self.scenario.steps.walk() if isinstance(step, Expect)] if self.scenario else []
-
     def check_outputs(self, *more: Path | None) -> None:
         inputs = [self.config]
         if self.scenario:
             inputs += [
                 self.scenario.file.path,
-                *(s.path for s in self.scenario.steps.walk() if isinstance(s, Play)),
+                *(s.path for s in self.scenario.whole.walk() if isinstance(s, Play)),
             ]
         taken = {path.resolve() for path in inputs if path}
         for path in filter(None, (self.log, self.spi_log, *more)):
@@ -79,7 +76,7 @@ def crossed_wires(nodes: list[Node]) -> Iterator[str]:
     """One node may listen to another, but where they give the ID different names, that may be an accident."""
     senders = {(node.config.iface, address): (node, name) for node in nodes for name, address in node.sends.items()}
     for node in nodes:
-        received = {dbc.address(rules.message): rules.message.name for rules in node.blueprint.protocol.incoming}
+        received = {dbc.address(rules.message): rules.message.name for rules in node.blueprint.incoming}
         for address in node.listens:
             sender, name = senders.get((node.config.iface, address), (node, ""))
             if sender is not node and received.get(address - node.id_offset) != name:

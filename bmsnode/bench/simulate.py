@@ -24,7 +24,7 @@ class Run:
         self._setup, self._csv, self._plot, self._report = setup, csv, plot, report
         self._title = setup.scenario.file.path.stem if setup.scenario and setup.scenario.file.path else "bmsnode"
         if setup.duration_s is None and setup.scenario:
-            self._end_us, self.longest_us = NEVER_US, setup.scenario.steps.longest_us
+            self._end_us, self.longest_us = NEVER_US, setup.scenario.whole.longest_us
         else:
             self._end_us = self.longest_us = to_us(DEFAULT_S if setup.duration_s is None else setup.duration_s)
 
@@ -62,7 +62,7 @@ class Run:
             network.observers.append(FrameWriter(files.enter_context(closing(FrameLog(setup.log))).write))
         if report := self._report:
             write_text(report, "")
-            files.callback(lambda: write_text(report, junit(self._title, self.playback.rigs, setup.expectations)))
+            files.callback(lambda: write_text(report, junit(self._title, self.playback.verdicts())))
 
     def _open_for(self, node: Node, files: ExitStack) -> list[Any]:
         """The files that take something from each tick of one node."""

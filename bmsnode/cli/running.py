@@ -13,6 +13,7 @@ from bmsnode.files import bundled
 from bmsnode.ticks import LONGEST_S
 
 if TYPE_CHECKING:
+    from bmsnode.bench.scenario.playback import Playback
     from bmsnode.bench.setup import Setup
 
 _LONG_RUN_US = 600_000_000  # about a second of computing
@@ -106,11 +107,19 @@ def simulate(scenario: str | None, csv: Path | None, plot: Path | None, junit: P
     simulation = Run(setup, csv, plot, junit)
     for text in warnings(simulation.network.nodes, DEFAULT_BITRATE):
         say(f"warning: {text}")
-    with _progress(simulation.longest_us) as (tell, advance):
+    with _summarised(simulation.playback), _progress(simulation.longest_us) as (tell, advance):
         simulation.go(tell, advance)
-    if total := len(setup.expectations) * len(simulation.playback.rigs):
-        met = sum(len(rig.verdicts) for rig in simulation.playback.rigs)
-        say(f"{met} of {total} expectations met" + "; the run ended before the rest" * (met < total))
+
+
+@contextmanager
+def _summarised(playback: "Playback") -> Iterator[None]:
+    from bmsnode.bench.scenario.verdicts import summary
+
+    try:
+        yield
+    finally:
+        if playback.started and (verdicts := playback.verdicts()):
+            say(summary(verdicts))
 
 
 @contextmanager

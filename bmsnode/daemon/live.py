@@ -13,7 +13,6 @@ import can
 
 from bmsnode.bench.python.batteries import Batteries, Layers, Result
 from bmsnode.bench.scenario.playback import Playback
-from bmsnode.bench.scenario.rig import Step
 from bmsnode.bench.setup import Setup
 from bmsnode.daemon.address import Address
 from bmsnode.daemon.clock import new_loop
@@ -34,7 +33,7 @@ class LiveNode(Batteries):
         self._cleanup = ExitStack()
         self.control = Path(self._cleanup.enter_context(tempfile.TemporaryDirectory())) / "control.sock"
         options = Options(listen=Address(self.host, 0), control=self.control)
-        self._daemon = Daemon(Setup(), self._network, Playback(self._network, Step()), options, lambda line: None)
+        self._daemon = Daemon(Setup(), self._network, Playback(self._network), options, lambda line: None)
         self._started: Future[None] = Future()
         self._thread = Thread(target=self._serve, daemon=True)
         self._thread.start()

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from bmsnode.bench.reports.recording import Recording
+from bmsnode.bench.scenario.verdicts import summary
 from bmsnode.bench.setup import Setup, warnings
 from bmsnode.daemon.clock import new_loop
 from bmsnode.daemon.runner import Daemon, Options
@@ -54,6 +55,8 @@ def run(setup: Setup, options: Options) -> None:
         with asyncio.Runner(loop_factory=new_loop) as runner:
             runner.run(daemon.run(ready))
     finally:
+        if playback.started and (verdicts := playback.verdicts()):
+            messages.put([f"{summary(verdicts)}\n"])
         daemon.stuck |= not messages.close()
     failed = any(writer.failed for writer in daemon.writers) and not signalled
     if daemon.stuck:

@@ -9,9 +9,10 @@ from typing import Any, TypeVar
 import can
 
 from bmsnode.bench.reports.observers import event_line
+from bmsnode.bench.scenario.expectations import Expect
+from bmsnode.bench.scenario.formula import Duration
 from bmsnode.bench.scenario.frames import parse_frame
 from bmsnode.bench.scenario.playback import Playback
-from bmsnode.bench.scenario.steps import Expect
 from bmsnode.errors import InputError, unknown
 from bmsnode.events import KEPT
 from bmsnode.files.document import Document
@@ -98,8 +99,9 @@ class Batteries(ABC):
         Returns the seconds that it took, or raises ExpectationError.
         """
         __tracebackhide__ = True
-        step = Expect(Document(expression), seconds_of("within_s", within_s), 0)
-        playback = Playback(self._network, step, self._named(node))
+        step = Expect(Document(expression), Duration(Document(seconds_of("within_s", within_s))), Duration(Document(0)))
+        step.only = None if node is None else Document(node)
+        playback = Playback(self._network, [step])
         took_s = self._play(playback)
         playback.raise_error()
         return took_s

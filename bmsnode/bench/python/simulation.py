@@ -53,7 +53,7 @@ class Simulation(Batteries):
     def _play(self, playback: Playback) -> float:
         start_us = self._network.now_us
         playback.start(self._network.halt)
-        self._timeline.wait(NEVER_US, lambda: playback.finished)
+        self._timeline.wait(NEVER_US, lambda: playback.over)
         return (self._network.now_us - start_us) / SECOND_US
 
     def _keep(self, frames: list[can.Message]) -> None:

@@ -1,29 +1,34 @@
 """A scenario file, read into steps."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple, TypeVar
 
-from pydantic import Field
+from pydantic import Field, ValidatorFunctionWrapHandler, WithJsonSchema, WrapValidator
 
 from bmsnode.bench.scenario import steps
-from bmsnode.bench.scenario.frames import parse_frame
+from bmsnode.bench.scenario.conveyed import UntilSent
+from bmsnode.bench.scenario.expectations import Always, Expect, ExpectFrame, Given
+from bmsnode.bench.scenario.formula import SETTINGS, Duration
 from bmsnode.bench.scenario.rig import Step
 from bmsnode.files import bundled, yaml
 from bmsnode.files.document import Document
-from bmsnode.firmware.controller import check_command
 from bmsnode.schema import Format, Section
-from bmsnode.ticks import LONGEST_S, to_us
+from bmsnode.ticks import LONGEST_S
 
-Seconds = Annotated[float, Field(ge=0, le=LONGEST_S)]
-_ACTIONS = {  # each with the keys that may stand beside it
-    "wait_s": (),
-    "set": (),
-    "send": (),
-    "command": (),
-    "play": (),
-    "expect": ("within_s", "for_s"),
-    "repeat": ("steps",),
-}
+AnyStep = TypeVar("AnyStep", bound=Step)
+
+
+def _or_a_formula(value: object, as_a_number: ValidatorFunctionWrapHandler) -> object:
+    return value if isinstance(value, str) and any(family in value for family in SETTINGS) else as_a_number(value)
+
+
+Seconds = Annotated[
+    float,
+    Field(ge=0, le=LONGEST_S),
+    WrapValidator(_or_a_formula),
+    WithJsonSchema({"type": ["number", "string"], "minimum": 0, "maximum": LONGEST_S}),
+]
 
 
 class StepKeys(Section):
@@ -33,26 +38,44 @@ class StepKeys(Section):
     command: str = ""
     play: str = ""
     expect: Any = None
+    expect_frame: str = ""
+    given: Any = None
+    until_sent: Any = None
     within_s: Seconds = 0
     for_s: Seconds = 0
     repeat: int = Field(default=0, ge=0, le=10**9)
     steps: list["StepKeys"] = Field(default=[])
+    node: str = ""
+
+
+class AlwaysKeys(Section):
+    expect: Any
+    grace_s: Seconds = 0
+    node: str = ""
 
 
 class ScenarioKeys(Section):
     format: Format = 1
+    description: str = ""
     config: dict[str, Any] | None = None
+    always: list[AlwaysKeys] | None = None
     steps: list[StepKeys]
 
 
 @dataclass
 class Scenario:
     file: Document
-    steps: steps.Repeat
+    description: str
+    steps: list[Step]
+    always: list[Always]
 
     @property
     def config(self) -> Document:
         return self.file.at("config")
+
+    @property
+    def whole(self) -> Step:
+        return steps.Repeat(1, self.steps)
 
 
 def load_scenario(name: str) -> Scenario:
@@ -60,31 +83,67 @@ def load_scenario(name: str) -> Scenario:
 
 
 def read_scenario(file: Document) -> Scenario:
-    return Scenario(file, steps.Repeat(1, _steps(file.at("steps"), file.parse(ScenarioKeys).steps)))
+    keys = file.parse(ScenarioKeys)
+    places = (file.at("always", index) for index in range(len(keys.always or ())))
+    always = [_confined(Always(place.at("expect"), Duration(place.at("grace_s"))), place) for place in places]
+    return Scenario(file, " ".join(keys.description.split()), _steps(file.at("steps")), always)
 
 
-def _steps(place: Document, listed: list[StepKeys]) -> list[Step]:
-    return [_step(place.at(index), keys) for index, keys in enumerate(listed)]
+def _steps(place: Document) -> list[Step]:
+    return [_step(place.at(index)) for index in range(len(place.data))]
 
 
-def _step(place: Document, keys: StepKeys) -> Step:
-    action = next((key for key in place.data if key in _ACTIONS), None)
-    if action is None:
+def _step(place: Document) -> Step:
+    name = next((key for key in place.data if key in _ACTIONS), None)
+    if name is None:
         raise place.error(f"a step needs one of: {', '.join(_ACTIONS)}")
     for key in place.data:
-        if key != action and key not in _ACTIONS[action]:
-            raise place.at(key).error(f"cannot stand beside `{action}`; start a new step with `- `")
-    if action == "expect":
-        return steps.Expect(place.at(action), keys.within_s, keys.for_s)
-    if action == "repeat":
-        if not keys.steps:
-            raise place.error("`repeat` needs `steps` to repeat")
-        return steps.Repeat(keys.repeat, _steps(place.at("steps"), keys.steps))
-    with place.at(action).blamed():
-        if action == "send":
-            return steps.Send(parse_frame(keys.send))
-        if action == "command":
-            return steps.Command(check_command(keys.command))
-        if action == "play":
-            return steps.Play(place.folder / keys.play)
-    return steps.Set(place.at(action)) if action == "set" else steps.Wait(to_us(keys.wait_s))
+        if key not in (name, "node", *_ACTIONS[name].beside):
+            raise place.at(key).error(f"cannot stand beside `{name}`; start a new step with `- `")
+    return _confined(_ACTIONS[name].read(place.at(name), place), place)
+
+
+def _confined(step: AnyStep, place: Document) -> AnyStep:
+    """A step's `node` holds for every step inside it too."""
+    if place.has("node"):
+        only = place.at("node")
+        for inner in step.walk():
+            if inner.only and inner.only.data != only.data:
+                raise inner.only.error(f"the `repeat` around it is for {only.data} alone; remove one `node`")
+            inner.only = only
+    return step
+
+
+def _repeat(value: Document, step: Document) -> Step:
+    if not step.at("steps").data:
+        raise step.error("`repeat` needs `steps` to repeat")
+    return steps.Repeat(value.data, _steps(step.at("steps")))
+
+
+def _expect(value: Document, step: Document) -> Step:
+    return Expect(value, Duration(step.at("within_s")), Duration(step.at("for_s")))
+
+
+def _expect_frame(value: Document, step: Document) -> Step:
+    if not step.at("within_s").data:
+        raise step.error("the frame must come after this step begins, so give it time with `within_s`")
+    return ExpectFrame(value, Duration(step.at("within_s")))
+
+
+class _Action(NamedTuple):
+    read: Callable[[Document, Document], Step]  # from its value, and the whole step
+    beside: tuple[str, ...] = ()  # the keys that may stand with it
+
+
+_ACTIONS = {
+    "wait_s": _Action(lambda value, _: steps.Wait(Duration(value))),
+    "set": _Action(lambda value, _: steps.Set(value)),
+    "send": _Action(lambda value, _: steps.Send(value)),
+    "command": _Action(lambda value, _: steps.Command(value)),
+    "play": _Action(lambda value, _: steps.Play(value)),
+    "expect": _Action(_expect, ("within_s", "for_s")),
+    "expect_frame": _Action(_expect_frame, ("within_s",)),
+    "given": _Action(lambda value, step: Given(value, Duration(step.at("within_s"))), ("within_s",)),
+    "until_sent": _Action(lambda value, _: UntilSent(value)),
+    "repeat": _Action(_repeat, ("steps",)),
+}

@@ -6,11 +6,26 @@ import can
 from can.util import CAN_FD_DLC
 
 from bmsnode.errors import InputError
-from bmsnode.protocols.address import ID_BITS, LAST_STANDARD_ID
+from bmsnode.protocols.address import ID_BITS, LAST_STANDARD_ID, address_of, spell
 
 _SPELLING = re.compile(
     r"(?P<id>[0-9A-F]{3}|[0-9A-F]{8})#(?:(?P<remote>R[0-8]?)|(?P<fd>#[0-9A-F])?(?P<data>(?:\.?[0-9A-F]{2})*))"
 )
+_PATTERN = re.compile(r"([0-9A-F?]{3}|[0-9A-F?]{8})#(?:#[0-9A-F?])?(R|(?:[0-9A-F?]{2}){0,64}|[0-9A-F?]{0,128}\*)")
+
+
+def spell_frame(frame: can.Message) -> str:
+    return f"{spell(address_of(frame))}#{'R' if frame.is_remote_frame else frame.data.hex().upper()}"
+
+
+def frame_pattern(text: str) -> re.Pattern[str]:
+    """Matches what `spell_frame` gives. ? is any digit, and * at the end any rest."""
+    if match := _PATTERN.fullmatch(text.strip().upper().replace(".", "")):
+        return re.compile(f"{match[1]}#{match[2]}".replace("?", "[0-9A-F]").replace("*", "[0-9A-F]*"))
+    raise InputError(
+        f"{text[:40]!r} is not a frame's pattern; write 3 or 8 hex digits, #, and whole bytes, "
+        "with ? for any digit and * for any rest, as in 305#00??*"
+    )
 
 
 def parse_frame(text: object) -> can.Message:

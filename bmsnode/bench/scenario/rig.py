@@ -1,13 +1,22 @@
 """What a step is, and what it works on: one node of a network."""
 
+from collections import deque
 from collections.abc import Iterator
 
+import can
+
+from bmsnode.files.document import Document
+from bmsnode.heard import Said
 from bmsnode.network import Network, Script
 from bmsnode.node import Node
 
+MAX_UNMATCHED = 10_000
+
 
 class Step:
-    longest_us = 0
+    longest_us = 0  # as far as it can be told beforehand
+    watches_the_bus = False
+    only: Document | None = None  # its `node` key
 
     def check(self, node: Node) -> None:
         """Raises InputError if the step does not fit this node."""
@@ -17,17 +26,37 @@ class Step:
 
     def run(self, rig: "Rig") -> Iterator[int]:
         """Yields the times to wake at, on the node's clock."""
+        rig.matched_us = None
         self.act(rig)
         yield from ()
+
+    def walk(self, unrun_too: bool = True) -> Iterator["Step"]:
+        """Itself, and every step inside it."""
+        yield self
+
+    def applies_to(self, node: Node) -> bool:
+        return self.only is None or self.only.data == node.name
 
 
 class Rig:
     def __init__(self, network: Network, node: Node) -> None:
         self.network, self.node = network, node
-        self.verdicts: dict[Step, str | None] = {}  # of the expectations so far: why it failed, or None
+        self.heard = network.bus_of(node).heard
+        self.verdicts: dict[Step, str | None] = {}  # of the expectations that are decided: why it failed, or None
+        self.unfinished_loops = 0  # while a `repeat` has rounds to come, what it has met so far decides nothing
+        self.unmatched: deque[can.Message] = deque(maxlen=MAX_UNMATCHED)  # for `expect_frame`
+        self.matched_us: int | None = None  # when one last found its frame, if nothing has been done since
 
-    def script(self, step: Step) -> Script:
-        """The step, on the network's clock."""
-        run, phase_us = step.run(self), self.network.phase_us(self.node)
+    def overhear(self, said: Said) -> None:
+        if said.sender is not self.node:
+            self.unmatched.append(said.frame)
+
+    def met(self, step: Step) -> None:
+        if not self.unfinished_loops:
+            self.verdicts[step] = None
+
+    def script(self, run: Iterator[int]) -> Script:
+        """A step's `run`, on the network's clock."""
+        phase_us = self.network.phase_us(self.node)
         while (wake_us := self.network.act(self.node, next, run, None)) is not None:
             yield wake_us + phase_us

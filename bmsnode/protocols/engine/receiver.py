@@ -23,7 +23,8 @@ class Incoming:
     timeout_us: int | None
 
 
-def bind(receive: Document, database: Database) -> list[Incoming]:
+def bind(receive: Document, *databases: Database) -> list[Incoming]:
+    """Each message is taken from the first DBC that has it."""
     incoming = []
     for pattern in receive.data or {}:
         place = receive.at(pattern)
@@ -32,7 +33,8 @@ def bind(receive: Document, database: Database) -> list[Incoming]:
             with place.at("commands", name).blamed():
                 check_command(name)
         with place.blamed():
-            found = dbc.find(database, pattern)
+            having = (base for base in databases if dbc.matches(pattern, (m.name for m in base.messages)))
+            found = dbc.find(next(having, databases[0]), pattern)
         for message, numbers in found:
             commands, inputs = (_compile(place.at(key), message, numbers) for key in ("commands", "set"))
             timeout_us = round(rules.timeout_ms * MS_US) if rules.timeout_ms else None
@@ -53,6 +55,7 @@ class Receiver(Service):
         super().__init__(host)
         self.listens = {dbc.address(rules.message)}
         self._rules = rules
+        self.lapsed = ""  # its message's name, while that has outstayed its time-out
         self._signals = {signal.name for signal in rules.message.signals}
 
     def receive(self, address: int, data: bytes) -> bool:
@@ -82,14 +85,14 @@ class Receiver(Service):
             host.events.note("error", f"{rules.message.name} ignored: {reason}")
             return False
         if inputs and rules.timeout_us:
-            self.due_us = host.now_us + rules.timeout_us
+            self.due_us, self.lapsed = host.now_us + rules.timeout_us, ""
         wanted = [name for name, holds in commands.items() if holds]
         for name in wanted:
             host.command(name)
         return bool(wanted or inputs or not commands)
 
     def run(self) -> None:
-        self.due_us = NEVER_US
+        self.due_us, self.lapsed = NEVER_US, self._rules.message.name
         self.host.events.note("input", f"{self._rules.message.name} fell silent; its inputs are removed")
         self.host.set(dict.fromkeys(self._rules.inputs), quiet=True)
 

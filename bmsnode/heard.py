@@ -1,0 +1,59 @@
+"""What has been said on a bus: the latest frame of each ID, from each sender."""
+
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import can
+
+from bmsnode.node import Node
+from bmsnode.protocols.address import address_of
+from bmsnode.protocols.engine import dbc
+
+MAX_UNKNOWN_IDS = 2048  # beyond that the oldest is forgotten, so that a flood takes no memory
+
+
+class Said(NamedTuple):
+    time_us: int  # on the network's clock
+    frame: can.Message
+    sender: Node | None  # None: from outside
+
+
+class Heard:
+    def __init__(self, nodes: Iterable[Node]) -> None:
+        self.watchers: list[Callable[[Said], None]] = []
+        self._messages = {
+            dbc.address(message) + node.id_offset: message for node in nodes for message in node.blueprint.messages
+        }
+        self._known: dict[int, dict[object, Said]] = {}
+        self._unknown: dict[int, dict[object, Said]] = {}
+
+    def note(self, said: Said, watched: bool = True) -> None:
+        frame, address = said.frame, address_of(said.frame)
+        if frame.is_error_frame:
+            return
+        if message := self._messages.get(address):
+            # Another page, or a short frame, leaves the signals that it lacks at their latest values.
+            page = frozenset(dbc.decoded(message, bytes(frame.data))) if message.is_multiplexed() else None
+            latest, key = self._known.setdefault(address, {}), (said.sender, len(frame.data), page)
+        else:
+            latest, key = self._unknown.setdefault(address, {}), (said.sender, 0, None)
+            if len(self._unknown) > MAX_UNKNOWN_IDS:
+                del self._unknown[next(iter(self._unknown))]
+        latest.pop(key, None)
+        latest[key] = said
+        if watched:
+            for watcher in self.watchers:
+                watcher(said)
+
+    def by(self, listener: Node, address: int) -> list[Said]:
+        """From anyone else, the newest first."""
+        latest = self._known.get(address) or self._unknown.get(address) or {}
+        return [said for said in reversed(latest.values()) if said.sender is not listener]
+
+    def from_outside(self) -> list[Said]:
+        """The latest of each ID, the newest last."""
+        found = (
+            next((said for said in reversed(latest.values()) if said.sender is None), None)
+            for latest in (*self._known.values(), *self._unknown.values())
+        )
+        return sorted(filter(None, found), key=lambda said: said.time_us)
