@@ -1,5 +1,6 @@
-"""The `bms` and `live_bms` fixtures. pytest loads this in every run, so it imports nothing until asked."""
+"""The fixtures. pytest loads this in every run, so it imports nothing until asked."""
 
+import threading
 from collections.abc import Generator, Iterator
 from typing import TYPE_CHECKING, Any
 
@@ -23,8 +24,16 @@ def bms(request: pytest.FixtureRequest) -> "Simulation":
     from bmsnode.bench.python.simulation import Simulation
 
     simulation = Simulation(_config(request))
+    simulation._timeline.only_thread = threading.get_ident()
     request.node.stash.setdefault(_NODES, {})["bms"] = simulation
     return simulation
+
+
+@pytest.fixture
+def virtual_time(bms: "Simulation") -> Iterator[None]:
+    """Python's clocks, threads and asyncio follow `bms`, and any `can.Bus` joins its bus."""
+    with bms.virtual_time():
+        yield
 
 
 @pytest.fixture

@@ -24,6 +24,10 @@ def bitrate_option(text: str) -> Callable[[Callable[..., None]], Callable[..., N
     return click.option("--bitrate", type=click.IntRange(1000, 20_000_000), default=500_000, metavar="N", help=text)
 
 
+def speed_option(text: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    return click.option("--speed", type=Number(0.01, 10_000), default=1.0, metavar="N", help=text)
+
+
 def assignments(texts: Iterable[str]) -> dict[str, Any]:
     from bmsnode.files.scalar import scalar
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from bmsnode.cli.arguments import FILE, Number, assignments, bitrate_option, say
+from bmsnode.cli.arguments import FILE, Number, assignments, bitrate_option, say, speed_option
 from bmsnode.files import bundled
 from bmsnode.ticks import LONGEST_S
 
@@ -55,6 +55,7 @@ def _setup(scenario: str | None, options: dict[str, Any]) -> "Setup":
 @click.option("--listen", metavar="[HOST:]PORT", help="Address of the embedded bus.  [default: 127.0.0.1:29536]")
 @click.option("--wait", is_flag=True, help="Start without the interface, and join it when it appears.")
 @bitrate_option("For adapters, and the bus load.  [default: 500000]")
+@speed_option("Run the battery's clock this many times as fast.")
 @click.option("--scenario", metavar="NAME|FILE", help="Steps to play from power-on.")
 @click.option("--state-dir", type=FILE, metavar="DIR", help="Keep saved settings, SOC and cycles here.")
 @click.option("--control", type=FILE, metavar="SOCKET", help="Path of the control socket.")
@@ -74,17 +75,19 @@ def run(iface: str | None, listen: str | None, web: str | None, scenario: str | 
     """
     from bmsnode.daemon import process
     from bmsnode.daemon.address import Address
+    from bmsnode.daemon.links.pool import BusOptions
     from bmsnode.daemon.runner import Options
 
     if iface is not None and listen is not None:
         raise click.UsageError("--iface and --listen are two different buses; choose one")
     setup = _setup(scenario, options)
-    chosen = Options(**{key: options[key] for key in ("wait", "bitrate", "state_dir", "control", "web_token")})
+    bus = BusOptions(wait=options["wait"], bitrate=options["bitrate"])
+    chosen = Options(bus, **{key: options[key] for key in ("speed", "state_dir", "control", "web_token")})
     chosen.web = None if web is None else Address.parse(web)
     if iface is not None or listen is not None:
         setup.flags["iface"] = iface
     if listen is not None:
-        chosen.listen = Address.parse(listen)
+        bus.listen = Address.parse(listen)
     process.run(setup, chosen)
 
 

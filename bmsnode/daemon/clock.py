@@ -3,6 +3,7 @@
 import asyncio
 import select
 import selectors
+import time
 from collections.abc import Callable
 from typing import Any, Protocol, TypeVar
 
@@ -35,13 +36,24 @@ class Owner(Protocol):
 
 
 class Clock:
-    def __init__(self, network: Network, owner: Owner) -> None:
+    def __init__(self, network: Network, owner: Owner, speed: float = 1.0) -> None:
         self.end_us = 0  # the network goes no further; so it stands still until `start`
+        self.patience_us = round(TICK_US * speed)  # it catches up with less than this, and sits out the rest
+        self.worst_lag_us = 0
         self._network, self._owner = network, owner
+        self._speed, self._us_per_s = speed, speed * SECOND_US
         self._loop = asyncio.get_running_loop()
         self._timer: asyncio.TimerHandle | None = None
         self._timer_us = NEVER_US
         self._epoch_s = self._loop.time()
+        self.set_time_of_day()
+
+    def set_time_of_day(self) -> None:
+        """From now on it follows the monotonic clock, so that timestamps never jump."""
+        self._day_s, self._day_set_s = time.time(), self._loop.time()
+
+    def time_of_day_s(self) -> float:
+        return self._day_s + (self._loop.time() - self._day_set_s) * self._speed
 
     def start(self, end_us: int = NEVER_US) -> None:
         self._epoch_s, self.end_us = self._loop.time(), end_us
@@ -61,12 +73,13 @@ class Clock:
             self._arm()
 
     def now_us(self) -> int:
-        now_us = int((self._loop.time() - self._epoch_s) * SECOND_US)
-        if now_us - self._timer_us < TICK_US:
+        now_us = int((self._loop.time() - self._epoch_s) * self._us_per_s)
+        self.worst_lag_us = max(self.worst_lag_us, now_us - self._timer_us)
+        if now_us - self._timer_us < self.patience_us:
             return now_us
         # The batteries sit out a stall: catching up would put a burst of stale frames on the bus.
         ticks = (now_us - self._timer_us) // TICK_US + 1
-        self._epoch_s += ticks * TICK_US / SECOND_US
+        self._epoch_s += ticks * TICK_US / self._us_per_s
         self._timer_us = NEVER_US
         self._owner.stalled(ticks)
         return now_us - ticks * TICK_US
@@ -92,4 +105,4 @@ class Clock:
                 self._timer.cancel()
             self._timer_us = due_us
             if due_us != NEVER_US:
-                self._timer = self._loop.call_at(self._epoch_s + (due_us + 1) / SECOND_US, self._wake)
+                self._timer = self._loop.call_at(self._epoch_s + (due_us + 1) / self._us_per_s, self._wake)

@@ -1,24 +1,32 @@
 """The pytest plugin's `live_bms`: a daemon on a thread, with the members of a Simulation."""
 
 import asyncio
+import socket
 import tempfile
 import time
 from collections.abc import Callable
 from concurrent.futures import Future
 from contextlib import ExitStack
+from copy import copy
 from pathlib import Path
 from threading import Event, Thread
 
 import can
 
-from bmsnode.bench.python.batteries import Batteries, Layers, Result
+from bmsnode.bench.python.batteries import Batteries, Layers, Result, seconds_of
+from bmsnode.bench.reports.observers import FrameWriter
+from bmsnode.bench.scenario.file import Scenario
+from bmsnode.bench.scenario.formula import Duration
 from bmsnode.bench.scenario.playback import Playback
+from bmsnode.bench.scenario.steps import Wait
 from bmsnode.bench.setup import Setup
 from bmsnode.daemon.address import Address
 from bmsnode.daemon.clock import new_loop
-from bmsnode.daemon.links.embedded import EmbeddedLink
+from bmsnode.daemon.links.pool import BusOptions
 from bmsnode.daemon.runner import Daemon, Options
-from bmsnode.loader import ConfigSource
+from bmsnode.files.document import Document
+from bmsnode.loader import ConfigSource, build_nodes
+from bmsnode.network import Bus
 
 _POLL_S = 0.2
 
@@ -31,26 +39,45 @@ class LiveNode(Batteries):
     def __init__(self, config: ConfigSource | Layers = None) -> None:
         super().__init__(config, live=True)
         self._cleanup = ExitStack()
+        self._buses: list[can.BusABC] = []
         self.control = Path(self._cleanup.enter_context(tempfile.TemporaryDirectory())) / "control.sock"
-        options = Options(listen=Address(self.host, 0), control=self.control)
+        options = Options(BusOptions(Address(self.host, 0)), control=self.control, hear_all=True)
         self._daemon = Daemon(Setup(), self._network, Playback(self._network), options, lambda line: None)
         self._started: Future[None] = Future()
         self._thread = Thread(target=self._serve, daemon=True)
         self._thread.start()
         self._started.result()
-        link = self._daemon.links.get("")
-        self.port = link.address.port if isinstance(link, EmbeddedLink) else None
+        embedded = self._daemon.links.embedded
+        self.port = embedded.address.port if embedded else None
 
     def bus(self, node: str | None = None) -> can.BusABC:
         """A new client of the bus, or of this node's. It is shut down with the node."""
         backend, colon, channel = self._bus_of(node).iface.partition(":")
         if not backend:
-            bus = can.Bus("vcan0", "socketcand", host=self.host, port=self.port, tcp_tune=True)
+            bus = can.Bus(
+                "vcan0", "socketcand", host=self.host, port=self.port, tcp_tune=hasattr(socket, "TCP_QUICKACK")
+            )
         else:
             bus = can.Bus(channel, backend) if colon else can.Bus(backend, "socketcan", fd=True)
-        return self._cleanup.enter_context(bus)
+        self._buses.append(bus)
+        return bus
+
+    def run(self, seconds: float) -> list[can.Message]:
+        """Waits, and returns the frames that the nodes sent meanwhile."""
+        frames: list[can.Message] = []
+        observer, wait = FrameWriter(frames.extend), Wait(Duration(Document(seconds_of("seconds", seconds))))
+        self._now(lambda: self._network.observers.append(observer))
+        try:
+            self._play(Playback(self._network, [wait]))
+        finally:
+            self._now(lambda: self._network.observers.remove(observer))
+        return [frame for frame in frames if not frame.is_rx]
 
     def close(self) -> None:
+        for bus in self._buses:  # or their threads would die noisily on a closed bus
+            for notifier in can.Notifier.find_instances(bus):
+                notifier.stop()
+            bus.shutdown()
         if self._thread.is_alive():
             self._loop.call_soon_threadsafe(self._daemon.stop)
             self._thread.join()
@@ -71,12 +98,35 @@ class LiveNode(Batteries):
         async def act() -> Result:
             return self._daemon.clock.act(action)
 
+        self._check_alive()
         return asyncio.run_coroutine_threadsafe(act(), self._loop).result()
+
+    def _send(self, bus: Bus, frame: can.Message) -> None:
+        def send() -> None:
+            outgoing = copy(frame)
+            outgoing.is_rx = False
+            self._daemon.links.of(bus).carry([outgoing])
+            self._network.deliver(bus, frame)
+
+        self._now(send)
 
     def _play(self, playback: Playback) -> float:
         start_s, ended = time.monotonic(), Event()
         self._now(lambda: playback.start(ended.set))
-        while not ended.wait(_POLL_S):
-            if not self._thread.is_alive():
-                raise RuntimeError("the live node has stopped")
+        try:
+            while not ended.wait(_POLL_S):
+                self._check_alive()
+        finally:
+            self._now(playback.stop)
         return time.monotonic() - start_s
+
+    def _renew(self, scenario: Scenario) -> None:
+        wanted = build_nodes([*self._layers, scenario.config])
+        if [node.config for node in wanted] != [node.config for node in self._network.nodes]:
+            raise scenario.config.error(
+                "a live battery cannot be changed once it runs; put these keys in the marker too"
+            )
+
+    def _check_alive(self) -> None:
+        if not self._thread.is_alive():
+            raise RuntimeError("the live node has stopped")

@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AsyncExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 
@@ -19,17 +19,13 @@ from bmsnode.daemon.address import Address
 from bmsnode.daemon.clock import Clock
 from bmsnode.daemon.control import servers
 from bmsnode.daemon.control.api import Api
-from bmsnode.daemon.links.embedded import DEFAULT_ADDRESS, EmbeddedLink
-from bmsnode.daemon.links.link import Link
-from bmsnode.daemon.links.python_can import BackendLink
-from bmsnode.daemon.links.socketcan import SocketCanLink
+from bmsnode.daemon.links.pool import BusOptions, Links
 from bmsnode.daemon.state.file import StateFile
 from bmsnode.daemon.state.keeper import Keeper
 from bmsnode.daemon.systemd import Notifier
-from bmsnode.daemon.writer import CLOSE_S, Writer
+from bmsnode.daemon.writer import Writer
 from bmsnode.network import Network
 from bmsnode.node import Node
-from bmsnode.protocols.engine.bus_load import DEFAULT_BITRATE
 from bmsnode.ticks import SECOND_US, TICK_S, to_us
 
 CALM_S = 60.0  # stalls closer together than this are one episode
@@ -37,9 +33,9 @@ CALM_S = 60.0  # stalls closer together than this are one episode
 
 @dataclass
 class Options:
-    listen: Address = DEFAULT_ADDRESS
-    wait: bool = False
-    bitrate: int = DEFAULT_BITRATE
+    bus: BusOptions = field(default_factory=BusOptions)
+    speed: float = 1.0
+    hear_all: bool = False
     state_dir: Path | None = None
     control: Path | None = None
     web: Address | None = None
@@ -53,7 +49,7 @@ class Daemon:
         self.writers: list[Writer] = []
         self.stuck = False  # a thread is blocked on its output
         self._setup, self._network, self._playback, self._options, self._say = setup, network, playback, options, say
-        self.links = {iface: self._link(iface) for iface in network.buses}
+        self.links = Links(options.bus, say)
         self._keepers: list[Keeper] = []
         self._spi_logs: dict[Node, tuple[SpiLog, Writer]] = {}
         self._log: Writer | None = None
@@ -61,12 +57,11 @@ class Daemon:
         self._notifier = Notifier()
         self._missed_ticks = 0
         self._stalled_s = -CALM_S
-        self._wall_s = time.time() - time.monotonic()  # taken once, so that timestamps never jump
 
     async def run(self, ready: Callable[[], None]) -> None:
         """Until `stop` or the end of the duration. May raise InputError or ExpectationError."""
         self._end: asyncio.Future[None] = asyncio.get_running_loop().create_future()
-        self.clock = Clock(self._network, self)
+        self.clock = Clock(self._network, self, self._options.speed)
         async with AsyncExitStack() as stack:
             lines = await self._open(stack)
             for line in lines:
@@ -97,7 +92,13 @@ class Daemon:
     def stalled(self, ticks: int) -> None:
         self._missed_ticks += ticks
         if time.monotonic() - self._stalled_s > CALM_S:
-            self._say(f"the process was held up for {ticks * TICK_S:.1f} s; the battery's time stood still meanwhile")
+            speed = self._options.speed
+            what = (
+                "the process was held up"
+                if speed == 1
+                else f"the machine cannot keep up with --speed {speed:g}: it was behind"
+            )
+            self._say(f"{what} for {ticks * TICK_S:.1f} s; the battery's time stood still meanwhile")
         self._stalled_s = time.monotonic()
 
     def counters(self) -> dict[str, int]:
@@ -108,20 +109,14 @@ class Daemon:
             "state_errors": sum(keeper.errors for keeper in self._keepers),
         }
 
-    def _link(self, iface: str) -> Link:
-        if not iface:
-            return EmbeddedLink(self._options.listen, self._say)
-        return BackendLink(iface, self._options.bitrate, self._say) if ":" in iface else SocketCanLink(iface, self._say)
-
     async def _open(self, stack: AsyncExitStack) -> list[str]:
         """Logs come last, so that a start that fails leaves an earlier log as it was."""
         network, options, lines = self._network, self._options, []
-        stack.callback(self._close_links)
-        for iface, link in self.links.items():
-            bus = network.buses[iface]
-            link.time_s = lambda: self._wall_s + time.monotonic()
-            link.join(bus)
-            await link.open(options.wait)
+        stack.callback(self.links.close)
+        hear_all = options.hear_all or self._playback.watches_the_bus
+        for bus in network.buses.values():
+            link = await self.links.join(bus, hear_all or any(node.config.device.dbc for node in bus.nodes))
+            link.keep_time(self.clock.time_of_day_s, options.speed)
             what = describe(bus.nodes[0]) if len(bus.nodes) == 1 else f"{len(bus.nodes)} batteries"
             lines.append(f"{what}, on {link.name}")
         api = Api(network, self.links, self.clock, self.counters)
@@ -158,8 +153,8 @@ class Daemon:
         network.samplers.append(self._ticked)
         self._setup.power_on(network)
         self._playback.start(self._scenario_ended)
-        for iface, link in self.links.items():
-            link.deliver = partial(self.clock.act, network.deliver, network.buses[iface])
+        for bus in network.buses.values():
+            self.links.of(bus).deliver = partial(self.clock.act, network.deliver, bus)
 
     def _scenario_ended(self) -> None:
         if self._playback.error:
@@ -168,7 +163,7 @@ class Daemon:
     def _end_on_time(self) -> None:
         """The duration is the batteries' time, which a stall puts off."""
         if (left_us := self.clock.end_us - self.clock.now_us()) > 0:
-            asyncio.get_running_loop().call_later(left_us / SECOND_US, self._end_on_time)
+            asyncio.get_running_loop().call_later(left_us / SECOND_US / self._options.speed, self._end_on_time)
             return
         self.clock.act(lambda: None)  # a scenario's step at the very end still counts
         self.stop()
@@ -184,22 +179,12 @@ class Daemon:
         """After each tick of the first node, so that a tick that hangs starves the watchdog."""
         self._notifier.feed_watchdog()
         self._flush_log()
-        for iface, link in self.links.items():
-            if link.poll():
-                for node in self._network.buses[iface].nodes:
-                    node.announce()
+        self.links.poll(self._network)
 
     def _flush_log(self) -> None:
         if self._log:
             self._log.put(self._unlogged.copy())
             self._unlogged.clear()
-
-    def _close_links(self) -> None:
-        until_s = time.monotonic() + CLOSE_S
-        for link in self.links.values():
-            link.close()
-        for link in self.links.values():
-            link.wait_closed(until_s)
 
     def _close_writers(self) -> None:
         self.stuck = not all([writer.close() for writer in self.writers])  # noqa: C419 - close every one

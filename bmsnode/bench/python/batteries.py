@@ -1,19 +1,21 @@
 """What `Simulation` and `live_bms` have in common: everything but how time passes."""
 
+import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
-from types import MappingProxyType
 from typing import Any, TypeVar
 
 import can
 
 from bmsnode.bench.reports.observers import event_line
 from bmsnode.bench.scenario.expectations import Expect
+from bmsnode.bench.scenario.file import Scenario, load_scenario
 from bmsnode.bench.scenario.formula import Duration
 from bmsnode.bench.scenario.frames import parse_frame
 from bmsnode.bench.scenario.playback import Playback
-from bmsnode.errors import InputError, unknown
+from bmsnode.bench.scenario.verdicts import Outcome, summary
+from bmsnode.errors import CannotCheckError, ExpectationError, InputError, unknown
 from bmsnode.events import KEPT
 from bmsnode.files.document import Document
 from bmsnode.firmware.readings import Readings
@@ -32,25 +34,25 @@ class Layers(list[Document]):
 class Battery:
     """One of `nodes`."""
 
-    def __init__(self, owner: "Batteries", node: Node) -> None:
-        self._owner, self._node = owner, node
+    def __init__(self, owner: "Batteries", name: str) -> None:
+        self._owner, self._name = owner, name
 
     @property
     def readings(self) -> Readings:
         """What the firmware last published."""
-        return self._node.readings
+        return self._owner._named(self._name)[0].readings
 
     def set(self, inputs: Mapping[str, Any]) -> None:
-        self._owner._set([self._node], inputs)
+        self._owner._set(self._owner._named(self._name), inputs)
 
     def command(self, name: str) -> None:
-        self._owner._command([self._node], name)
+        self._owner._command(self._owner._named(self._name), name)
 
 
 class Batteries(ABC):
     def __init__(self, config: ConfigSource | Layers, live: bool) -> None:
-        self._network = Network(build_nodes(config if isinstance(config, Layers) else [document(config)]), live)
-        self._batteries = {node.name: Battery(self, node) for node in self._network.nodes}
+        self._layers = list(config) if isinstance(config, Layers) else [document(config)]
+        self._network = Network(build_nodes(self._layers), live)
 
     @abstractmethod
     def _now(self, action: Callable[[], Result]) -> Result:
@@ -60,18 +62,20 @@ class Batteries(ABC):
     def _play(self, playback: Playback) -> float:
         """Lets time pass until it has ended, and returns the seconds that took."""
 
+    @abstractmethod
+    def _renew(self, scenario: Scenario) -> None:
+        """Makes the nodes what the scenario's `config` asks for."""
+
     @property
     def nodes(self) -> Mapping[str, Battery]:
         """By name."""
-        return MappingProxyType(self._batteries)
+        return {node.name: Battery(self, node.name) for node in self._network.nodes}
 
     @property
     def readings(self) -> Readings:
         """What the firmware last published."""
-        if len(self._batteries) > 1:
-            raise InputError(
-                f"several nodes run here; say whose, as in nodes[{next(iter(self._batteries))!r}].readings"
-            )
+        if len(self._network.nodes) > 1:
+            raise InputError(f"several nodes run here; say whose, as in nodes[{next(iter(self.nodes))!r}].readings")
         return self._network.nodes[0].readings
 
     @property
@@ -93,6 +97,31 @@ class Batteries(ABC):
     def command(self, name: str) -> None:
         self._command(self._network.nodes, name)
 
+    def send(self, message: can.Message | str, node: str | None = None) -> None:
+        """Puts a frame on the bus, or on this node's."""
+        frame = message if isinstance(message, can.Message) else parse_frame(message)
+        self._send(self._bus_of(node), frame)
+
+    def play(self, scenario: str | os.PathLike[str]) -> None:
+        """Runs a scenario, by its path or its bundled name. Raises ExpectationError unless all of it is met.
+
+        One whose check this battery cannot make raises unittest.SkipTest, which pytest too takes as a skip.
+        """
+        __tracebackhide__ = True
+        loaded = load_scenario(os.fspath(scenario))
+        if loaded.config.data:
+            self._renew(loaded)
+        try:
+            playback = Playback(self._network, loaded.steps, loaded.always)
+            self._play(playback)
+            playback.raise_error()
+        except CannotCheckError as reason:
+            from unittest import SkipTest
+
+            raise SkipTest(str(reason)) from None
+        if any(verdict.outcome != Outcome.MET for verdict in playback.verdicts()):
+            raise ExpectationError(f"{scenario}: {summary(playback.verdicts())}")
+
     def run_until(self, expression: str, within_s: float, node: str | None = None) -> float:
         """Lets time pass until the expression has held on every node, or on this one.
 
@@ -106,6 +135,9 @@ class Batteries(ABC):
         playback.raise_error()
         return took_s
 
+    def _send(self, bus: Bus, frame: can.Message) -> None:
+        self._now(lambda: self._network.deliver(bus, frame))
+
     def _set(self, nodes: Sequence[Node], inputs: Mapping[str, Any]) -> None:
         for node in nodes[1:]:  # so that one refusal leaves every node as it was
             node.vocabulary.check(inputs)
@@ -117,19 +149,15 @@ class Batteries(ABC):
     def _named(self, name: str | None) -> list[Node]:
         if name is None:
             return self._network.nodes
-        if name not in self._batteries:
-            raise InputError(unknown("node", name, self._batteries))
-        return [self._batteries[name]._node]
+        if named := [node for node in self._network.nodes if node.name == name]:
+            return named
+        raise InputError(unknown("node", name, self.nodes))
 
     def _bus_of(self, name: str | None) -> Bus:
         first, *others = dict.fromkeys(map(self._network.bus_of, self._named(name)))
         if others:
             raise InputError(f"the nodes are on several buses; say whose, as in node={first.nodes[0].name!r}")
         return first
-
-
-def as_frame(message: can.Message | str) -> can.Message:
-    return message if isinstance(message, can.Message) else parse_frame(message)
 
 
 def seconds_of(name: str, seconds: object) -> float:

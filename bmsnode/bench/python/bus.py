@@ -1,5 +1,6 @@
 """A python-can bus in virtual time."""
 
+import math
 from collections import deque
 from collections.abc import Callable, Sequence
 from copy import copy
@@ -12,20 +13,19 @@ from can.broadcastmanager import (
     RestartableCyclicTaskABC,
 )
 
-from bmsnode.bench.python.timeline import Timeline
+from bmsnode.bench.python.timeline import PATIENCE_S, TIME_OF_DAY_S, Timeline
 from bmsnode.network import Bus
 from bmsnode.ticks import LONGEST_S, NEVER_US, to_us
 
 QUEUE_FRAMES = 100_000  # a bus that nobody reads keeps the newest
-PATIENCE_S = 3600.0
 
 
 class VirtualBus(can.BusABC):
-    def __init__(self, timeline: Timeline, bus: Bus) -> None:
+    def __init__(self, timeline: Timeline, bus: Bus, hears_itself: bool = False) -> None:
         super().__init__(channel="bmsnode")
         self.channel_info = "bmsnode simulation"
         self.timeline = timeline
-        self._bus = bus
+        self._bus, self._hears_itself = bus, hears_itself
         self._queue: deque[can.Message] = deque(maxlen=QUEUE_FRAMES)
         bus.devices.append(self)
 
@@ -38,14 +38,24 @@ class VirtualBus(can.BusABC):
 
     def send(self, msg: can.Message, timeout: float | None = None) -> None:
         self._check_open()
-        self.timeline.now(lambda: self.timeline.network.deliver(self._bus, msg, self))
+        timeline = self.timeline
+        timeline.now(lambda: timeline.network.deliver(self._bus, msg, None if self._hears_itself else self))
+        if timeline.threads:
+            timeline.threads.spend()
 
     def recv(self, timeout: float | None = None) -> can.Message | None:
         self._check_open()
-        end_us = self.timeline.network.now_us + to_us(PATIENCE_S if timeout is None else min(timeout, LONGEST_S))
-        self.timeline.wait(end_us, self._queue.__len__, for_frames=True)
+        timeline = self.timeline
+        if not self._queue:
+            # With other threads about, a reader may well wait for ever.
+            seconds = timeout if timeout is not None else math.inf if timeline.threads else PATIENCE_S
+            end_us = NEVER_US if seconds > LONGEST_S else timeline.network.now_us + to_us(seconds)
+            timeline.wait(end_us, lambda: self._queue or self._is_shutdown, for_frames=True)
+            self._check_open()
         if self._queue:
-            return self._queue.popleft()
+            frame = self._queue.popleft()
+            frame.timestamp += TIME_OF_DAY_S if timeline.threads else 0
+            return frame
         if timeout is None:
             raise can.CanOperationError(f"no frame in {PATIENCE_S:g} virtual seconds; give recv() a timeout")
         return None
@@ -60,6 +70,7 @@ class VirtualBus(can.BusABC):
         """There is nothing to release, so no warning if it was never shut down."""
 
     def _check_open(self) -> None:
+        self.timeline.check_thread()
         if self._is_shutdown:
             raise can.CanOperationError("the bus has been shut down")
 

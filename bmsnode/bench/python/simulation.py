@@ -1,16 +1,20 @@
 """The Python API: batteries in virtual time."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 
 import can
 
-from bmsnode.bench.python.batteries import Batteries, Layers, Result, as_frame, seconds_of
+from bmsnode.bench.python.batteries import Batteries, Layers, Result, seconds_of
 from bmsnode.bench.python.bus import VirtualBus
 from bmsnode.bench.python.timeline import Timeline
 from bmsnode.bench.reports.observers import FrameWriter
+from bmsnode.bench.scenario.file import Scenario
 from bmsnode.bench.scenario.playback import Playback
-from bmsnode.loader import ConfigSource
-from bmsnode.ticks import NEVER_US, SECOND_US, to_us
+from bmsnode.errors import ExpectationError, InputError, unknown
+from bmsnode.loader import ConfigSource, build_nodes
+from bmsnode.network import Bus, ifaces_of
+from bmsnode.ticks import LONGEST_S, SECOND_US, to_us
 
 
 class Simulation(Batteries):
@@ -26,10 +30,6 @@ class Simulation(Batteries):
         self._running = False
         self._network.observers.append(FrameWriter(self._keep))
         self._now(self._network.power_on)
-
-    def send(self, message: can.Message | str, node: str | None = None) -> None:
-        """Puts a frame on the bus, or on this node's. The next `run` returns any reply."""
-        self._now(lambda: self._network.deliver(self._bus_of(node), as_frame(message)))
 
     def run(self, seconds: float) -> list[can.Message]:
         """Lets time pass, and returns the frames that the nodes sent."""
@@ -47,14 +47,41 @@ class Simulation(Batteries):
         """A python-can bus on which waiting for a frame makes virtual time pass."""
         return VirtualBus(self._timeline, self._bus_of(node))
 
+    def virtual_time(self) -> AbstractContextManager[None]:
+        """Inside it, Python's clocks, threads and asyncio follow the battery, and any `can.Bus` joins its bus."""
+        from bmsnode.bench.python.virtual_time import virtual_time
+
+        return virtual_time(self._timeline, self._bus_on)
+
     def _now(self, action: Callable[[], Result]) -> Result:
         return self._timeline.now(action)
 
     def _play(self, playback: Playback) -> float:
-        start_us = self._network.now_us
-        playback.start(self._network.halt)
-        self._timeline.wait(NEVER_US, lambda: playback.over)
+        __tracebackhide__ = True
+        start_us, threads = self._network.now_us, self._timeline.threads
+        crashes = threads.crashes if threads else []
+        self._now(lambda: playback.start(self._network.halt))
+        try:
+            self._timeline.wait(start_us + to_us(LONGEST_S), lambda: playback.over or crashes)
+        finally:
+            playback.stop()
+        if crashes:  # or a device that has died would pass for one that has stopped
+            raise ExpectationError(crashes.pop())
         return (self._network.now_us - start_us) / SECOND_US
+
+    def _renew(self, scenario: Scenario) -> None:
+        nodes = build_nodes([*self._layers, scenario.config])
+        if set(ifaces_of(nodes)) != set(self._network.buses):
+            raise scenario.config.error("changes the buses; give the Simulation the same `iface` keys")
+        self._now(lambda: self._network.connect(nodes))
+        self._now(self._network.power_on)
+
+    def _bus_on(self, channel: object) -> Bus:
+        """With one bus, any channel is that one."""
+        buses = {bus.nodes[0].transmitter.channel: bus for bus in self._network.buses.values()}
+        if len(buses) > 1 and channel not in buses:
+            raise InputError(f"can.Bus: {unknown('channel', channel, buses)}")
+        return buses.get(str(channel)) or next(iter(buses.values()))
 
     def _keep(self, frames: list[can.Message]) -> None:
         """`run` returns what was sent while it ran, and what was sent at the instant that it began."""

@@ -15,6 +15,7 @@ from bmsnode.firmware.readings import NUMBERED, Numbered, Readings
 from bmsnode.firmware.state import State
 from bmsnode.node import Node
 from bmsnode.protocols.engine.schedule import trial_readings
+from bmsnode.ticks import TICK_US
 
 _FAULTS = {f"fault.{rule.name}": rule for rule in RULES}
 _NAMES = [*(name for name in Readings._fields if name not in ("fault", "warning")), *_FAULTS]
@@ -33,6 +34,7 @@ class UntilSent(Step):
 
     def run(self, rig: Rig) -> Iterator[int]:
         node = rig.node
+        yield -(-node.now_us // TICK_US) * TICK_US  # until the next tick, frames still carry the last one's readings
         told_us = max(service.told_by_us(*pair) for pair in self._pairs(node) for service in node.services)
         yield max(node.now_us, told_us + 1)
 

@@ -1,7 +1,7 @@
 """The JSON API, the same on the control socket and on --web. docs/control.md lists the routes."""
 
 import json
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from typing import Any
 
@@ -11,6 +11,7 @@ from cantools.database import DecodeError
 from bmsnode import __version__
 from bmsnode.daemon.clock import Clock
 from bmsnode.daemon.links.link import Link
+from bmsnode.daemon.links.pool import Links
 from bmsnode.errors import InputError, unknown
 from bmsnode.firmware.controller import COMMANDS
 from bmsnode.firmware.faults import raised
@@ -41,11 +42,9 @@ async def _errors_as_json(request: web.Request, handler: Handler) -> web.StreamR
 
 
 class Api:
-    def __init__(
-        self, network: Network, links: Mapping[str, Link], clock: Clock, counters: Callable[[], dict[str, int]]
-    ) -> None:
+    def __init__(self, network: Network, links: Links, clock: Clock, counters: Callable[[], dict[str, int]]) -> None:
         self._nodes = {node.name: node for node in network.nodes}
-        self._link_of = {node: links[network.bus_of(node).iface] for node in network.nodes}
+        self._link_of = {node: links.of(network.bus_of(node)) for node in network.nodes}
         self._network, self._clock, self._counters = network, clock, counters
 
     def application(self) -> web.Application:

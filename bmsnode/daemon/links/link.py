@@ -16,9 +16,10 @@ RECOVERED_S = 1.5  # longer than the slowest usual period, so that a bus that st
 class Link(ABC):
     def __init__(self, name: str, say: Callable[[str], None]) -> None:
         self.name = name
-        self.addresses: set[int] = set()  # those that its nodes listen to
+        self.addresses: set[int] | None = None  # those that it must receive; None for all
         self.own_addresses: set[int] = set()  # those that they only send
         self.fd = False
+        self.speed = 1.0
         self.time_s: Callable[[], float] = time.time
         self.deliver: Callable[[can.Message], None] = lambda frame: None
         self.counts = {"outages": 0, "frames_dropped": 0}
@@ -40,12 +41,16 @@ class Link(ABC):
     @abstractmethod
     def _transmit(self, frame: can.Message) -> bool: ...
 
-    def join(self, bus: Bus) -> None:
+    def join(self, bus: Bus, hear_all: bool) -> None:
         """Becomes this bus's way to the outside."""
         bus.carry = self.carry
-        self.addresses = set(bus.listeners)
+        self.addresses = None if hear_all else set(bus.listeners)
         self.own_addresses = {a for node in bus.nodes for a in node.sends.values() if a not in node.listens}
         self.fd = any(m.fd for node in bus.nodes for m in node.blueprint.protocol.outgoing(node.config.pack.cells))
+
+    def keep_time(self, time_s: Callable[[], float], speed: float) -> None:
+        """The time of day for its frames, and how much faster than real time that runs."""
+        self.time_s, self.speed = time_s, speed
 
     def carry(self, frames: list[can.Message]) -> list[can.Message]:
         """Sends those that the nodes sent, and returns all that were not dropped, with the time of day."""

@@ -70,6 +70,8 @@ class SocketCanLink(Link):
         asyncio.get_running_loop().add_reader(self._bus.fileno(), self._read)
 
     def _filters(self) -> list[CanFilter] | None:
+        if self.addresses is None:
+            return None
         # With nothing to listen for, ID 0 stands in: python-can takes an empty list to mean everything.
         filters: list[CanFilter] = [
             {

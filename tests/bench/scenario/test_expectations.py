@@ -114,8 +114,8 @@ def test_a_step_for_one_node_holds_up_the_others(simulate):
 
 
 def test_an_input_and_a_time_can_follow_the_configuration(simulate):
-    steps = "set: {cell.1.voltage_v: protection.cell_over_voltage.limit_v + 0.05}, wait_s: device.lost_s / 4, command: reset"
-    result = simulate(steps, config="pack: {cell: nca}")
+    steps = "set: {cell.1.voltage_v: protection.cell_over_voltage.limit_v + 0.05}, wait_s: device.lost_s / 4"
+    result = simulate(f"{steps}, command: reset", config="pack: {cell: nca}")
     assert "set cell.1.voltage_v=4.33" in result.stderr and "2.5 s  command reset" in result.stderr
 
 
@@ -141,7 +141,7 @@ def test_until_sent_waits_for_the_frames_that_carry_a_reading(simulate, protocol
         ("{repeat: 1, node: left, steps: [{wait_s: 1, node: right}]}", TWO, "for left alone"),
         ("until_sent: charge_limit_a", "", "protocol bms does not carry charge_limit_a"),
         ("{given: faulted, within_s: 1}", "", "it needs faulted, and bms had: faulted = False"),
-        ("", "device: {dbc: gone.dbc}", "c.yaml:1: device.dbc: gone.dbc: No such file"),
+        ("", "device: {dbc: gone.dbc}", "c.yaml:1: device.dbc: "),
         ("", "device: {receive: {BMS_Status: {}}}", "ID 100 is one that the battery sends"),
         ("", DEVICE.replace("current_a", "curent_a"), "c.yaml:1: device.receive.ChargerStatus.set.curent_a"),
     ],

@@ -1,0 +1,133 @@
+"""What takes the place of the clocks, locks, threads, selector and buses. Other threads still get the real ones."""
+
+import _thread
+import queue
+import selectors
+import sys
+import threading
+import time
+from collections.abc import Callable
+from contextlib import ExitStack
+from functools import partial
+from typing import Any
+
+import can
+
+from bmsnode.bench.python.bus import VirtualBus
+from bmsnode.bench.python.timeline import TIME_OF_DAY_S
+from bmsnode.bench.python.virtual_time import references
+from bmsnode.bench.python.virtual_time.scheduler import Scheduler
+from bmsnode.network import Bus
+from bmsnode.ticks import SECOND_US
+
+# Neither clock starts at 0, since code often takes `last_heard = 0` to mean long ago.
+UPTIME_S = 1 << 20
+_STARTS_S = {"time": TIME_OF_DAY_S, "monotonic": UPTIME_S, "perf_counter": UPTIME_S}
+
+
+def install(undo: ExitStack, scheduler: Scheduler, bus_on: Callable[[object], Bus]) -> None:
+    def open_bus(
+        scheduler: Scheduler, channel: object = None, *_: object, can_filters: Any = None, **options: Any
+    ) -> can.BusABC:
+        bus = VirtualBus(scheduler.timeline, bus_on(channel), bool(options.get("receive_own_messages")))
+        bus.set_filters(can_filters)
+        return undo.enter_context(bus)
+
+    pairs: list[tuple[Any, Any]] = [
+        _pair(time.sleep, _sleep),
+        _pair(can.Bus, open_bus),
+        (_thread.allocate_lock, Lock),
+        (queue.SimpleQueue, SimpleQueue),
+    ]
+    if isinstance(threading.Lock, type):  # from Python 3.13
+        pairs.append((threading.Lock, type("Lock", (Lock,), {})))
+    for name, start_s in _STARTS_S.items():
+        pairs.append(_pair(getattr(time, name), partial(_now, start_s, False)))
+        pairs.append(_pair(getattr(time, f"{name}_ns"), partial(_now, start_s, True)))
+    references.replace(pairs)
+    undo.callback(references.replace, [(new, old) for old, new in pairs])
+
+    start, join, select = threading.Thread.start, threading.Thread.join, selectors.DefaultSelector.select
+
+    def start_thread(thread: threading.Thread) -> None:
+        scheduler.start(thread, start) if scheduler.can_wait() and thread.ident is None else start(thread)
+
+    def join_thread(thread: threading.Thread, timeout: float | None = None) -> None:
+        scheduler.join(thread, timeout) if scheduler.can_wait() else join(thread, timeout)
+
+    def select_files(selector: Any, timeout: float | None = None) -> Any:
+        if not scheduler.can_wait():
+            return select(selector, timeout)
+        scheduler.pause(timeout, partial(select, selector, 0))
+        return select(selector, 0)
+
+    for owner, name, value in (
+        (threading.Thread, "start", start_thread),
+        (threading.Thread, "join", join_thread),
+        (threading, "_CRLock", None),  # so that an RLock is built on a Lock
+        (selectors.DefaultSelector, "select", select_files),  # where asyncio waits
+    ):
+        undo.callback(setattr, owner, name, getattr(owner, name))
+        setattr(owner, name, value)
+
+
+class _Either:
+    """Calls the virtual function or the real one. It is no function, so that a class does not make a method of it."""
+
+    __slots__ = ("__name__", "_real", "_virtual")
+
+    def __init__(self, real: Any, virtual: Callable[..., Any]) -> None:
+        self.__name__, self._real, self._virtual = real.__name__, real, virtual
+
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        scheduler = Scheduler.active
+        if scheduler and scheduler.has_caller():
+            return self._virtual(scheduler, *arguments, **keywords)
+        return self._real(*arguments, **keywords)
+
+
+def _pair(real: Any, virtual: Callable[..., Any]) -> tuple[Any, _Either]:
+    return real, _Either(real, virtual)
+
+
+def _now(start_s: int, in_ns: bool, scheduler: Scheduler) -> float:
+    # These two read the clock while they hold a lock, which may be a real one.
+    scheduler.spend(may_switch=sys._getframe(2).f_globals.get("__name__") not in ("threading", "queue"))
+    now_us = start_s * SECOND_US + scheduler.timeline.network.now_us
+    return now_us * 1000 if in_ns else now_us / SECOND_US
+
+
+def _sleep(scheduler: Scheduler, seconds: float) -> None:
+    if not seconds >= 0:
+        raise ValueError("sleep length must be non-negative")
+    if scheduler.can_wait():
+        scheduler.pause(seconds)
+
+
+class Lock:
+    """Events, conditions, semaphores, queues and timers all wait on one of these. It outlives virtual time."""
+
+    def __init__(self) -> None:
+        self._lock = _thread.allocate_lock()
+        self.release, self.locked = self._lock.release, self._lock.locked
+
+    def acquire(self, blocking: bool = True, timeout: float = -1) -> bool:
+        lock, scheduler = self._lock, Scheduler.active
+        if not (blocking and scheduler and scheduler.can_wait()):
+            return lock.acquire(blocking, timeout)
+        if lock.acquire(False):
+            return True
+        scheduler.pause(None if timeout < 0 else timeout, lambda: not lock.locked())
+        return lock.acquire(timeout < 0)
+
+    __enter__ = acquire
+
+    def __exit__(self, *_: object) -> None:
+        self._lock.release()
+
+    def _at_fork_reinit(self) -> None:
+        self._lock._at_fork_reinit()  # type: ignore[attr-defined]
+
+
+class SimpleQueue(queue._PySimpleQueue):  # type: ignore[name-defined,misc]
+    """The standard library's own, in Python, which waits on a Lock."""

@@ -1,0 +1,67 @@
+"""The links of one process: each is opened once, and serves whichever network has that bus."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from bmsnode.daemon.address import Address
+from bmsnode.daemon.links.embedded import DEFAULT_ADDRESS, EmbeddedLink
+from bmsnode.daemon.links.link import Link
+from bmsnode.daemon.links.python_can import BackendLink
+from bmsnode.daemon.links.socketcan import SocketCanLink
+from bmsnode.network import Bus, Network
+from bmsnode.protocols.engine.bus_load import DEFAULT_BITRATE
+
+CLOSE_S = 0.5
+
+
+@dataclass
+class BusOptions:
+    listen: Address = DEFAULT_ADDRESS
+    wait: bool = False
+    bitrate: int = DEFAULT_BITRATE
+
+
+class Links:
+    def __init__(self, options: BusOptions, say: Callable[[str], None]) -> None:
+        self._options, self._say = options, say
+        self._links: dict[str, Link] = {}
+
+    @property
+    def embedded(self) -> EmbeddedLink | None:
+        return link if isinstance(link := self._links.get(""), EmbeddedLink) else None
+
+    def of(self, bus: Bus) -> Link:
+        return self._links[bus.iface]
+
+    async def join(self, bus: Bus, hear_all: bool) -> Link:
+        """With `hear_all`, a link does not filter by what the nodes listen to."""
+        new = bus.iface not in self._links
+        if new:
+            self._links[bus.iface] = self._make(bus.iface)
+        link = self._links[bus.iface]
+        link.join(bus, hear_all)
+        if new:
+            await link.open(self._options.wait)
+        return link
+
+    def poll(self, network: Network) -> None:
+        """Once a tick. After an outage, the nodes announce their present fault again."""
+        for bus in network.buses.values():
+            if self.of(bus).poll():
+                for node in bus.nodes:
+                    node.announce()
+
+    def close(self) -> None:
+        until_s = time.monotonic() + CLOSE_S
+        for link in self._links.values():
+            link.close()
+        for link in self._links.values():
+            link.wait_closed(until_s)
+
+    def _make(self, iface: str) -> Link:
+        if not iface:
+            return EmbeddedLink(self._options.listen, self._say)
+        if ":" in iface:
+            return BackendLink(iface, self._options.bitrate, self._say)
+        return SocketCanLink(iface, self._say)
