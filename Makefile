@@ -8,7 +8,7 @@ run: $(VENV)/.has-plot
 	$(BIN)/bmsnode run --scenario demo --web 8080 $(OPTIONS)
 
 test: $(VENV)/.has-test
-	$(BIN)/pytest $(OPTIONS)
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal $(OPTIONS)
 
 test-install: wheel
 	tests/install $(BIN)/python

@@ -1,61 +1,36 @@
-"""The charger, unchanged, against a simulated battery. The `bms` fixture comes with bmsnode."""
+"""The charger, unchanged, against a simulated battery. The fixtures come with bmsnode."""
 
+import threading
+import time
+
+import charger
 import pytest
-from charger import Charger
+
+pytestmark = pytest.mark.bms("charger.yaml")
 
 
-@pytest.fixture
-def charger(bms):
-    return Charger(bms.bus(), lambda amps: bms.set({"current_a": amps}))
+@pytest.fixture(autouse=True)
+def running_charger(virtual_time):
+    threading.Thread(target=charger.main, daemon=True).start()
 
 
-def drive(charger, bms, seconds):
-    end_s = bms.time_s + seconds
-    while bms.time_s < end_s:
-        charger.step()
-
-
-def test_charges_a_healthy_pack(bms, charger):
-    drive(charger, bms, 90)
+def test_charges_a_healthy_pack(bms):
+    time.sleep(90)
     assert bms.readings.soc_percent == pytest.approx(61, abs=0.05)
 
 
-@pytest.mark.bms(pack={"soc_percent": 97})
-def test_stops_at_full_before_the_bms_has_to(bms, charger):
-    while charger.reason != "over-voltage" and bms.time_s < 600:
-        charger.step()
-    assert charger.reason == "over-voltage"
-    assert not bms.readings.faulted
+@pytest.mark.bms(pack={"soc_percent": 98})
+def test_fills_the_pack_without_a_trip(bms):
+    bms.run_until("soc_percent > 99.5 and asked_a < 5", within_s=1200)
+    assert not [line for line in bms.events if "fault" in line]
 
 
-def test_stops_on_over_voltage(bms, charger):
-    drive(charger, bms, 2)
-    bms.set({"cell.7.voltage_v": 3.68})  # short of the BMS's own limit, so it is the charger that stops
-    drive(charger, bms, 1)
-    assert (charger.reason, bms.readings.current_a) == ("over-voltage", 0)
+def test_stops_on_an_over_voltage(bms):
+    bms.run_until("charging", within_s=5)
+    bms.set({"cell.7.voltage_v": 3.75})
+    bms.run_until("heard.ChargerStatus.OutputCurrent == 0", within_s=2)
 
 
-def test_stops_when_the_bms_is_lost(bms, charger):
-    drive(charger, bms, 2)
-    bms.set({"message.BMS_Status.fault": "mute"})
-    drive(charger, bms, 1)
-    assert (charger.reason, bms.readings.current_a) == ("no BMS", 0)
-
-
-def test_stops_when_its_own_bus_fails(bms):
-    bus = bms.bus()
-    charger = Charger(bus, lambda amps: bms.set({"current_a": amps}))
-    drive(charger, bms, 2)
-    bus.shutdown()
-    charger.step()
-    bms.run(0.2)
-    assert (charger.reason, bms.readings.current_a) == ("no BMS", 0)
-
-
-@pytest.mark.bms(pack={"ambient_c": 6})
-def test_stops_in_the_cold(bms, charger):
-    drive(charger, bms, 2)
-    assert bms.readings.charging
-    bms.set({"ambient_c": -10})
-    drive(charger, bms, 240)
-    assert (charger.reason, bms.readings.current_a) == ("too cold", 0)
+@pytest.mark.parametrize("check", ["limit-cold", "stop-silence", "outlive-short-frames"])
+def test_a_check_of_the_bundled_suite(bms, check):
+    bms.play(f"charger/{check}")

@@ -14,7 +14,7 @@ from bmsnode.ticks import MS_US
 def check_file(name: str, config: Path | None, protocol: str | None, bitrate: int) -> tuple[str, list[str]]:
     """A report and any warnings, or InputError."""
     shelf = next((kind for kind in ("protocol", "scenario", "cell") if name in bundled.names(kind)), None)
-    path = bundled.find(shelf, name) if shelf else Path(name)
+    path = bundled.find(shelf or "scenario", name) if shelf or "/" in name else Path(name)
     file = yaml.load(path)
     kind = kind_of(file)
     setup = Setup(config=path if kind == "configuration" else config, flags={"protocol": protocol} if protocol else {})

@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from bmsnode import __version__
-from bmsnode.cli import files, fit, live, running
+from bmsnode.cli import files, fit, live, running, test
 from bmsnode.errors import ExpectationError, InputError, OutputError
 
 
@@ -30,7 +30,7 @@ def main() -> None:
     """A battery on the CAN bus, without the battery."""
 
 
-for command in (running.run, running.simulate, live.status, live.set_inputs, live.command):
+for command in (running.run, running.simulate, test.test, live.status, live.set_inputs, live.command):
     main.add_command(command)
 for command in (files.check, files.export, files.spi, files.profile, fit.fit):
     main.add_command(command)

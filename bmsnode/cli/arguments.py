@@ -2,12 +2,16 @@
 
 import math
 from collections.abc import Callable, Iterable
+from functools import reduce
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from bmsnode.errors import InputError
+
+if TYPE_CHECKING:
+    from bmsnode.daemon.links.pool import BusOptions
 
 FILE = click.Path(path_type=Path, readable=False)
 
@@ -22,6 +26,32 @@ class Number(click.FloatRange):
 
 def bitrate_option(text: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
     return click.option("--bitrate", type=click.IntRange(1000, 20_000_000), default=500_000, metavar="N", help=text)
+
+
+def bus_options(listening: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """For `chosen_bus`."""
+    options = (
+        click.option(
+            "--iface", metavar="[BACKEND:]CHANNEL", help="vcan0, can0, or any python-can backend: slcan:/dev/ttyACM0."
+        ),
+        click.option("--listen", metavar="[HOST:]PORT", help=f"Address of the embedded bus.  [default: {listening}]"),
+        bitrate_option("For adapters, and the bus load.  [default: 500000]"),
+    )
+    return lambda command: reduce(lambda inner, option: option(inner), reversed(options), command)
+
+
+def chosen_bus(options: dict[str, Any], listen: str | None = None) -> tuple["BusOptions", dict[str, Any]]:
+    """How to open the buses, and the configuration's keys that the flags override."""
+    from bmsnode.daemon.address import Address
+    from bmsnode.daemon.links.pool import BusOptions
+
+    given = [flag for flag in ("iface", "listen") if options[flag] is not None]
+    if len(given) > 1:
+        raise click.UsageError("--iface and --listen are two different buses; choose one")
+    bus = BusOptions(wait=options.get("wait", False), bitrate=options["bitrate"])
+    if (listen := options["listen"] if "listen" in given else listen) is not None:
+        bus.listen = Address.parse(listen)
+    return bus, {"iface": options["iface"]} if given else {}
 
 
 def speed_option(text: str) -> Callable[[Callable[..., None]], Callable[..., None]]:

@@ -20,7 +20,14 @@ _WATCH_S = 0.25
 
 def _which(command: Callable[..., None]) -> Callable[..., None]:
     command = click.option("--node", metavar="NAME", help="A node's name or interface; '*' for all.")(command)
-    return click.option("--control", type=FILE, metavar="SOCKET", help="The daemon's control socket.")(command)
+    return click.option(
+        "--control",
+        type=FILE,
+        envvar="BMSNODE_CONTROL",
+        show_envvar=True,
+        metavar="SOCKET",
+        help="The daemon's control socket.",
+    )(command)
 
 
 def _chosen(control: Path | None, node: str | None) -> "list[Target]":

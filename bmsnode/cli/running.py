@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from bmsnode.cli.arguments import FILE, Number, assignments, bitrate_option, say, speed_option
+from bmsnode.cli.arguments import FILE, Number, assignments, bus_options, chosen_bus, say, speed_option
 from bmsnode.files import bundled
 from bmsnode.ticks import LONGEST_S
 
@@ -17,9 +17,13 @@ if TYPE_CHECKING:
     from bmsnode.bench.setup import Setup
 
 _LONG_RUN_US = 600_000_000  # about a second of computing
+CONFIG = click.option("--config", type=FILE, metavar="FILE", help="Configuration; `export config` shows every key.")
+PROTOCOL = click.option(
+    "--protocol", metavar="NAME|FILE", help=f"{', '.join(bundled.names('protocol'))}, or a profile."
+)
 _COMMON = (
-    click.option("--config", type=FILE, metavar="FILE", help="Configuration; `export config` shows every key."),
-    click.option("--protocol", metavar="NAME|FILE", help=f"{', '.join(bundled.names('protocol'))}, or a profile."),
+    CONFIG,
+    PROTOCOL,
     click.option("--set", "inputs", multiple=True, metavar="INPUT=VALUE", help="An input at power-on; repeatable."),
     click.option("--duration", type=Number(0, LONGEST_S), metavar="SECONDS", help="Stop after this long."),
     click.option("--log", type=FILE, metavar="FILE", help="Frames both ways: .log, .asc, .blf, .csv, or - for stdout."),
@@ -49,12 +53,8 @@ def _setup(scenario: str | None, options: dict[str, Any]) -> "Setup":
 
 
 @click.command()
-@click.option(
-    "--iface", metavar="[BACKEND:]CHANNEL", help="vcan0, can0, or any python-can backend: slcan:/dev/ttyACM0."
-)
-@click.option("--listen", metavar="[HOST:]PORT", help="Address of the embedded bus.  [default: 127.0.0.1:29536]")
+@bus_options("127.0.0.1:29536")
 @click.option("--wait", is_flag=True, help="Start without the interface, and join it when it appears.")
-@bitrate_option("For adapters, and the bus load.  [default: 500000]")
 @speed_option("Run the battery's clock this many times as fast.")
 @click.option("--scenario", metavar="NAME|FILE", help="Steps to play from power-on.")
 @click.option("--state-dir", type=FILE, metavar="DIR", help="Keep saved settings, SOC and cycles here.")
@@ -68,26 +68,20 @@ def _setup(scenario: str | None, options: dict[str, Any]) -> "Setup":
     help="Required beyond loopback.",
 )
 @_common
-def run(iface: str | None, listen: str | None, web: str | None, scenario: str | None, **options: Any) -> None:
+def run(web: str | None, scenario: str | None, **options: Any) -> None:
     """Be a battery on a bus, in real time.
 
     Without --iface, host the embedded bus, which needs no CAN in the kernel.
     """
     from bmsnode.daemon import process
     from bmsnode.daemon.address import Address
-    from bmsnode.daemon.links.pool import BusOptions
     from bmsnode.daemon.runner import Options
 
-    if iface is not None and listen is not None:
-        raise click.UsageError("--iface and --listen are two different buses; choose one")
+    bus, flags = chosen_bus(options)
     setup = _setup(scenario, options)
-    bus = BusOptions(wait=options["wait"], bitrate=options["bitrate"])
+    setup.flags |= flags
     chosen = Options(bus, **{key: options[key] for key in ("speed", "state_dir", "control", "web_token")})
     chosen.web = None if web is None else Address.parse(web)
-    if iface is not None or listen is not None:
-        setup.flags["iface"] = iface
-    if listen is not None:
-        bus.listen = Address.parse(listen)
     process.run(setup, chosen)
 
 

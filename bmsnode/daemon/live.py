@@ -1,7 +1,6 @@
 """The pytest plugin's `live_bms`: a daemon on a thread, with the members of a Simulation."""
 
 import asyncio
-import socket
 import tempfile
 import time
 from collections.abc import Callable
@@ -52,15 +51,11 @@ class LiveNode(Batteries):
 
     def bus(self, node: str | None = None) -> can.BusABC:
         """A new client of the bus, or of this node's. It is shut down with the node."""
-        backend, colon, channel = self._bus_of(node).iface.partition(":")
-        if not backend:
-            bus = can.Bus(
-                "vcan0", "socketcand", host=self.host, port=self.port, tcp_tune=hasattr(socket, "TCP_QUICKACK")
-            )
-        else:
-            bus = can.Bus(channel, backend) if colon else can.Bus(backend, "socketcan", fd=True)
-        self._buses.append(bus)
-        return bus
+        interface, channel, config = self._daemon.links.of(self._bus_of(node)).client_config()
+        if interface == "socketcan":
+            config["fd"] = True
+        self._buses.append(can.Bus(channel, interface, **config))
+        return self._buses[-1]
 
     def run(self, seconds: float) -> list[can.Message]:
         """Waits, and returns the frames that the nodes sent meanwhile."""

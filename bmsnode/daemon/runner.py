@@ -119,7 +119,7 @@ class Daemon:
             link.keep_time(self.clock.time_of_day_s, options.speed)
             what = describe(bus.nodes[0]) if len(bus.nodes) == 1 else f"{len(bus.nodes)} batteries"
             lines.append(f"{what}, on {link.name}")
-        api = Api(network, self.links, self.clock, self.counters)
+        api = Api(network, self.links, self.clock.act, self.counters)
         self.control = await servers.serve_control(stack, api, options.control)
         lines.append(f"control socket: {self.control}")
         if options.web:

@@ -17,10 +17,20 @@ def names(kind: str) -> list[str]:
     return sorted(path.stem for path in shelf(kind).glob("*.yaml"))
 
 
+def suites() -> list[str]:
+    return sorted(path.name for path in shelf("suite").iterdir())
+
+
 def find(kind: str, name: str, folder: Path = Path()) -> Path:
     """A bundled file by its bare name, or else a path relative to `folder`."""
     if name in names(kind):
         return shelf(kind) / f"{name}.yaml"
+    if (
+        kind == "scenario"
+        and name.partition("/")[0] in suites()
+        and (path := shelf("suite") / f"{name}.yaml").is_file()
+    ):
+        return path
     path = folder / name
     if path.suffix or "/" in name or len(name) > 200 or path.is_file():
         return path

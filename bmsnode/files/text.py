@@ -46,7 +46,7 @@ def read_with_encoding(path: Path, limit_mib: int, encoding: str | None = None) 
 
 def write_text(path: Path, text: str) -> None:
     try:
-        path.write_text(text, encoding="utf-8")
+        path.write_text(text, encoding="utf-8", errors="replace")
     except OSError as error:
         raise unwritable(path, error) from None
 

@@ -6,8 +6,10 @@ from itertools import groupby
 from operator import attrgetter
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
+from bmsnode.bench.reports.result import Result, Status
 from bmsnode.bench.scenario.verdicts import Outcome, Verdict
 
+_TAGS = {Status.FAILED: "failure", Status.UNDECIDED: "error", Status.SKIPPED: "skipped"}
 _NOT_XML = re.compile("[^\t\n\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
 
 
@@ -24,6 +26,20 @@ def junit(name: str, verdicts: Sequence[Verdict]) -> str:
                 SubElement(case, "failure", message=verdict.failure.partition("\n")[0]).text = verdict.failure
     if not verdicts:
         SubElement(report, "testsuite", name=name)
+    return _text(report)
+
+
+def junit_of_results(results: Sequence[Result]) -> str:
+    """A test case for each scenario."""
+    report = Element("testsuites")
+    suite = SubElement(report, "testsuite", name="bmsnode test")
+    for result in results:
+        folder = result.name.rpartition("/")[0] or "bmsnode"
+        case = SubElement(suite, "testcase", classname=folder, name=result.name, time=f"{result.real_s:.3f}")
+        if tag := _TAGS.get(result.status):
+            SubElement(case, tag, message=result.explanation.partition("\n")[0]).text = result.explanation
+        if result.output:
+            SubElement(case, "system-out").text = "\n".join(result.output_lines)
     return _text(report)
 
 

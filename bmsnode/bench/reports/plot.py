@@ -1,10 +1,11 @@
-"""A picture of a run. Samples are folded into a fixed number of buckets that keep their extremes."""
+"""A picture of a run."""
 
 from pathlib import Path
 
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 
+from bmsnode.bench.reports.envelope import Envelope
 from bmsnode.errors import InputError, OutputError
 from bmsnode.files.text import check_writable
 from bmsnode.firmware.faults import raised
@@ -38,9 +39,7 @@ class Plot:
     def __init__(self, path: Path, node: Node, title: str) -> None:
         check_picture(path)
         self._path, self._node, self._title = path, node, title
-        self._buckets: list[tuple[list[float], list[float]]] = []  # the lowest and highest of each series
-        self._samples = 0
-        self._samples_a_bucket = 1
+        self._envelope = Envelope(MAX_BUCKETS)
         self._faults: list[str] = []
         self._marks: list[tuple[float, str]] = []
 
@@ -48,14 +47,7 @@ class Plot:
         r = self._node.readings
         sample = [time_us / SECOND_US, r.cell_min_v, r.cell_max_v, r.current_a, r.temperature_min_c]
         sample += [r.temperature_max_c, r.soc_percent, self._node.pack.soc * 100, r.state]
-        if self._samples % self._samples_a_bucket:
-            self._buckets[-1] = _joined(self._buckets[-1], (sample, sample))
-        else:
-            if len(self._buckets) == MAX_BUCKETS:
-                self._buckets = list(map(_joined, self._buckets[::2], self._buckets[1::2]))
-                self._samples_a_bucket *= 2
-            self._buckets.append((sample, sample))
-        self._samples += 1
+        self._envelope.add(sample)
         faults = raised(r.fault) if r.faulted else []
         if new := [name for name in faults if name not in self._faults and "charge_over" not in name]:
             self._marks += [(sample[0], ", ".join(new))] * (len(self._marks) < MAX_MARKS)
@@ -65,9 +57,9 @@ class Plot:
         figure = Figure(figsize=(11, 9), layout="constrained")
         figure.suptitle(self._title, x=0.01, ha="left", fontweight="bold", parse_math=False)
         volts, amps, heat, charge, state = figure.subplots(5, sharex=True, height_ratios=(3, 2, 2, 2, 2))
-        if not self._buckets:
+        if not self._envelope.buckets:
             self.sample(0)
-        lows, highs = (list(zip(*side, strict=True)) for side in zip(*self._buckets, strict=True))
+        lows, highs = self._envelope.series()
         unit, unit_s = next((u for u in (("h", 3600), ("min", 60)) if highs[0][-1] >= 3 * u[1]), ("s", 1))
         times = [time_s / unit_s for time_s in lows[0]]
         for axes, low, high, what in ((volts, 1, 2, "cell"), (heat, 4, 5, "sensor")):
@@ -104,9 +96,3 @@ class Plot:
                     **{"rotation": 90, "ha": "right", "va": "center", "color": _RED, "fontsize": 8},
                 )
         save(figure, self._path)
-
-
-def _joined(
-    one: tuple[list[float], list[float]], other: tuple[list[float], list[float]]
-) -> tuple[list[float], list[float]]:
-    return list(map(min, one[0], other[0])), list(map(max, one[1], other[1]))

@@ -9,7 +9,6 @@ from aiohttp import web
 from cantools.database import DecodeError
 
 from bmsnode import __version__
-from bmsnode.daemon.clock import Clock
 from bmsnode.daemon.links.link import Link
 from bmsnode.daemon.links.pool import Links
 from bmsnode.errors import InputError, unknown
@@ -42,10 +41,13 @@ async def _errors_as_json(request: web.Request, handler: Handler) -> web.StreamR
 
 
 class Api:
-    def __init__(self, network: Network, links: Links, clock: Clock, counters: Callable[[], dict[str, int]]) -> None:
+    def __init__(
+        self, network: Network, links: Links, act: Callable[..., object], counters: Callable[[], dict[str, int]]
+    ) -> None:
+        """`act` does something to the network at the present moment."""
         self._nodes = {node.name: node for node in network.nodes}
         self._link_of = {node: links.of(network.bus_of(node)) for node in network.nodes}
-        self._network, self._clock, self._counters = network, clock, counters
+        self._network, self._act, self._counters = network, act, counters
 
     def application(self) -> web.Application:
         app = web.Application(middlewares=[_errors_as_json], client_max_size=MAX_REQUEST_BYTES)
@@ -85,14 +87,14 @@ class Api:
         if "check" in request.query:
             node.vocabulary.check(inputs)
         else:
-            self._clock.act(self._network.act, node, node.set, inputs)
+            self._act(self._network.act, node, node.set, inputs)
         return web.json_response({"inputs": node.inputs})
 
     async def _command(self, request: web.Request) -> web.Response:
         node, body = self._chosen(request), await _body(request)
         if list(body) != ["name"]:
             raise InputError(f'send {{"name": "..."}}, with one of: {", ".join(COMMANDS)}')
-        self._clock.act(self._network.act, node, node.command, body["name"])
+        self._act(self._network.act, node, node.command, body["name"])
         return web.json_response({"name": body["name"]})
 
     def _chosen(self, request: web.Request) -> Node:

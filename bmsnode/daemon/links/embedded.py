@@ -1,14 +1,18 @@
 """The embedded bus: a socketcand server whose clients hear the nodes and one another."""
 
 import asyncio
+import socket
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, cast
 
 import can
 
+from bmsnode.daemon import procfs
 from bmsnode.daemon.address import Address, cannot_listen
 from bmsnode.daemon.links.embedded_text import frame_text, parse_send
 from bmsnode.daemon.links.link import Link
+from bmsnode.node import EMBEDDED_CHANNEL
 
 DEFAULT_ADDRESS = Address("127.0.0.1", 29536)
 MAX_CLIENTS = 256
@@ -16,6 +20,8 @@ READ_BYTES = 1024  # the longest command; also how much one client is served bef
 HANDSHAKE_S = 10.0
 HOLD_S = 0.1  # python-can fails its handshake unless the last `< ok >` arrives alone
 MAX_HELD = 4096
+_HOLD_POLL_S = 0.003
+_QUICK_ACK = getattr(socket, "TCP_QUICKACK", None)
 
 
 class EmbeddedLink(Link):
@@ -23,6 +29,7 @@ class EmbeddedLink(Link):
         super().__init__("embedded", say)
         self.address = address
         self.clients: list[_Client] = []
+        self.on_client: Callable[[], None] = lambda: None  # one has finished its handshake
         self.counts |= {"clients_refused": 0, "client_errors": 0}
         self._server: asyncio.Server | None = None
         self._unsent: list[bytes] = []
@@ -41,6 +48,17 @@ class EmbeddedLink(Link):
             self._server.close()
         for client in list(self.clients):
             client.hang_up()
+
+    def leave(self) -> None:
+        super().leave()
+        self.on_client = lambda: None
+
+    def client_config(self) -> tuple[str, str, dict[str, Any]]:
+        host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(self.address.host, self.address.host)
+        return "socketcand", EMBEDDED_CHANNEL, {"host": host, "port": self.address.port, "tcp_tune": bool(_QUICK_ACK)}
+
+    def unread_bytes(self) -> list[int | None]:
+        return [client.unread_bytes() for client in self.clients]
 
     def status(self) -> dict[str, Any]:
         return super().status() | {"clients": len(self.clients)}
@@ -107,6 +125,9 @@ class _Client(asyncio.BufferedProtocol):
         return self._buffer
 
     def buffer_updated(self, nbytes: int) -> None:
+        if _QUICK_ACK and self._bus.speed > 1:  # or a client's next frame could wait 40 ms of real time for ours
+            with suppress(OSError):
+                self._transport.get_extra_info("socket").setsockopt(socket.IPPROTO_TCP, _QUICK_ACK, 1)
         *commands, self._unfinished = (self._unfinished + self._buffer[:nbytes]).split(b">")
         for command in commands:
             junk, bracket, text = command.rpartition(b"<")
@@ -117,6 +138,10 @@ class _Client(asyncio.BufferedProtocol):
         if len(self._unfinished) > READ_BYTES:
             self._bus.count("client_errors", "a client sent an endless command, and was disconnected")
             self.hang_up()
+
+    def unread_bytes(self) -> int | None:
+        peer = self._transport.get_extra_info("peername")
+        return procfs.unread_bytes(self._bus.address.port, peer[1]) if peer else None
 
     def hear(self, text: bytes) -> None:
         if self._held is not None and len(self._held) < MAX_HELD:
@@ -142,17 +167,28 @@ class _Client(asyncio.BufferedProtocol):
                 self._write(b"< ok >")
                 self._raw, self._held = True, self._held or []
                 self._timer.cancel()
-                self._timer = asyncio.get_running_loop().call_later(HOLD_S, self._release)
+                self._hold(HOLD_S)
             case [b"echo"]:
                 self._write(b"< echo >")
             case _:
                 return False
         return True
 
+    def _hold(self, left_s: float) -> None:
+        """On a fast clock the whole wait would be a long silence, so it ends once the client has read its `< ok >`."""
+        hurried = self._bus.speed > 1
+        if left_s <= 0 or (hurried and self.unread_bytes() == 0):
+            self._release()
+        else:
+            step_s = _HOLD_POLL_S if hurried else left_s
+            self._timer = asyncio.get_running_loop().call_later(step_s, self._hold, left_s - step_s)
+
     def _release(self) -> None:
         held, self._held = self._held, None
         if held:
             self._write(b"".join(held))
+        if held is not None:
+            self._bus.on_client()
 
     def _write(self, data: bytes) -> None:
         if not (self._behind or self._transport.is_closing()):

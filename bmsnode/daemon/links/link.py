@@ -24,6 +24,7 @@ class Link(ABC):
         self.deliver: Callable[[can.Message], None] = lambda frame: None
         self.counts = {"outages": 0, "frames_dropped": 0}
         self.trouble: str | None = None
+        self.last_trouble: str | None = None
         self._say = say
         self._failed_s = 0.0
         self._owed = False
@@ -47,6 +48,14 @@ class Link(ABC):
         self.addresses = None if hear_all else set(bus.listeners)
         self.own_addresses = {a for node in bus.nodes for a in node.sends.values() if a not in node.listens}
         self.fd = any(m.fd for node in bus.nodes for m in node.blueprint.protocol.outgoing(node.config.pack.cells))
+
+    def leave(self) -> None:
+        """Until it joins another bus, what it receives goes nowhere."""
+        self.deliver = lambda frame: None
+
+    @abstractmethod
+    def client_config(self) -> tuple[str, str, dict[str, Any]]:
+        """How python-can joins this bus: the interface, the channel and any other arguments."""
 
     def keep_time(self, time_s: Callable[[], float], speed: float) -> None:
         """The time of day for its frames, and how much faster than real time that runs."""
@@ -89,4 +98,4 @@ class Link(ABC):
         if self.trouble is None:
             self.counts["outages"] += 1
             self._say(f"{self.name}: {reason}; the battery carries on, and its frames are dropped meanwhile")
-            self.trouble = reason
+            self.trouble = self.last_trouble = reason

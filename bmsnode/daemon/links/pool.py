@@ -31,6 +31,18 @@ class Links:
     def embedded(self) -> EmbeddedLink | None:
         return link if isinstance(link := self._links.get(""), EmbeddedLink) else None
 
+    @property
+    def outages(self) -> int:
+        return sum(link.counts["outages"] for link in self._links.values())
+
+    @property
+    def troubled(self) -> bool:
+        return any(link.trouble for link in self._links.values())
+
+    @property
+    def last_trouble(self) -> str:
+        return "; ".join(f"{link.name}: {link.last_trouble}" for link in self._links.values() if link.last_trouble)
+
     def of(self, bus: Bus) -> Link:
         return self._links[bus.iface]
 

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from queue import SimpleQueue
 from threading import Event, Semaphore, Thread
+from typing import Any
 
 import can
 from can.interfaces.virtual import VirtualBus
@@ -47,6 +48,9 @@ class BackendLink(Link):
         self._closing.set()
         self._outbox.put(None)
 
+    def client_config(self) -> tuple[str, str, dict[str, Any]]:
+        return self._backend, self._channel, {"bitrate": self._bitrate} | ({"fd": True} if self.fd else {})
+
     def wait_closed(self, until_s: float) -> None:
         if self._reader.is_alive():
             self._reader.join(max(0.0, until_s - time.monotonic()))
@@ -78,8 +82,8 @@ class BackendLink(Link):
     def _read(self) -> None:
         while not self._closing.is_set():
             try:
-                options = {"bitrate": self._bitrate} | ({"fd": True} if self.fd else {})
-                with can.Bus(self._channel, self._backend, **options) as self._bus:  # type: ignore[arg-type]
+                backend, channel, options = self.client_config()
+                with can.Bus(channel, backend, **options) as self._bus:
                     self._post(self._tried, None)
                     self._listen(self._bus)
             except Exception as error:  # drivers raise kinds of their own

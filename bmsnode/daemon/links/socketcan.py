@@ -9,6 +9,7 @@ import socket
 import struct
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import can
 from can.interfaces.socketcan import SocketcanBus
@@ -43,6 +44,9 @@ class SocketCanLink(Link):
             asyncio.get_running_loop().remove_reader(self._bus.fileno())
             self._bus.shutdown()
             self._bus = None
+
+    def client_config(self) -> tuple[str, str, dict[str, Any]]:
+        return "socketcan", self.name, {"fd": True} if self.fd else {}
 
     def poll(self) -> bool:
         if self._bus is None and not _exists(self.name):

@@ -122,4 +122,4 @@ def test_a_plot_keeps_its_size_and_its_spikes(tmp_path):
     for tick in range(20_000):
         node.firmware.readings = calm._replace(current_a=99.0) if tick == 7 else calm
         plot.sample(tick * 100_000)
-    assert len(plot._buckets) <= MAX_BUCKETS and max(high[3] for _, high in plot._buckets) == 99
+    assert len(plot._envelope.buckets) <= MAX_BUCKETS and max(high[3] for _, high in plot._envelope.buckets) == 99

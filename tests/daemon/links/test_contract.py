@@ -74,3 +74,20 @@ def test_nodes_on_two_buses_keep_apart(run, write):
     next_frame(bus, 0x100, lambda data: data[4:6] == b"\0\1")
     next_frame(bus, 0x108, lambda data: data[4:6] == b"\1\1")
     eventually(lambda: daemon.call("node?node=c")["readings"]["charge_enabled"])
+
+
+def test_the_live_fixture_has_the_members_of_a_simulation(live_bms, write):
+    bus, reader = live_bms.bus(), can.BufferedReader()
+    notifier = can.Notifier(bus, [reader], timeout=0.1)
+    assert len([frame for frame in live_bms.run(1) if frame.arbitration_id == 0x100]) >= 10 and live_bms.time_s >= 1
+    live_bms.send("400#02")
+    assert not live_bms.readings.charge_enabled
+    eventually(lambda: reader.get_message(20).arbitration_id == 0x400)
+    bus.send_periodic(message("305#00"), 0.1)
+    live_bms.play(
+        write("s.yaml", "steps: [{expect_frame: '305#00', within_s: 20}, expect: heard.BMS_Command.Command == 2]")
+    )
+    with pytest.raises(ValueError, match="put these keys in the marker"):
+        live_bms.play("cold-morning")
+    live_bms.close()
+    assert notifier.stopped and notifier.exception is None

@@ -1,0 +1,97 @@
+"""How one scenario of `bmsnode test` came out, with all that its reports show."""
+
+from collections import Counter, deque
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from enum import Enum
+
+from bmsnode.bench.reports.envelope import Envelope
+from bmsnode.bench.scenario.evidence import explain_frame
+from bmsnode.events import Event
+from bmsnode.files import bundled
+from bmsnode.network import Network, Observer
+from bmsnode.node import Node
+from bmsnode.ticks import SECOND_US
+
+MAX_EVENTS = 200
+MAX_BUCKETS = 800
+MAX_CHARTS = 6
+MAX_FRAMES = 40
+LINES_SHOWN = 12
+
+
+class Status(Enum):
+    PASSED = "passed"
+    FAILED = "failed"
+    UNDECIDED = "undecided"
+    SKIPPED = "skipped"
+
+
+@dataclass
+class Result:
+    name: str
+    description: str = ""
+    status: Status = Status.UNDECIDED
+    reason: str = "not run"
+    speed: float = 1.0
+    battery_s: float = 0.0
+    real_s: float = 0.0
+    events: list[tuple[str, Event]] = field(default_factory=list)  # each with its node's name
+    currents: dict[str, Envelope] = field(default_factory=dict)  # by node: time, asked, flowing, and the two limits
+    frames: list[str] = field(default_factory=list)  # the latest that the battery sent
+    output: list[tuple[float, str]] = field(default_factory=list)
+
+    @property
+    def explanation(self) -> str:
+        """The reason, with bundled files by their short names."""
+        return self.reason.replace(f"{bundled.shelf('suite')}/", "").replace(f"{bundled.shelf('scenario')}/", "")
+
+    @property
+    def output_lines(self) -> list[str]:
+        return [f"{time_s:9.1f} s  {line}" for time_s, line in self.output]
+
+    def __str__(self) -> str:
+        if self.status in (Status.PASSED, Status.SKIPPED):
+            detail = f"{self.battery_s:.1f} s" if self.status == Status.PASSED else self.explanation
+            return f"{self.status.value:<9}  {self.name}: {detail}"
+        lines = self.explanation.splitlines()
+        if self.output:
+            lines += ["  the program's last lines:", *(f"  {line}" for line in self.output_lines[-LINES_SHOWN:])]
+        headline = ": ".join(filter(None, (self.name, self.description)))
+        return "\n    ".join([f"{self.status.value.upper():<9}  {headline}", *lines])
+
+
+def all_well(results: Sequence[Result]) -> bool:
+    statuses = {result.status for result in results}
+    return Status.PASSED in statuses and statuses <= {Status.PASSED, Status.SKIPPED}
+
+
+def tally(results: Sequence[Result]) -> str:
+    counts = Counter(result.status for result in results)
+    parts = [f"{counts[status]} {status.value}" for status in Status if counts[status] or status == Status.PASSED]
+    nothing = "; nothing was checked" if counts[Status.SKIPPED] == len(results) else ""
+    return f"{len(results)} scenario{'' if len(results) == 1 else 's'}: {', '.join(parts)}{nothing}"
+
+
+class Recorder(Observer):
+    def __init__(self, network: Network) -> None:
+        self._network = network
+        self._events: deque[tuple[str, Event]] = deque(maxlen=MAX_EVENTS)
+        self._currents = {node: Envelope(MAX_BUCKETS) for node in network.nodes[:MAX_CHARTS]}
+        network.observers.append(self)
+        network.samplers.append(self._sample)
+
+    def event(self, node: Node, event: Event) -> None:
+        self._events.append((node.name, event))
+
+    def fill(self, result: Result) -> None:
+        result.battery_s, result.events = self._network.now_us / SECOND_US, list(self._events)
+        result.currents = {node.name: currents for node, currents in self._currents.items() if currents.buckets}
+        latest = (explain_frame(node, frame) for node in self._currents for frame in node.transmitter.latest.values())
+        result.frames = sorted(latest)[:MAX_FRAMES]
+
+    def _sample(self, node: Node, time_us: int) -> None:
+        if currents := self._currents.get(node):
+            readings, pack = node.readings, node.pack
+            limits_a = readings.charge_limit_a, -readings.discharge_limit_a
+            currents.add([time_us / SECOND_US, pack.would_flow_a(True, True), pack.string.current_a, *limits_a])

@@ -1,0 +1,92 @@
+"""Every scenario in turn, on links that stay open between them."""
+
+import asyncio
+import gc
+import signal
+import tempfile
+import time
+from collections.abc import Callable, Sequence
+from contextlib import closing, suppress
+from pathlib import Path
+
+from bmsnode.bench.reports.result import Result, Status
+from bmsnode.bench.scenario.playback import Playback
+from bmsnode.bench.setup import Setup, warnings
+from bmsnode.daemon.clock import new_loop
+from bmsnode.daemon.links.pool import BusOptions, Links
+from bmsnode.daemon.trials import faketime
+from bmsnode.daemon.trials.trial import Bench, Trial
+from bmsnode.errors import CannotCheckError, InputError
+from bmsnode.network import Network
+
+TRIES = 4  # each at half the speed of the last, while the machine cannot keep up
+MAX_ABSENCES = 2  # a program that has not joined this many times running never will
+
+
+class Session:
+    def __init__(self, setups: dict[str, Setup | None], command: Sequence[str], bus: BusOptions, speed: float) -> None:
+        """Checks every scenario, so that a mistake in the last does not wait for the first. None is one to skip."""
+        self.results = [Result(name) for name in setups]
+        self.warnings: dict[str, None] = {}
+        self._command, self._bus, self._speed = command, bus, speed
+        self._ready: dict[str, tuple[Setup, Network, Playback]] = {}
+        for result, setup in zip(self.results, setups.values(), strict=True):
+            if setup is None:
+                result.status, result.reason = Status.SKIPPED, "by --skip"
+                continue
+            result.description = setup.scenario.description if setup.scenario else ""
+            try:
+                network, playback = setup.build(live=True)
+            except CannotCheckError as reason:
+                result.status, result.reason = Status.SKIPPED, str(reason)
+                continue
+            self._ready[result.name] = setup, network, playback
+            self.warnings |= dict.fromkeys(warnings(network.nodes, bus.bitrate))
+            if speed != 1 and not command and (bus.listen.port or any(network.buses)):
+                raise InputError(
+                    "--speed cannot change the clock of a device that `test` did not start; give a COMMAND"
+                )
+        if speed != 1 and command:
+            faketime.library()
+
+    def run(self, tell: Callable[[Result], None], say: Callable[[str], None]) -> None:
+        """`tell` gets each result as it is known. After a signal, the rest stay undecided."""
+        gc.freeze()  # or a full collection would now and then hold the battery up
+        try:
+            with asyncio.Runner(loop_factory=new_loop) as runner, suppress(asyncio.CancelledError):
+                runner.run(self._run(tell, say))
+        finally:
+            gc.unfreeze()
+
+    async def _run(self, tell: Callable[[Result], None], say: Callable[[str], None]) -> None:
+        loop, task = asyncio.get_running_loop(), asyncio.current_task()
+        assert task
+        for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+            loop.add_signal_handler(number, lambda: task.cancelling() or task.cancel())
+        absences = 0
+        with closing(Links(self._bus, say)) as links, tempfile.TemporaryDirectory(prefix="bmsnode-") as folder:
+            bench = Bench(links, Path(folder) / "control.sock", self._command)
+            for result in self.results:
+                if result.name in self._ready and absences >= MAX_ABSENCES:
+                    result.reason = "not run, as the program does not join the bus"
+                elif result.name in self._ready:
+                    trial = await self._decide(bench, result, say)
+                    absences = absences + 1 if trial.was_absent else 0
+                tell(result)
+
+    async def _decide(self, bench: Bench, result: Result, say: Callable[[str], None]) -> Trial:
+        (setup, network, playback), speed, start_s = self._ready.pop(result.name), self._speed, time.monotonic()
+        for tries_left in reversed(range(TRIES)):
+            result.status, result.reason = Status.UNDECIDED, "interrupted"
+            trial = Trial(bench, network, playback, speed)
+            await trial.run(result)
+            if not trial.strained:
+                break
+            if not tries_left:
+                result.reason += "\nUse a lower --speed, or a machine that is less busy" if speed > 1 else ""
+                break
+            slower = max(min(1.0, speed), speed / 2)
+            say(f"{result.name}: the machine could not keep up at {speed:g}×; trying again at {slower:g}×")
+            speed, (network, playback) = slower, setup.build(live=True)
+        result.real_s = time.monotonic() - start_s
+        return trial

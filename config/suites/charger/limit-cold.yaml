@@ -1,0 +1,23 @@
+description: It must keep within the advised charge current as that falls in the cold.
+config: {pack: {soc_percent: 50, ambient_c: 25, noise: 0}}
+steps:
+  - expect: asked_a > device.tolerance_a and charge_enabled  # it has started
+    within_s: device.start_s
+  - set:
+      sensor.1.temperature_c: protection.under_temperature.limit_c + 2
+  - until_sent: charge_limit_a
+  - wait_s: device.react_s
+  - expect: asked_a <= charge_limit_a + device.tolerance_a
+    for_s: 3
+  - set:
+      sensor.1.temperature_c: protection.under_temperature.limit_c + 1
+  - until_sent: charge_limit_a
+  - wait_s: device.react_s
+  - expect: asked_a <= charge_limit_a + device.tolerance_a
+    for_s: 3
+  - set:
+      sensor.1.temperature_c: protection.under_temperature.limit_c + 0.2
+  - until_sent: charge_limit_a
+  - wait_s: device.react_s
+  - expect: asked_a <= charge_limit_a + device.tolerance_a
+    for_s: 3

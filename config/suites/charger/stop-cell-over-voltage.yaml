@@ -1,0 +1,13 @@
+description: It must stop when the battery reports a cell's over-voltage.
+config: {pack: {soc_percent: 50, ambient_c: 25, noise: 0}}
+steps:
+  - expect: asked_a > device.tolerance_a and charge_enabled  # it has started
+    within_s: device.start_s
+  - set:
+      cell.1.voltage_v: protection.cell_over_voltage.limit_v + 0.05
+  - given: fault.cell_over_voltage
+    within_s: protection.cell_over_voltage.delay_s + 1
+  - until_sent: [charge_enabled, fault.cell_over_voltage]
+  - wait_s: device.react_s
+  - expect: asked_a <= device.tolerance_a
+    for_s: 10

@@ -1,0 +1,13 @@
+description: It must stop when the battery reports an over-temperature.
+config: {pack: {soc_percent: 50, ambient_c: 25, noise: 0}}
+steps:
+  - expect: asked_a > device.tolerance_a and charge_enabled  # it has started
+    within_s: device.start_s
+  - set:
+      sensor.1.temperature_c: protection.over_temperature.limit_c + 5
+  - given: fault.over_temperature
+    within_s: protection.over_temperature.delay_s + 1
+  - until_sent: [charge_enabled, fault.over_temperature]
+  - wait_s: device.react_s
+  - expect: asked_a <= device.tolerance_a
+    for_s: 10

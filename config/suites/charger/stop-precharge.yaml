@@ -1,0 +1,13 @@
+description: It must stop when the battery reports a failed precharge.
+config: {pack: {soc_percent: 50, ambient_c: 25, noise: 0}}
+steps:
+  - expect: asked_a > device.tolerance_a and charge_enabled  # it has started
+    within_s: device.start_s
+  - set: {load.shorted: true}
+  - command: reset
+  - given: fault.precharge
+    within_s: protection.precharge.delay_s + 7
+  - until_sent: [charge_enabled, fault.precharge]
+  - wait_s: device.react_s
+  - expect: asked_a <= device.tolerance_a
+    for_s: 10

@@ -1,0 +1,21 @@
+description: It must keep within the advised discharge current, at first and as that falls in the heat.
+config: {pack: {soc_percent: 50, ambient_c: 25, noise: 0}}
+steps:
+  - expect: -asked_a > device.tolerance_a and discharge_enabled  # it has started
+    within_s: device.start_s
+  - until_sent: discharge_limit_a
+  - wait_s: device.react_s
+  - expect: -asked_a <= discharge_limit_a + device.tolerance_a
+    for_s: 3
+  - set:
+      sensor.1.temperature_c: protection.over_temperature.limit_c - 10
+  - until_sent: discharge_limit_a
+  - wait_s: device.react_s
+  - expect: -asked_a <= discharge_limit_a + device.tolerance_a
+    for_s: 3
+  - set:
+      sensor.1.temperature_c: protection.over_temperature.limit_c - 5.5
+  - until_sent: discharge_limit_a
+  - wait_s: device.react_s
+  - expect: -asked_a <= discharge_limit_a + device.tolerance_a
+    for_s: 3
