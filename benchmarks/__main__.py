@@ -3,11 +3,11 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import live, timing, virtual
+from benchmarks import clients, live, timing, virtual
 
 GROUPS = {
     group.__name__: group
-    for group in (timing.period, timing.reply, virtual.speed, live.one, live.hundred, virtual.scaling)
+    for group in (timing.period, timing.reply, virtual.speed, clients.clients, live.one, live.hundred, virtual.scaling)
 }
 
 parser = argparse.ArgumentParser(description="Prints each figure beside its baseline. Exits with 1 on a miss.")

@@ -27,7 +27,8 @@ def test_yaml(page, text, cli, write, tmp_path):
 @pytest.mark.parametrize(("page", "text"), blocks("python"))
 def test_python(page, text, live_bms, pytester):  # in this order: pytester forgets later imports
     text = text.replace("29536", str(live_bms.port))
-    pytester.makepyfile(charger=(bundled.ROOT / "examples" / "charger.py").read_text())
+    for path in (bundled.ROOT / "examples").glob("charger.*"):
+        shutil.copy(path, pytester.path)
     example = pytester.makepyfile(test_example=text)
     assert (pytester.runpytest_subprocess() if "def test" in text else pytester.runpython(example)).ret == 0
 

@@ -207,7 +207,7 @@ def test_the_report_keeps_text_as_text_and_loads_nothing(cli, write, program):
         page.goto(Path("r.html").resolve().as_uri())
         text = page.inner_text("body")
         assert text.count(nasty) == 2 and "red\ufffd" in text and "<i> had: faulted = False" in text
-        assert len(requests) == 1 and page.locator("img").count() == 0 and page.locator("svg .asked").is_visible()
+        assert len(requests) == 1 and page.locator("img").count() == 0 and page.locator("svg .allowed").is_visible()
 
 
 def test_run_can_go_faster(finished):
