@@ -85,12 +85,14 @@ def topmost(layers: Sequence[Document], *keys: str | int) -> Document:
 def compose(model: type[Model], layers: Sequence[Document]) -> Model:
     """Validates the layers merged, later ones on top, and blames the layer that gave a bad value."""
     merged: Any = {}
+    versions = model.model_fields.get("format")
+    newest = max(get_args(versions.annotation)) if versions else FORMAT
     for layer in layers:
         if not isinstance(layer.data, Mapping | None):
             raise layer.error(f"expected `key: value` pairs, not {_shown(layer.data)}")
         version = layer.at("format")
-        if isinstance(version.data, int) and version.data > FORMAT:
-            raise version.error(f"this bmsnode reads format {FORMAT}, not {version.data}; upgrade it")
+        if isinstance(version.data, int) and version.data > newest:
+            raise version.error(f"this bmsnode reads up to format {newest}, not {version.data}; upgrade it")
         merged = _merge(merged, layer.data)
     try:
         return model.model_validate(merged)

@@ -64,6 +64,7 @@ def test_the_frames_are_the_same(path, cli):
 @each("state/*.json")
 def test_saved_state_opens_whole(path, run, write):
     saved, copy = json.loads(path.read_text()), write("state/bms.json", path.read_text())
+    del saved["format"]  # it may be saved again in a newer one
     daemon = run("--state-dir", "state", "--protocol", path.stem)
     readings, bus = daemon.call("node")["readings"], daemon.bus()
     assert (readings["soc_percent"], readings["cycles"]) == (saved["soc_percent"], saved["cycles"])

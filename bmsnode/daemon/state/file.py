@@ -1,31 +1,51 @@
 """What a node keeps across restarts: one versioned JSON file, replaced atomically."""
 
-import fcntl
 import json
 import os
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from types import GenericAlias
-from typing import Any
+from typing import Any, Literal
 from urllib.parse import quote
 
 from pydantic import Field
 
 from bmsnode.errors import InputError
+from bmsnode.files import bundled
 from bmsnode.files.document import Document
 from bmsnode.files.text import read_text, unwritable
 from bmsnode.firmware.settings import SAVED_SECTION, changed
 from bmsnode.node import Node
 from bmsnode.protocols.services.table import SERVICES
-from bmsnode.schema import FORMAT, Format, Section, extended
+from bmsnode.schema import Section, extended
 
+FORMAT = 2
 _MAX_NAME = 200
+_SAME_CHEMISTRY_V = 0.1
 _SECTIONS = {SAVED_SECTION: float} | {name: of for kind in SERVICES.values() for name, of in kind.saved.items()}
 
 
+class _Built(Section):
+    """What the pack was made of."""
+
+    cells: int
+    cell: str
+    cell_nominal_v: float
+
+    def __str__(self) -> str:
+        return f"{self.cells} {self.cell} cells of {self.cell_nominal_v:g} V"
+
+    def fits(self, other: "_Built") -> bool:
+        """A cell file may be moved or fitted again, so two of those are told apart by their voltage."""
+        renamed = self.cell != other.cell and {self.cell, other.cell} <= set(bundled.names("cell"))
+        alike = abs(self.cell_nominal_v - other.cell_nominal_v) < _SAME_CHEMISTRY_V
+        return self.cells == other.cells and alike and not renamed
+
+
 class _Pack(Section):
-    format: Format
+    format: Literal[1, 2]
+    pack: _Built | None = None  # format 1 does not say
     soc_percent: float = Field(ge=0, le=100)
     true_soc_percent: float = Field(ge=0, le=100)
     cycles: float = Field(ge=0)
@@ -37,9 +57,13 @@ def _sections(saved: _Pack) -> dict[str, dict[str, Any]]:
 
 class StateFile:
     def __init__(self, folder: Path, node: Node) -> None:
+        import fcntl  # here, as Windows has none
+
         self.path = folder / f"{quote(node.name, safe='')[:_MAX_NAME]}.json"
         self.usable = True  # False: the file is one that we cannot read, and so must not replace
         self._node = node
+        pack = node.config.pack
+        self._built = _Built(cells=pack.cells, cell=pack.cell, cell_nominal_v=round(node.gauge.nominal_cell_v, 2))
         try:
             with suppress(FileExistsError):  # then the next line says that it is not a folder
                 folder.mkdir(parents=True)
@@ -79,6 +103,7 @@ class StateFile:
         node = self._node
         return {
             "format": FORMAT,
+            "pack": self._built.model_dump(),
             "soc_percent": round(node.gauge.soc_percent, 2),
             "true_soc_percent": round(max(0, min(100, node.pack.soc * 100)), 2),
             "cycles": round(node.gauge.cycles, 4),
@@ -104,6 +129,8 @@ class StateFile:
         text = read_text(self.path, 1)
         try:
             saved = Document(json.loads(text)).parse(model)
+            if saved.pack and not saved.pack.fits(self._built):
+                raise InputError(f"saved for a pack of {saved.pack}, but this one has {self._built}")
             changed(self._node.config, _sections(saved)[SAVED_SECTION])
             for service in self._node.services:
                 service.check_saved(_sections(saved))

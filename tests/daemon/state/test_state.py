@@ -60,7 +60,7 @@ def test_a_kill_amid_saves_leaves_a_whole_file_no_older_than_the_last_acknowledg
     [
         (FORMAT_1[:50], "damaged"),
         ("", "damaged"),
-        (FORMAT_1.replace('"format": 1', '"format": 2, "more": 1'), "upgrade"),
+        (FORMAT_1.replace('"format": 1', '"format": 3, "more": 1'), "upgrade"),
         (FORMAT_1.replace("3.65", "2.0"), "must lie above"),
     ],
 )
@@ -78,3 +78,17 @@ def test_a_save_that_the_disk_refuses_is_not_acknowledged(run, tmp_path):
     bus = daemon.bus()
     assert [exchange(bus, "410#02", 0x411) for _ in range(2)] == ["0200040000000000"] * 2
     assert daemon.stop() == 0 and daemon.log.count("cannot save") == 1
+
+
+@pytest.mark.parametrize("pack", ["{cells: 14}", "{cell: nca}"])
+def test_the_state_of_another_pack_is_reported_and_left_alone(run, write, pack):
+    path = write("state/bms.json", FORMAT_1)
+    run("--state-dir", "state").stop()
+    migrated = path.read_text()
+    assert json.loads(migrated) == json.loads(FORMAT_1) | {
+        "format": 2,
+        "pack": {"cells": 24, "cell": "lfp", "cell_nominal_v": 3.27},
+    }
+    other = run("--state-dir", "state", "--config", write("c.yaml", f"pack: {pack}"))
+    assert other.call("node")["readings"]["soc_percent"] == 60 and "saved for a pack of 24 lfp cells" in other.log
+    assert other.stop() == 0 and path.read_text() == migrated
