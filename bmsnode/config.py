@@ -20,6 +20,8 @@ class _Basics(Section):
     name: str = Field(default="bms", min_length=1, max_length=64, description="As `status` and logs show it")
     protocol: str = Field(default="bms", description="A bundled one by its name, or a profile")
     iface: str | None = Field(default=None, min_length=1, description="As --iface; null is the embedded bus")
+    bitrate: int = Field(default=500_000, ge=1000, le=20_000_000, description="As --bitrate")
+    data_bitrate: int | None = Field(default=None, ge=1000, le=20_000_000, description="As --data-bitrate, for CAN FD")
     id_offset: int = Field(default=0, ge=-0x1FFFFFFF, le=0x1FFFFFFF, description="Added to every CAN ID")
     pad_frames: bool = Field(default=False, description="Fill short frames to 8 bytes with zeros")
     seed: int = Field(default=0, description="Of the cells' spread and the noise")

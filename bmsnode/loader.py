@@ -1,6 +1,7 @@
 """The one loader: reads files, and composes them by precedence into a blueprint for each node."""
 
 import os
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -8,11 +9,12 @@ from typing import Any
 
 from cantools.database import Database
 
+from bmsnode.blueprint import Blueprint
 from bmsnode.config import Config, NodeConfig
 from bmsnode.files import bundled, yaml
 from bmsnode.files.document import Document, compose, topmost
 from bmsnode.files.text import read_text
-from bmsnode.node import Blueprint, Node
+from bmsnode.node import Node
 from bmsnode.pack.model import CellModel
 from bmsnode.protocols.address import EXTENDED, ID_BITS, LAST_STANDARD_ID, spell
 from bmsnode.protocols.device import Device
@@ -66,13 +68,14 @@ def build_nodes(files: Sequence[Document], flags: Mapping[str, Any] | None = Non
     tops = [replace(file, data={k: v for k, v in (file.data or {}).items() if k != "nodes"}) for file in files]
     # A node's entry overrides the file that lists it; a later file, such as a scenario, overrides both.
     after = max((number + 1 for number, file in enumerate(files) if file.has("nodes")), default=0)
+    sharing = Counter(str(listing.at(index, "iface").data) for index in range(len(entries)))
     nodes = []
     for index in range(len(entries) or 1):
         entry = listing.at(index) if entries else Document({})
         name = Document({"name": f"bms{index + 1}"} if len(entries) > 1 else {})
         bus = Document({}) if entry.has("iface") else iface
         layers = [*tops[:after], name, entry, *tops[after:], bus, Document(flags)]
-        nodes.append(loader.node(layers))
+        nodes.append(loader.node(layers, sharing[str(entry.at("iface").data)]))
         _check_neighbours(nodes, entry)
     return nodes
 
@@ -98,7 +101,7 @@ class _Loader:
         self._cells: dict[Path, tuple[CellModel, Document]] = {}
         self._databases: dict[tuple[Path, str | None], Database] = {}
 
-    def node(self, layers: list[Document]) -> Node:
+    def node(self, layers: list[Document], nodes_on_bus: int) -> Node:
         path = _named(layers, "protocol", "protocol")
         if path not in self._protocols:
             self._protocols[path] = load_protocol(yaml.load(path))
@@ -120,7 +123,7 @@ class _Loader:
             )
         if config.id_offset and protocol.own_framing:
             raise topmost(layers, "id_offset").error(protocol.own_framing)
-        node = Node(Blueprint(config, cell, protocol, self._device(layers, config, protocol)))
+        node = Node(Blueprint(config, cell, protocol, self._device(layers, config, protocol), max(1, nodes_on_bus)))
         for service in node.services:
             for address in (*service.sends.values(), *service.listens):
                 last = ID_BITS if address & EXTENDED else LAST_STANDARD_ID
@@ -173,6 +176,8 @@ def _check_neighbours(nodes: list[Node], entry: Document) -> None:
             raise entry.error(f"two nodes are called {node.name!r}; give each its own `name`")
         if other.config.iface != node.config.iface:
             continue
+        if (other.config.bitrate, other.config.data_bitrate) != (node.config.bitrate, node.config.data_bitrate):
+            raise entry.error(f"{other.name} and {node.name} are on one bus at different bit rates; give one `bitrate`")
         clashes = sent & set(other.sends.values())
         if _is_bundled(node) and _is_bundled(other):  # none of those is meant to listen to a battery
             clashes |= node.listens.keys() & other.sends.values() | sent & other.listens.keys()

@@ -67,6 +67,16 @@ class Bus:
             for listener in self.listeners.get(address, ())
         )
         self.crossing: deque[tuple[Node, can.Message]] = deque()
+        self._senders: dict[int, Node | None] = {}
+
+    def lost(self, frame: can.Message) -> None:
+        """The way to the real bus has dropped this frame, so its node has not sent it after all."""
+        address = address_of(frame)
+        if address not in self._senders:
+            senders = (node for node in self.nodes if address in map(address_of, node.transmitter.latest.values()))
+            self._senders[address] = next(senders, None)
+        if sender := self._senders[address]:
+            sender.transmitter.frames_sent -= 1
 
 
 @dataclass(eq=False, slots=True)

@@ -6,16 +6,13 @@ change made at a tick's instant shows in that tick.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from functools import cached_property
 from random import Random
 from typing import Any
 
 import can
-from cantools.database import Message
 
 from bmsnode.ad7280a.layout import Board, Layout
-from bmsnode.config import NodeConfig
+from bmsnode.blueprint import Blueprint
 from bmsnode.events import EventLog
 from bmsnode.firmware.controller import Firmware, check_command
 from bmsnode.firmware.gauge import Gauge
@@ -26,12 +23,9 @@ from bmsnode.firmware.settings import SAVED_SECTION, Settings, changed
 from bmsnode.firmware.state import State
 from bmsnode.inputs import Vocabulary, World, describe
 from bmsnode.pack.circuit import Pack
-from bmsnode.pack.model import CellModel
 from bmsnode.pack.sensors import Sensors
 from bmsnode.protocols.address import address_of
-from bmsnode.protocols.device import Device
-from bmsnode.protocols.engine.receiver import Incoming, Receiver
-from bmsnode.protocols.protocol import Protocol
+from bmsnode.protocols.engine.receiver import Receiver
 from bmsnode.protocols.service import Service
 from bmsnode.protocols.transmitter import Transmitter
 from bmsnode.saves import Saves
@@ -39,27 +33,6 @@ from bmsnode.ticks import MS_US, TICK_S, TICK_US
 
 RESET_SILENCE_US = 200 * MS_US
 EMBEDDED_CHANNEL = "vcan0"
-
-
-@dataclass(frozen=True)
-class Blueprint:
-    config: NodeConfig
-    cell: CellModel
-    protocol: Protocol
-    device: Device
-
-    @property
-    def incoming(self) -> list[Incoming]:
-        return [*self.protocol.incoming, *self.device.incoming]
-
-    @property
-    def messages(self) -> list[Message]:
-        """Of both DBCs."""
-        return [*self.protocol.database.messages, *self.device.database.messages]
-
-    @cached_property
-    def message_named(self) -> dict[str, Message]:
-        return {message.name: message for message in self.messages}
 
 
 class Node:
@@ -72,8 +45,8 @@ class Node:
         self.events = EventLog(self)
         self.saves = Saves(self.events)
         channel = (config.iface or EMBEDDED_CHANNEL).rpartition(":")[2]
-        padded = config.pad_frames and not blueprint.protocol.own_framing
-        self.transmitter = Transmitter(self, channel, config.id_offset, padded)
+        self.transmitter = Transmitter(self, channel, config.id_offset, blueprint.wire.padded)
+        self.gap_us = blueprint.wire.gap_us()
 
         random, layout = Random(config.seed), Layout(config.pack.cells)
         self.pack = Pack(config.pack, blueprint.cell, random)
@@ -84,7 +57,7 @@ class Node:
         self._sensed_cells = [self.pack.cells[first + 2] for first in layout.first_cell]
         self.firmware = Firmware(config, Monitor(layout, self.board.chains), self.gauge)
 
-        self.services = blueprint.protocol.attach(self, layout.cells, config)
+        self.services = blueprint.protocol.attach(self, blueprint.outgoing, config)
         self.services += [Receiver(self, rules) for rules in blueprint.device.incoming]
         self.sends = {name: a + self.id_offset for s in self.services for name, a in s.sends.items()}
         self.listens: dict[int, list[Service]] = {}

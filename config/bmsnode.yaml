@@ -4,6 +4,8 @@ format: 1                           # Version of the file format
 name: bms                           # As `status` and logs show it
 protocol: bms                       # A bundled one by its name, or a profile
 iface: null                         # As --iface; null is the embedded bus
+bitrate: 500000                     # As --bitrate
+data_bitrate: null                  # As --data-bitrate, for CAN FD
 id_offset: 0                        # Added to every CAN ID
 pad_frames: false                   # Fill short frames to 8 bytes with zeros
 seed: 0                             # Of the cells' spread and the noise

@@ -1,6 +1,8 @@
 """`bmsnode check`: loads a file as a run would, and says what it would send."""
 
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 from bmsnode.bench.scenario.file import read_scenario
 from bmsnode.bench.setup import Setup, describe, node_load_percent, warnings
@@ -11,13 +13,13 @@ from bmsnode.protocols.address import spell
 from bmsnode.ticks import MS_US
 
 
-def check_file(name: str, config: Path | None, protocol: str | None, bitrate: int) -> tuple[str, list[str]]:
+def check_file(name: str, config: Path | None, flags: Mapping[str, Any]) -> tuple[str, list[str]]:
     """A report and any warnings, or InputError."""
     shelf = next((kind for kind in ("protocol", "scenario", "cell") if name in bundled.names(kind)), None)
     path = bundled.find(shelf or "scenario", name) if shelf or "/" in name else Path(name)
     file = yaml.load(path)
     kind = kind_of(file)
-    setup = Setup(config=path if kind == "configuration" else config, flags={"protocol": protocol} if protocol else {})
+    setup = Setup(config=path if kind == "configuration" else config, flags=dict(flags))
     if kind == "scenario":
         setup.scenario = read_scenario(file)
     elif kind == "profile":
@@ -28,17 +30,16 @@ def check_file(name: str, config: Path | None, protocol: str | None, bitrate: in
     lines = [f"{name}: a valid {kind}"]
     if kind in ("configuration", "profile"):
         for node in nodes:
-            load = f"{node_load_percent(node, bitrate):.1f} % of {bitrate / 1000:g} kbit/s"
+            load = f"{node_load_percent(node):.1f} % of {node.config.bitrate / 1000:g} kbit/s"
             lines.append(f"  {describe(node)}; bus load at most {load}")
         lines += _messages(nodes[0]) if len(nodes) == 1 else []
-    return "\n".join(lines), warnings(nodes, bitrate)
+    return "\n".join(lines), warnings(nodes)
 
 
 def _messages(node: Node) -> list[str]:
-    protocol = node.blueprint.protocol
     rows = dict.fromkeys(node.sends, "on request")
     frames_per_s = 0.0
-    for message in protocol.outgoing(node.config.pack.cells):
+    for message in node.blueprint.outgoing:
         when = f"every {message.period_us / MS_US:g} ms" if message.period_us else "on each fault"
         pages = f", {len(message.pages)} pages in turn" * (len(message.pages) > 1)
         rows[message.name] = f"{when}, {message.length} bytes{', CAN FD' * message.fd}{pages}"

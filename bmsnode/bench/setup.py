@@ -14,7 +14,7 @@ from bmsnode.network import Network
 from bmsnode.node import Node
 from bmsnode.protocols.address import spell
 from bmsnode.protocols.engine import dbc
-from bmsnode.protocols.engine.bus_load import BUSY_PERCENT, bus_load_percent
+from bmsnode.protocols.engine.bus_load import BUSY_PERCENT
 
 
 @dataclass
@@ -59,11 +59,12 @@ class Setup:
             taken.add(path.resolve())
 
 
-def warnings(nodes: list[Node], bitrate: int) -> list[str]:
+def warnings(nodes: list[Node]) -> list[str]:
     found = list(dict.fromkeys(text for node in nodes for text in node.blueprint.protocol.warnings))
     found += crossed_wires(nodes)
     for iface in dict.fromkeys(node.config.iface for node in nodes):
-        load_percent = sum(node_load_percent(node, bitrate) for node in nodes if node.config.iface == iface)
+        on_bus = [node for node in nodes if node.config.iface == iface]
+        load_percent, bitrate = sum(map(node_load_percent, on_bus)), on_bus[0].config.bitrate
         if load_percent > BUSY_PERCENT:
             found.append(
                 f"{iface or 'the bus'} would be {load_percent:.0f} % loaded at {bitrate // 1000} kbit/s; "
@@ -83,9 +84,10 @@ def crossed_wires(nodes: list[Node]) -> Iterator[str]:
                 yield f"{node.name} listens to ID {spell(address)}, which is {sender.name}'s {name}; is that meant?"
 
 
-def node_load_percent(node: Node, bitrate: int) -> float:
-    messages = node.blueprint.protocol.outgoing(node.config.pack.cells)
-    return bus_load_percent(messages, bitrate, node.config.pad_frames)
+def node_load_percent(node: Node) -> float:
+    """An upper bound on the share of its bus that its periodic frames take."""
+    wire, periodic = node.blueprint.wire, (message for message in node.blueprint.outgoing if message.period_us)
+    return 100 * sum(wire.frame_us(m.address, m.length, m.fd) / m.period_us for m in periodic)
 
 
 def describe(node: Node) -> str:

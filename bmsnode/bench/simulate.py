@@ -59,7 +59,9 @@ class Run:
         if any(sampled.values()):
             network.samplers.append(sample)
         if setup.log:
-            network.observers.append(FrameWriter(files.enter_context(closing(FrameLog(setup.log))).write))
+            network.observers.append(
+                FrameWriter(files.enter_context(closing(FrameLog(setup.log, network.nodes))).write)
+            )
         if report := self._report:
             write_text(report, "")
             files.callback(lambda: write_text(report, junit(self._title, self.playback.verdicts())))

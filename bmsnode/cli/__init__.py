@@ -1,7 +1,9 @@
 """Parses arguments, prints, and chooses the exit code. Each command imports only what it uses."""
 
+import io
 import logging
 import signal
+import sys
 from typing import Any
 
 import click
@@ -15,6 +17,8 @@ class _Commands(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         signal.signal(signal.SIGTERM, signal.default_int_handler)
         logging.getLogger("can").setLevel(logging.CRITICAL)  # it logs what it then raises
+        if isinstance(sys.stdout, io.TextIOWrapper):  # a pipe on Windows has a code page that lacks some of our signs
+            sys.stdout.reconfigure(errors="backslashreplace")
         try:
             return super().invoke(ctx)
         except KeyboardInterrupt:

@@ -1,6 +1,9 @@
 """Kinds of argument that several commands take."""
 
 import math
+import os
+import socket
+import sys
 from collections.abc import Callable, Iterable
 from functools import reduce
 from pathlib import Path
@@ -13,6 +16,7 @@ from bmsnode.errors import InputError
 if TYPE_CHECKING:
     from bmsnode.daemon.links.pool import BusOptions
 
+_BITRATE = click.IntRange(1000, 20_000_000)
 FILE = click.Path(path_type=Path, readable=False)
 
 
@@ -25,7 +29,7 @@ class Number(click.FloatRange):
 
 
 def bitrate_option(text: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
-    return click.option("--bitrate", type=click.IntRange(1000, 20_000_000), default=500_000, metavar="N", help=text)
+    return click.option("--bitrate", type=_BITRATE, metavar="N", help=text)
 
 
 def bus_options(listening: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
@@ -35,23 +39,45 @@ def bus_options(listening: str) -> Callable[[Callable[..., None]], Callable[...,
             "--iface", metavar="[BACKEND:]CHANNEL", help="vcan0, can0, or any python-can backend: slcan:/dev/ttyACM0."
         ),
         click.option("--listen", metavar="[HOST:]PORT", help=f"Address of the embedded bus.  [default: {listening}]"),
-        bitrate_option("For adapters, and the bus load.  [default: 500000]"),
+        bitrate_option("For adapters, the frames' spacing and the bus load.  [default: the protocol's, or 500000]"),
+        click.option("--data-bitrate", type=_BITRATE, metavar="N", help="For CAN FD."),
+        click.option(
+            "--bus-option", multiple=True, metavar="KEY=VALUE", help="Another argument for python-can; repeatable."
+        ),
     )
     return lambda command: reduce(lambda inner, option: option(inner), reversed(options), command)
 
 
 def chosen_bus(options: dict[str, Any], listen: str | None = None) -> tuple["BusOptions", dict[str, Any]]:
     """How to open the buses, and the configuration's keys that the flags override."""
+    from can.util import cast_from_string
+
     from bmsnode.daemon.address import Address
     from bmsnode.daemon.links.pool import BusOptions
 
     given = [flag for flag in ("iface", "listen") if options[flag] is not None]
     if len(given) > 1:
         raise click.UsageError("--iface and --listen are two different buses; choose one")
-    bus = BusOptions(wait=options.get("wait", False), bitrate=options["bitrate"])
+    bus = BusOptions(wait=options.get("wait", False))
+    for text in options["bus_option"]:
+        key, _, value = (part.strip() for part in text.partition("="))
+        if not (key and value):
+            raise InputError(f"--bus-option {text!r} is not KEY=VALUE; write it as in host=127.0.0.1")
+        bus.options[key] = cast_from_string(value)
     if (listen := options["listen"] if "listen" in given else listen) is not None:
         bus.listen = Address.parse(listen)
     return bus, {"iface": options["iface"]} if given else {}
+
+
+def configured(options: dict[str, Any]) -> dict[str, Any]:
+    """The flags that are keys of the configuration too."""
+    return {key: options[key] for key in ("protocol", "bitrate", "data_bitrate") if options.get(key) is not None}
+
+
+def needs_unix() -> None:
+    if not (hasattr(socket, "AF_UNIX") and hasattr(os, "getuid")) or sys.platform == "win32":
+        name = click.get_current_context().info_name
+        raise InputError(f"`{name}` needs a Unix system, such as Linux or WSL; here, use `simulate` or the Python API")
 
 
 def speed_option(text: str) -> Callable[[Callable[..., None]], Callable[..., None]]:

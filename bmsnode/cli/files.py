@@ -2,10 +2,11 @@
 
 import re
 from pathlib import Path
+from typing import Any
 
 import click
 
-from bmsnode.cli.arguments import FILE, bitrate_option, say
+from bmsnode.cli.arguments import FILE, bitrate_option, configured, say
 from bmsnode.errors import InputError
 
 
@@ -14,14 +15,14 @@ from bmsnode.errors import InputError
 @click.option("--config", type=FILE, metavar="FILE", help="The configuration that they will run with.")
 @click.option("--protocol", metavar="NAME|FILE", help="The protocol that they will run with.")
 @bitrate_option("For the bus load.")
-def check(files: tuple[str, ...], config: Path | None, protocol: str | None, bitrate: int) -> None:
+def check(files: tuple[str, ...], config: Path | None, **options: Any) -> None:
     """Check configurations, scenarios, profiles and cells, and say what would be sent."""
     from bmsnode.bench.check import check_file
 
     failed = False
     for name in files:
         try:
-            report, warnings = check_file(name, config, protocol, bitrate)
+            report, warnings = check_file(name, config, configured(options))
         except InputError as error:
             say(f"error: {error}")
             failed = True

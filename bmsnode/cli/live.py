@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from bmsnode.cli.arguments import FILE, assignments
+from bmsnode.cli.arguments import FILE, assignments, needs_unix
 from bmsnode.errors import InputError
 
 if TYPE_CHECKING:
@@ -31,6 +31,7 @@ def _which(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def _chosen(control: Path | None, node: str | None) -> "list[Target]":
+    needs_unix()
     from bmsnode.daemon.control.client import find
 
     targets = find(control, node)
@@ -49,6 +50,7 @@ def _chosen(control: Path | None, node: str | None) -> "list[Target]":
 @_which
 def status(watch: bool, as_json: bool, control: Path | None, node: str | None) -> None:
     """Show a running node, or list them all."""
+    needs_unix()
     from bmsnode.daemon.control.client import find
 
     targets = find(control, node)

@@ -8,7 +8,18 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from bmsnode.cli.arguments import FILE, Number, assignments, bus_options, chosen_bus, say, speed_option
+from bmsnode.cli.arguments import (
+    FILE,
+    Number,
+    assignments,
+    bitrate_option,
+    bus_options,
+    chosen_bus,
+    configured,
+    needs_unix,
+    say,
+    speed_option,
+)
 from bmsnode.files import bundled
 from bmsnode.ticks import LONGEST_S
 
@@ -44,7 +55,7 @@ def _setup(scenario: str | None, options: dict[str, Any]) -> "Setup":
     return Setup(
         config=options["config"],
         scenario=None if scenario is None else load_scenario(scenario),
-        flags={} if options["protocol"] is None else {"protocol": options["protocol"]},
+        flags=configured(options),
         inputs=assignments(options["inputs"]),
         duration_s=options["duration"],
         log=options["log"],
@@ -73,6 +84,7 @@ def run(web: str | None, scenario: str | None, **options: Any) -> None:
 
     Without --iface, host the embedded bus, which needs no CAN in the kernel.
     """
+    needs_unix()
     from bmsnode.daemon import process
     from bmsnode.daemon.address import Address
     from bmsnode.daemon.runner import Options
@@ -90,6 +102,7 @@ def run(web: str | None, scenario: str | None, **options: Any) -> None:
 @click.option("--csv", type=FILE, metavar="FILE", help="The readings, a row a tick.")
 @click.option("--plot", type=FILE, metavar="FILE", help="A picture of the run: .png, .svg or .pdf.")
 @click.option("--junit", type=FILE, metavar="FILE", help="A test case for each expectation.")
+@bitrate_option("For the frames' spacing and the bus load.")
 @_common
 def simulate(scenario: str | None, csv: Path | None, plot: Path | None, junit: Path | None, **options: Any) -> None:
     """Run in virtual time, as fast as the machine goes.
@@ -98,11 +111,10 @@ def simulate(scenario: str | None, csv: Path | None, plot: Path | None, junit: P
     """
     from bmsnode.bench.setup import warnings
     from bmsnode.bench.simulate import Run
-    from bmsnode.protocols.engine.bus_load import DEFAULT_BITRATE
 
     setup = _setup(scenario, options)
     simulation = Run(setup, csv, plot, junit)
-    for text in warnings(simulation.network.nodes, DEFAULT_BITRATE):
+    for text in warnings(simulation.network.nodes):
         say(f"warning: {text}")
     with _summarised(simulation.playback), _progress(simulation.longest_us) as (tell, advance):
         simulation.go(tell, advance)

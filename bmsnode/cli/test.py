@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from bmsnode.cli.arguments import FILE, bus_options, chosen_bus, say, speed_option
+from bmsnode.cli.arguments import FILE, bus_options, chosen_bus, configured, needs_unix, say, speed_option
 from bmsnode.cli.running import CONFIG, PROTOCOL
 
 if TYPE_CHECKING:
@@ -44,6 +44,7 @@ def test(junit: Path | None, report: Path | None, invocation: str, **options: An
     python-can does, or in {channel}, {host} and {port} among its arguments. With none, the device is hardware, or
     already running.
     """
+    needs_unix()
     try:
         from bmsnode.bench.reports.junit import junit_of_results
         from bmsnode.bench.reports.page import page
@@ -74,8 +75,7 @@ def _session(options: dict[str, Any], *outputs: Path | None) -> "Session":
     from bmsnode.files.text import check_writable
 
     bus, flags = chosen_bus(options, "0")
-    if options["protocol"] is not None:
-        flags["protocol"] = options["protocol"]
+    flags |= configured(options)
     scenarios = collect(options["targets"], options["only"], options["skip"])
     setups = {
         name: Setup(options["config"], scenario, flags) if scenario else None for name, scenario in scenarios.items()

@@ -43,6 +43,7 @@ def _list(targets: list[Target]) -> RenderableType:
 def _node(node: dict[str, Any], width: int, height: int | None) -> RenderableType:
     r, bus = node["readings"], node["bus"]
     counts = node["counters"] | {key: value for key, value in bus.items() if isinstance(value, int)}
+    ailing = bus["state"] if bus.get("state") in ("error-warning", "error-passive") else ""
     rows = {
         "pack": Text(
             f"{r['voltage_v']:.2f} V   {r['current_a']:+.1f} A   {r['power_w']:+.0f} W   "
@@ -53,7 +54,7 @@ def _node(node: dict[str, Any], width: int, height: int | None) -> RenderableTyp
         "sensors": Text("  ".join(f"{celsius:.1f}" for celsius in r["temperature_c"]) + " °C"),
         "faults": Text(" ".join(name for name, on in r["fault"].items() if on), "bold red"),
         "warnings": Text(" ".join(name for name, on in r["warning"].items() if on), "yellow"),
-        "bus": Text(bus["trouble"] or "", "bold red"),
+        "bus": Text(bus["trouble"], "bold red") if bus["trouble"] else Text(ailing, "yellow"),
         "inputs": Text(" ".join(f"{name}={value}" for name, value in node["inputs"].items())),
         "counts": Text(", ".join(f"{name.replace('_', ' ')} {n}" for name, n in counts.items() if n), "dim"),
     }

@@ -23,6 +23,8 @@ class _FineSelector(selectors.DefaultSelector):  # type: ignore[misc,valid-type,
 
 
 def new_loop() -> asyncio.AbstractEventLoop:
+    if not hasattr(selectors.DefaultSelector, "fileno"):
+        return asyncio.SelectorEventLoop()
     selector = _FineSelector()
     if selector.fileno() >= 1024:  # beyond select()
         selector.close()

@@ -30,7 +30,7 @@ def run(setup: Setup, options: Options) -> None:
     network, playback = setup.build(live=True)
     messages = Writer(_StandardError(Path("standard error")), lambda line: None)
     daemon = Daemon(setup, network, playback, options, lambda line: messages.put([f"{line}\n"]))
-    messages.put([f"warning: {text}\n" for text in warnings(network.nodes, options.bus.bitrate)])
+    messages.put([f"warning: {text}\n" for text in warnings(network.nodes)])
     signalled = False
 
     def on_signal() -> None:

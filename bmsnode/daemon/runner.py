@@ -1,6 +1,7 @@
 """`bmsnode run`: opens the buses, logs and servers, starts the clock, and takes it all down again."""
 
 import asyncio
+import socket
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -112,6 +113,7 @@ class Daemon:
     async def _open(self, stack: AsyncExitStack) -> list[str]:
         """Logs come last, so that a start that fails leaves an earlier log as it was."""
         network, options, lines = self._network, self._options, []
+        self.links.check(network)
         stack.callback(self.links.close)
         hear_all = options.hear_all or self._playback.watches_the_bus
         for bus in network.buses.values():
@@ -120,8 +122,8 @@ class Daemon:
             what = describe(bus.nodes[0]) if len(bus.nodes) == 1 else f"{len(bus.nodes)} batteries"
             lines.append(f"{what}, on {link.name}")
         api = Api(network, self.links, self.clock.act, self.counters)
-        self.control = await servers.serve_control(stack, api, options.control)
-        lines.append(f"control socket: {self.control}")
+        if hasattr(socket, "AF_UNIX"):  # the commands need it, but `live_bms` does without
+            lines.append(f"control socket: {await servers.serve_control(stack, api, options.control)}")
         if options.web:
             lines.append(f"dashboard: {await servers.serve_web(stack, api, options.web, options.web_token)}")
         if options.state_dir:
@@ -138,7 +140,7 @@ class Daemon:
     def _open_logs(self) -> None:
         setup, network = self._setup, self._network
         if setup.log:
-            self._log = Writer(FrameLog(setup.log), self._say)
+            self._log = Writer(FrameLog(setup.log, network.nodes), self._say)
             self.writers.append(self._log)
             network.observers.append(FrameWriter(self._unlogged.extend))
         if setup.spi_log:

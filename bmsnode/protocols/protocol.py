@@ -10,6 +10,7 @@ from bmsnode.files.document import Document
 from bmsnode.protocols.address import spell
 from bmsnode.protocols.engine import dbc
 from bmsnode.protocols.engine.broadcast import Broadcaster
+from bmsnode.protocols.engine.bus_load import Wire
 from bmsnode.protocols.engine.receiver import Incoming, Receiver, bind
 from bmsnode.protocols.engine.schedule import Outgoing, schedule
 from bmsnode.protocols.profile import Profile
@@ -29,18 +30,18 @@ class Protocol:
 
     def __post_init__(self) -> None:
         self.warnings: dict[str, None] = {}
-        self._schedules: dict[int, list[Outgoing]] = {}
+        self._schedules: dict[tuple[int, Wire], list[Outgoing]] = {}
 
     @cached_property
     def incoming(self) -> list[Incoming]:
         return bind(self.document.at("receive"), self.database)
 
-    def outgoing(self, cells: int) -> list[Outgoing]:
-        if cells not in self._schedules:
-            messages = schedule(self.document.at("send"), self.database, Layout(cells), self.warnings.setdefault)
+    def outgoing(self, cells: int, wire: Wire) -> list[Outgoing]:
+        if (cells, wire) not in self._schedules:
+            messages = schedule(self.document.at("send"), self.database, Layout(cells), wire, self.warnings.setdefault)
             self._check_ids(messages)
-            self._schedules[cells] = messages
-        return self._schedules[cells]
+            self._schedules[cells, wire] = messages
+        return self._schedules[cells, wire]
 
     @cached_property
     def services(self) -> dict[str, Kind]:
@@ -50,8 +51,8 @@ class Protocol:
     def own_framing(self) -> str:
         return next((kind.own_framing for kind in self.services.values() if kind.own_framing), "")
 
-    def attach(self, host: Host, cells: int, config: Section) -> list[Service]:
-        services: list[Service] = [Broadcaster(host, self.outgoing(cells))]
+    def attach(self, host: Host, outgoing: list[Outgoing], config: Section) -> list[Service]:
+        services: list[Service] = [Broadcaster(host, outgoing)]
         services += [Receiver(host, rules) for rules in self.incoming]
         for name, kind in self.services.items():
             settings = getattr(config, name) if kind.settings else None

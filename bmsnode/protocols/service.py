@@ -21,6 +21,7 @@ class Host(Protocol):
     name: str
     now_us: int
     id_offset: int
+    gap_us: int  # between frames of a burst
     firmware: Firmware
     configured: Settings
     transmitter: Transmitter

@@ -70,7 +70,7 @@ CHAINED = "a0: &a0 [1]\n" + "".join(f"a{n + 1}: &a{n + 1} [*a{n}]\n" for n in ra
         ("protection:\n  cell_over_voltage: {limit_v: 2.5}", "a.yaml:1: .*must lie above cell_under_voltage"),
         ("\npack:\n  cels: 16", "a.yaml:3: .*did you mean 'cells'"),
         ("pack:\ncells: 16", "a.yaml:2: .*belongs under `pack:`"),
-        ("bitrate: 1", "use one of: format, name"),
+        ("wifi: 1", "use one of: format, name"),
         ("steps: []", "this is a scenario"),
         ("protocol: a.dbc", "a.dbc"),
         ("node: []", "did you mean 'nodes'"),

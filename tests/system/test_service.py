@@ -127,6 +127,23 @@ def test_configuration_comes_from_etc_and_a_bad_one_is_not_retried():
     assert (unit("ActiveState"), unit("ExecMainStatus")) == ("failed", "2")
 
 
+def test_the_documented_drop_in_lets_a_serial_adapter_in():
+    """The guest's console stands in for the adapter."""
+    page = (PROJECT / "docs" / "systemd.md").read_text().partition("## A serial adapter")[2]
+    drop_in = page.split("```")[1].removeprefix("ini").replace("ttyACM", "ttyS")
+    path = Path("/etc/systemd/system/bmsnode@usb.service.d/override.conf")
+    path.parent.mkdir(exist_ok=True)
+    sh("chgrp dialout /dev/ttyS0 && chmod 660 /dev/ttyS0")
+    try:
+        for text, opens in ((drop_in.replace("PrivateDevices=no", ""), False), (drop_in, True)):
+            path.write_text(text)
+            sh("systemctl daemon-reload && systemctl restart bmsnode@usb")
+            status = json.loads(sh("bmsnode status --json --control /run/bmsnode/usb/control.sock"))
+            assert ("could not open port" in str(status["bus"]["trouble"])) != opens
+    finally:
+        sh("systemctl stop bmsnode@usb")
+
+
 def test_uninstall_leaves_only_the_users_files():
     # From a copy, as pytest itself is running from the installation.
     sh("cp -a /usr/local/lib/bmsnode /tmp/kept")

@@ -64,6 +64,9 @@ class VirtualBus(can.BusABC):
         super().shutdown()
         if self in self._bus.devices:
             self._bus.devices.remove(self)
+
+    def stop_all_periodic_tasks(self, remove_tasks: bool = True) -> None:
+        super().stop_all_periodic_tasks(remove_tasks)
         self.timeline.tasks[:] = [task for task in self.timeline.tasks if getattr(task, "bus", None) is not self]
 
     def __del__(self) -> None:
@@ -96,7 +99,7 @@ class _Periodic(LimitedDurationCyclicSendTaskABC, ModifiableCyclicTaskABC, Resta
     modify: Callable[[can.Message], Any] | None
 
     def start(self) -> None:
-        self.stop()
+        _Periodic.stop(self)  # `self.stop` is python-can's wrapper, which also makes the bus forget the task
         self.due_us, self._sent = self.bus.timeline.network.now_us, 0
         self._end_us = NEVER_US if self.duration is None else self.due_us + to_us(self.duration)
         self.bus.timeline.tasks.append(self)

@@ -4,6 +4,7 @@ import csv
 import os
 import sqlite3
 import sys
+import time
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -22,6 +23,8 @@ from bmsnode.node import Node
 from bmsnode.ticks import SECOND_US
 
 STANDARD_OUTPUT = Path("-")
+_WITHOUT_FD = (".trc",)  # python-can's writer leaves such frames out
+_NO_FD = "this format cannot hold CAN FD frames; end the name with .log, .asc or .blf"
 
 
 def path_for(path: Path, node: Node, several: bool) -> Path:
@@ -83,16 +86,22 @@ class Recording:
 class FrameLog(Recording):
     """Any python-can format, by the file's ending."""
 
+    def __init__(self, path: Path, nodes: Sequence[Node]) -> None:
+        self._ending = Path(path.name.lower().removesuffix(".gz")).suffix
+        if self._ending in _WITHOUT_FD and any(node.blueprint.sends_fd for node in nodes):
+            raise InputError(f"{path}: {_NO_FD}")
+        super().__init__(path)
+
     def _open(self) -> None:
         if self._path == STANDARD_OUTPUT:
             self._writer: can.Listener = can.CanutilsLogWriter(sys.stdout)
             self._file = sys.stdout
             return
         endings = sorted(can.io.MESSAGE_WRITERS)
-        if Path(self._path.name.lower().removesuffix(".gz")).suffix not in endings:
+        if self._ending not in endings:
             raise InputError(f"{self._path}: unknown log format; end the name with one of {' '.join(endings)}")
-        if self._path.suffix == ".db":  # that writer opens its file on a thread, where nobody hears of failure
-            self._path.touch()
+        if self._path.suffix.lower() == ".db":  # that writer appends, and on a thread where nobody hears of failure
+            self._path.write_bytes(b"")
         try:
             self._writer = can.Logger(self._path)
         except (ValueError, NotImplementedError) as error:
@@ -102,13 +111,21 @@ class FrameLog(Recording):
     def _write(self, items: Iterable[can.Message]) -> None:
         write = self._writer.on_message_received
         for frame in items:
+            if frame.is_fd and self._ending in _WITHOUT_FD:
+                raise OutputError(f"{self._path}: {_NO_FD}")
             write(frame)
 
     def _close(self) -> None:
         if self._path == STANDARD_OUTPUT:
             super()._close()
-        else:
-            self._writer.stop()
+            return
+        writer = self._writer
+        # That writer leaves its backlog unwritten when it is stopped.
+        while isinstance(writer, can.SqliteWriter) and not writer.buffer.empty():
+            if not writer._writer_thread.is_alive():
+                raise sqlite3.OperationalError("the database has failed")
+            time.sleep(0.01)
+        writer.stop()
 
 
 class SpiLog(Recording):

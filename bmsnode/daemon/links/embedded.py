@@ -133,7 +133,8 @@ class _Client(asyncio.BufferedProtocol):
             junk, bracket, text = command.rpartition(b"<")
             if junk.strip() or not bracket or not self._obey(text.split()):
                 self._bus.count("client_errors", "a client sent something that is not socketcand raw mode")
-                self._write(b"< error unknown or malformed command >")
+                if not (self._raw or text.split()[:1] == [b"send"]):  # an error among frames wedges python-can
+                    self._write(b"< error unknown or malformed command >")
         self._unfinished = self._unfinished.lstrip()
         if len(self._unfinished) > READ_BYTES:
             self._bus.count("client_errors", "a client sent an endless command, and was disconnected")

@@ -10,6 +10,7 @@ import can
 from bmsnode.network import Bus
 
 QUIET_S = 0.3  # without a failure for this long, it is worth repeating the present fault
+MAX_REASONS = 4  # that one outage puts in the log
 RECOVERED_S = 1.5  # longer than the slowest usual period, so that a bus that still fails does not flap
 
 
@@ -28,6 +29,8 @@ class Link(ABC):
         self._say = say
         self._failed_s = 0.0
         self._owed = False
+        self._reasons: set[str] = set()
+        self._lost: Callable[[can.Message], None] = lambda frame: None
 
     @abstractmethod
     async def open(self, wait: bool) -> None:
@@ -44,10 +47,11 @@ class Link(ABC):
 
     def join(self, bus: Bus, hear_all: bool) -> None:
         """Becomes this bus's way to the outside."""
-        bus.carry = self.carry
+        bus.carry, self._lost = self.carry, bus.lost
         self.addresses = None if hear_all else set(bus.listeners)
         self.own_addresses = {a for node in bus.nodes for a in node.sends.values() if a not in node.listens}
-        self.fd = any(m.fd for node in bus.nodes for m in node.blueprint.protocol.outgoing(node.config.pack.cells))
+        self.fd = any(node.blueprint.sends_fd for node in bus.nodes)
+        self._config = bus.nodes[0].config  # a bus's nodes agree on its bit rates
 
     def leave(self) -> None:
         """Until it joins another bus, what it receives goes nowhere."""
@@ -82,20 +86,29 @@ class Link(ABC):
 
     def _send(self, frame: can.Message) -> bool:
         if not self._transmit(frame):
-            self._drop()
+            self._drop(frame)
             return False
+        self._recover()
+        return True
+
+    def _recover(self) -> None:
+        """The bus seems well just now."""
         if self.trouble and time.monotonic() - self._failed_s > RECOVERED_S:
             self.trouble = None
             self._say(f"{self.name}: frames are flowing again")
-        return True
 
-    def _drop(self) -> None:
+    def _drop(self, frame: can.Message) -> None:
         self.counts["frames_dropped"] += 1
         self._failed_s, self._owed = time.monotonic(), True
+        self._lost(frame)
 
     def _fail(self, reason: str) -> None:
         self._failed_s, self._owed = time.monotonic(), True
         if self.trouble is None:
             self.counts["outages"] += 1
+            self._reasons = {reason}
             self._say(f"{self.name}: {reason}; the battery carries on, and its frames are dropped meanwhile")
-            self.trouble = self.last_trouble = reason
+        elif reason not in self._reasons and len(self._reasons) < MAX_REASONS:
+            self._reasons.add(reason)
+            self._say(f"{self.name}: now {reason}")
+        self.trouble = self.last_trouble = reason

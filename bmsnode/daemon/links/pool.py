@@ -2,15 +2,16 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 from bmsnode.daemon.address import Address
 from bmsnode.daemon.links.embedded import DEFAULT_ADDRESS, EmbeddedLink
 from bmsnode.daemon.links.link import Link
 from bmsnode.daemon.links.python_can import BackendLink
 from bmsnode.daemon.links.socketcan import SocketCanLink
+from bmsnode.errors import InputError
 from bmsnode.network import Bus, Network
-from bmsnode.protocols.engine.bus_load import DEFAULT_BITRATE
 
 CLOSE_S = 0.5
 
@@ -19,7 +20,7 @@ CLOSE_S = 0.5
 class BusOptions:
     listen: Address = DEFAULT_ADDRESS
     wait: bool = False
-    bitrate: int = DEFAULT_BITRATE
+    options: dict[str, Any] = field(default_factory=dict)  # for python-can
 
 
 class Links:
@@ -45,6 +46,10 @@ class Links:
 
     def of(self, bus: Bus) -> Link:
         return self._links[bus.iface]
+
+    def check(self, network: Network) -> None:
+        if self._options.options and not any(":" in iface for iface in network.buses):
+            raise InputError("--bus-option is for a python-can backend; name one, as in --iface socketcand:can0")
 
     async def join(self, bus: Bus, hear_all: bool) -> Link:
         """With `hear_all`, a link does not filter by what the nodes listen to."""
@@ -75,5 +80,5 @@ class Links:
         if not iface:
             return EmbeddedLink(self._options.listen, self._say)
         if ":" in iface:
-            return BackendLink(iface, self._options.bitrate, self._say)
+            return BackendLink(iface, self._options.options, self._say)
         return SocketCanLink(iface, self._say)

@@ -2,11 +2,11 @@
 
 import asyncio
 import errno
-import fcntl
 import os
 import shlex
 import socket
 import struct
+import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -15,13 +15,17 @@ import can
 from can.interfaces.socketcan import SocketcanBus
 from can.typechecking import CanFilter
 
+from bmsnode.daemon.links import netlink
 from bmsnode.daemon.links.link import Link
 from bmsnode.errors import InputError
 from bmsnode.protocols.address import EXTENDED, ID_BITS, LAST_STANDARD_ID
 
 READ_BATCH = 16  # then the timers get their turn, however hard the bus is flooded
 MAX_FILTERS = 512  # the kernel's limit
-_GET_MTU, _FD_MTU = 0x8921, 72
+CALM_S = 60.0  # spells of error-passive closer together than this are one
+_GET_MTU, _GET_INDEX, _FD_MTU = 0x8921, 0x8933, 72
+_QUEUE_IS_FULL = "the transmit queue is full (is anything on the bus to acknowledge frames?)"
+_BUS_OFF = "the controller is bus-off (check the bit rate and the wiring, then take the interface down and up)"
 _QUEUE_FULL = (errno.ENOBUFS, errno.EAGAIN, None)  # python-can gives no code when the socket is not writable
 _NO_CAN = (errno.EAFNOSUPPORT, errno.EPROTONOSUPPORT)
 
@@ -30,6 +34,9 @@ class SocketCanLink(Link):
     def __init__(self, name: str, say: Callable[[str], None]) -> None:
         super().__init__(name, say)
         self._bus: SocketcanBus | None = None
+        self._health: netlink.Health | None = None
+        self._off = False  # the kernel would take frames, and discard them
+        self._passive_s = -CALM_S
 
     async def open(self, wait: bool) -> None:
         try:
@@ -37,7 +44,7 @@ class SocketCanLink(Link):
         except OSError as error:
             if not wait or error.errno in (*_NO_CAN, errno.EMSGSIZE) or len(self.name.encode()) > 15:
                 raise InputError(self._remedy(error)) from None
-            self._fail(f"{_reason(error.errno)}, so waiting for it")
+            self._fail(_reason(error.errno))
 
     def close(self) -> None:
         if self._bus:
@@ -48,6 +55,9 @@ class SocketCanLink(Link):
     def client_config(self) -> tuple[str, str, dict[str, Any]]:
         return "socketcan", self.name, {"fd": True} if self.fd else {}
 
+    def status(self) -> dict[str, Any]:
+        return super().status() | {"state": self._health.state if self._bus and self._health else None}
+
     def poll(self) -> bool:
         if self._bus is None and not _exists(self.name):
             self._fail(_reason(errno.ENODEV))
@@ -56,11 +66,33 @@ class SocketCanLink(Link):
                 self._connect()
             except OSError as error:
                 self._fail(_reason(error.errno))
+        elif self._health and not self._health.virtual:
+            self._check_health()
+        if self._bus and not self._off and self.trouble != _QUEUE_IS_FULL:  # a protocol that is polled may send nothing
+            self._recover()
         return super().poll()
+
+    def _check_health(self) -> None:
+        before, now = self._health, netlink.health(self._index)
+        if now is None:
+            return
+        self._health, was_off, self._off = now, self._off, now.lost_carrier or now.state == "bus-off"
+        if self._off:
+            self._fail(_BUS_OFF if now.state == "bus-off" else "the interface has no carrier")
+        elif before and not was_off and now.carrier_changes != before.carrier_changes:
+            self._fail("the controller was off the bus for a moment")
+        if now.state == "error-passive" and time.monotonic() - self._passive_s > CALM_S:
+            self._say(
+                f"{self.name}: the controller is error-passive; check the bit rate, the termination and the wiring"
+            )
+        if now.state == "error-passive":
+            self._passive_s = time.monotonic()
 
     def _connect(self) -> None:
         if not hasattr(socket, "AF_CAN"):
             raise OSError(errno.EAFNOSUPPORT, "")
+        import fcntl  # here, as Windows has none
+
         # python-can leaks its socket when it cannot bind, and binds happily to an interface that is down.
         with socket.socket(socket.AF_CAN, socket.SOCK_RAW, socket.CAN_RAW) as probe:
             probe.bind((self.name,))
@@ -69,9 +101,16 @@ class SocketCanLink(Link):
             request = struct.pack("16s24x", self.name.encode())
             if self.fd and struct.unpack_from("i", fcntl.ioctl(probe, _GET_MTU, request), 16)[0] < _FD_MTU:
                 raise OSError(errno.EMSGSIZE, "")
+            self._index: int = struct.unpack_from("i", fcntl.ioctl(probe, _GET_INDEX, request), 16)[0]
         self._bus = SocketcanBus(self.name, fd=True, can_filters=self._filters(), ignore_rx_error_frames=True)
         self._bus.socket.setblocking(False)
         asyncio.get_running_loop().add_reader(self._bus.fileno(), self._read)
+        self._health, self._off = None, False
+        self._check_health()
+        if self._health is None and not self.counts["outages"]:
+            self._say(
+                f"{self.name}: bus-off would go unnoticed, as netlink is closed to this process; allow AF_NETLINK"
+            )
 
     def _filters(self) -> list[CanFilter] | None:
         if self.addresses is None:
@@ -99,13 +138,13 @@ class SocketCanLink(Link):
             self.deliver(frame)
 
     def _transmit(self, frame: can.Message) -> bool:
-        if self._bus is None:
+        if self._bus is None or self._off:
             return False
         try:
             self._bus.send(frame, timeout=0)
         except can.CanOperationError as error:
             if error.error_code in _QUEUE_FULL:
-                self._fail("the transmit queue is full (is anything on the bus to acknowledge frames?)")
+                self._fail(_QUEUE_IS_FULL)
             else:
                 self._lose(error)
             return False

@@ -41,7 +41,7 @@ class Session:
                 result.status, result.reason = Status.SKIPPED, str(reason)
                 continue
             self._ready[result.name] = setup, network, playback
-            self.warnings |= dict.fromkeys(warnings(network.nodes, bus.bitrate))
+            self.warnings |= dict.fromkeys(warnings(network.nodes))
             if speed != 1 and not command and (bus.listen.port or any(network.buses)):
                 raise InputError(
                     "--speed cannot change the clock of a device that `test` did not start; give a COMMAND"

@@ -101,6 +101,7 @@ class Trial:
 
     async def _open(self, stack: AsyncExitStack) -> None:
         links = self._bench.links
+        links.check(self._network)
         for bus in self._network.buses.values():
             link = await links.join(bus, hear_all=True)
             link.keep_time(self._clock.time_of_day_s, self._speed)

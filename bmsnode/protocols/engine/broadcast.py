@@ -10,7 +10,7 @@ from bmsnode.firmware.protection import Change
 from bmsnode.firmware.readings import Readings, about
 from bmsnode.protocols.engine.schedule import Outgoing
 from bmsnode.protocols.service import Host, Service
-from bmsnode.ticks import LEAD_US, MS_US, NEVER_US
+from bmsnode.ticks import LEAD_US, NEVER_US
 
 
 class Broadcaster(Service):
@@ -34,7 +34,7 @@ class Broadcaster(Service):
         for change in changes:
             for index, message in enumerate(self._messages):
                 if not message.period_us:
-                    after_us = self._events[-1][0] + MS_US if self._events else 0
+                    after_us = self._events[-1][0] + self.host.gap_us if self._events else 0
                     due_us = max(self.host.now_us + LEAD_US + message.offset_us, after_us)
                     self._events.append((due_us, index, change.fault))
         self._plan()

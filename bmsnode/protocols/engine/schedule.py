@@ -12,12 +12,13 @@ from bmsnode.files.document import Document, compose
 from bmsnode.firmware.faults import Flags
 from bmsnode.firmware.readings import Numbered, Readings
 from bmsnode.protocols.engine import dbc
+from bmsnode.protocols.engine.bus_load import FAST_BITRATE, Wire
 from bmsnode.protocols.engine.keys import Generated, Send
 from bmsnode.protocols.engine.page import Page, Source
-from bmsnode.ticks import LEAD_US, MS_US, TICK_US
+from bmsnode.ticks import LEAD_US, MS_US, NEVER_US, TICK_US
 
 _VOLTAGES = ("cell_v", "cell_max_v", "cell_min_v", "voltage_v")
-_SLOTS_US = TICK_US - LEAD_US  # default offsets stay inside the first tick
+_SLOTS_US = TICK_US - LEAD_US  # on a fast bus, default offsets stay inside the first tick
 
 
 @dataclass
@@ -41,12 +42,16 @@ class _Entry:
     place_of: dict[str, Document] = field(default_factory=dict)
 
 
-def schedule(send: Document, database: Database, pack: Layout, warn: Callable[[str], None]) -> list[Outgoing]:
+def schedule(
+    send: Document, database: Database, pack: Layout, wire: Wire, warn: Callable[[str], None]
+) -> list[Outgoing]:
     outgoing = []
     slot_us = 0
+    window_us = _SLOTS_US if wire.bitrate >= FAST_BITRATE else NEVER_US
     entries = sorted(_entries(send, database), key=lambda entry: entry.message.frame_id)
     for entry in entries:
         message, place = entry.message, entry.places[-1]
+        fd = message.is_fd or message.length > 8
         timing = compose(Send, entry.places)
         if timing.trigger and (timing.period_ms or timing.offset_ms is not None):
             raise place.error("`trigger` replaces `period_ms` and `offset_ms`; remove one or the other")
@@ -55,13 +60,12 @@ def schedule(send: Document, database: Database, pack: Layout, warn: Callable[[s
             raise place.error(f"{message.name} has no cycle time in the DBC; give it a `period_ms`")
         offset_us = round((timing.offset_ms or 0) * MS_US)
         if period_us:
-            offset_us = slot_us % min(period_us, _SLOTS_US) if timing.offset_ms is None else offset_us
-            slot_us += MS_US
+            offset_us = slot_us % min(period_us, window_us) if timing.offset_ms is None else offset_us
+            slot_us += wire.gap_us(dbc.address(message), message.length, fd)
         _try_out(entry, pack, warn)
         with place.blamed():
             layouts = dbc.layouts(message)
         if pages := _pages(entry, layouts, pack, warn):
-            fd = message.is_fd or message.length > 8
             outgoing.append(
                 Outgoing(message.name, dbc.address(message), message.length, fd, pages, period_us, offset_us)
             )

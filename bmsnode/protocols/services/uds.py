@@ -47,7 +47,7 @@ class UdsServer(Service):
     def __init__(self, host: Host, request: int, reply: int) -> None:
         super().__init__(host)
         self.listens, self.sends = {request}, {"uds": reply}
-        self._transport = IsoTpServer(host, partial(host.transmitter.send, "uds", reply), self._serve)
+        self._transport = IsoTpServer(host, partial(host.transmitter.send, "uds", reply), self._serve, host.gap_us)
         self._occurred: set[int] = set()  # outlives a reset, as a fault memory does
 
     def start(self) -> None:

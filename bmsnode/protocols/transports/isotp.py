@@ -15,11 +15,17 @@ _CONTINUE, _WAIT, _OVERFLOW = range(3)
 
 
 class IsoTpServer:
-    """Half duplex: a new request abandons whatever transfer was under way. Call `run` when `due_us` has come."""
+    """Half duplex: a new request abandons the transfer under way, unless it gets no answer, as a keep-alive.
 
-    def __init__(self, clock: Timed, send: Callable[[bytes], None], serve: Callable[[bytes], None]) -> None:
+    Call `run` when `due_us` has come.
+    """
+
+    def __init__(
+        self, clock: Timed, send: Callable[[bytes], None], serve: Callable[[bytes], None], least_gap_us: int
+    ) -> None:
         """`serve` is called with each whole request, and answers with `respond`."""
         self._clock, self._send_frame, self._serve = clock, send, serve
+        self._least_gap_us = least_gap_us
         self.forget()
 
     def forget(self) -> None:
@@ -32,6 +38,7 @@ class IsoTpServer:
         self._gap_us = self._last_sent_us = 0
 
     def respond(self, payload: bytes) -> None:
+        self.forget()
         if len(payload) < 8:
             self._send(bytes([len(payload)]) + payload)
             return
@@ -44,7 +51,6 @@ class IsoTpServer:
             return False
         kind, low = divmod(data[0], 16)
         if kind == _SINGLE and 0 < low < len(data):
-            self.forget()
             self._serve(data[1 : low + 1])
             return True
         if kind == _FIRST and len(data) == 8:
@@ -97,8 +103,8 @@ class IsoTpServer:
         if status == _WAIT:
             self.due_us = self._clock.now_us + TIMEOUT_US
         elif status == _CONTINUE:
-            # Never under 1 ms, which a real interface's short queue needs; a reserved value means 127 ms.
-            self._gap_us = MS_US * (1 if 0xF1 <= separation <= 0xF9 else max(1, min(separation, 0x7F)))
+            asked_ms = 1 if 0xF1 <= separation <= 0xF9 else min(separation, 0x7F)  # a reserved value means 127
+            self._gap_us = max(self._least_gap_us, asked_ms * MS_US)
             self._allowed = block_size or MAX_BYTES
             self.due_us = self._last_sent_us + self._gap_us if self._sequence > 1 else 0
             if self.due_us <= self._clock.now_us:

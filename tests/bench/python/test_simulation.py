@@ -88,3 +88,16 @@ def test_the_plugin_imports_nothing_heavy():
     script = "import bmsnode.pytest_plugin, sys; print(*sys.modules)"
     modules = subprocess.check_output([sys.executable, "-c", script], text=True).split()
     assert {"can", "cantools", "pydantic", "yaml", "aiohttp"}.isdisjoint(modules)
+
+
+@pytest.mark.parametrize("stop_first", [False, True])
+def test_stop_all_periodic_tasks_stops_one_that_was_restarted(stop_first):
+    sim = started({"protocol": "tabos"})
+    bus = sim.bus()
+    task = bus.send_periodic(message("460#6010"), 0.5)
+    if stop_first:
+        task.stop()
+    task.start()
+    assert len(sim.run(1)) == 2
+    bus.stop_all_periodic_tasks()
+    assert sim.run(2) == []

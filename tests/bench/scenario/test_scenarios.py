@@ -123,3 +123,17 @@ def test_a_plot_keeps_its_size_and_its_spikes(tmp_path):
         node.firmware.readings = calm._replace(current_a=99.0) if tick == 7 else calm
         plot.sample(tick * 100_000)
     assert len(plot._envelope.buckets) <= MAX_BUCKETS and max(high[3] for _, high in plot._envelope.buckets) == 99
+
+
+def test_a_format_that_cannot_hold_fd_is_refused(cli, write, profile):
+    fd = profile('BO_ 1 M: 64 BMS\n SG_ S : 0|8@1+ (1,0) [0|0] "" OTHER\n', "send: {M: {period_ms: 100}}")["protocol"]
+    result = cli("simulate", "--protocol", fd, "--log", kept := write("old.trc", "kept"))
+    assert result.exit_code == 2 and "cannot hold CAN FD" in result.stderr and kept.read_text() == "kept"
+    assert cli("simulate", write("s.yaml", "steps: [send: '123##100']"), "--log", "a.trc").exit_code == 1
+
+
+def test_a_database_log_holds_this_run_whole_and_no_other(cli):
+    for seconds in (1, 60):
+        cli("simulate", "--duration", seconds, "--log", "a.db")
+    with can.SqliteReader("a.db") as reader:
+        assert len(reader) == 45 * 60

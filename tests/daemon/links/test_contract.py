@@ -1,14 +1,12 @@
 """One contract for every transport that needs no CAN in the kernel. tests/system holds SocketCAN to it."""
 
 import os
-import pty
-import tty
-from threading import Thread
 
 import can
 import pytest
 
 from tests.contract import keeps_the_contract
+from tests.daemon.links.serial_adapter import Adapter
 from tests.support import eventually, message, next_frame
 
 
@@ -21,32 +19,6 @@ def test_in_process(live_bms, _):
 
 def test_virtual_time(bms):
     keeps_the_contract(bms.bus())
-
-
-class Adapter:
-    """The far end of a serial slcan adapter, which echoes the node's own frames as some do."""
-
-    def __init__(self, link):
-        self.fd, self._device = pty.openpty()
-        tty.setraw(self._device)
-        link.unlink(missing_ok=True)
-        link.symlink_to(os.ttyname(self._device))
-        self.lines, self._plugged = [], True
-        self._thread = Thread(target=self._echo, daemon=True)
-        self._thread.start()
-
-    def _echo(self):
-        rest = b""
-        while self._plugged:
-            *lines, rest = (rest + os.read(self.fd, 999)).split(b"\r")
-            self.lines += lines
-            os.write(self.fd, b"".join(line + b"\r" for line in lines if line.startswith(b"t")))
-
-    def unplug(self):
-        self._plugged = False
-        self._thread.join(20)
-        os.close(self.fd)
-        os.close(self._device)
 
 
 def test_a_serial_adapter_that_comes_late_echoes_and_is_unplugged(run, tmp_path):

@@ -60,6 +60,11 @@ def test_the_python_can_viewer_shows_the_frames(run):
         (b"00000400 0", (0x400, True, False, b"")),
         (b"400 1", (0x400, False, True, b"")),
         (b"710 0", (0x710, False, True, b"")),
+        (b"0 2 ffffffffffffff81 10", (0, False, False, b"\x81\x10")),
+        (b"ffffffff98ff50e5 1 ffffff80", (0x18FF50E5, True, False, b"\x80")),
+        (b"ffffffff80000400 1 -7f", (0x400, True, False, b"\x81")),
+        (b"400 12" + b" 1" * 12, (0x400, False, False, b"\1" * 12)),
+        (b"400 10" + b" 1" * 16, (0x400, False, False, b"\1" * 16)),
         (b"400 2 1", None),
         (b"400 1 100", None),
         (b"-1 0", None),
@@ -125,6 +130,14 @@ def test_rubbish_floods_and_vanishing_clients_hurt_nobody_else(run):
     assert next_frame(bus, 0x411)
     assert daemon.call("node")["bus"]["client_errors"] >= 101
     assert daemon.log.count("not socketcand") == daemon.log.count("command charge-enable") == 1
+
+
+def test_a_bad_send_gets_no_answer_that_would_wedge_python_can(run):
+    daemon = run()
+    bus = daemon.bus()
+    bus.send(can.Message(arbitration_id=0x400, is_extended_id=False, data=bytes(9)))
+    bus.send(message("410#0001"))
+    assert next_frame(bus, 0x411) and daemon.call("node")["bus"]["client_errors"] == 1
 
 
 def test_too_many_clients_are_refused(run):

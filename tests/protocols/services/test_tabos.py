@@ -68,7 +68,7 @@ def test_aborts(requests, abort):
 
 def test_segmented_transfers_and_the_block_fallback():
     sim = started(TABOS)
-    seen = ask(sim, "610#A40910007F000000", "610#6000000000000000", "610#7000000000000000")
+    seen = ask(sim, "610#A40910007F200000", "610#6000000000000000", "610#7000000000000000")
     assert seen == ["590#4109100009000000", "590#0073696D756C6174", "590#1B65640000000000"]  # "simulated"
     seen = ask(sim, "610#2117100002000000", "610#0BE8030000000000", "610#4017100000000000")
     assert seen == ["590#6017100000000000", "590#2000000000000000", "590#4B171000E8030000"]
@@ -166,3 +166,13 @@ def test_the_canopen_package_as_master(live_bms, cli, write):
         for celsius, code in ((70, 0x4000), (None, 0)):
             live_bms.set({"sensor.1.temperature_c": celsius})
             assert emergencies.get(timeout=10).code == code
+
+
+@pytest.mark.parametrize("threshold", ["00", "03"])
+def test_a_block_upload_that_may_not_fall_back_is_aborted(threshold):
+    assert ask(started({"protocol": "tabos"}), f"610#A40060007F{threshold}0000") == ["590#8000600001000405"]
+
+
+def test_a_tpdo_never_offers_a_remote_request():
+    sim, read = started({"protocol": "tabos"}), "610#4000180100000000"
+    assert ask(sim, read, "610#2300180190010000", read)[::2] == ["590#4300180190010040"] * 2

@@ -106,3 +106,11 @@ def test_udsoncan_reads_the_cells_and_reads_and_clears_a_fault(live_bms, params)
         client.clear_dtc()
         assert client.get_dtc_by_status_mask(0xFF).service_data.dtcs == []
     assert not live_bms.readings.faulted
+
+
+def test_a_keep_alive_leaves_a_segmented_reply_alone():
+    sim = started()
+    assert ask(sim, "500#03220200", "500#023E80", "500#300005")[0].startswith("501#1033620200")
+    sim.run(0.007)
+    sim.send("500#023E80")
+    assert [text[4:6] for text in spelt(sim.run(0.1), 0x501)] == ["23", "24", "25", "26", "27"]

@@ -59,7 +59,7 @@ class Device(Service):
 
     def emergency(self, code: int, details: bytes) -> None:
         """Queues an EMCY, to go out with this tick's frames."""
-        after_us = self._emergencies[-1][0] + MS_US if self._emergencies else 0
+        after_us = self._emergencies[-1][0] + self.host.gap_us if self._emergencies else 0
         data = struct.pack("<H1s5s", code, self.dictionary.read(objects.ERROR_REGISTER), details)
         self._emergencies.append((max(self.host.now_us + LEAD_US, after_us), data))
         self._plan()
@@ -128,7 +128,7 @@ class Device(Service):
             self.host.saves.store(SECTION, stored, lambda safe: done(None if safe else Code.CANNOT_STORE))
             return
         check_write(dictionary, key, value)
-        dictionary.values[key] = value
+        dictionary.values[key] = objects.as_kept(key, value)
         if key == objects.HEARTBEAT_MS:
             self._restart_heartbeat()
         for tpdo in self._tpdos:
@@ -143,7 +143,7 @@ class Device(Service):
         for name, value in stored.items():
             if name not in writable or not 0 <= value < 256 ** entries[writable[name]].size:
                 raise InputError(f"CANopen object {name} cannot be {value}")
-            values[writable[name]] = value
+            values[writable[name]] = objects.as_kept(writable[name], value)
         for name in stored:
             try:
                 check_value(self.dictionary, writable[name], values)

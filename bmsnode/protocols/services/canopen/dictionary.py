@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple
 
 Key = tuple[int, int]  # index, sub-index
 INVALID = 1 << 31  # in a COB-ID: the object is switched off
+NO_RTR = 1 << 30  # in a TPDO's: a remote request is not answered
 TPDO_COMMUNICATION, TPDO_MAPPING = 0x1800, 0x1A00
 ERROR_REGISTER, SYNC_ID, EMCY_ID, HEARTBEAT_MS = (0x1001, 0), (0x1005, 0), (0x1014, 0), (0x1017, 0)
 STORE, RESTORE = (0x1010, 1), (0x1011, 1)
@@ -90,10 +91,16 @@ def communication_objects(
     }
     timing = {3: Entry("Inhibit time", 2, "rw"), 5: Entry("Event timer", 2, "rw")}
     for number, indices in enumerate(tpdos):
-        entries = _pdo_communication(0x180 + 0x100 * number) | timing
+        entries = _pdo_communication(NO_RTR | 0x180 + 0x100 * number) | timing
         table[TPDO_COMMUNICATION + number] = record(f"TPDO{number + 1} communication parameter", entries)
         table[TPDO_MAPPING + number] = _pdo_mapping(f"TPDO{number + 1}", indices)
     return table
+
+
+def as_kept(key: Key, value: int) -> int:
+    """A master may offer remote requests for a TPDO, but it then reads back the truth."""
+    index, sub = key
+    return value | NO_RTR if TPDO_COMMUNICATION <= index < TPDO_MAPPING and sub == 1 else value
 
 
 def _pdo_communication(cob_id: int) -> dict[int, Entry]:

@@ -1,10 +1,18 @@
 """Which values the communication objects accept."""
 
-from bmsnode.protocols.services.canopen.dictionary import EMCY_ID, INVALID, SYNC_ID, AbortError, Code, Dictionary, Key
+from bmsnode.protocols.services.canopen.dictionary import (
+    EMCY_ID,
+    INVALID,
+    NO_RTR,
+    SYNC_ID,
+    AbortError,
+    Code,
+    Dictionary,
+    Key,
+)
 
 _PDO_RECORDS = range(0x1400, 0x1C00)
 _IS_MAPPING = 0x200  # a mapping record's index is its communication record's plus this
-_NO_RTR = 1 << 30
 _RESERVED_TYPES = range(241, 254)
 _RESTRICTED_IDS = [range(0x81), range(0x101, 0x181), range(0x581, 0x600), range(0x601, 0x680)]
 _RESTRICTED_IDS += [range(0x6E0, 0x700), range(0x701, 1 << 30)]
@@ -18,7 +26,7 @@ def check_write(dictionary: Dictionary, key: Key, value: int) -> None:
         if not values[index - _IS_MAPPING, 1] & INVALID:
             raise AbortError(Code.VALUE)
     elif key == EMCY_ID or (index in _PDO_RECORDS and sub == 1):
-        moved = (value ^ values[key]) & ~(INVALID | _NO_RTR)
+        moved = (value ^ values[key]) & ~(INVALID | NO_RTR)
         if moved and not (value | values[key]) & INVALID:
             raise AbortError(Code.VALUE)
     check_value(dictionary, key, values | {key: value})
@@ -32,7 +40,7 @@ def check_value(dictionary: Dictionary, key: Key, values: dict[Key, int]) -> Non
             dictionary.mappable(index, value)
         dictionary.mapped(index, values)
     elif key == EMCY_ID or (index in _PDO_RECORDS and sub == 1):
-        if not value & INVALID and any(value & ~_NO_RTR in ids for ids in _RESTRICTED_IDS):
+        if not value & INVALID and any(value & ~NO_RTR in ids for ids in _RESTRICTED_IDS):
             raise AbortError(Code.VALUE)
     elif index in _PDO_RECORDS and sub == 2 and value in _RESERVED_TYPES:
         raise AbortError(Code.VALUE)

@@ -10,6 +10,7 @@ from bmsnode.ticks import NEVER_US, SECOND_US
 TIMEOUT_US = SECOND_US
 _DOWNLOAD_SEGMENT, _DOWNLOAD, _UPLOAD, _UPLOAD_SEGMENT, _ABORT, _BLOCK_UPLOAD = range(6)
 _TOGGLE, _EXPEDITED, _SIZED, _LAST = 0x10, 0x02, 0x01, 0x01
+_THRESHOLD = 5  # the byte of a block upload's request that holds its protocol switch threshold
 
 Write = Callable[[Key, int, Callable[[Code | None], None]], None]
 
@@ -45,7 +46,11 @@ class SdoServer:
         try:
             if command == _DOWNLOAD:
                 self._download(key, head, data[4:])
-            elif command == _UPLOAD or (command == _BLOCK_UPLOAD and not head & 3):
+            elif command == _UPLOAD:
+                self._upload(key)
+            elif command == _BLOCK_UPLOAD and not head & 3:
+                if not 0 < len(self._dictionary.read(key)) <= data[_THRESHOLD]:  # only then may it fall back
+                    raise AbortError(Code.COMMAND)
                 self._upload(key)
             elif command in (_DOWNLOAD_SEGMENT, _UPLOAD_SEGMENT):
                 key = transfer.key if transfer else (0, 0)

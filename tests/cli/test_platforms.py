@@ -1,0 +1,60 @@
+"""With what Windows and macOS lack taken away. That is all that can be tried of them here."""
+
+import subprocess
+import sys
+
+import pytest
+
+from bmsnode.files import bundled
+
+WINDOWS = """
+import asyncio, os, selectors, signal, socket, subprocess, sys, tempfile, can, cantools, aiohttp.web
+for name in ("fcntl", "pty", "tty", "termios", "resource", "pwd", "grp"):
+    sys.modules[name] = None
+for module, names in {
+    socket: "AF_UNIX AF_CAN AF_NETLINK TCP_QUICKACK MSG_DONTWAIT",
+    os: "getuid fork killpg",
+    signal: "SIGURG SIGHUP SIGKILL pthread_kill",
+}.items():
+    for name in names.split():
+        delattr(module, name)
+selectors.DefaultSelector = selectors.SelectSelector
+socket.socketpair = lambda pair=socket.socketpair: pair(1)
+"""
+COMMAND = "from bmsnode.cli import main; main(prog_name='bmsnode')"
+API = """
+import time
+from bmsnode import Simulation
+from bmsnode.daemon.live import LiveNode
+sim = Simulation()
+with sim.virtual_time():
+    time.sleep(1)
+assert sim.readings.charge_enabled
+live = LiveNode()
+assert live.bus().recv(20)
+live.close()
+"""
+
+
+def elsewhere(script, *arguments):
+    return subprocess.run(
+        [sys.executable, "-c", WINDOWS + script, *arguments], capture_output=True, text=True, timeout=100
+    )
+
+
+@pytest.mark.parametrize(
+    "command", ["simulate over-current --log a.blf --csv a.csv", f"check {bundled.ROOT}/config/bmsnode.yaml"]
+)
+def test_the_offline_commands_need_nothing_of_unix(command):
+    assert elsewhere(COMMAND, *command.split()).returncode == 0
+
+
+def test_nor_do_the_python_api_and_the_fit():
+    result = elsewhere(API + "import bmsnode.fit.solve, bmsnode.fit.report")
+    assert result.returncode == 0, result.stderr
+
+
+@pytest.mark.parametrize("command", ["run", "test charger", "status", "command reset"])
+def test_the_rest_refuses_in_one_line(command):
+    result = elsewhere(COMMAND, *command.split())
+    assert result.returncode == 2 and result.stderr.count("\n") == 1 and "needs a Unix system" in result.stderr
