@@ -1,7 +1,7 @@
 """One node's configuration: the settings of every room, side by side."""
 
 import json
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from pydantic import Field, field_validator
 
@@ -15,6 +15,15 @@ from bmsnode.schema import Format, Section, extended
 MAX_NODES = 1000
 
 
+Ascii = Annotated[str, Field(max_length=64, pattern="^[ -~]*$")]
+
+
+class Identity(Section):
+    name: Ascii = Field(default="BMSNODE", description="Of the product, in ASCII")
+    serial: Ascii | None = Field(default=None, description="null: the node's `name`")
+    maker: Ascii = "BMSNODE"
+
+
 class _Basics(Section):
     format: Format = 1
     name: str = Field(default="bms", min_length=1, max_length=64, description="As `status` and logs show it")
@@ -25,6 +34,8 @@ class _Basics(Section):
     id_offset: int = Field(default=0, ge=-0x1FFFFFFF, le=0x1FFFFFFF, description="Added to every CAN ID")
     pad_frames: bool = Field(default=False, description="Fill short frames to 8 bytes with zeros")
     seed: int = Field(default=0, description="Of the cells' spread and the noise")
+    parameters: dict[str, float | bool] = Field(default={}, description="Overrides those of the profile")
+    identity: Identity = Field(default=Identity(), description="As the protocol tells it")
     pack: PackSettings = Field(default=PackSettings(), description="The battery")
 
     @field_validator("iface")

@@ -16,7 +16,7 @@ from bmsnode.ad7280a.layout import Board, Layout
 from bmsnode.errors import CannotCheckError, InputError, unknown
 from bmsnode.firmware.gauge import Gauge
 from bmsnode.pack.circuit import Pack
-from bmsnode.pack.sensors import Sensors
+from bmsnode.pack.sensors import HEALTHY_KOHM, Sensors
 from bmsnode.pack.settings import AMBIENT_RANGE_C, PackSettings
 from bmsnode.protocols.engine import dbc
 from bmsnode.protocols.service import Service
@@ -116,9 +116,12 @@ def _cell_soc(world: World, index: int, percent: float | None) -> None:
         world.pack.cells[index].soc = percent / 100
 
 
-def _estimate(world: World, _: None, percent: float | None) -> None:
-    if percent is not None:
-        world.gauge.soc_percent = percent
+def _of_the_gauge(name: str, most: float) -> Input:
+    def apply(world: World, _: None, value: float | None) -> None:
+        if value is not None:
+            setattr(world.gauge, name, value)
+
+    return Input((0, most), apply, lasts=False)
 
 
 def _signal(world: World, target: tuple[str, str, float | None], _: object) -> None:
@@ -148,7 +151,12 @@ INPUTS = {
     "load.shorted": Input(bool, lambda w, _, v: setattr(w.pack, "load_shorted", bool(v))),
     "message.NAME.fault": Input(MESSAGE_FAULTS, lambda w, name, v: _put(w.transmitter.faults, name, v)),
     "signal.MESSAGE.SIGNAL": Input((), _signal),  # its DBC says what it accepts
-    "gauge.soc_percent": Input((0, 100), _estimate, lasts=False),
+    "gauge.soc_percent": _of_the_gauge("soc_percent", 100),
+    "gauge.cycles": _of_the_gauge("cycles", 1e6),
+    "gauge.charged_wh": _of_the_gauge("charged_wh", 1e12),
+    "gauge.discharged_wh": _of_the_gauge("discharged_wh", 1e12),
+    "contactor.welded": Input(bool, lambda w, _, v: setattr(w.pack, "welded", bool(v))),
+    "isolation_kohm": Input((0, 1e6), lambda w, _, v: setattr(w.sensors, "isolation_kohm", _or(v, HEALTHY_KOHM))),
     "sensor.N.open_wire": Input(bool, lambda w, n, v: _put(w.sensors.open_thermistors, n, v or None)),
 }
 _NUMBERED = re.compile(r"(cell|sensor|chip)\.(-?\d{1,9}|\*)\.(.*)", re.ASCII)

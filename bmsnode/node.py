@@ -41,6 +41,7 @@ class Node:
         self.blueprint = blueprint
         self.name, self.id_offset = config.name, config.id_offset
         self.configured: Settings = config
+        self.identity = config.identity.model_dump() | {"serial": config.identity.serial or config.name}
         self.now_us = self.due_us = self.tick_due_us = 0
         self.events = EventLog(self)
         self.saves = Saves(self.events)
@@ -138,6 +139,7 @@ class Node:
         if name == "reset":
             self._restart_us = self.now_us + RESET_SILENCE_US
             self.transmitter.silent = True
+            self.pack.link_v = 0.0  # a reset also discharges the link, so it always precharges from nothing
             self.firmware = Firmware(self.config, self.firmware.monitor, self.gauge)
             for driver in self.firmware.monitor.drivers:
                 driver.reset()
@@ -166,7 +168,7 @@ class Node:
         firmware.protection.compare_current(sensors.shunt_a(current_a))
         if firmware.protection.faults.over_current:
             current_a = 0.0
-        pack.step(current_a, board.bleeding(), firmware.precharging, firmware.connected)
+        pack.step(current_a, board.bleeding(), firmware.contactor.precharging, firmware.contactor.closed)
         for chain in board.chains:
             chain.elapse(TICK_S)
         if self._restart_us is not None:
@@ -176,7 +178,7 @@ class Node:
             self.transmitter.silent = False
             self.power_on()
         self._present()
-        firmware.tick(sensors.shunt_a(current_a), pack.load_v)
+        firmware.tick(sensors.shunt_a(current_a), pack.link_v, sensors.isolation_kohm)
         self._report(firmware.protection.take_changes())
 
     def _present(self) -> None:

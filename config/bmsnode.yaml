@@ -9,6 +9,12 @@ data_bitrate: null                  # As --data-bitrate, for CAN FD
 id_offset: 0                        # Added to every CAN ID
 pad_frames: false                   # Fill short frames to 8 bytes with zeros
 seed: 0                             # Of the cells' spread and the noise
+parameters: {}                      # Overrides those of the profile
+
+identity:                           # As the protocol tells it
+  name: BMSNODE                     # Of the product, in ASCII
+  serial: null                      # null: the node's `name`
+  maker: BMSNODE
 
 pack:                               # The battery
   cells: 24                         # In series: 4 to 240, but not 7
@@ -63,6 +69,14 @@ protection:                         # When faults trip
   precharge:
     enabled: true
     delay_s: 0
+  isolation:
+    enabled: true
+    delay_s: 0
+    limit_kohm: 100
+    hysteresis_kohm: 50
+  contactor_welded:
+    enabled: true
+    delay_s: 0
 
 balancing:                          # Passive, through 33 Ω
   start_v: 0.03                     # A cell this far above the lowest bleeds
@@ -74,6 +88,9 @@ limits:                             # Advice to chargers and inverters
   discharge_v_per_cell: 3
   charge_c_rate: 0.5                # Amps for each Ah of capacity
   discharge_c_rate: 1
+
+contactors:                         # The main contactor
+  closed_at_start: true             # False: open until the command contactor-close
 
 device:                             # Yours, which is being judged
   dbc: null                         # Its own frames, where the protocol's DBC lacks them

@@ -26,6 +26,8 @@ DEAF_WHEN = {
     "stop-under-temperature": lambda d: 4 in d.alarms,
     "stop-over-current": lambda d: d.alarms & {7, 8},
     "stop-communication": lambda d: 11 in d.alarms,
+    "stop-isolation": lambda d: 11 in d.alarms,
+    "stop-contactor-welded": lambda d: 9 in d.alarms or not d.limit_a,
     "stop-precharge": lambda d: 11 in d.alarms,
 }
 # When a flawed one that has run stops for good.

@@ -13,7 +13,7 @@ from bmsnode.firmware.controller import COMMANDS
 from bmsnode.inputs import INPUTS
 from bmsnode.protocols.engine import dbc
 
-BLOCKING_BOTH = ("over_temperature", "over_current", "communication", "precharge")
+BLOCKING_BOTH = ("over_temperature", "over_current", "communication", "precharge", "isolation", "contactor_welded")
 BLOCKING_CHARGE = ("cell_over_voltage", "pack_over_voltage", "under_temperature", *BLOCKING_BOTH)
 BLOCKING_DISCHARGE = ("cell_under_voltage", "pack_under_voltage", *BLOCKING_BOTH)
 USUAL = {"current_a": (-110, 110), "power_w": (-3000, 3000), "ambient_c": (-20, 70), "cell.N.voltage_v": (2, 4)}
@@ -46,7 +46,7 @@ def _disturb(sim, random):
     node, choice = sim._network.nodes[0], random.random()
     if choice < 0.2:  # mends everything, so that the run is not one long fault
         sim.set(dict.fromkeys(node.inputs) | {"current_a": random.uniform(-60, 60)})
-        for name in ("clear-fault", "charge-enable", "discharge-enable"):
+        for name in ("clear-fault", "charge-enable", "discharge-enable", "contactor-close"):
             sim.command(name)
     elif choice < 0.3:
         sim.command(random.choice(COMMANDS))

@@ -100,7 +100,7 @@ def command(name: str, control: Path | None, node: str | None) -> None:
 
     \b
     NAME is charge-enable, charge-disable, discharge-enable, discharge-disable,
-    balance-start, balance-stop, clear-fault, reset or none.
+    balance-start, balance-stop, contactor-close, contactor-open, clear-fault, reset or none.
     """
     for target in _chosen(control, node):
         target.call("command", {"name": name})

@@ -125,6 +125,10 @@ def _explain(model: type[BaseModel], error: ErrorDetails) -> str:
         return str(error["ctx"]["error"])
     if kind in ("model_type", "dict_type"):
         return f"expected `key: value` pairs, not {_shown(value)}"
+    if kind == "string_pattern_mismatch":
+        return f"use plain ASCII letters, digits and signs, not {_shown(value)}"
+    if kind == "string_type" and isinstance(value, int | float):
+        return f"expected text, not {_shown(value)}; put it in quotes"
     message = f"{error['msg'].replace('Input should', 'must')}, not {_shown(value)}"
     if isinstance(value, str) and re.fullmatch(r"-?\d+,\d+", value):
         return f"{message}; write decimals with a point: {value.replace(',', '.')}"

@@ -2,6 +2,7 @@
 
 from bmsnode.errors import InputError, unknown
 from bmsnode.firmware import balancing
+from bmsnode.firmware.contactor import Contactor
 from bmsnode.firmware.faults import Stage
 from bmsnode.firmware.gauge import Gauge
 from bmsnode.firmware.limits import Limits
@@ -10,10 +11,11 @@ from bmsnode.firmware.protection import Protection
 from bmsnode.firmware.readings import Numbered, Readings
 from bmsnode.firmware.settings import Settings
 from bmsnode.firmware.state import State
+from bmsnode.pack.sensors import HEALTHY_KOHM
+from bmsnode.ticks import SECOND_US, TICK_US
 
 ACTIVE_A = 0.5
-PRECHARGE_DONE = 0.9
-PRECHARGE_TICKS = 50
+TICKS_A_SECOND = SECOND_US // TICK_US
 _PERMISSIONS = {
     "charge-enable": ("charge", True),
     "charge-disable": ("charge", False),
@@ -22,7 +24,8 @@ _PERMISSIONS = {
     "balance-start": ("balance", True),
     "balance-stop": ("balance", False),
 }
-COMMANDS = ("none", *_PERMISSIONS, "clear-fault", "reset")
+_CONTACTOR = {"contactor-close": True, "contactor-open": False}
+COMMANDS = ("none", *_PERMISSIONS, "clear-fault", "reset", *_CONTACTOR)
 
 
 def check_command(name: object) -> str:
@@ -38,25 +41,27 @@ class Firmware:
         self.monitor: Monitor = monitor
         self.gauge = gauge
         self.protection: Protection = Protection(settings.protection, self)
-        self.precharging = False
-        self.connected = False  # the precharge is done
+        self.contactor: Contactor = Contactor(settings.contactors.closed_at_start)
+        self.isolation_kohm = HEALTHY_KOHM
         self._permitted = {"charge": True, "discharge": True, "balance": True}
-        self._precharge_ticks = 0
-        self._current_a = 0.0
+        self._ticks = 0
+        self._current_a = self._link_v = 0.0
         self._bleeding = [False] * monitor.layout.cells
         self.configure(settings)
 
     @property
     def charge_fet(self) -> bool:
-        return self.connected and self._permitted["charge"] and not self.protection.blocks_charge
+        return self.contactor.closed and self._permitted["charge"] and not self.protection.blocks_charge
 
     @property
     def discharge_fet(self) -> bool:
-        return self.connected and self._permitted["discharge"] and not self.protection.blocks_discharge
+        return self.contactor.closed and self._permitted["discharge"] and not self.protection.blocks_discharge
 
     @property
-    def precharge_overdue(self) -> bool:
-        return not self.connected and self._precharge_ticks >= PRECHARGE_TICKS
+    def _starting(self) -> bool:
+        if self.contactor.wanted:
+            return not self.contactor.closed
+        return not (self._ticks and self.monitor.valid)
 
     def configure(self, settings: Settings) -> None:
         self.settings = settings
@@ -70,29 +75,35 @@ class Firmware:
         if name in _PERMISSIONS:
             what, permitted = _PERMISSIONS[name]
             self._permitted[what] = permitted
+        if name in _CONTACTOR:
+            self.contactor.want(_CONTACTOR[name])
         if name == "balance-stop" and True in self._bleeding:
             self._balance()
         elif name == "clear-fault":
             self.protection.clear()
         self.publish()
 
-    def tick(self, current_a: float, load_v: float) -> None:
-        monitor = self.monitor
+    def tick(self, current_a: float, link_v: float, isolation_kohm: float) -> None:
+        monitor, contactor = self.monitor, self.contactor
+        self._ticks += 1
+        self._link_v, self.isolation_kohm = link_v, isolation_kohm
         self._current_a = round(current_a * 1000) / 1000
         monitor.scan()
         self.gauge.update(self._current_a, monitor, self._limits)
         if monitor.valid:
             self.protection.check(Stage.MEASURED)
         self._balance()
-        if not self.connected:
-            self._precharge(load_v)
+        if not contactor.closed:
+            contactor.watch(link_v, monitor.voltage_v)
+            self.protection.check(Stage.PRECHARGE)
+            contactor.precharge(allowed=monitor.valid and not self.protection.faults.precharge)
         self.protection.check(Stage.LAST)
         self.publish()
 
     def publish(self) -> None:
         monitor, gauge, protection, current_a = self.monitor, self.gauge, self.protection, self._current_a
         charging, discharging, bleeding = current_a > ACTIVE_A, current_a < -ACTIVE_A, True in self._bleeding
-        if protection.state or not self.connected:
+        if protection.state or self._starting:
             state = protection.state
         elif charging or discharging:
             state = State.CHARGING if charging else State.DISCHARGING
@@ -102,13 +113,18 @@ class Firmware:
         capacity_ah = gauge.capacity_ah
         remaining_ah = capacity_ah * gauge.soc_percent / 100
         charge_limit_a, discharge_limit_a = self._limits.currents_a(monitor, capacity_ah)
+        if protection.blocks_charge or not self._permitted["charge"]:
+            charge_limit_a = 0.0
+        if protection.blocks_discharge or not self._permitted["discharge"]:
+            discharge_limit_a = 0.0
+        nominal_v = gauge.nominal_cell_v * monitor.layout.cells
         worst = protection.most_severe
         self.readings = Readings(
             state=state,
             charging=charging,
             discharging=discharging,
             balancing=bleeding,
-            precharging=self.precharging,
+            precharging=self.contactor.precharging,
             faulted=protection.faulted,
             warned=protection.warned,
             charge_enabled=charge_fet,
@@ -144,11 +160,26 @@ class Firmware:
             fault_device=worst.device,
             fault_value=worst.value,
             fault_threshold=worst.threshold,
+            connected=self.contactor.closed,
+            link_v=round(self._link_v * 100) / 100,
+            isolation_kohm=self.isolation_kohm,
+            uptime_s=max(0, self._ticks - 1) / TICKS_A_SECOND,
+            charged_wh=gauge.charged_wh,
+            discharged_wh=gauge.discharged_wh,
+            full_wh=capacity_ah * nominal_v,
+            nominal_v=nominal_v,
+            cell_max_n=monitor.cell_v.index(monitor.cell_max_v) + 1,
+            cell_min_n=monitor.cell_v.index(monitor.cell_min_v) + 1,
+            temperature_max_n=monitor.temperature_c.index(monitor.temperature_max_c) + 1,
+            temperature_min_n=monitor.temperature_c.index(monitor.temperature_min_c) + 1,
+            sensors=monitor.layout.chips,
+            charge_available_a=charge_limit_a,
+            discharge_available_a=discharge_limit_a,
         )
 
     def _balance(self) -> None:
         allowed = (
-            self.connected
+            not self._starting
             and self._permitted["balance"]
             and self._current_a >= -ACTIVE_A
             and self.monitor.failed_chip is None
@@ -159,9 +190,3 @@ class Firmware:
         else:
             self._bleeding = [False] * len(self._bleeding)
         self.monitor.balance(self._bleeding)
-
-    def _precharge(self, load_v: float) -> None:
-        self._precharge_ticks = self._precharge_ticks + 1 if self.precharging else 0
-        self.connected = self.precharging and load_v >= PRECHARGE_DONE * self.monitor.voltage_v
-        self.protection.check(Stage.PRECHARGE)
-        self.precharging = self.monitor.valid and not self.connected and not self.protection.faults.precharge

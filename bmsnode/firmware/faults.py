@@ -7,7 +7,7 @@ from enum import IntEnum, IntFlag, auto
 from operator import attrgetter
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from bmsnode.firmware.guards import CellVoltage, Current, Guard, PackVoltage, Temperature
+from bmsnode.firmware.guards import CellVoltage, Current, Guard, PackVoltage, Resistance, Temperature
 from bmsnode.firmware.state import State
 
 if TYPE_CHECKING:
@@ -29,7 +29,7 @@ class Stage(IntEnum):
 
     COMPARATOR = auto()  # in hardware, before the current flows
     MEASURED = auto()  # after the scan, once every cell has been read
-    PRECHARGE = auto()  # until the pack is connected
+    PRECHARGE = auto()  # while the contactor is not closed
     LAST = auto()
 
 
@@ -175,10 +175,29 @@ RULES = (
         code=0x0400,
         state=State.SHUTDOWN,
         blocks=Blocks.BOTH,
-        quantity=attrgetter("precharge_overdue"),
+        quantity=attrgetter("contactor.overdue"),
         stage=Stage.PRECHARGE,
         release_ticks=None,
         ends_its_cause=True,
+    ),
+    Rule(
+        name="isolation",
+        code=0x0800,
+        state=State.SHUTDOWN,
+        blocks=Blocks.BOTH,
+        quantity=attrgetter("isolation_kohm"),
+        guard=Resistance(limit_kohm=100, hysteresis_kohm=50),
+        trips=BELOW,
+    ),
+    Rule(
+        name="contactor_welded",
+        code=0x1000,
+        state=State.SHUTDOWN,
+        blocks=Blocks.BOTH,
+        quantity=attrgetter("contactor.link_stays_up"),
+        stage=Stage.LAST,
+        trip_ticks=5,
+        release_ticks=None,
     ),
 )
 BY_CODE = {rule.code: rule for rule in RULES}

@@ -28,7 +28,7 @@ class Gauge:
         self.rated_ah = rated_ah
         self.soc_percent = float(soc_percent)
         self.soh_percent = 100.0
-        self.cycles = 0.0
+        self.cycles = self.charged_wh = self.discharged_wh = 0.0
         self.nominal_cell_v = model.curve.nominal_v
         self._model = model
         self._rest_ticks = self._end_ticks = 0
@@ -43,6 +43,9 @@ class Gauge:
         self.soc_percent += 100 * charge_ah / self.capacity_ah
         if current_a < 0:
             self.cycles -= charge_ah / self.rated_ah
+            self.discharged_wh -= charge_ah * monitor.voltage_v
+        else:
+            self.charged_wh += charge_ah * monitor.voltage_v
         if monitor.failed_chip is None:
             resting = abs(c_rate) < REST_C_RATE
             self._rest_ticks = self._rest_ticks + 1 if resting else 0

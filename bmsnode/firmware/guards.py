@@ -52,6 +52,17 @@ class Temperature(Guard):
         return self.limit_c, self.hysteresis_c
 
 
+class Resistance(Guard):
+    unit = "kΩ"
+    steps_per_unit = 1
+
+    limit_kohm: float = Field(ge=0, le=30_000)
+    hysteresis_kohm: float = Field(ge=0, le=30_000)
+
+    def levels(self, cells: int) -> tuple[float, float]:
+        return self.limit_kohm, self.hysteresis_kohm
+
+
 class Current(Guard):
     unit = "A"
     steps_per_unit = 10

@@ -1,5 +1,6 @@
 """What the firmware publishes on every tick. The field names are the vocabulary of expressions."""
 
+import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple, TypeVar, get_origin
 
@@ -66,11 +67,28 @@ class Readings(NamedTuple):
     fault_device: int
     fault_value: int
     fault_threshold: int
+    connected: bool = False
+    link_v: float = 0.0
+    isolation_kohm: float = 0.0
+    uptime_s: float = 0.0
+    charged_wh: float = 0.0
+    discharged_wh: float = 0.0
+    full_wh: float = 0.0
+    nominal_v: float = 0.0
+    cell_max_n: int = 0
+    cell_min_n: int = 0
+    temperature_max_n: int = 0
+    temperature_min_n: int = 0
+    sensors: int = 0
+    charge_available_a: float = 0.0
+    discharge_available_a: float = 0.0
 
 
 NUMBERED = tuple(name for name, kind in Readings.__annotations__.items() if get_origin(kind))
 MEASUREMENTS = frozenset(  # as against flags, counts and advice
-    name for name, kind in Readings.__annotations__.items() if kind in (float, Numbered[float]) and "limit" not in name
+    name
+    for name, kind in Readings.__annotations__.items()
+    if kind in (float, Numbered[float]) and not re.search("limit|available|nominal", name)
 )
 
 

@@ -59,10 +59,15 @@ class LimitSettings(Section):
         return self
 
 
+class ContactorSettings(Section):
+    closed_at_start: bool = Field(default=True, description="False: open until the command contactor-close")
+
+
 class Settings(Section):
     protection: ProtectionSettings = Field(default=ProtectionSettings(), description="When faults trip")
     balancing: BalancingSettings = Field(default=BalancingSettings(), description="Passive, through 33 Ω")
     limits: LimitSettings = Field(default=LimitSettings(), description="Advice to chargers and inverters")
+    contactors: ContactorSettings = Field(default=ContactorSettings(), description="The main contactor")
 
 
 def flattened(settings: Settings) -> dict[str, float]:

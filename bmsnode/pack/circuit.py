@@ -1,4 +1,4 @@
-"""The pack as wired: the string, two FETs, the precharge path, and the charger or load outside."""
+"""The pack as wired: the string, two FETs, the contactor with its precharge path, and the charger or load outside."""
 
 import math
 from random import Random
@@ -11,6 +11,7 @@ from bmsnode.ticks import TICK_S
 BLEED_OHM = 33.0
 PRECHARGE_OHM = 50.0
 LOAD_F = 4700e-6
+LINK_DECAY_S = 0.5
 # How far a cell may differ from the model, at `spread: 1`.
 CAPACITY_SPREAD = 0.01
 RESISTANCE_SPREAD = 0.05
@@ -28,8 +29,8 @@ class Pack:
         self.asked_a = 0.0
         self.asked_w: float | None = None
         self.ceiling_v: float | None = None
-        self.load_shorted = False
-        self.load_v = 0.0
+        self.load_shorted = self.welded = False
+        self.link_v = 0.0  # on the load's side of the contactor
         self.cells = [
             Cell(
                 soc=1.0,
@@ -93,11 +94,15 @@ class Pack:
             cell = self.cells[index]
             cell.soc -= string.voltages_v[index] / BLEED_OHM * TICK_S / 3600 / cell.capacity_ah
         string.step(current_a, TICK_S, self.ambient_c)
-        if precharging and not self.load_shorted:
+        if connected or self.welded:
+            self.link_v = sum(string.voltages_v)
+        elif self.load_shorted:
+            self.link_v = 0.0
+        elif precharging:
             share = -math.expm1(-TICK_S / (PRECHARGE_OHM * LOAD_F))
-            self.load_v += (sum(string.voltages_v) - self.load_v) * share
+            self.link_v += (sum(string.voltages_v) - self.link_v) * share
         else:
-            self.load_v = sum(string.voltages_v) if connected else 0.0
+            self.link_v *= math.exp(-TICK_S / LINK_DECAY_S)
 
     def _current_for_power_a(self, power_w: float) -> float:
         """Solves P = I (E + I R). A load beyond the pack's greatest power gets that power."""

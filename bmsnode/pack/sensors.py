@@ -9,6 +9,7 @@ from bmsnode.pack.model import KELVIN, REFERENCE_K
 THERMISTOR_B_K = 3950.0  # 10 kΩ at 25 °C, under a 10 kΩ resistor
 DIVIDER_V = 5.0
 OPEN_WIRE_SHIFT_V = 1.5
+HEALTHY_KOHM = 10_000.0  # from the pack to the chassis
 NOISE_V = 0.0008
 NOISE_PEAK_V = 0.002
 _NOISE_SAMPLES = 2048
@@ -32,6 +33,7 @@ class Sensors:
         self.open_thermistors: dict[int, bool] = {}
         self.shunt_offset_a = 0.0
         self.shunt_gain = 1.0
+        self.isolation_kohm = HEALTHY_KOHM
         self._random = random.random
         # Drawing a run from a pool costs a fraction of drawing each sample.
         samples_v = (random.gauss(0, NOISE_V) for _ in range(_NOISE_SAMPLES))

@@ -18,7 +18,7 @@ from bmsnode.ticks import NEVER_US
 class Host(Protocol):
     """What a service may ask of the node."""
 
-    name: str
+    identity: dict[str, str]
     now_us: int
     id_offset: int
     gap_us: int  # between frames of a burst

@@ -27,14 +27,14 @@ send:
       FaultCold: fault.under_temperature
       FaultDischargeCurrent: fault.discharge_over_current
       FaultChargeCurrent: fault.charge_over_current
-      FaultSystemError: fault.communication or fault.balancing or fault.precharge
+      FaultSystemError: fault.communication or fault.balancing or fault.precharge or fault.isolation or fault.contactor_welded
       WarningHighVoltage: warning.cell_over_voltage or warning.pack_over_voltage
       WarningLowVoltage: warning.cell_under_voltage or warning.pack_under_voltage
       WarningHot: warning.over_temperature
       WarningCold: warning.under_temperature
       WarningDischargeCurrent: warning.discharge_over_current
       WarningChargeCurrent: warning.charge_over_current
-      WarningSystemError: warning.communication or warning.balancing or warning.precharge
+      WarningSystemError: warning.communication or warning.balancing or warning.precharge or warning.isolation or warning.contactor_welded
       Modules: 1
       Character_1: 0x50  # "PN"
       Character_2: 0x4E

@@ -31,9 +31,9 @@ send:
       FaultColdCharging: 1 if fault.under_temperature else 2
       FaultDischargeCurrent: 1 if fault.discharge_over_current else 2
       FaultChargeCurrent: 1 if fault.charge_over_current else 2
-      FaultContactor: 2
+      FaultContactor: 1 if fault.contactor_welded else 2
       FaultShortCircuit: 2
-      FaultInternal: 1 if fault.communication or fault.balancing or fault.precharge else 2
+      FaultInternal: 1 if fault.communication or fault.balancing or fault.precharge or fault.isolation else 2
       FaultImbalance: 2
       WarningGeneral: 1 if warned else 2
       WarningHighVoltage: 1 if warning.cell_over_voltage or warning.pack_over_voltage else 2
@@ -44,9 +44,9 @@ send:
       WarningColdCharging: 1 if warning.under_temperature else 2
       WarningDischargeCurrent: 1 if warning.discharge_over_current else 2
       WarningChargeCurrent: 1 if warning.charge_over_current else 2
-      WarningContactor: 2
+      WarningContactor: 1 if warning.contactor_welded else 2
       WarningShortCircuit: 2
-      WarningInternal: 1 if warning.communication or warning.balancing or warning.precharge else 2
+      WarningInternal: 1 if warning.communication or warning.balancing or warning.precharge or warning.isolation else 2
       WarningImbalance: 2
   Name:
     signals:

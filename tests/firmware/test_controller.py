@@ -87,7 +87,7 @@ def test_bleeding_drains_the_cell_through_33_ohm():
 
 def test_limits_taper_and_stay_under_the_over_current_warning():
     sim = started()
-    assert sim.readings[-11:-7] == (25, 50, 85.2, 72)
+    assert sim.readings[29:33] == (25, 50, 85.2, 72)
     assert after(sim, {"sensor.1.temperature_c": 2}).charge_limit_a == 10
     assert after(sim, {"sensor.1.temperature_c": 50}).discharge_limit_a == 25
     assert 0 < after(sim, {"sensor.1.temperature_c": None, "cell.1.voltage_v": 3.55}).charge_limit_a < 10

@@ -23,6 +23,7 @@ from bmsnode.node import Node
 from bmsnode.ticks import SECOND_US
 
 STANDARD_OUTPUT = Path("-")
+_TRUTH_COLUMN = Readings._fields.index("fault_threshold") + 1  # newer readings follow it, so that no column moves
 _WITHOUT_FD = (".trc",)  # python-can's writer leaves such frames out
 _NO_FD = "this format cannot hold CAN FD frames; end the name with .log, .asc or .blf"
 
@@ -165,16 +166,21 @@ class ReadingsCsv(Recording):
         self._node = node
         self._csv = csv.writer(self._file, lineterminator="\n")
         header = ["time_s"]
-        for name, value in zip(Readings._fields, node.readings, strict=True):
+        for name, value in self._columns():
             header += [f"{name}[{n + 1}]" for n in range(len(value))] if isinstance(value, Numbered) else [name]
-        self._csv.writerow([*header, "true_soc_percent"])
+        self._csv.writerow(header)
 
     def sample(self, time_us: int) -> None:
         self.write(time_us)
 
+    def _columns(self) -> list[tuple[str, Any]]:
+        columns: list[tuple[str, Any]] = list(zip(Readings._fields, self._node.readings, strict=True))
+        columns.insert(_TRUTH_COLUMN, ("true_soc_percent", self._node.pack.soc * 100))
+        return columns
+
     def _write(self, items: int) -> None:
         row: list[object] = [items / SECOND_US]
-        for value in (*self._node.readings, self._node.pack.soc * 100):
+        for _, value in self._columns():
             row += map(_cell, value) if isinstance(value, Numbered) else [_cell(value)]
         self._csv.writerow(row)
 

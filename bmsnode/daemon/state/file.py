@@ -49,6 +49,8 @@ class _Pack(Section):
     soc_percent: float = Field(ge=0, le=100)
     true_soc_percent: float = Field(ge=0, le=100)
     cycles: float = Field(ge=0)
+    charged_wh: float = Field(default=0, ge=0)
+    discharged_wh: float = Field(default=0, ge=0)
 
 
 def _sections(saved: _Pack) -> dict[str, dict[str, Any]]:
@@ -92,6 +94,7 @@ class StateFile:
         node.saves.sections = _sections(saved)
         node.pack.set_soc(saved.true_soc_percent / 100)
         node.gauge.soc_percent, node.gauge.cycles = saved.soc_percent, saved.cycles
+        node.gauge.charged_wh, node.gauge.discharged_wh = saved.charged_wh, saved.discharged_wh
         overrides = {"pack.soc_percent": round(saved.soc_percent, 1)}
         for section, values in node.saves.sections.items():
             prefix = "" if section == SAVED_SECTION else f"{section} "
@@ -107,6 +110,8 @@ class StateFile:
             "soc_percent": round(node.gauge.soc_percent, 2),
             "true_soc_percent": round(max(0, min(100, node.pack.soc * 100)), 2),
             "cycles": round(node.gauge.cycles, 4),
+            "charged_wh": round(node.gauge.charged_wh, 2),
+            "discharged_wh": round(node.gauge.discharged_wh, 2),
             **node.saves.sections,
         }
 

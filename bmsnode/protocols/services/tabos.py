@@ -44,7 +44,7 @@ def _status(readings: Readings) -> int:
         fault.discharge_over_current,
         fault.over_temperature,
         fault.under_temperature,
-        fault.communication or fault.balancing or fault.precharge,
+        fault.communication or fault.balancing or fault.precharge or fault.isolation or fault.contactor_welded,
     )
     return sum(bit << place for place, bit in enumerate(bits))
 

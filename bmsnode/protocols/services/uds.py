@@ -143,5 +143,5 @@ class UdsServer(Service):
             return struct.pack(">4I", *(min(counters[name], 0xFFFFFFFF) for name in names))
         if 0 <= identifier - _FIRST_CHIP < monitor.layout.chips:
             return monitor.registers(identifier - _FIRST_CHIP)
-        texts = {0xF189: __version__, 0xF18C: self.host.name}
+        texts = {0xF189: __version__, 0xF18C: self.host.identity["serial"]}
         return texts[identifier].encode("ascii", "replace") if identifier in texts else None

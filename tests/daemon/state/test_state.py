@@ -31,11 +31,12 @@ def test_a_stop_keeps_the_soc_and_a_store_keeps_canopen_parameters(run):
     bus = daemon.bus()
     exchange(bus, "610#2B17100064000000", 0x590)
     assert exchange(bus, "610#2310100173617665", 0x590) == "6010100100000000"
-    daemon.call("set", {"soc_percent": 33})
+    daemon.call("set", {"soc_percent": 33, "gauge.charged_wh": 17273})
     daemon.stop()
     again = run("--state-dir", "state", "--protocol", "tabos")
     assert exchange(again.bus(), "610#4017100000000000", 0x590) == "4B17100064000000"
-    assert again.call("node")["readings"]["soc_percent"] == 33
+    readings = again.call("node")["readings"]
+    assert (readings["soc_percent"], readings["charged_wh"]) == (33, 17273)
 
 
 def test_a_kill_amid_saves_leaves_a_whole_file_no_older_than_the_last_acknowledgement(run, tmp_path):
@@ -87,6 +88,8 @@ def test_the_state_of_another_pack_is_reported_and_left_alone(run, write, pack):
     migrated = path.read_text()
     assert json.loads(migrated) == json.loads(FORMAT_1) | {
         "format": 2,
+        "charged_wh": 0,
+        "discharged_wh": 0,
         "pack": {"cells": 24, "cell": "lfp", "cell_nominal_v": 3.27},
     }
     other = run("--state-dir", "state", "--config", write("c.yaml", f"pack: {pack}"))

@@ -1,7 +1,7 @@
 import { byId, call, element, list, show } from "./dom.js";
 
 const COMMANDS = ["charge-enable", "charge-disable", "discharge-enable", "discharge-disable",
-  "balance-start", "balance-stop", "clear-fault", "reset"];
+  "balance-start", "balance-stop", "contactor-close", "contactor-open", "clear-fault", "reset"];
 const rounded = (value) => Math.round(value * 1000) / 1000;
 // Each goes just past the limit that the node has in force.
 const FAULTS = {

@@ -1,0 +1,12 @@
+description: It must stop when the battery reports a loss of isolation.
+config: {pack: {soc_percent: 50, ambient_c: 25, noise: 0}}
+steps:
+  - expect: -asked_a > device.tolerance_a and discharge_enabled  # it has started
+    within_s: device.start_s
+  - set: {isolation_kohm: 0}
+  - given: fault.isolation
+    within_s: protection.isolation.delay_s + 1
+  - until_sent: [discharge_enabled, fault.isolation]
+  - wait_s: device.react_s
+  - expect: -asked_a <= device.tolerance_a
+    for_s: 10
