@@ -15,6 +15,7 @@ TEST = [*BMSNODE, "test", "--config", EXAMPLES / "charger.yaml", "--iface", "vca
 
 @pytest.fixture
 def charger():
+    sh("ip link delete vcan0", check=False)  # the service may have made one
     create()
     built = EXAMPLES / "charger"
     if not built.exists():
