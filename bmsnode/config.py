@@ -27,7 +27,7 @@ class Identity(Section):
 class _Basics(Section):
     format: Format = 1
     name: str = Field(default="bms", min_length=1, max_length=64, description="As `status` and logs show it")
-    protocol: str = Field(default="bms", description="A bundled one by its name, or a profile")
+    protocol: str = Field(default="bms", description="One that `bmsnode protocols` lists, or a profile")
     iface: str | None = Field(default=None, min_length=1, description="As --iface; null is the embedded bus")
     bitrate: int = Field(default=500_000, ge=1000, le=20_000_000, description="As --bitrate")
     data_bitrate: int | None = Field(default=None, ge=1000, le=20_000_000, description="As --data-bitrate, for CAN FD")

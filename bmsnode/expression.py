@@ -11,6 +11,8 @@ import math
 import re
 import warnings
 from collections.abc import Callable, Collection, Mapping
+from contextlib import suppress
+from functools import cached_property
 from typing import Any
 
 from bmsnode.errors import InputError, unknown
@@ -21,6 +23,7 @@ from bmsnode.firmware.state import State
 MAX_LENGTH = 2000
 MAX_DEPTH = 100
 FAILURES = (ArithmeticError, IndexError, KeyError, TypeError, ValueError)  # what evaluating can raise
+BUILT_IN_NAMES = frozenset((*Readings._fields, *State.__members__, "true", "false"))
 _DOTTED = re.compile(r"\w+(\.\w+)+")
 _FLAGS = ("fault", "warning")
 _PLAIN = frozenset(Readings._fields) - {*NUMBERED, *_FLAGS}
@@ -52,7 +55,7 @@ class Expression:
     def __init__(
         self,
         source: object,
-        constants: Mapping[str, int] | None = None,
+        constants: Mapping[str, float] | None = None,
         variables: Collection[str] = (),
         families: tuple[str, ...] = (),
     ) -> None:
@@ -72,7 +75,22 @@ class Expression:
         except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
             hint = "compare with ==" if " = " in self.text else "write it as in Python"
             raise InputError(f"cannot read {self.text[:80]!r}: {getattr(error, 'msg', error)}; {hint}") from None
-        self.evaluate: Callable[..., Any] = _function(self._rebuild(tree.body, 0))
+        self._body = self._rebuild(tree.body, 0)
+        self.evaluate: Callable[..., Any] = _function(self._body)
+
+    @cached_property
+    def fixed_results(self) -> list[Any]:
+        """The constants that it can come to: in `255 if faulted else soc_percent`, that is 255."""
+        results, branches = [], [self._body]
+        for branch in branches:
+            if _is_fixed(branch):
+                with suppress(*FAILURES):
+                    results.append(_function(branch)(None))
+            elif isinstance(branch, ast.IfExp):
+                branches += [branch.body, branch.orelse]
+            elif isinstance(branch, ast.BoolOp):
+                branches += branch.values
+        return results
 
     def seen(self, readings: Readings, variables: Mapping[str, float]) -> str:
         """The value of each name in the expression, for a message."""
@@ -171,7 +189,7 @@ class Expression:
 
     def _item(self, name: str, number: ast.expr, text: str) -> ast.expr:
         self.names[text] = None
-        if any(isinstance(node, ast.Name) and node.id not in _FUNCTIONS for node in ast.walk(number)):
+        if not _is_fixed(number):
             return _call("numbered", _reading(name), number)
         try:
             fixed = _function(number)(None)
@@ -204,6 +222,10 @@ def _refuse_misused_state(node: ast.expr) -> None:
 def refuse_bare_state(text: str) -> None:
     if (name := text.strip("() ")) in State.__members__:
         raise InputError(f"{name} alone is only a number; write state == {name}")
+
+
+def _is_fixed(tree: ast.expr) -> bool:
+    return not any(isinstance(node, ast.Name) and node.id not in _FUNCTIONS for node in ast.walk(tree))
 
 
 def _reading(name: str) -> ast.expr:

@@ -1,12 +1,12 @@
 """What has been said on a bus: the latest frame of each ID, from each sender."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import can
 
 from bmsnode.node import Node
-from bmsnode.protocols.address import address_of
+from bmsnode.protocols.address import Listeners, address_of
 from bmsnode.protocols.engine import dbc
 
 MAX_UNKNOWN_IDS = 2048  # beyond that the oldest is forgotten, so that a flood takes no memory
@@ -19,11 +19,19 @@ class Said(NamedTuple):
 
 
 class Heard:
-    def __init__(self, nodes: Iterable[Node]) -> None:
+    def __init__(self, nodes: Sequence[Node]) -> None:
         self.watchers: list[Callable[[Said], None]] = []
         self._messages = {
-            dbc.address(message) + node.id_offset: message for node in nodes for message in node.blueprint.messages
+            address: node.blueprint.message_named[name]
+            for node in nodes
+            for name, address in node.blueprint.address_named.items()
         }
+        self._masked = Listeners(
+            (rules.address, rules.mask, node.id_offset, rules.address + node.id_offset)
+            for node in nodes
+            for rules in node.blueprint.incoming
+            if rules.mask is not None
+        )
         self._known: dict[int, dict[object, Said]] = {}
         self._unknown: dict[int, dict[object, Said]] = {}
 
@@ -31,6 +39,8 @@ class Heard:
         frame, address = said.frame, address_of(said.frame)
         if frame.is_error_frame:
             return
+        if address not in self._messages:
+            address = next(iter(self._masked.of(address)), address)
         if message := self._messages.get(address):
             # Another page, or a short frame, leaves the signals that it lacks at their latest values.
             page = frozenset(dbc.decoded(message, bytes(frame.data))) if message.is_multiplexed() else None

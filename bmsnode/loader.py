@@ -11,6 +11,7 @@ from cantools.database import Database
 
 from bmsnode.blueprint import Blueprint
 from bmsnode.config import Config, NodeConfig
+from bmsnode.errors import unknown
 from bmsnode.files import bundled, yaml
 from bmsnode.files.document import Document, compose, topmost
 from bmsnode.files.text import read_text
@@ -19,7 +20,8 @@ from bmsnode.pack.model import CellModel
 from bmsnode.protocols.address import EXTENDED, ID_BITS, LAST_STANDARD_ID, spell
 from bmsnode.protocols.device import Device
 from bmsnode.protocols.engine import dbc
-from bmsnode.protocols.engine.receiver import bind
+from bmsnode.protocols.engine.bus_load import Wire
+from bmsnode.protocols.engine.plan import Plan
 from bmsnode.protocols.profile import Profile
 from bmsnode.protocols.protocol import Protocol
 
@@ -123,14 +125,20 @@ class _Loader:
             )
         if config.id_offset and protocol.own_framing:
             raise topmost(layers, "id_offset").error(protocol.own_framing)
-        node = Node(Blueprint(config, cell, protocol, self._device(layers, config, protocol), max(1, nodes_on_bus)))
+        for name in config.parameters:
+            if name not in (known := protocol.profile.parameters or {}):
+                raise topmost(layers, "parameters", name).error(unknown(f"parameter of {protocol.name}", name, known))
+        padded = config.pad_frames and not protocol.own_framing
+        wire = Wire(config.bitrate, config.data_bitrate, padded, max(1, nodes_on_bus))
+        plan = protocol.plan(config.pack.cells, wire, config.parameters)
+        node = Node(Blueprint(config, cell, protocol, wire, plan, self._device(layers, config, plan)))
         for service in node.services:
             for address in (*service.sends.values(), *service.listens):
                 last = ID_BITS if address & EXTENDED else LAST_STANDARD_ID
                 if not 0 <= (address & ID_BITS) + config.id_offset <= last:
                     raise topmost(layers, "id_offset").error(f"moves ID {spell(address)} out of range; use less")
         for rules in node.blueprint.device.incoming:
-            if (address := dbc.address(rules.message) + config.id_offset) in node.sends.values():
+            if (address := rules.address + config.id_offset) in node.sends.values():
                 raise rules.place.error(f"ID {spell(address)} is one that the battery sends; change the device's")
         for rules in node.blueprint.incoming:
             for name in rules.inputs:
@@ -138,19 +146,19 @@ class _Loader:
                     node.vocabulary.change(name, None)
         return node
 
-    def _device(self, layers: list[Document], config: NodeConfig, protocol: Protocol) -> Device:
-        settings, databases = config.device, [protocol.database]
+    def _device(self, layers: list[Document], config: NodeConfig, plan: Plan) -> Device:
+        settings, databases = config.device, []
         if settings.dbc:
             place = topmost(layers, "device", "dbc")
             key = place.folder / settings.dbc, settings.encoding
             if key not in self._databases:
                 with place.blamed():
                     self._databases[key] = load_dbc(*key)[1]
-            databases.insert(0, self._databases[key])
+            databases.append(self._databases[key])
         # The rules may come from several layers, so they are taken as merged, and blamed on the topmost.
         rules = settings.model_dump(exclude_unset=True).get("receive")
-        incoming = bind(replace(topmost(layers, "device", "receive"), data=rules), *databases)
-        return Device(databases[0] if settings.dbc else Database(), incoming)
+        incoming = plan.bind(replace(topmost(layers, "device", "receive"), data=rules), *databases)
+        return Device(databases[0] if databases else Database(), incoming)
 
 
 def _named(layers: list[Document], kind: str, *keys: str) -> Path:
@@ -180,7 +188,7 @@ def _check_neighbours(nodes: list[Node], entry: Document) -> None:
             raise entry.error(f"{other.name} and {node.name} are on one bus at different bit rates; give one `bitrate`")
         clashes = sent & set(other.sends.values())
         if _is_bundled(node) and _is_bundled(other):  # none of those is meant to listen to a battery
-            clashes |= node.listens.keys() & other.sends.values() | sent & other.listens.keys()
+            clashes |= node.listens.addresses & set(other.sends.values()) | sent & other.listens.addresses
         if clashes:
             raise entry.error(
                 f"{other.name} and {node.name} both use ID {spell(min(clashes))} on one bus; "

@@ -19,7 +19,7 @@ import can
 from bmsnode.events import Event
 from bmsnode.heard import Heard, Said
 from bmsnode.node import Node
-from bmsnode.protocols.address import address_of
+from bmsnode.protocols.address import Listeners, address_of
 from bmsnode.ticks import MS_US, NEVER_US, SECOND_US, TICK_US, to_us
 
 # Between two nodes a frame takes this long, one after another, so nodes that answer each other cannot stop time.
@@ -56,15 +56,12 @@ class Bus:
     def connect(self, nodes: list[Node]) -> None:
         self.nodes = nodes
         self.heard = Heard(nodes)
-        self.listeners: dict[int, list[Node]] = {}
-        for node in nodes:
-            for address in node.listens:
-                self.listeners.setdefault(address, []).append(node)
+        self.listeners = Listeners((*wanted[:3], node) for node in nodes for wanted in node.listens.wanted)
         self.nodes_converse = any(
             listener is not node
             for node in nodes
             for address in node.sends.values()
-            for listener in self.listeners.get(address, ())
+            for listener in self.listeners.of(address)
         )
         self.crossing: deque[tuple[Node, can.Message]] = deque()
         self._senders: dict[int, Node | None] = {}
@@ -179,7 +176,7 @@ class Network:
                 device.hear([frame])
         self._frames[bus] = [frame]
         bus.heard.note(Said(self.now_us, frame, None))
-        for node in bus.listeners.get(address_of(frame), ()):
+        for node in bus.listeners.of(address_of(frame)):
             self.act(node, node.receive, frame)
 
     def inject(self, node: Node, frame: can.Message) -> None:
@@ -269,7 +266,7 @@ class Network:
 
     def _send_across(self, bus: Bus, sender: Node, frames: list[can.Message]) -> None:
         for frame in frames:
-            listeners = bus.listeners.get(address_of(frame), ())
+            listeners = bus.listeners.of(address_of(frame))
             if any(node is not sender for node in listeners) and len(bus.crossing) < MAX_CROSSING:
                 if not bus.crossing:
                     self.start(self._cross(bus))
@@ -282,7 +279,7 @@ class Network:
             if crossing is not bus.crossing:
                 return  # its nodes have been replaced
             sender, frame = crossing[0]
-            for node in bus.listeners[address_of(frame)]:
+            for node in bus.listeners.of(address_of(frame)):
                 if node is not sender:
                     self.act(node, node.receive, frame)
             crossing.popleft()

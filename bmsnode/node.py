@@ -24,9 +24,7 @@ from bmsnode.firmware.state import State
 from bmsnode.inputs import Vocabulary, World, describe
 from bmsnode.pack.circuit import Pack
 from bmsnode.pack.sensors import Sensors
-from bmsnode.protocols.address import address_of
-from bmsnode.protocols.engine.receiver import Receiver
-from bmsnode.protocols.service import Service
+from bmsnode.protocols.address import Listeners, address_of
 from bmsnode.protocols.transmitter import Transmitter
 from bmsnode.saves import Saves
 from bmsnode.ticks import MS_US, TICK_S, TICK_US
@@ -58,13 +56,10 @@ class Node:
         self._sensed_cells = [self.pack.cells[first + 2] for first in layout.first_cell]
         self.firmware = Firmware(config, Monitor(layout, self.board.chains), self.gauge)
 
-        self.services = blueprint.protocol.attach(self, blueprint.outgoing, config)
-        self.services += [Receiver(self, rules) for rules in blueprint.device.incoming]
+        self.services = blueprint.plan.attach(self, blueprint.device.incoming) + blueprint.protocol.attach(self, config)
+        self._following_ticks = [service for service in self.services if service.follows_ticks]
         self.sends = {name: a + self.id_offset for s in self.services for name, a in s.sends.items()}
-        self.listens: dict[int, list[Service]] = {}
-        for service in self.services:
-            for address in service.listens:
-                self.listens.setdefault(address + self.id_offset, []).append(service)
+        self.listens = Listeners((a, s.masks.get(a), self.id_offset, s) for s in self.services for a in s.listens)
         self.vocabulary = Vocabulary(layout, self.services)
 
         self._frames_received = self._frames_rejected = 0
@@ -116,10 +111,11 @@ class Node:
 
     def receive(self, frame: can.Message) -> None:
         address = address_of(frame)
-        if address not in self.listens or frame.is_error_frame or self._restart_us is not None:
+        services = self.listens.of(address)
+        if not services or frame.is_error_frame or self._restart_us is not None:
             return
         self._frames_received += 1
-        understood = [service.receive(address - self.id_offset, bytes(frame.data)) for service in self.listens[address]]
+        understood = [service.receive(address - self.id_offset, bytes(frame.data)) for service in services]
         if not any(understood):
             self._frames_rejected += 1
         self._plan()
@@ -180,6 +176,8 @@ class Node:
         self._present()
         firmware.tick(sensors.shunt_a(current_a), pack.link_v, sensors.isolation_kohm)
         self._report(firmware.protection.take_changes())
+        for service in self._following_ticks:
+            service.ticked()
 
     def _present(self) -> None:
         self.board.present(

@@ -2,7 +2,7 @@
 # is given overrides the defaults of the protocol and of the cell.
 format: 1                           # Version of the file format
 name: bms                           # As `status` and logs show it
-protocol: bms                       # A bundled one by its name, or a profile
+protocol: bms                       # One that `bmsnode protocols` lists, or a profile
 iface: null                         # As --iface; null is the embedded bus
 bitrate: 500000                     # As --bitrate
 data_bitrate: null                  # As --data-bitrate, for CAN FD

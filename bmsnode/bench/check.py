@@ -5,12 +5,16 @@ from pathlib import Path
 from typing import Any
 
 from bmsnode.bench.scenario.file import read_scenario
-from bmsnode.bench.setup import Setup, describe, node_load_percent, warnings
+from bmsnode.bench.setup import Setup, describe, node_load_percent, silences, warnings
 from bmsnode.files import bundled, yaml
 from bmsnode.loader import kind_of
 from bmsnode.node import Node
 from bmsnode.protocols.address import spell
-from bmsnode.ticks import MS_US
+from bmsnode.protocols.engine.incoming import Incoming
+from bmsnode.protocols.engine.schedule import Outgoing
+from bmsnode.ticks import MS_US, SECOND_US
+
+_TRIGGERS = {"fault": "on each fault", "once": "once", "change": "on change"}
 
 
 def check_file(name: str, config: Path | None, flags: Mapping[str, Any]) -> tuple[str, list[str]]:
@@ -33,18 +37,37 @@ def check_file(name: str, config: Path | None, flags: Mapping[str, Any]) -> tupl
             load = f"{node_load_percent(node):.1f} % of {node.config.bitrate / 1000:g} kbit/s"
             lines.append(f"  {describe(node)}; bus load at most {load}")
         lines += _messages(nodes[0]) if len(nodes) == 1 else []
+        lines += [f"  {line}" for line in silences(nodes)]
     return "\n".join(lines), warnings(nodes)
 
 
 def _messages(node: Node) -> list[str]:
+    blueprint = node.blueprint
     rows = dict.fromkeys(node.sends, "on request")
-    frames_per_s = 0.0
-    for message in node.blueprint.outgoing:
-        when = f"every {message.period_us / MS_US:g} ms" if message.period_us else "on each fault"
-        pages = f", {len(message.pages)} pages in turn" * (len(message.pages) > 1)
-        rows[message.name] = f"{when}, {message.length} bytes{', CAN FD' * message.fd}{pages}"
-        frames_per_s += 1e6 / message.period_us if message.period_us else 0
+    for message in blueprint.outgoing:
+        form = [f"{message.length} bytes"]
+        form += ["CAN FD"] if message.fd else ["by the J1939 transport"] if message.long else []
+        form += (
+            [f"{len(message.pages)} pages{' in turn' if message.period_us else ''}"] if len(message.pages) > 1 else []
+        )
+        rows[message.name] = ", ".join([_when(message, blueprint.incoming), *form])
     width = max(map(len, rows), default=0)
     lines = [f"  {spell(node.sends[name]):>8}  {name:<{width}}  {when}" for name, when in rows.items()]
-    listens = " ".join(map(spell, sorted(node.listens))) or "nothing"
-    return [*lines, f"  {frames_per_s:.4g} frames a second; listens to {listens}"]
+    frames_per_s = sum(SECOND_US / message.period_us for message in blueprint.outgoing if message.period_us)
+    listens = " ".join(map(spell, sorted(node.listens.addresses))) or "nothing"
+    lines.append(f"  {frames_per_s:.4g} frames a second; listens to {listens}")
+    if parameters := blueprint.plan.scope.parameters:
+        lines.append(f"  parameters: {', '.join(f'{name} = {value}' for name, value in parameters.items())}")
+    return lines
+
+
+def _when(message: Outgoing, incoming: list[Incoming]) -> str:
+    times = [f"every {message.period_us / MS_US:g} ms"] if message.period_us else []
+    times += [_TRIGGERS[message.trigger]] if message.trigger in _TRIGGERS else []
+    askers: dict[str, list[str]] = {}  # by their condition
+    for rules in incoming:
+        for reply in rules.replies:
+            if message.name in reply.send:
+                askers.setdefault(f" if {reply.when.text}" if reply.when.names else "", []).append(rules.message.name)
+    times += [f"in reply to {' or '.join(names)}{condition}" for condition, names in askers.items()]
+    return (" and ".join(times) or "never") + (f", while {message.condition.text}" if message.condition else "")

@@ -36,5 +36,5 @@ def main() -> None:
 
 for command in (running.run, running.simulate, test.test, live.status, live.set_inputs, live.command):
     main.add_command(command)
-for command in (files.check, files.export, files.spi, files.profile, fit.fit):
+for command in (files.protocols, files.check, files.export, files.spi, files.profile, fit.fit):
     main.add_command(command)

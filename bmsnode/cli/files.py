@@ -1,4 +1,4 @@
-"""`check`, `export`, `spi` and `profile`: the commands that need no running node."""
+"""`protocols`, `check`, `export`, `spi` and `profile`: the commands that need no running node."""
 
 import re
 from pathlib import Path
@@ -8,6 +8,24 @@ import click
 
 from bmsnode.cli.arguments import FILE, bitrate_option, configured, say
 from bmsnode.errors import InputError
+
+
+@click.command()
+def protocols() -> None:
+    """List the bundled protocols. `check NAME` says what one sends, and its parameters."""
+    from rich.console import Console
+    from rich.table import Table
+
+    from bmsnode.bench.catalogue import HEADINGS, rows
+
+    table = Table(*HEADINGS, box=None, pad_edge=False)
+    table.columns[0].no_wrap = True
+    for row in rows():
+        table.add_row(*row)
+    console = Console(markup=False, highlight=False)
+    if not console.is_terminal:
+        console.width = 200  # a line each, for grep
+    console.print(table)
 
 
 @click.command()

@@ -20,7 +20,6 @@ from bmsnode.cli.arguments import (
     say,
     speed_option,
 )
-from bmsnode.files import bundled
 from bmsnode.ticks import LONGEST_S
 
 if TYPE_CHECKING:
@@ -29,9 +28,7 @@ if TYPE_CHECKING:
 
 _LONG_RUN_US = 600_000_000  # about a second of computing
 CONFIG = click.option("--config", type=FILE, metavar="FILE", help="Configuration; `export config` shows every key.")
-PROTOCOL = click.option(
-    "--protocol", metavar="NAME|FILE", help=f"{', '.join(bundled.names('protocol'))}, or a profile."
-)
+PROTOCOL = click.option("--protocol", metavar="NAME|FILE", help="One that `bmsnode protocols` lists, or a profile.")
 _COMMON = (
     CONFIG,
     PROTOCOL,
@@ -109,13 +106,15 @@ def simulate(scenario: str | None, csv: Path | None, plot: Path | None, junit: P
 
     SCENARIO is a file or the name of a bundled one. With neither it nor --duration, the run lasts 10 s.
     """
-    from bmsnode.bench.setup import warnings
+    from bmsnode.bench.setup import silences, warnings
     from bmsnode.bench.simulate import Run
 
     setup = _setup(scenario, options)
     simulation = Run(setup, csv, plot, junit)
     for text in warnings(simulation.network.nodes):
         say(f"warning: {text}")
+    for line in silences(simulation.network.nodes):
+        say(line)
     with _summarised(simulation.playback), _progress(simulation.longest_us) as (tell, advance):
         simulation.go(tell, advance)
 

@@ -15,7 +15,7 @@ import can
 from bmsnode.bench.reports.observers import EventLines, FrameWriter
 from bmsnode.bench.reports.recording import FrameLog, SpiLog, path_for
 from bmsnode.bench.scenario.playback import Playback
-from bmsnode.bench.setup import Setup, describe
+from bmsnode.bench.setup import Setup, describe, silences
 from bmsnode.daemon.address import Address
 from bmsnode.daemon.clock import Clock
 from bmsnode.daemon.control import servers
@@ -121,6 +121,7 @@ class Daemon:
             link.keep_time(self.clock.time_of_day_s, options.speed)
             what = describe(bus.nodes[0]) if len(bus.nodes) == 1 else f"{len(bus.nodes)} batteries"
             lines.append(f"{what}, on {link.name}")
+        lines += silences(network.nodes)
         api = Api(network, self.links, self.clock.act, self.counters)
         if hasattr(socket, "AF_UNIX"):  # the commands need it, but `live_bms` does without
             lines.append(f"control socket: {await servers.serve_control(stack, api, options.control)}")

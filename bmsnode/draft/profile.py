@@ -39,6 +39,7 @@ def draft(database: Database, reference: str, node: str | None, encoding: str | 
     lines += ["# Positive current charges the pack. It has one thermistor for each chip of 4 to 6 cells."]
     lines += ["format: 1", f"dbc: {json.dumps(reference, ensure_ascii=False)}"]
     lines += [f"encoding: {json.dumps(encoding)}"] if encoding else []
+    lines += ["unused_bits: ones"] if any(message.protocol == "j1939" for message in chosen) else []
     basis = f"{found} cell signals" if found else "no cell signals, so set this to suit the pack's voltage"
     lines += [f"defaults: {{pack: {{cells: {cells}}}}}  # guess: the DBC has {basis}", "send:"]
     for message in chosen:

@@ -118,7 +118,7 @@ def _explain(model: type[BaseModel], error: ErrorDetails) -> str:
         for key, about in fields.items():
             if (inner := _model_in(about.annotation)) and place[-1] in inner.model_fields:
                 return f"{place[-1]!r} belongs under `{key}:`; indent it there"
-        return unknown("key", place[-1], fields)
+        return unknown("key", place[-1], (about.alias or key for key, about in fields.items()))
     if kind == "missing":
         return f"add the key {place[-1]!r}"
     if kind == "value_error":

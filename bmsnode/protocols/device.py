@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 from cantools.database import Database
 from pydantic import Field
 
+from bmsnode.protocols.engine.incoming import Incoming
 from bmsnode.protocols.engine.keys import Receive
-from bmsnode.protocols.engine.receiver import Incoming
 from bmsnode.schema import Section
 
 

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 from pydantic import Field, model_validator
 
-from bmsnode.protocols.engine.keys import Receive, Send
+from bmsnode.protocols.engine.keys import Receive, Send, UnusedBits
 from bmsnode.protocols.services.table import SERVICES
 from bmsnode.schema import Format, Section, extended
 
@@ -12,6 +12,14 @@ if TYPE_CHECKING:
     Services = Section
 else:
     Services = extended("Services", Section, {name: kind.option for name, kind in SERVICES.items()})
+
+
+class About(Section):
+    """For `bmsnode protocols`."""
+
+    talks_to: str
+    speaks_first: str
+    evidence: str
 
 
 class Profile(Section):
@@ -23,6 +31,11 @@ class Profile(Section):
     send: dict[str, Send | None] | None = None
     receive: dict[str, Receive | None] | None = None
     services: Services = Services()
+    about: About | None = None
+    parameters: dict[str, Any] | None = None
+    variables: dict[str, Any] | None = None
+    commands: dict[str, Any] | None = None
+    unused_bits: UnusedBits = "zeros"
 
     @model_validator(mode="after")
     def _says_something(self) -> Self:

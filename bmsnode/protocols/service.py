@@ -43,12 +43,17 @@ class Service:
         self.due_us = NEVER_US
         self.sends: dict[str, int] = {}  # by the name that `message.NAME.fault` uses
         self.listens: set[int] = set()
+        self.masks: dict[int, int] = {}  # for those of `listens` of which only some ID bits must match
+        self.follows_ticks = False
 
     def start(self) -> None:
         """The firmware has started, at power-on or after a reset."""
 
     def report(self, changes: list[Change]) -> None:
         """Faults have come or gone, in the tick that runs now."""
+
+    def ticked(self) -> None:
+        """With `follows_ticks`: the firmware has published new readings."""
 
     def run(self) -> None:
         """`due_us` has come."""

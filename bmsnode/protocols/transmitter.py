@@ -1,5 +1,7 @@
 """The last step of every payload that a node sends: padded, spoilt on request, and made a frame."""
 
+from collections.abc import Callable
+
 import can
 from can.util import dlc2len, len2dlc
 
@@ -20,7 +22,16 @@ class Transmitter:
         self.frames_sent = 0
         self._clock, self._id_offset, self._padded = clock, id_offset, padded
 
-    def send(self, name: str, address: int, data: bytes, fd: bool = False, page: int = 0) -> None:
+    def send(
+        self,
+        name: str,
+        address: int,
+        data: bytes,
+        fd: bool = False,
+        page: int = 0,
+        by: Callable[[bytes], None] | None = None,
+    ) -> None:
+        """`by` is the transport for a payload that is too long for a frame."""
         fault = self.faults.get(name)
         if self.silent or fault == "mute":
             return
@@ -32,7 +43,6 @@ class Transmitter:
             data = bytes(self.latest[name, page].data)
         elif fault == "truncate":
             data = data[: min(8, len(data) // 2)]
-        self.frames_sent += 1
         self.latest[name, page] = frame = can.Message(
             timestamp=self._clock.now_us / SECOND_US,
             arbitration_id=(address & ID_BITS) + self._id_offset,
@@ -43,4 +53,8 @@ class Transmitter:
             is_rx=False,
             bitrate_switch=fd,
         )
-        self.outbox.append(frame)
+        if by and len(data) > 8:
+            by(data)
+        else:
+            self.frames_sent += 1
+            self.outbox.append(frame)

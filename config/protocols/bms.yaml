@@ -1,6 +1,10 @@
 # The default protocol.
 format: 1
 dbc: bms.dbc
+about:
+  talks_to: Your own code; UDS testers
+  speaks_first: the battery
+  evidence: one source
 max_cells: 24
 send:
   BMS_Status:

@@ -1,6 +1,10 @@
 # The same firmware with a smaller ID scheme.
 format: 1
 dbc: compact.dbc
+about:
+  talks_to: Your own code
+  speaks_first: the battery
+  evidence: one source
 max_cells: 24
 send:
   BMS_Status:

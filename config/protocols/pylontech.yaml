@@ -1,8 +1,16 @@
 # What solar inverters expect of a Pylontech battery.
 format: 1
 dbc: pylontech.dbc
-defaults: {pack: {cells: 15}}
+about:
+  talks_to: Deye, Sol-Ark and other 48 V inverters
+  speaks_first: the battery
+  evidence: matches real captures
+defaults: {pack: {cells: 15}, identity: {name: PYLON}}
 max_cells: 76  # Voltage ends at 327.67 V
+parameters:
+  modules: 1
+variables:
+  force_charge: {set: soc_percent < 5, clear: soc_percent >= 10}
 send:
   Limits:
     signals:
@@ -27,22 +35,24 @@ send:
       FaultCold: fault.under_temperature
       FaultDischargeCurrent: fault.discharge_over_current
       FaultChargeCurrent: fault.charge_over_current
-      FaultSystemError: fault.communication or fault.balancing or fault.precharge or fault.isolation or fault.contactor_welded
+      FaultSystemError:
+        fault.communication or fault.balancing or fault.precharge or fault.isolation or fault.contactor_welded
       WarningHighVoltage: warning.cell_over_voltage or warning.pack_over_voltage
       WarningLowVoltage: warning.cell_under_voltage or warning.pack_under_voltage
       WarningHot: warning.over_temperature
       WarningCold: warning.under_temperature
       WarningDischargeCurrent: warning.discharge_over_current
       WarningChargeCurrent: warning.charge_over_current
-      WarningSystemError: warning.communication or warning.balancing or warning.precharge or warning.isolation or warning.contactor_welded
-      Modules: 1
+      WarningSystemError:
+        warning.communication or warning.balancing or warning.precharge or warning.isolation or warning.contactor_welded
+      Modules: modules
       Character_1: 0x50  # "PN"
       Character_2: 0x4E
   Requests:
     signals:
       ChargeEnable: charge_enabled
       DischargeEnable: discharge_enabled
-      ForceCharge: soc_percent < 5
+      ForceCharge: force_charge
   Name:
     signals:
-      "Character_{n}": 0x50594C4F4E202020 >> 8 * (8 - n) & 0xFF  # "PYLON   "
+      "Character_{n}": {text: "{name}", skip: n - 1, pad: " "}

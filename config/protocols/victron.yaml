@@ -1,6 +1,10 @@
 # What Victron inverters expect of a CAN-bus battery.
 format: 1
 dbc: victron.dbc
+about:
+  talks_to: Victron GX devices
+  speaks_first: the battery
+  evidence: two sources
 defaults: {pack: {cells: 16}}
 max_cells: 76  # Voltage ends at 327.67 V
 send:
@@ -50,7 +54,7 @@ send:
       WarningImbalance: 2
   Name:
     signals:
-      "Character_{n}": 0x424D534E4F444520 >> 8 * (8 - n) & 0xFF  # "BMSNODE "
+      "Character_{n}": {text: "{name}", skip: n - 1, pad: " "}
   Extremes:
     signals:
       MinCell: cell_min_v * 1000

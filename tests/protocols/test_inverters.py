@@ -8,7 +8,7 @@ from tests.support import after, decoded, spelt, started
 
 def test_pylontech_matches_the_captures(cli, write):
     four = write(
-        "four.yaml", cli("export", "profile", "--protocol", "pylontech").stdout.replace("Modules: 1", "Modules: 4")
+        "four.yaml", cli("export", "profile", "--protocol", "pylontech").stdout.replace("modules: 1", "modules: 4")
     )
     limits = {"charge_v_per_cell": 53.2 / 15, "charge_c_rate": 0.6, "discharge_c_rate": 0.8}
     config = {"protocol": str(four), "limits": limits, "protection": {"over_current": {"limit_a": 200}}}

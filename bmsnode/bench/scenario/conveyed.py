@@ -14,7 +14,7 @@ from bmsnode.firmware.faults import RULES, Flags
 from bmsnode.firmware.readings import NUMBERED, Numbered, Readings
 from bmsnode.firmware.state import State
 from bmsnode.node import Node
-from bmsnode.protocols.engine.schedule import trial_readings
+from bmsnode.protocols.engine.trials import trial_readings
 from bmsnode.ticks import TICK_US
 
 _FAULTS = {f"fault.{rule.name}": rule for rule in RULES}
@@ -40,7 +40,7 @@ class UntilSent(Step):
 
     def _pairs(self, node: Node) -> Iterator[tuple[Readings, Readings]]:
         """For each name, healthy readings and the same with that one changed."""
-        healthy = trial_readings(node.firmware.monitor.layout, 1.0)._replace(
+        healthy = trial_readings(node.readings.cells, node.readings.sensors, 1.0)._replace(
             state=State.IDLE, faulted=False, warned=False, fault_code=0
         )
         for name in self._names:
@@ -56,6 +56,8 @@ def _changed(readings: Readings, name: str) -> Readings:
     changes: dict[str, Any] = {name: Numbered(map(_other, value)) if name in NUMBERED else _other(value)}
     if name.endswith("_enabled"):  # a refusal is also a limit of 0
         changes[name.replace("_enabled", "_limit_a")] = 0.0
+    for limit in {"charge_limit_a", "discharge_limit_a"} & changes.keys():
+        changes[limit.replace("_limit_", "_available_")] = changes[limit]
     return readings._replace(**changes)
 
 

@@ -35,10 +35,11 @@ def unmapped_current(node: Node) -> list[str]:
 
 
 def explain_frame(node: Node, frame: can.Message) -> str:
-    address = address_of(frame) - node.id_offset
-    message = next((message for message in reversed(node.blueprint.messages) if dbc.address(message) == address), None)
-    if message is None:
+    address = address_of(frame)
+    names = [name for name, known in node.blueprint.address_named.items() if known == address]
+    if not names:
         return spell_frame(frame)
+    message = node.blueprint.message_named[names[-1]]
     values = []
     for name, value in dbc.decoded(message, bytes(frame.data), names=True).items():
         unit = message.get_signal_by_name(name).unit or ""

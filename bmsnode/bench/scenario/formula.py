@@ -121,13 +121,17 @@ def _check_heard(node: Node, name: str) -> None:
         raise InputError(f"{name}: write heard.MESSAGE.SIGNAL or silent_s.MESSAGE")
     if rest and rest[0] not in signals:
         raise InputError(f"{name}: {unknown('signal', rest[0], signals)}")
+    if dbc.is_long(message):
+        raise InputError(
+            f"{name}: a message of the J1939 transport cannot be watched; `receive` it, and expect what it sets"
+        )
     if rest:
         dbc.check(message)
 
 
 def _overheard(rig: Rig, family: str, message_name: str, signal: str = "") -> float | None:
     node, message = rig.node, _message(rig.node, message_name)
-    latest = rig.heard.by(node, dbc.address(message) + node.id_offset)
+    latest = rig.heard.by(node, node.blueprint.address_named[message_name])
     if family == "silent_s":
         return (rig.network.now_us - latest[0].time_us if latest else node.now_us) / SECOND_US
     for said in latest:

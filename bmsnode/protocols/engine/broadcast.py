@@ -1,30 +1,51 @@
-"""Sends a profile's messages: each at its period and offset, or once for every fault event."""
+"""Sends a profile's messages: each at its period and offset, on its trigger, or in a reply."""
 
 from collections import deque
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from heapq import heapify, heapreplace
+from typing import Any, NamedTuple
 
 from cantools.database import Signal
 
+from bmsnode.expression import FAILURES
 from bmsnode.firmware.faults import Fault
 from bmsnode.firmware.protection import Change
 from bmsnode.firmware.readings import Readings, about
+from bmsnode.protocols.engine.long_messages import LongMessages
+from bmsnode.protocols.engine.memory import Memory
 from bmsnode.protocols.engine.schedule import Outgoing
 from bmsnode.protocols.service import Host, Service
-from bmsnode.ticks import LEAD_US, NEVER_US
+from bmsnode.ticks import LEAD_US, NEVER_US, TICK_US
+
+MAX_WAITING = 256  # frames of replies, and of triggered messages; with more waiting, a request gets no answer
+
+
+class _Waiting(NamedTuple):
+    due_us: int
+    message: int
+    page: int | None = None  # None: the next in turn
+    variables: Mapping[str, Any] | None = None  # as they were when it was asked for
+    fault: Fault | None = None
 
 
 class Broadcaster(Service):
-    def __init__(self, host: Host, messages: list[Outgoing]) -> None:
+    def __init__(self, host: Host, messages: list[Outgoing], memory: Memory, long: LongMessages) -> None:
         super().__init__(host)
         self.sends = {message.name: message.address for message in messages}
-        self._messages = messages
-        self._by_name = {message.name: message for message in messages}
-        self._failed: set[str] = set()
+        self._messages, self._memory, self._long = messages, memory, long
+        self._index = {message.name: index for index, message in enumerate(messages)}
+        self._watched = [index for index, message in enumerate(messages) if message.trigger in ("once", "change")]
+        self.follows_ticks = bool(self._watched)
 
     def start(self) -> None:
         first_us = self.host.now_us + LEAD_US
-        self._counts = [0] * len(self._messages)
-        self._events: deque[tuple[int, int, Fault]] = deque(maxlen=256)
+        self._counts = [0] * len(self._messages)  # of frames, for the counters
+        self._turns = [0] * len(self._messages)  # of pages
+        self._last: dict[int, object] = {}  # what each watched message last had to tell
+        self._triggered: deque[_Waiting] = deque()
+        self._replies: deque[_Waiting] = deque()
+        self._reply_us = 0  # no reply goes before this
         self._periodic = [(first_us + m.offset_us, n) for n, m in enumerate(self._messages) if m.period_us]
         self._periodic.append((NEVER_US, 0))
         heapify(self._periodic)
@@ -33,30 +54,63 @@ class Broadcaster(Service):
     def report(self, changes: list[Change]) -> None:
         for change in changes:
             for index, message in enumerate(self._messages):
-                if not message.period_us:
-                    after_us = self._events[-1][0] + self.host.gap_us if self._events else 0
-                    due_us = max(self.host.now_us + LEAD_US + message.offset_us, after_us)
-                    self._events.append((due_us, index, change.fault))
+                if message.trigger == "fault":
+                    self._trigger(index, None, change.fault)
         self._plan()
 
+    def ticked(self) -> None:
+        readings, variables = self.host.firmware.readings, self._memory.values
+        for index in self._watched:
+            message = self._messages[index]
+            if message.condition and not self._memory.holds(message.condition):
+                self._last.pop(index, None)
+                continue
+            news = [page.raw(readings, variables) for page in message.pages] if message.trigger == "change" else ()
+            known = index in self._last or not message.period_us  # or its period is about to tell it anyway
+            if self._last.get(index) != news and len(self._triggered) < MAX_WAITING:
+                self._last[index] = news
+                for page in range(len(message.pages)) if known else ():
+                    self._trigger(index, page, None)
+        self._plan()
+
+    def reply(self, names: Sequence[str], delay_us: int, gap_us: int | None, interleave: bool) -> bool:
+        """Every page of each message, after any replies that still wait. Returns False if too many do."""
+        if len(self._replies) >= MAX_WAITING:
+            self.host.events.note("error", "requests come faster than they can be answered; some get no reply")
+            return False
+        indices = [self._index[name] for name in names if name in self._index]
+        frames = [(index, page) for index in indices for page in range(len(self._messages[index].pages))]
+        if interleave:
+            frames.sort(key=lambda frame: frame[1])
+        variables, gap_us = dict(self._memory.values), self.host.gap_us if gap_us is None else gap_us
+        due_us = max(self._reply_us, self.host.now_us + delay_us)
+        for index, page in frames:
+            if not (condition := self._messages[index].condition) or self._memory.holds(condition):
+                self._replies.append(_Waiting(due_us, index, page, variables))
+                # Never two replies at once, so that two nodes which answer each other take their time.
+                self._reply_us, due_us = due_us + self.host.gap_us, due_us + gap_us
+        while self._replies and self._replies[0].due_us <= self.host.now_us:
+            self._send(self._replies.popleft())
+        self._plan()
+        return True
+
     def run(self) -> None:
-        readings = self.host.firmware.readings
         due_us, index = self._periodic[0]
         if due_us == self.due_us:
-            heapreplace(self._periodic, (due_us + self._messages[index].period_us, index))
+            message = self._messages[index]
+            if message.condition is None or self._memory.holds(message.condition):
+                heapreplace(self._periodic, (due_us + message.period_us, index))
+                self._send_in_turn(index, self.host.firmware.readings)
+            else:  # it looks again soon, so that a long period does not put off its first frame
+                heapreplace(self._periodic, (due_us + min(message.period_us, TICK_US), index))
+        elif self._triggered and self._triggered[0].due_us == self.due_us:
+            self._send(self._triggered.popleft())
         else:
-            _, index, fault = self._events.popleft()
-            readings = about(readings, fault)
-        message, count = self._messages[index], self._counts[index]
-        self._counts[index] = count + 1
-        page = count % len(message.pages)
-        self.host.transmitter.send(
-            message.name, message.address, self._encode(message, readings, count), message.fd, page
-        )
+            self._send(self._replies.popleft())
         self._plan()
 
     def faults_of(self, message: str) -> tuple[str, ...]:
-        pages, faults = self._by_name[message].pages, super().faults_of(message)
+        pages, faults = self._messages[self._index[message]].pages, super().faults_of(message)
         if any(page.counters for page in pages):
             faults += ("bad_counter",)
         if any(page.checksums for page in pages):
@@ -66,44 +120,88 @@ class Broadcaster(Service):
         return faults
 
     def signals_of(self, message: str) -> dict[str, Signal]:
-        return {signal.name: signal for page in self._by_name[message].pages for signal in page.signals}
-
-    def carries(self, one: Readings, other: Readings) -> bool:
-        return any(page.raw(one) != page.raw(other) for message in self._messages for page in message.pages)
-
-    def told_by_us(self, one: Readings, other: Readings) -> int:
-        told_us = max((due_us for due_us, _, _ in self._events), default=0)
-        for due_us, index in self._periodic:
-            if due_us != NEVER_US:
-                message, count = self._messages[index], self._counts[index]
-                for number, page in enumerate(message.pages):
-                    if page.raw(one) != page.raw(other):
-                        turns = (number - count) % len(message.pages)
-                        told_us = max(told_us, due_us + turns * message.period_us)
-        return told_us
+        return {signal.name: signal for page in self._messages[self._index[message]].pages for signal in page.signals}
 
     def payload(self, address: int) -> bytes | None:
-        for message, count in zip(self._messages, self._counts, strict=True):
+        for index, message in enumerate(self._messages):
             if message.address == address:
-                return self._encode(message, self.host.firmware.readings, count)
+                page = self._turns[index] % len(message.pages)
+                return self._encode(index, page, self.host.firmware.readings, self._memory.values)
         return None
 
-    def _encode(self, message: Outgoing, readings: Readings, count: int) -> bytes:
-        turn, number = divmod(count, len(message.pages))
-        page, transmitter = message.pages[number], self.host.transmitter
+    def carries(self, one: Readings, other: Readings) -> bool:
+        return any(self._telling_pages(message, one, other) for message in self._messages)
+
+    def told_by_us(self, one: Readings, other: Readings) -> int:
+        triggered = (
+            m for m in self._messages if m.trigger not in (None, "reply") and self._telling_pages(m, one, other)
+        )
+        told_us = self.host.now_us + TICK_US - 1 if any(triggered) else 0
+        for due_us, index in self._periodic:
+            if due_us != NEVER_US:
+                message = self._messages[index]
+                for page in self._telling_pages(message, one, other):
+                    turns = (page - self._turns[index]) % len(message.pages)
+                    told_us = max(told_us, due_us + turns * message.period_us)
+        return told_us
+
+    def _telling_pages(self, message: Outgoing, one: Readings, other: Readings) -> list[int]:
+        """Those that differ between the two, before or after whatever handshake the variables stand for."""
+
+        def told(page: int, readings: Readings, variables: Mapping[str, Any]) -> object:
+            with suppress(*FAILURES):
+                if message.condition is None or message.condition.evaluate(readings, variables):
+                    return message.pages[page].raw(readings, variables)
+            return None
+
+        trials = [self._memory.values, self._memory.rules.trials(1)]
+        return [n for n in range(len(message.pages)) if any(told(n, one, v) != told(n, other, v) for v in trials)]
+
+    def _trigger(self, index: int, page: int | None, fault: Fault | None) -> None:
+        message = self._messages[index]
+        if fault and (
+            len(self._triggered) >= MAX_WAITING
+            or not (message.condition is None or self._memory.holds(message.condition))
+        ):
+            return
+        after_us = self._triggered[-1].due_us + self.host.gap_us if self._triggered else 0
+        due_us = max(self.host.now_us + LEAD_US + (0 if message.period_us else message.offset_us), after_us)
+        self._triggered.append(_Waiting(due_us, index, page, None, fault))
+
+    def _send(self, waiting: _Waiting) -> None:
+        readings = self.host.firmware.readings
+        readings = about(readings, waiting.fault) if waiting.fault else readings
+        if waiting.page is None:
+            self._send_in_turn(waiting.message, readings)
+        else:
+            self._send_page(waiting.message, waiting.page, readings, waiting.variables or self._memory.values)
+
+    def _send_in_turn(self, index: int, readings: Readings) -> None:
+        turn = self._turns[index]
+        self._turns[index] = turn + 1
+        self._send_page(index, turn % len(self._messages[index].pages), readings, self._memory.values)
+
+    def _send_page(self, index: int, page: int, readings: Readings, variables: Mapping[str, Any]) -> None:
+        message, data = self._messages[index], self._encode(index, page, readings, variables)
+        self._counts[index] += 1
+        if message.long:
+            self._long.send(message.name, message.address, data, page)
+        else:
+            self.host.transmitter.send(message.name, message.address, data, message.fd, page)
+
+    def _encode(self, index: int, number: int, readings: Readings, variables: Mapping[str, Any]) -> bytes:
+        message, count, transmitter = self._messages[index], self._counts[index], self.host.transmitter
+        page = message.pages[number]
         fault, instead = transmitter.faults.get(message.name), transmitter.overrides.get(message.name)
-        raw = page.raw(readings, self._fail)
+        raw = page.raw(readings, variables, self._memory.fail)
         if fault == "impossible":
-            raw |= page.impossible(turn)
+            raw |= page.impossible(count // len(message.pages))
         address = message.address + self.host.id_offset
         return page.pack(raw, 0 if fault == "bad_counter" else count, address, fault == "bad_checksum", instead)
 
     def _plan(self) -> None:
         self.due_us = self._periodic[0][0]
-        if self._events:
-            self.due_us = min(self.due_us, self._events[0][0])
-
-    def _fail(self, signal: str, error: Exception) -> None:
-        if signal not in self._failed:
-            self._failed.add(signal)
-            self.host.events.note("error", f"{signal}: {error}; it takes its default whenever that happens")
+        if self._triggered:
+            self.due_us = min(self.due_us, self._triggered[0].due_us)
+        if self._replies:
+            self.due_us = min(self.due_us, self._replies[0].due_us)

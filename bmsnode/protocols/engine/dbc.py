@@ -16,8 +16,10 @@ from cantools.database import Database, DecodeError, Message, Signal
 from cantools.database.errors import Error
 
 from bmsnode.errors import InputError, unknown
+from bmsnode.files.document import Document
 from bmsnode.files.scalar import scalar
-from bmsnode.protocols.address import EXTENDED
+from bmsnode.protocols.address import EXTENDED, ID_BITS, LAST_STANDARD_ID
+from bmsnode.protocols.transports import j1939
 
 MAX_MIB = 32
 MAX_PAGES = 4096
@@ -41,11 +43,27 @@ def parse(text: str, path: Path) -> Database:
         reason = " ".join(str(error).removeprefix("DBC: ").strip('"').split())[:200]
         raise InputError(f"{path}: not a valid DBC: {reason}; mend that place, or export it again") from None
     assert isinstance(database, Database)
+    kind = database.dbc.attributes.get("ProtocolType") if database.dbc else None
+    if kind and str(kind.value).upper() == "J1939":  # many files say so only for the whole
+        for message in database.messages:
+            message.protocol = message.protocol or "j1939"
     return database
 
 
 def address(message: Message) -> int:
     return message.frame_id | message.is_extended_frame * EXTENDED
+
+
+def moved(message: Message, offset: int, place: Document) -> int:
+    """Its address, with a profile's `id_offset` for it."""
+    if not 0 <= message.frame_id + offset <= (ID_BITS if message.is_extended_frame else LAST_STANDARD_ID):
+        raise place.error(f"moves the ID of {message.name} out of range; check the parameters")
+    return address(message) + offset
+
+
+def is_long(message: Message) -> bool:
+    """Whether it goes by the J1939 transport."""
+    return message.length > 8 and message.protocol == "j1939" and message.is_extended_frame and not message.is_fd
 
 
 def check(message: Message) -> None:
@@ -58,8 +76,8 @@ def check(message: Message) -> None:
             raise InputError(f"signal {signal.name} of {message.name} has a scale of 0; mend it in the DBC")
         if signal.length == 1 and signal.is_signed:  # a flag, whose true would otherwise be -1
             signal.is_signed, signal.minimum, signal.maximum = False, None, None
-    if message.length > 64:
-        raise InputError(f"message {message.name} is {message.length} bytes long, and a frame holds 64")
+    if message.length > (most := j1939.MAX_BYTES if is_long(message) else 64):
+        raise InputError(f"message {message.name} is {message.length} bytes long, and at most {most} can be sent")
     try:
         message.refresh(strict=True)
     except Error as error:
@@ -106,10 +124,40 @@ def raw_range(signal: Signal) -> tuple[float, float]:
 
 
 def raw_default(signal: Signal) -> float:
-    """The start value, else the legal value nearest 0."""
-    raw = -signal.offset / signal.scale if signal.raw_initial is None else signal.raw_initial
-    low, high = raw_range(signal)
+    """The start value, which only the bits limit; else the legal value nearest 0."""
+    if signal.raw_initial is None:
+        raw, (low, high) = -signal.offset / signal.scale, raw_range(signal)
+    else:
+        raw, (low, high) = _in_its_sign(signal, signal.raw_initial), bit_range(signal)
     return max(low, min(high, raw if signal.is_float else round(raw)))
+
+
+def _in_its_sign(signal: Signal, raw: float) -> float:
+    """Files often give a signed signal's bits as an unsigned number."""
+    low, high = bit_range(signal)
+    return raw + 2 * low if signal.is_signed and not signal.is_float and high < raw <= high - low else raw
+
+
+def named_values(signal: Signal) -> dict[str, float]:
+    """Its value table, in its own unit."""
+    return {
+        str(name): _in_its_sign(signal, raw) * signal.scale + signal.offset
+        for raw, name in (signal.choices or {}).items()
+    }
+
+
+def escapes(signal: Signal, constants: Iterable[float]) -> dict[float, float]:
+    """Those of the constants that the value table names, such as "not available", each with its raw value."""
+    low, high = bit_range(signal)
+    named: dict[float, float] = {raw: _in_its_sign(signal, raw) for raw in signal.choices or ()}
+    named |= {raw: raw for raw in named.values()}
+    found = {}
+    for constant in constants if named else ():
+        steps = (constant - signal.offset) / signal.scale
+        raw = named.get(round(steps)) if abs(steps) < 1 << 65 and abs(steps - round(steps)) < 1e-3 else None
+        if raw is not None and low <= raw <= high:
+            found[constant] = raw
+    return found
 
 
 def raw_of(signal: Signal, value: object) -> float:
@@ -120,9 +168,7 @@ def raw_of(signal: Signal, value: object) -> float:
     low, high = bit_range(signal)
     raw: float = math.nan
     if isinstance(value, str) and value in names:
-        raw = names[value]
-        if signal.is_signed and high < raw <= high - low:  # tables often give a signed signal's bits as unsigned
-            raw += 2 * low
+        raw = _in_its_sign(signal, names[value])
     elif isinstance(value, str) and names:
         raise InputError(f"has an {unknown('name', value, names)}")
     elif isinstance(value, int) and (signal.scale, signal.offset) == (1, 0):

@@ -1,4 +1,4 @@
-"""The keys under a profile's `send` and `receive`."""
+"""The keys under a profile's `variables`, `send` and `receive`."""
 
 from typing import Annotated, Any, Literal, Self
 
@@ -8,6 +8,7 @@ from bmsnode.schema import Section
 
 Byte = Annotated[int, Field(ge=0, le=0xFF)]
 Milliseconds = Annotated[float, Field(ge=1, le=86_400_000)]
+UnusedBits = Literal["zeros", "ones"]
 
 
 class Generated(Section):
@@ -29,14 +30,44 @@ class Generated(Section):
         return self
 
 
+class TextKeys(Section):
+    text: str = Field(max_length=2000, pattern="^[ -~]*$")
+    skip: Any = 0
+    pad: str = Field(default="\0", pattern="^[\\x00-\\x7f]$")
+
+
+class VariableKeys(Section):
+    start: Any = 0
+    set: Any = None
+    clear: Any = None
+    timeout_ms: Milliseconds | None = None
+
+
 class Send(Section):
     period_ms: Milliseconds | None = None
     offset_ms: float | None = Field(default=None, ge=0, le=86_400_000)
-    trigger: Literal["fault"] | None = None
+    trigger: Literal["fault", "reply", "once", "change"] | None = None
     signals: dict[str, Any] | None = None
+    condition: Any = Field(default=None, alias="while")
+    index: dict[str, Any] | None = None
+    id_offset: Any = None
+    unused_bits: UnusedBits | None = None
+    keep_absent: bool = False
+
+
+class ReplyKeys(Section):
+    when: Any = True
+    send: list[str] = Field(min_length=1)
+    delay_ms: float = Field(default=0, ge=0, le=60_000)
+    gap_ms: float | None = Field(default=None, ge=0, le=60_000)
+    interleave: bool = False
 
 
 class Receive(Section):
     commands: dict[str, Any] = Field(default={})
     set: dict[str, Any] = Field(default={})
     timeout_ms: Milliseconds | None = None
+    remember: dict[str, Any] = Field(default={})
+    reply: list[ReplyKeys] = Field(default=[])
+    mask: int | None = Field(default=None, ge=0, le=0x1FFFFFFF)
+    id_offset: Any = None

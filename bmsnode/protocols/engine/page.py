@@ -12,22 +12,27 @@ from bmsnode.protocols.engine import dbc
 from bmsnode.protocols.engine.checksum import Checksum
 from bmsnode.protocols.engine.dbc import nearest
 from bmsnode.protocols.engine.keys import Generated
+from bmsnode.protocols.engine.text import Text
 
-Source = Expression | Generated
+Source = Expression | Generated | Text
 Failed = Callable[[str, Exception], None]
 _NUMBER_BITS = 6  # anything narrower is a flag
 
 
 class Page:
-    def __init__(self, message: Message, layout: dbc.Layout, sources: Mapping[str, Source]) -> None:
+    def __init__(self, message: Message, layout: dbc.Layout, sources: Mapping[str, Source], ones: bool) -> None:
+        """With `ones`, the bits that no signal has are set."""
         self.signals = layout.signals
         self.counters: list[tuple[str, int, int]] = []
         self.checksums: list[Checksum] = []
         self.measurements: list[Signal] = []
-        self._message = message
+        self._message, self._ones = message, ones
+        message.unused_bit_pattern = 0xFF
         self._defaults: dict[str, Any] = {signal.name: dbc.raw_default(signal) for signal in layout.signals}
         self._defaults |= layout.selectors
         self._fields = []
+        self._texts: list[tuple[str, Text]] = []
+        self._escapes: dict[str, dict[float, float]] = {}
         self._packed: tuple[dict[str, Any] | None, bytes] = (None, b"")  # the last raw values, and their bytes
         for signal in layout.signals:
             source = sources.get(signal.name)
@@ -35,8 +40,11 @@ class Page:
             if isinstance(source, Expression):
                 fit = (signal.offset, signal.scale, low, high, not signal.is_float)
                 self._fields.append((signal.name, source.evaluate, *fit))
+                self._escapes[signal.name] = dbc.escapes(signal, source.fixed_results)
                 if signal.length >= _NUMBER_BITS and any(n.partition("[")[0] in MEASUREMENTS for n in source.names):
                     self.measurements.append(signal)
+            elif isinstance(source, Text):
+                self._texts.append((signal.name, source))
             elif source and source.counter:
                 first = int(max(low, min(0, high)))
                 self.counters.append((signal.name, first, int(high) - first + 1))
@@ -44,14 +52,24 @@ class Page:
                 self.checksums.append(Checksum(source, message, signal))
                 self._defaults[signal.name] = 0
 
-    def raw(self, readings: Readings, failed: Failed = lambda signal, error: None) -> dict[str, Any]:
+    def raw(
+        self, readings: Readings, variables: Mapping[str, Any], failed: Failed = lambda signal, error: None
+    ) -> dict[str, Any]:
         """A signal that cannot be worked out is reported to `failed`, and keeps its default."""
         raw = self._defaults.copy()
         for name, evaluate, offset, scale, low, high, whole in self._fields:
             try:
-                steps = (evaluate(readings) - offset) / scale
+                value = evaluate(readings, variables)
+                steps = (value - offset) / scale
                 steps = nearest(steps) if whole else steps
-                raw[name] = low if steps < low else high if steps > high else steps
+                if steps < low or steps > high:
+                    steps = self._escapes[name].get(value, low if steps < low else high)
+                raw[name] = steps
+            except FAILURES as error:
+                failed(f"{self._message.name}.{name}", error)
+        for name, text in self._texts:
+            try:
+                raw[name] = text.raw(readings, variables)
             except FAILURES as error:
                 failed(f"{self._message.name}.{name}", error)
         return raw
@@ -72,11 +90,11 @@ class Page:
             checksums = [checksum for checksum in checksums if checksum.name not in instead]
         last_raw, data = self._packed
         if raw != last_raw:
-            data = self._message.encode(raw, False, False, False)
+            data = self._message.encode(raw, False, self._ones, False)
             self._packed = raw, data
         for checksum in checksums:
             raw = raw | {checksum.name: checksum.raw(data, address, wrong_checksum)}
-            data = self._message.encode(raw, False, False, False)
+            data = self._message.encode(raw, False, self._ones, False)
         return data
 
 

@@ -1,83 +1,54 @@
-"""The `receive` half of a profile: the user's signals become commands and inputs."""
+"""Runs one message's `receive` rules: its signals become commands, inputs, variables and replies."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from typing import Any
 
-from cantools.database import Database, DecodeError, Message
+from cantools.database import DecodeError
 
 from bmsnode.errors import InputError
 from bmsnode.expression import FAILURES, Expression
-from bmsnode.files.document import Document
-from bmsnode.firmware.controller import check_command
-from bmsnode.protocols.engine import dbc
-from bmsnode.protocols.engine.keys import Receive
+from bmsnode.protocols.engine.broadcast import Broadcaster
+from bmsnode.protocols.engine.incoming import Incoming
+from bmsnode.protocols.engine.memory import Memory
 from bmsnode.protocols.service import Host, Service
-from bmsnode.ticks import MS_US, NEVER_US
-
-
-@dataclass
-class Incoming:
-    message: Message
-    place: Document
-    commands: dict[str, Expression]
-    inputs: dict[str, Expression]
-    timeout_us: int | None
-
-
-def bind(receive: Document, *databases: Database) -> list[Incoming]:
-    """Each message is taken from the first DBC that has it."""
-    incoming = []
-    for pattern in receive.data or {}:
-        place = receive.at(pattern)
-        rules = place.parse(Receive)
-        for name in rules.commands:
-            with place.at("commands", name).blamed():
-                check_command(name)
-        with place.blamed():
-            having = (base for base in databases if dbc.matches(pattern, (m.name for m in base.messages)))
-            found = dbc.find(next(having, databases[0]), pattern)
-        for message, numbers in found:
-            commands, inputs = (_compile(place.at(key), message, numbers) for key in ("commands", "set"))
-            timeout_us = round(rules.timeout_ms * MS_US) if rules.timeout_ms else None
-            incoming.append(Incoming(message, place, commands, inputs, timeout_us))
-    return incoming
-
-
-def _compile(rules: Document, message: Message, numbers: dict[str, int]) -> dict[str, Expression]:
-    compiled = {}
-    for name, text in (rules.data or {}).items():
-        with rules.at(name).blamed():
-            compiled[name] = Expression(text, numbers, [signal.name for signal in message.signals])
-    return compiled
+from bmsnode.ticks import NEVER_US
 
 
 class Receiver(Service):
-    def __init__(self, host: Host, rules: Incoming) -> None:
+    def __init__(self, host: Host, rules: Incoming, memory: Memory, broadcaster: Broadcaster) -> None:
         super().__init__(host)
-        self.listens = {dbc.address(rules.message)}
-        self._rules = rules
+        self.listens = {rules.address}
+        self.masks = {} if rules.mask is None else {rules.address: rules.mask}
         self.lapsed = ""  # its message's name, while that has outstayed its time-out
+        self._rules, self._memory, self._broadcaster = rules, memory, broadcaster
         self._signals = {signal.name for signal in rules.message.signals}
 
     def receive(self, address: int, data: bytes) -> bool:
+        """Every expression sees the variables as they were before the frame; the replies carry them as after it."""
         rules, host = self._rules, self.host
-        if not data and rules.message.length:
+        if not data and rules.message.length and (rules.commands or rules.inputs):
             return False
         try:
-            values = self._decode(data)
-            on_page = values if len(data) >= rules.message.length else self._decode(data + bytes(64))
+            signals = self._decode(data)
+            on_page = signals if len(data) >= rules.message.length else self._decode(data + bytes(rules.message.length))
         except DecodeError:
             return False
+        known = {name: value for name, value in self._memory.values.items() if name not in self._signals} | signals
+
+        def evaluated(expressions: Mapping[Any, Expression]) -> dict[Any, Any]:
+            """A rule is for other pages if it uses their signals; one cut short by the frame is a KeyError."""
+            return {
+                key: expression.evaluate(host.firmware.readings, known)
+                for key, expression in expressions.items()
+                if all(used in on_page for used in expression.names if used in self._signals)
+            }
+
         try:
-            # A rule is for other pages if it uses their signals; one cut short by the frame is a KeyError.
-            commands, inputs = (
-                {
-                    name: expression.evaluate(host.firmware.readings, values)
-                    for name, expression in expressions.items()
-                    if all(used in on_page for used in expression.names if used in self._signals)
-                }
-                for expressions in (rules.commands, rules.inputs)
-            )
+            commands = [name for name, holds in evaluated(rules.commands).items() if holds]
+            inputs, remembered = evaluated(rules.inputs), evaluated(rules.remember)
+            asked = evaluated({index: reply.when for index, reply in enumerate(rules.replies)})
             host.set(inputs, quiet=True)
+            self._memory.remember(remembered)
         except KeyError:
             return False
         except FAILURES as error:
@@ -86,10 +57,13 @@ class Receiver(Service):
             return False
         if inputs and rules.timeout_us:
             self.due_us, self.lapsed = host.now_us + rules.timeout_us, ""
-        wanted = [name for name, holds in commands.items() if holds]
-        for name in wanted:
+        for name in commands:
             host.command(name)
-        return bool(wanted or inputs or not commands)
+        replies = [rules.replies[index] for index, holds in asked.items() if holds]
+        answered = [self._broadcaster.reply(r.send, r.delay_us, r.gap_us, r.interleave) for r in replies]
+        return all(answered) and bool(
+            commands or inputs or remembered or replies or not (rules.commands or rules.replies)
+        )
 
     def run(self) -> None:
         self.due_us, self.lapsed = NEVER_US, self._rules.message.name

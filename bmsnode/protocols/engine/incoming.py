@@ -1,0 +1,93 @@
+"""The `receive` half of a profile, bound to its DBC. Every mistake shows here, at load."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+
+from cantools.database import Database, Message
+
+from bmsnode.errors import unknown
+from bmsnode.expression import Expression
+from bmsnode.files.document import Document
+from bmsnode.firmware.controller import check_command
+from bmsnode.protocols.engine import dbc
+from bmsnode.protocols.engine.keys import Receive, ReplyKeys
+from bmsnode.protocols.engine.scope import Scope
+from bmsnode.ticks import MS_US
+
+
+@dataclass
+class Reply:
+    when: Expression
+    send: list[str]
+    delay_us: int
+    gap_us: int | None
+    interleave: bool
+
+
+@dataclass
+class Incoming:
+    message: Message
+    place: Document
+    address: int
+    mask: int | None  # the bits of the ID that must match
+    commands: dict[str, Expression]
+    inputs: dict[str, Expression]
+    remember: dict[str, Expression]
+    replies: list[Reply]
+    timeout_us: int | None
+
+
+def bind(receive: Document, databases: Sequence[Database], scope: Scope, sent: Collection[str]) -> list[Incoming]:
+    """Each message is taken from the first DBC that has it. `sent` names the messages that a reply may hold."""
+    incoming = []
+    for pattern in receive.data or {}:
+        place = receive.at(pattern)
+        with place.blamed():
+            having = (base for base in databases if dbc.matches(pattern, (m.name for m in base.messages)))
+            found = dbc.find(next(having, databases[0]), pattern)
+        incoming += [_rules(place, message, numbers, scope, sent) for message, numbers in found]
+    return incoming
+
+
+def _rules(place: Document, message: Message, numbers: dict[str, int], scope: Scope, sent: Collection[str]) -> Incoming:
+    keys, signals = place.parse(Receive), [signal.name for signal in message.signals]
+    for name in keys.commands:
+        with place.at("commands", name).blamed():
+            check_command(name)
+    for name in keys.remember:
+        if name not in scope.variables:
+            raise place.at("remember", name).error(f"{unknown('variable', name, scope.variables)} (see `variables`)")
+    if keys.mask is not None and dbc.is_long(message):
+        raise place.at("mask").error("a message that comes by the J1939 transport needs its whole ID; remove `mask`")
+
+    def compiled(key: str) -> dict[str, Expression]:
+        return {name: scope.expression(place.at(key, name), numbers, signals) for name in place.at(key).data or {}}
+
+    def reply(rule: Document, keys: ReplyKeys) -> Reply:
+        when = scope.expression(rule.at("when"), numbers, signals) if rule.has("when") else Expression(True)
+        gap_us = None if keys.gap_ms is None else round(keys.gap_ms * MS_US)
+        return Reply(when, _named(rule.at("send"), sent), round(keys.delay_ms * MS_US), gap_us, keys.interleave)
+
+    return Incoming(
+        message=message,
+        place=place,
+        address=dbc.moved(message, scope.whole(place.at("id_offset"), numbers), place.at("id_offset")),
+        mask=keys.mask,
+        commands=compiled("commands"),
+        inputs=compiled("set"),
+        remember=compiled("remember"),
+        replies=[reply(place.at("reply", index), rule) for index, rule in enumerate(keys.reply)],
+        timeout_us=round(keys.timeout_ms * MS_US) if keys.timeout_ms else None,
+    )
+
+
+def _named(send: Document, sent: Collection[str]) -> list[str]:
+    """A pattern stands for its messages in order of ID."""
+    names: list[str] = []
+    for index, pattern in enumerate(send.data):
+        with send.at(index).blamed():
+            found = dbc.matches(pattern, sent)
+        if not found:
+            raise send.at(index).error(f"{unknown('message', pattern, sent)} (a reply holds messages of `send`)")
+        names += found
+    return names

@@ -1,0 +1,81 @@
+"""A profile bound to one pack and one set of parameters: checked, and ready to run on any number of nodes."""
+
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from functools import partial
+
+from cantools.database import Database
+
+from bmsnode.ad7280a.layout import Layout
+from bmsnode.expression import FAILURES
+from bmsnode.files.document import Document
+from bmsnode.protocols.engine import dbc
+from bmsnode.protocols.engine.broadcast import Broadcaster
+from bmsnode.protocols.engine.bus_load import Wire
+from bmsnode.protocols.engine.incoming import Incoming, bind
+from bmsnode.protocols.engine.long_messages import LongMessages
+from bmsnode.protocols.engine.memory import Memory, read_memory
+from bmsnode.protocols.engine.receiver import Receiver
+from bmsnode.protocols.engine.schedule import Outgoing, schedule
+from bmsnode.protocols.engine.scope import read_scope
+from bmsnode.protocols.engine.trials import trial_readings
+from bmsnode.protocols.service import Host, Service
+
+
+class Plan:
+    def __init__(
+        self,
+        profile: Document,
+        database: Database,
+        pack: Layout,
+        wire: Wire,
+        parameters: Mapping[str, float],
+        warn: Callable[[str], None],
+    ) -> None:
+        self.scope = read_scope(profile, pack, parameters)
+        self._memory = read_memory(profile, self.scope)
+        scheduled = schedule(profile, database, self.scope, wire, self._memory.trials(), warn)
+        self.outgoing = [message for message in scheduled if message.pages]
+        self._database, self._sent = database, [message.name for message in scheduled]
+        self.incoming = self.bind(profile.at("receive"))
+        answers = {name for rules in self.incoming for reply in rules.replies for name in reply.send}
+        for message in self.outgoing:
+            if message.trigger == "reply" and message.name not in answers:
+                warn(profile.at("send", message.name).describe("no `reply` under `receive` sends it"))
+
+    def bind(self, receive: Document, *first: Database) -> list[Incoming]:
+        """Rules that may use this profile's names, and any further DBC."""
+        return bind(receive, [*first, self._database], self.scope, self._sent)
+
+    def speaks_first(self) -> bool:
+        return any(message.trigger != "reply" and not self.awaits_a_frame(message) for message in self.outgoing)
+
+    def awaits_a_frame(self, message: Outgoing) -> bool:
+        """Whether its `while` is false until a frame has set a variable."""
+        remembered = {name for rules in self.incoming for name in rules.remember}
+        for name, (raises, _) in self._memory.latches.items():
+            if remembered & raises.names.keys():
+                remembered.add(name)
+        if message.condition is None or not remembered & message.condition.names.keys():
+            return False
+        pack = self.scope.pack
+        with suppress(*FAILURES):
+            return not message.condition.evaluate(trial_readings(pack.cells, pack.chips, 1.0), self._memory.trials())
+        return True
+
+    def attach(self, host: Host, further: Sequence[Incoming]) -> list[Service]:
+        memory = Memory(host, self._memory)
+        long = LongMessages(host, (message.address for message in self.outgoing if message.long))
+        broadcaster = Broadcaster(host, self.outgoing, memory, long)
+        receivers = []
+        for rules in (*self.incoming, *further):
+            receivers.append(receiver := Receiver(host, rules, memory, broadcaster))
+            if dbc.is_long(rules.message):
+                long.take(rules.address, partial(receiver.receive, rules.address))
+        # A service with nothing to do is left out, as the node asks each one for its deadline at every step.
+        return [
+            *([memory] if self.scope.variables or memory.follows_ticks else []),
+            broadcaster,
+            *receivers,
+            *([long] if long.sends or long.listens else []),
+        ]
