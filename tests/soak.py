@@ -9,20 +9,24 @@ from random import Random
 import can
 
 from bmsnode import Simulation
+from bmsnode.files import bundled
 from bmsnode.firmware.controller import COMMANDS
 from bmsnode.inputs import INPUTS
+from bmsnode.protocols.address import EXTENDED, ID_BITS
 from bmsnode.protocols.engine import dbc
+from bmsnode.protocols.engine.broadcast import Broadcaster
 
 BLOCKING_BOTH = ("over_temperature", "over_current", "communication", "precharge", "isolation", "contactor_welded")
 BLOCKING_CHARGE = ("cell_over_voltage", "pack_over_voltage", "under_temperature", *BLOCKING_BOTH)
 BLOCKING_DISCHARGE = ("cell_under_voltage", "pack_under_voltage", *BLOCKING_BOTH)
+PROTOCOLS = list(dict.fromkeys(["bms", "tabos", "compact", "pylontech", "victron", *bundled.names("protocol")]))
 USUAL = {"current_a": (-110, 110), "power_w": (-3000, 3000), "ambient_c": (-20, 70), "cell.N.voltage_v": (2, 4)}
 
 
 def soak(seed, seconds):
     """Returns the states that it saw."""
     random = Random(seed)
-    protocol = ("bms", "tabos", "compact", "pylontech", "victron")[seed % 5]
+    protocol = PROTOCOLS[seed % len(PROTOCOLS)]
     pack = {"cells": random.choice([4, 5, 8, 13, 24]), "cell": random.choice(["lfp", "nca"])}
     sim = Simulation({"seed": seed, "protocol": protocol, "pack": pack})
     node, states = sim._network.nodes[0], set()
@@ -51,9 +55,9 @@ def _disturb(sim, random):
     elif choice < 0.3:
         sim.command(random.choice(COMMANDS))
     elif choice < 0.6:
-        can_id = random.choice([*node.listens, 0x305]) & 0x7FF
+        address = random.choice([*sorted(node.listens.addresses), 0x305])
         data = bytes(random.choice([0, 1, 2, 3, 0x10, 0x22, random.randrange(256)]) for _ in range(random.randrange(9)))
-        sim.send(can.Message(arbitration_id=can_id, is_extended_id=False, data=data))
+        sim.send(can.Message(arbitration_id=address & ID_BITS, is_extended_id=address >= EXTENDED, data=data))
     else:
         name, (accepts, *_) = random.choice(list(INPUTS.items()))
         if name.startswith("signal"):
@@ -72,7 +76,7 @@ def _disturb(sim, random):
 
 
 def _lie(sim, random):
-    broadcaster = sim._network.nodes[0].services[0]
+    broadcaster = next(service for service in sim._network.nodes[0].services if isinstance(service, Broadcaster))
     if broadcaster.sends:
         message = random.choice(list(broadcaster.sends))
         signal = random.choice(list(broadcaster.signals_of(message).values()))

@@ -6,7 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bmsnode import Simulation
+from bmsnode.files import bundled
+from bmsnode.protocols.address import EXTENDED, ID_BITS
 from tests.properties import seeded
+from tests.protocols.peers import FIELDS, POLLS
 from tests.support import ask, spelt
 
 PROTOCOLS = {  # the IDs to aim at, a request, and the start of its answer
@@ -16,6 +19,7 @@ PROTOCOLS = {  # the IDs to aim at, a request, and the start of its answer
     "pylontech": ([0x305, 0x351], None, "351#"),
     "victron": ([0x305, 0x307], None, "351#"),
 }
+OTHERS = sorted(set(bundled.names("protocol")) - set(PROTOCOLS))
 HEADS = "01 0101 0109 02 03 FF 20 0110 0210 8110 8210 60 70 00 10 0322 032202 0211 0414 1009 21 22 3000 3100 40081000"
 HEADS += " 23001801 2F001802 2B001805 2F001A00 23001A01 22171000 21171000 23141000 23001401 2F001600 2310100173617665"
 DATA = st.tuples(
@@ -44,3 +48,23 @@ def test_nothing_raises_and_it_still_answers(protocol, steps):
     if request:
         frames = ask(sim, "000#0100", request)
     assert any(text.startswith(answer) for text in frames)
+
+
+@pytest.mark.parametrize("protocol", OTHERS)
+@seeded(8)
+@given(steps=st.lists(STEP, min_size=40, max_size=80))
+def test_nor_does_any_protocol_that_is_only_data(protocol, steps):
+    sim = Simulation({"protocol": protocol, "pack": {"cells": 4}})
+    node = sim._network.nodes[0]
+    addresses = [*sorted(node.listens.addresses), *node.sends.values()][:9]
+    for number, (which, (head, tail), length, oddity, wait_s) in enumerate(steps):
+        address = addresses[(which * number) % len(addresses)]
+        flags = {"is_extended_id": (address >= EXTENDED) != (oddity == 17), "is_remote_frame": oddity == 18}
+        sim.send(can.Message(arbitration_id=address & ID_BITS, data=(head + tail + tail)[:length], **flags))
+        sim.run(wait_s)
+    for request in POLLS.get(protocol, ()):
+        sim.send(request)
+    heard = {frame.arbitration_id for frame in sim.run(2.2)}
+    assert heard & {can_id for can_id, _ in FIELDS[protocol].values()} and not [
+        e for e in sim.events if "whenever" in e
+    ]
