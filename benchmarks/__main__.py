@@ -7,7 +7,16 @@ from benchmarks import clients, live, timing, virtual
 
 GROUPS = {
     group.__name__: group
-    for group in (timing.period, timing.reply, virtual.speed, clients.clients, live.one, live.hundred, virtual.scaling)
+    for group in (
+        timing.period,
+        timing.reply,
+        virtual.speed,
+        clients.clients,
+        live.one,
+        live.hundred,
+        virtual.scaling,
+        virtual.large_dbc,
+    )
 }
 
 parser = argparse.ArgumentParser(description="Prints each figure beside its baseline. Exits with 1 on a miss.")

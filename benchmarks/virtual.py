@@ -38,6 +38,22 @@ def speed(folder, scale):
     yield Row("`simulate`", measured, f"{theirs:.1f}× real time", "at least 20×", ours >= 20 * theirs)
 
 
+def large_dbc(folder, scale):
+    signals = "".join(f' SG_ Signal_{n} : {8 * n}|8@1+ (1,0) [0|255] "" OTHER\n' for n in range(8))
+    path = folder / "large.dbc"
+    path.write_text("".join(f"BO_ {1 << 31 | n} Message_{n}: 8 BMS\n{signals}\n" for n in range(76_000)))
+    profile = folder / "large.yaml"
+    profile.write_text("dbc: large.dbc\nsend: {Message_7: {period_ms: 100, signals: {Signal_0: soc_percent}}}")
+    ours_s, ours_mib = _simulate(folder, 1, protocol=str(profile))
+    whole = "import cantools, sys; cantools.database.load_file(sys.argv[1], strict=False)"
+    theirs_s, theirs_mib = run_to_end(sys.executable, "-c", whole, path)
+    title = f"One message of a {path.stat().st_size / (1 << 20):.0f} MiB DBC"
+    yield Row(title, f"{ours_s:.1f} s", f"{theirs_s:.0f} s", "a tenth", 10 * ours_s <= theirs_s)
+    yield Row(
+        f"{title}, memory", f"{ours_mib:.0f} MiB", f"{theirs_mib:.0f} MiB", "a tenth", 10 * ours_mib <= theirs_mib
+    )
+
+
 def scaling(folder, scale):
     profile = wide_profile(folder)
     cases = {

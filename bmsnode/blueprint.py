@@ -1,5 +1,7 @@
 """All that a node is built from, read and checked."""
 
+from collections import ChainMap
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,7 +10,6 @@ from cantools.database import Message
 from bmsnode.config import NodeConfig
 from bmsnode.pack.model import CellModel
 from bmsnode.protocols.device import Device
-from bmsnode.protocols.engine import dbc
 from bmsnode.protocols.engine.bus_load import Wire
 from bmsnode.protocols.engine.incoming import Incoming
 from bmsnode.protocols.engine.plan import Plan
@@ -38,19 +39,18 @@ class Blueprint:
         return any(message.fd for message in self.outgoing)
 
     @cached_property
-    def message_named(self) -> dict[str, Message]:
+    def message_named(self) -> Mapping[str, Message]:
         """Of both DBCs. The device's goes on top."""
-        return {
-            message.name: message
-            for base in (self.protocol.database, self.device.database)
-            for message in base.messages
-        }
+        return ChainMap(self.device.database, self.protocol.database)  # type: ignore[arg-type]
 
     @cached_property
     def address_named(self) -> dict[str, int]:
         """On the wire, with every offset."""
-        addresses = {name: dbc.address(message) for name, message in self.message_named.items()}
-        own = self.device.database.messages
-        addresses |= {m.name: m.address for m in self.outgoing if self.message_named[m.name] not in own}
+        addresses = self.protocol.database.addresses | {message.name: message.address for message in self.outgoing}
+        addresses |= self.device.database.addresses
         addresses |= {rules.message.name: rules.address for rules in self.incoming}
         return {name: address + self.config.id_offset for name, address in addresses.items()}
+
+    @property
+    def warnings(self) -> list[str]:
+        return [*self.protocol.database.warnings, *self.device.database.warnings, *self.protocol.warnings]

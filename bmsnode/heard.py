@@ -21,8 +21,8 @@ class Said(NamedTuple):
 class Heard:
     def __init__(self, nodes: Sequence[Node]) -> None:
         self.watchers: list[Callable[[Said], None]] = []
-        self._messages = {
-            address: node.blueprint.message_named[name]
+        self._messages = {  # each with where to find it, as few of a large DBC's are ever built
+            address: (node.blueprint.message_named, name)
             for node in nodes
             for name, address in node.blueprint.address_named.items()
         }
@@ -41,7 +41,8 @@ class Heard:
             return
         if address not in self._messages:
             address = next(iter(self._masked.of(address)), address)
-        if message := self._messages.get(address):
+        if known := self._messages.get(address):
+            message = known[0][known[1]]
             # Another page, or a short frame, leaves the signals that it lacks at their latest values.
             page = frozenset(dbc.decoded(message, bytes(frame.data))) if message.is_multiplexed() else None
             latest, key = self._known.setdefault(address, {}), (said.sender, len(frame.data), page)

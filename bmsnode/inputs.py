@@ -132,7 +132,7 @@ def _signal(world: World, target: tuple[str, str, float | None], _: object) -> N
 INPUTS = {
     "current_a": Input((-1e5, 1e5), _current, ends="power_w"),
     "power_w": Input((-1e8, 1e8), _power, ends="current_a"),
-    "charger_voltage_v": Input((0, 2000), lambda w, _, v: setattr(w.pack, "ceiling_v", v)),
+    "charger_voltage_v": Input((0, 3000), lambda w, _, v: setattr(w.pack, "ceiling_v", v)),
     "ambient_c": Input(
         AMBIENT_RANGE_C, lambda w, _, v: w.pack.set_ambient(_or(v, w.settings.ambient_c), not w.powered)
     ),
@@ -170,7 +170,7 @@ class Vocabulary:
         self._senders = {name: service for service in services for name in service.sends}
         self._numbers = {
             "cell": range(1, layout.cells + 1),
-            "sensor": range(1, layout.chips + 1),
+            "sensor": range(1, layout.sensors + 1),
             "chip": range(layout.chips),
         }
 

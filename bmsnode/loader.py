@@ -7,19 +7,20 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from cantools.database import Database
-
+from bmsnode.ad7280a.layout import most_sensors
 from bmsnode.blueprint import Blueprint
 from bmsnode.config import Config, NodeConfig
 from bmsnode.errors import unknown
 from bmsnode.files import bundled, yaml
 from bmsnode.files.document import Document, compose, topmost
-from bmsnode.files.text import read_text
+from bmsnode.files.text import read_text, read_with_encoding
 from bmsnode.node import Node
 from bmsnode.pack.model import CellModel
 from bmsnode.protocols.address import EXTENDED, ID_BITS, LAST_STANDARD_ID, spell
+from bmsnode.protocols.database import catalogue
+from bmsnode.protocols.database.catalogue import Catalogue
+from bmsnode.protocols.database.dbc_file import read_dbc
 from bmsnode.protocols.device import Device
-from bmsnode.protocols.engine import dbc
 from bmsnode.protocols.engine.bus_load import Wire
 from bmsnode.protocols.engine.plan import Plan
 from bmsnode.protocols.profile import Profile
@@ -42,21 +43,26 @@ def document(source: ConfigSource) -> Document:
     return yaml.load(Path(source)) if isinstance(source, str | os.PathLike) else Document(source or {})
 
 
-def load_dbc(path: Path, encoding: str | None) -> tuple[str, Database]:
-    text = read_text(path, dbc.MAX_MIB, encoding)
-    return text, dbc.parse(text, path)
+def load_dbc(path: Path, encoding: str | None) -> Catalogue:
+    text, taken = read_with_encoding(path, catalogue.MAX_MIB, encoding, lenient=True)
+    database = (catalogue.read_other_format if path.suffix.lower() in catalogue.OTHER_FORMATS else read_dbc)(text, path)
+    if not encoding and not taken.startswith("utf"):
+        database.guessed_encoding = taken
+        if taken != "cp1252":  # which is the format's own
+            database.warn(0, f"read as {taken}, by a guess; `encoding` in the profile settles it")
+    return database
 
 
 def load_protocol(file: Document) -> Protocol:
     profile = file.parse(Profile)
-    text, database = "", Database()
+    database = Catalogue()
     if profile.dbc:
         # An exported profile still finds the bundled DBC that it names.
         path, spare = file.folder / profile.dbc, bundled.ROOT / "dbc" / profile.dbc
         with file.at("dbc").blamed():
             use_spare = not os.path.exists(path) and os.path.exists(spare)  # noqa: PTH110
-            text, database = load_dbc(spare if use_spare else path, profile.encoding)
-    return Protocol(file.path.stem if file.path else "profile", file, profile, text, database)
+            database = load_dbc(spare if use_spare else path, profile.encoding)
+    return Protocol(file.path.stem if file.path else "profile", file, profile, database)
 
 
 def build_nodes(files: Sequence[Document], flags: Mapping[str, Any] | None = None) -> list[Node]:
@@ -101,7 +107,7 @@ class _Loader:
     def __init__(self) -> None:
         self._protocols: dict[Path, Protocol] = {}
         self._cells: dict[Path, tuple[CellModel, Document]] = {}
-        self._databases: dict[tuple[Path, str | None], Database] = {}
+        self._databases: dict[tuple[Path, str | None], Catalogue] = {}
 
     def node(self, layers: list[Document], nodes_on_bus: int) -> Node:
         path = _named(layers, "protocol", "protocol")
@@ -123,6 +129,10 @@ class _Loader:
                 f"protocol {protocol.name} carries at most {most} cells, not {config.pack.cells}; "
                 "use fewer, or another protocol"
             )
+        if (config.pack.sensors or 0) > (most := most_sensors(config.pack.cells)):
+            raise topmost(layers, "pack", "sensors").error(
+                f"the chips of {config.pack.cells} cells have inputs for {most} thermistors; use at most that"
+            )
         if config.id_offset and protocol.own_framing:
             raise topmost(layers, "id_offset").error(protocol.own_framing)
         for name in config.parameters:
@@ -130,7 +140,7 @@ class _Loader:
                 raise topmost(layers, "parameters", name).error(unknown(f"parameter of {protocol.name}", name, known))
         padded = config.pad_frames and not protocol.own_framing
         wire = Wire(config.bitrate, config.data_bitrate, padded, max(1, nodes_on_bus))
-        plan = protocol.plan(config.pack.cells, wire, config.parameters)
+        plan = protocol.plan(config.pack, wire, config.parameters)
         node = Node(Blueprint(config, cell, protocol, wire, plan, self._device(layers, config, plan)))
         for service in node.services:
             for address in (*service.sends.values(), *service.listens):
@@ -153,12 +163,12 @@ class _Loader:
             key = place.folder / settings.dbc, settings.encoding
             if key not in self._databases:
                 with place.blamed():
-                    self._databases[key] = load_dbc(*key)[1]
+                    self._databases[key] = load_dbc(*key)
             databases.append(self._databases[key])
         # The rules may come from several layers, so they are taken as merged, and blamed on the topmost.
         rules = settings.model_dump(exclude_unset=True).get("receive")
         incoming = plan.bind(replace(topmost(layers, "device", "receive"), data=rules), *databases)
-        return Device(databases[0] if databases else Database(), incoming)
+        return Device(databases[0] if databases else Catalogue(), incoming)
 
 
 def _named(layers: list[Document], kind: str, *keys: str) -> Path:

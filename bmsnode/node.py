@@ -47,13 +47,13 @@ class Node:
         self.transmitter = Transmitter(self, channel, config.id_offset, blueprint.wire.padded)
         self.gap_us = blueprint.wire.gap_us()
 
-        random, layout = Random(config.seed), Layout(config.pack.cells)
+        random, layout = Random(config.seed), Layout(config.pack.cells, config.pack.sensors)
         self.pack = Pack(config.pack, blueprint.cell, random)
         self.gauge = Gauge(blueprint.cell, config.pack.capacity_ah, config.pack.soc_percent)
         self.board = Board(layout)
         self._sensors = Sensors(config.pack.noise, random)
         self._world = World(config.pack, self.pack, self._sensors, self.board, self.gauge, self.transmitter)
-        self._sensed_cells = [self.pack.cells[first + 2] for first in layout.first_cell]
+        self._sensed_cells = [self.pack.cells[index] for index in layout.sensed_cells()]
         self.firmware = Firmware(config, Monitor(layout, self.board.chains), self.gauge)
 
         self.services = blueprint.plan.attach(self, blueprint.device.incoming) + blueprint.protocol.attach(self, config)

@@ -17,13 +17,14 @@ identity:                           # As the protocol tells it
   maker: BMSNODE
 
 pack:                               # The battery
-  cells: 24                         # In series: 4 to 240, but not 7
+  cells: 24                         # In series: 1 to 512
   capacity_ah: 50                   # In a slow discharge
   cell: lfp                         # lfp, nca, or a file from `bmsnode fit`
   soc_percent: 60                   # At power-on, rested after a charge
   ambient_c: 25                     # Also the cells, at power-on
   spread: 1                         # Multiplier; 0 gives identical cells
   noise: 1                          # Multiplier; 0 gives exact readings
+  sensors: null                     # Thermistors; null: one for each chip of six cells
 
 protection:                         # When faults trip
   cell_over_voltage:

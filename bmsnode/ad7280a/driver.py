@@ -7,7 +7,7 @@ After any failure the next scan first sets the chain up again, as it may have lo
 
 from collections.abc import Sequence
 from functools import cache
-from operator import itemgetter, xor
+from operator import xor
 from typing import NamedTuple, Protocol
 
 from bmsnode.ad7280a import registers as bits
@@ -17,7 +17,6 @@ from bmsnode.ad7280a.words import CODE_WORDS, DATA_WORDS, FILLER, Write, head_wo
 _CODE_OF = {word: code for code, word in enumerate(CODE_WORDS)}
 _DATA_OF = {word: data for data, word in enumerate(DATA_WORDS)}
 _CELL_MV = [round(1000 * (bits.CELL_FLOOR_V + code / bits.CELL_CODES_PER_V)) for code in range(4096)]
-_SCANNED = bits.READ_BACK[1]
 _LOCKED = bits.MUST_BE_SET | bits.LOCK_ADDRESS | bits.CHAIN_READ_BACK
 
 
@@ -39,26 +38,37 @@ class ChainError(Exception):
 
 class Scan(NamedTuple):
     cell_mv: list[int]
-    aux_v: list[float]  # AUX1 of each chip
+    aux_v: list[float]  # of each thermistor
 
 
 class Driver:
-    """Drives a chain whose chips have `cells` cells each, 4 to 6, from device 0 upward."""
+    """Drives a chain whose chips have `cells` cells each, 1 to 6, from device 0 upward.
 
-    def __init__(self, port: Port, cells: Sequence[int]) -> None:
-        if not 1 <= len(cells) <= bits.MAX_CHIPS or not all(4 <= count <= 6 for count in cells):
-            raise ValueError(f"a chain has 1 to {bits.MAX_CHIPS} chips of 4 to 6 cells, not {cells}")
+    Each has one thermistor, on AUX1, or as many as `sensors` says.
+    """
+
+    def __init__(self, port: Port, cells: Sequence[int], sensors: Sequence[int] | None = None) -> None:
+        if not 1 <= len(cells) <= bits.MAX_CHIPS or not all(1 <= count <= 6 for count in cells):
+            raise ValueError(f"a chain has 1 to {bits.MAX_CHIPS} chips of 1 to 6 cells, not {cells}")
+        sensors = [1] * len(cells) if sensors is None else sensors
+        if len(sensors) != len(cells) or not all(0 <= count <= 6 for count in sensors):
+            raise ValueError(f"each chip has 0 to 6 thermistors, not {sensors}")
+        self._mode = bits.CELLS_AND_ODD_AUX if max(sensors) <= 3 else bits.CELLS_AND_ALL_AUX
+        scanned = bits.READ_BACK[self._mode >> 6]
         self.words = 0
         self.crc_errors = 0
         self.trace: list[tuple[int, int]] | None = None  # give it a list to collect (sent, received)
         self._port = port
         self._cells = list(cells)
         self._devices = range(len(cells))
-        self._inputs = [bits.INPUTS_IN_USE[6 - count] for count in cells]
-        self._heads = [head_word(device, channel, True) for device in self._devices for channel in _SCANNED]
-        self._cell_codes = itemgetter(
-            *(device * len(_SCANNED) + channel for device in self._devices for channel in self._inputs[device])
-        )
+        self._inputs = [bits.cell_wiring(count) for count in cells]
+        self._heads = [head_word(device, channel, True) for device in self._devices for channel in scanned]
+        self._cell_words = [device * len(scanned) + n for device in self._devices for n in self._inputs[device]]
+        self._aux_words = [
+            device * len(scanned) + scanned.index(6 + aux)
+            for device, count in enumerate(sensors)
+            for aux in bits.AUX_WIRING[:count]
+        ]
         self._thresholds = [0xFF, 0x00, 0xFF, 0x00]
         self._switches = [0] * len(cells)
         self._ready = False
@@ -85,8 +95,8 @@ class Driver:
         self._port.convert()
         codes = self._read(self._heads, _CODE_OF)
         return Scan(
-            [_CELL_MV[code] for code in self._cell_codes(codes)],
-            [code / bits.AUX_CODES_PER_V for code in codes[6 :: len(_SCANNED)]],
+            [_CELL_MV[codes[word]] for word in self._cell_words],
+            [codes[word] / bits.AUX_CODES_PER_V for word in self._aux_words],
         )
 
     def balance(self, cells: Sequence[bool]) -> int | None:
@@ -120,8 +130,8 @@ class Driver:
             self._write(register, threshold)
         for device, count in enumerate(self._cells):
             mode = bits.ALERT_GENERATE if device == self._devices[-1] else bits.ALERT_RELAY
-            self._write(Register.ALERT, mode | (6 - count) << 2, device)
-        self._write(Register.CONTROL_HIGH, bits.CELLS_AND_ODD_AUX)
+            self._write(Register.ALERT, mode | min(2, 6 - count) << 2, device)
+        self._write(Register.CONTROL_HIGH, self._mode)
         self._ready = True
 
     def _expect(self, register: int, allowed: Sequence[int]) -> None:

@@ -47,7 +47,7 @@ DEFAULTS = dict.fromkeys(WRITABLE, 0) | {
 _CELLS = (0, 1, 2, 3, 4, 5)
 READ_BACK = ((*_CELLS, 6, 7, 8, 9, 10, 11), (*_CELLS, 6, 8, 10), _CELLS, ())
 CONVERTED = (*READ_BACK[:3], (12,))
-CELLS_AND_ODD_AUX = 0x50
+CELLS_AND_ALL_AUX, CELLS_AND_ODD_AUX = 0x00, 0x50
 CONVERT_SELF_TEST = 0xC0
 START_ON_CHIP_SELECT = 0x08
 POWER_DOWN = 0x01
@@ -78,3 +78,9 @@ MAX_CODE = 4095
 CELL_FLOOR_V = 1.0
 CELL_CODES_PER_V = 4096 / 4
 AUX_CODES_PER_V = 4096 / 5
+AUX_WIRING = (0, 2, 4, 1, 3, 5)  # the order in which thermistors take the aux inputs: 1, 3 and 5 scan faster
+
+
+def cell_wiring(cells: int) -> tuple[int, ...]:
+    """The inputs that this many cells take. The top one is always in use, and those below it are tied off."""
+    return (*range(cells - 1), 5)

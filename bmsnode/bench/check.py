@@ -6,6 +6,7 @@ from typing import Any
 
 from bmsnode.bench.scenario.file import read_scenario
 from bmsnode.bench.setup import Setup, describe, node_load_percent, silences, warnings
+from bmsnode.bench.values import value_lines
 from bmsnode.files import bundled, yaml
 from bmsnode.loader import kind_of
 from bmsnode.node import Node
@@ -38,6 +39,8 @@ def check_file(name: str, config: Path | None, flags: Mapping[str, Any]) -> tupl
             lines.append(f"  {describe(node)}; bus load at most {load}")
         lines += _messages(nodes[0]) if len(nodes) == 1 else []
         lines += [f"  {line}" for line in silences(nodes)]
+        if len(nodes) == 1 and (values := value_lines(nodes[0].blueprint)):
+            lines += ["", *(f"  {line}" for line in values)]
     return "\n".join(lines), warnings(nodes)
 
 

@@ -46,7 +46,7 @@ def _node(protocol: str) -> Node:
 
 
 def _dbc(protocol: str) -> str:
-    if text := _node(protocol).blueprint.protocol.dbc_text:
+    if text := _node(protocol).blueprint.protocol.database.as_dbc():
         return text
     raise InputError(f"protocol {protocol} has no DBC; for a CANopen device use `bmsnode export eds`")
 

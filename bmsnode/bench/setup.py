@@ -7,7 +7,7 @@ from typing import Any
 
 from bmsnode.bench.scenario.file import Scenario
 from bmsnode.bench.scenario.playback import Playback
-from bmsnode.bench.scenario.steps import Play
+from bmsnode.bench.scenario.recorded import Recorded
 from bmsnode.errors import InputError
 from bmsnode.loader import build_nodes, document
 from bmsnode.network import Network
@@ -51,7 +51,7 @@ class Setup:
         if self.scenario:
             inputs += [
                 self.scenario.file.path,
-                *(s.path for s in self.scenario.whole.walk() if isinstance(s, Play)),
+                *(s.path for s in self.scenario.whole.walk() if isinstance(s, Recorded)),
             ]
         taken = {path.resolve() for path in inputs if path}
         for path in filter(None, (self.log, self.spi_log, *more)):
@@ -61,7 +61,7 @@ class Setup:
 
 
 def warnings(nodes: list[Node]) -> list[str]:
-    found = list(dict.fromkeys(text for node in nodes for text in node.blueprint.protocol.warnings))
+    found = list(dict.fromkeys(text for node in nodes for text in node.blueprint.warnings))
     found += crossed_wires(nodes)
     for iface in dict.fromkeys(node.config.iface for node in nodes):
         on_bus = [node for node in nodes if node.config.iface == iface]

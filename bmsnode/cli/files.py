@@ -101,23 +101,27 @@ def profile() -> None:
 @click.argument("dbc", type=FILE, metavar="FILE.dbc")
 @click.option("--node", metavar="NAME", help="The DBC's node that the battery plays.")
 @click.option("--encoding", metavar="NAME", help="The DBC's text encoding, if the guess is wrong.")
+@click.option("--log", type=FILE, metavar="FILE", help="A recording of the real battery to learn from.")
 @click.option("--output", "-o", type=FILE, metavar="FILE", help="A new file to write, instead of standard output.")
-def new(dbc: Path, node: str | None, encoding: str | None, output: Path | None) -> None:
-    """Draft a profile that runs at once, with every guess marked for review."""
+def new(dbc: Path, node: str | None, encoding: str | None, log: Path | None, output: Path | None) -> None:
+    """Draft a profile that runs at once, with every guess marked for review. It takes .sym, .kcd and .arxml too."""
     import os
 
     from bmsnode.draft.profile import draft
+    from bmsnode.draft.recording import Recording
     from bmsnode.files.text import write_text
     from bmsnode.loader import load_dbc
 
     if output and os.path.lexists(output):
         raise InputError(f"{output} exists, and may hold your corrections; choose another name, or delete it")
-    _, database = load_dbc(dbc, encoding)
+    database = load_dbc(dbc, encoding)
     # On standard output nobody knows where the profile will end up, so only a whole path is safe.
     reference = os.path.relpath(dbc.resolve(), output.resolve().parent) if output else str(dbc.resolve())
-    text, summary = draft(database, reference, node, encoding)
+    text, summary = draft(database, reference, node, encoding, Recording(log) if log else None)
     if output:
         write_text(output, text)
     else:
         click.echo(text.encode(), nl=False)
+    for warning in database.warnings:
+        say(f"warning: {warning}")
     say(summary)

@@ -1,5 +1,6 @@
 """What Linux tells of other processes and their sockets. Elsewhere each answer is that nothing is known."""
 
+import os
 from contextlib import suppress
 from pathlib import Path
 
@@ -20,6 +21,22 @@ def can_receivers(iface: str) -> int | None:
     tables = list(Path("/proc/net/can").glob("rcvlist_*"))
     lines = (line.split() for table in tables for line in table.read_text().splitlines())
     return sum(words[:1] in ([iface], ["any"]) for words in lines) if tables else None
+
+
+def lack_can_sockets(pids: list[int]) -> bool:
+    """Whether it can be seen that none of them holds one."""
+    for pid in pids:
+        try:
+            descriptors = list(Path(f"/proc/{pid}/fd").iterdir())
+        except PermissionError:
+            return False
+        except OSError:  # it has just ended
+            continue
+        for descriptor in descriptors:
+            with suppress(OSError):
+                if os.getxattr(descriptor, "system.sockprotoname").startswith(b"CAN"):
+                    return False
+    return True
 
 
 def busy_s(pids: list[int]) -> float:

@@ -5,122 +5,134 @@ import re
 import textwrap
 from collections import Counter
 from collections.abc import Iterable
+from dataclasses import replace
 
-from cantools.database import Database, Message
+from cantools.database import Message
 
-from bmsnode.ad7280a.layout import Layout
-from bmsnode.draft.guess import Guess, Member, about_a_battery, guess
-from bmsnode.errors import InputError, unknown
+from bmsnode.draft.battery import Battery, battery_of
+from bmsnode.draft.evidence import Guess
+from bmsnode.draft.offers import receive_rules
+from bmsnode.draft.recording import Recording
+from bmsnode.files.scalar import scalar
+from bmsnode.protocols.address import spell
+from bmsnode.protocols.database.catalogue import Catalogue
 from bmsnode.protocols.engine import dbc
 
-_BMS_NODE = re.compile(r"bms|becm|bmu|batt(?!.*charger)", re.IGNORECASE)
-_DEFAULT_PERIOD_MS = 100
-_MAX_CELLS = 240
+_USUAL_BITRATES = (125_000, 250_000, 1_000_000)
 
 
-def draft(database: Database, reference: str, node: str | None, encoding: str | None) -> tuple[str, str]:
+def draft(
+    database: Catalogue, reference: str, node: str | None, encoding: str | None, log: Recording | None
+) -> tuple[str, str]:
     """The profile, and a line that sums it up."""
-    senders = Counter(sender for message in database.messages for sender in message.senders)
-    if node and node not in senders:
-        raise InputError(f"--node: {unknown('sending node', node, senders)}")
-    node = node or next((name for name, _ in senders.most_common() if _BMS_NODE.search(name)), None)
-    candidates = [message for message in database.messages if not node or node in message.senders]
-    if not node:  # a whole vehicle's DBC is full of voltages and temperatures that are not the battery's
-        candidates = list(filter(about_a_battery, candidates)) or candidates
-    sound, notes = _sound(database, candidates)
-    guesses = guess(sound)
-    chosen = [m for m in sound if node or any((m.name, s.name) in guesses for s in m.signals)] or sound
-    if not chosen:
-        raise InputError("; ".join([f"{reference} has no message that can be sent", *notes[:1]]))
-
-    found = max((g.size for g in guesses.values() if isinstance(g, Member) and g.reading == "cell_v"), default=0)
-    cells = max(4, min(_MAX_CELLS, found - (found == 7))) if found else 24
+    battery = battery_of(database, node, log)
     lines = ["# Drafted by `bmsnode profile new`. Review every line marked `guess`, then run `bmsnode check`."]
-    lines += ["# Positive current charges the pack. It has one thermistor for each chip of 4 to 6 cells."]
+    lines += ["# Positive current charges the pack. A line marked `doubtful` is left out until you take its # away."]
     lines += ["format: 1", f"dbc: {json.dumps(reference, ensure_ascii=False)}"]
-    lines += [f"encoding: {json.dumps(encoding)}"] if encoding else []
-    lines += ["unused_bits: ones"] if any(message.protocol == "j1939" for message in chosen) else []
-    basis = f"{found} cell signals" if found else "no cell signals, so set this to suit the pack's voltage"
-    lines += [f"defaults: {{pack: {{cells: {cells}}}}}  # guess: the DBC has {basis}", "send:"]
-    for message in chosen:
-        lines += _message(message, guesses, Layout(cells).chips)
-    sent = {message.name for message in chosen}
-    lines += _comment("", "Not sent", (message.name for message in database.messages if message.name not in sent))
-    lines += [line for note in notes for line in _comment("", "Left out", [note])]
-    unmapped = sum(not s.is_multiplexer and (m.name, s.name) not in guesses for m in chosen for s in m.signals)
-    who = f"node {node}" if node else "no BMS node found (see --node)"
-    summary = f"{who}: {len(chosen)} messages, {cells} cells; {len(guesses)} signals guessed, {unmapped} left unmapped"
-    return "\n".join(lines) + "\n", summary
+    if encoding:
+        lines.append(f"encoding: {json.dumps(encoding)}")
+    elif database.guessed_encoding:  # a stated encoding must fit every byte
+        lines.append("# " * ("\ufffd" in database.as_dbc()) + f"encoding: {database.guessed_encoding}  # guess")
+    lines += ["unused_bits: ones"] if any(message.protocol == "j1939" for message in battery.messages) else []
+    lines += [*_defaults(battery, database), "send:"]
+    for message in battery.messages:
+        lines += _message(message, battery)
+    if rules := receive_rules(battery):
+        lines.append("# receive:  # doubtful")
+        for name, keys in rules.items():
+            lines += [f"#   {_key(name)}:", *(f"#     {key}" for key in keys)]
+    sent = {message.name for message in battery.messages}
+    lines += _comment("", "Not sent", (name for name in database if name not in sent))
+    lines += _comment(
+        "",
+        "In the log, but not in the DBC",
+        map(spell, sorted(log.addresses - {*database.addresses.values()})) if log else (),
+    )
+    lines += [line for note in battery.left_out for line in _comment("", "Left out", [note])]
+    return "\n".join(lines) + "\n", _summary(battery)
 
 
-def _sound(database: Database, messages: list[Message]) -> tuple[list[Message], list[str]]:
-    names = Counter(message.name for message in database.messages)
-    sound: dict[int, Message] = {}
-    notes = []
-    for message in messages:
-        try:
-            if names[message.name] > 1 or dbc.address(message) in sound:
-                raise InputError(f"message {message.name} repeats another's name or ID")
-            dbc.check(message)
-            dbc.layouts(message)
-        except InputError as error:
-            notes.append(str(error))
-        else:
-            sound[dbc.address(message)] = message
-    return list(sound.values()), notes
+def _summary(battery: Battery) -> str:
+    sure = sum(guess.sure for guess in battery.guesses.values())
+    signals = sum(not signal.is_multiplexer for message in battery.messages for signal in message.signals)
+    who = f"node {' and '.join(battery.nodes)}" if battery.nodes else "no BMS node found (see --node)"
+    return (
+        f"{who}: {len(battery.messages)} messages, {battery.size.cells} {battery.size.cell} cells; "
+        f"{sure} signals guessed, {signals - sure} left unmapped ({len(battery.guesses) - sure} doubtful)"
+    )
 
 
-def _message(message: Message, guesses: dict[tuple[str, str], Guess], sensors: int) -> list[str]:
-    lines = [f"  {message.name}:"]
-    pages, cycle_ms = len(dbc.layouts(message)), message.cycle_time or 0
-    if cycle_ms <= 0:
-        lines.append(f"    period_ms: {_DEFAULT_PERIOD_MS}  # guess: the DBC gives no cycle time")
-    elif pages > 1 and cycle_ms > 1000 and cycle_ms % pages == 0:
-        lines.append(f"    period_ms: {cycle_ms // pages}  # guess: {cycle_ms} ms is for all {pages} pages")
-    mapped = {s.name: guesses[message.name, s.name] for s in message.signals if (message.name, s.name) in guesses}
-    in_order = sorted(mapped.items(), key=lambda item: item[1].position if isinstance(item[1], Member) else -1)
-    sources = _patterns(message, dict(in_order), sensors)
-    lines += ["    signals:"] * bool(sources)
-    lines += [f"      {json.dumps(name) if '{' in name else name}: {text}  # guess" for name, text in sources.items()]
-    unmapped = (s.name for s in message.signals if s.name not in mapped and not s.is_multiplexer)
+def _defaults(battery: Battery, database: Catalogue) -> list[str]:
+    size = battery.size
+    lines = ["defaults:"] + [f"  bitrate: {database.bitrate}"] * (database.bitrate in _USUAL_BITRATES)
+    lines += ["  pack:", f"    cells: {size.cells}  # guess: {size.reason}", f"    cell: {size.cell}  # guess"]
+    lines += [f"    sensors: {size.sensors}  # guess"] if size.sensors else []
+    return lines + [f"    capacity_ah: {size.capacity_ah}  # guess: more would not fit its signals"] * bool(
+        size.capacity_ah
+    )
+
+
+def _message(message: Message, battery: Battery) -> list[str]:
+    lines = [f"  {_key(message.name)}:"]
+    if period := battery.periods.get(message.name):
+        lines.append(f"    period_ms: {period[0]:.10g}  # guess: {period[1]}")
+    if pages := battery.pages.get(message.name):
+        lines.append(f"    index: {{n: {pages}}}  # guess")
+    guesses = {
+        s.name: battery.guesses[key] for s in message.signals if (key := (message.name, s.name)) in battery.guesses
+    }
+    entries = _patterns(message, dict(sorted(guesses.items(), key=lambda item: _place(item[1]))))
+    if unbounded := [_key(name) for name, guess in entries.items() if guess.sure and guess.ignore_range]:
+        lines.append(f"    ignore_range: [{', '.join(unbounded)}]  # guess: the DBC's would clip")
+    lines += ["    signals:"] * bool(entries)
+    for name, guess in entries.items():
+        note = f": {guess.note}" if guess.note else ""
+        line = f"{_key(name)}: {guess.source}  # {'guess' if guess.sure else 'doubtful'}{note}"
+        lines.append(f"      {'' if guess.sure else '# '}{line}")
+    unmapped = (s.name for s in message.signals if s.name not in guesses and not s.is_multiplexer)
     return lines + _comment("    ", "unmapped", unmapped)
 
 
-def _patterns(message: Message, mapped: dict[str, Guess], sensors: int) -> dict[str, str]:
-    """One line for a series where the number in each name gives its place; else a line a signal."""
-    sources: dict[str, str] = {}
+def _place(guess: Guess) -> int:
+    return guess.number if isinstance(guess.number, int) else 0
+
+
+def _patterns(message: Message, guesses: dict[str, Guess]) -> dict[str, Guess]:
+    """One entry for signals that differ only by a number, where that also gives their place; else one each."""
+    entries: dict[str, Guess] = {}
     covered: set[str] = set()
-    for name, found in mapped.items():
-        if isinstance(found, str):
-            sources[name] = found
-        elif name not in covered:
-            pattern = re.sub(r"\d+", "{n}", name, count=1)
-            hits = dbc.matches(pattern, (signal.name for signal in message.signals))
-            shift = found.position - hits.get(name, {"n": 0})["n"]
-            alike = all(mapped.get(other) == found._replace(position=n["n"] + shift) for other, n in hits.items())
-            if alike and len(hits) > 1:
+    names = [signal.name for signal in message.signals]
+    for name, guess in guesses.items():
+        if name in covered:
+            continue
+        key, number = name, guess.number
+        for digits in re.finditer(r"[0-9]{1,9}", name) if not isinstance(number, str) else ():
+            pattern = f"{name[: digits.start()]}{{k}}{name[digits.end() :]}"
+            hits, shift = dbc.matches(pattern, names), _place(guess) - int(digits[0])
+            alike = (
+                other not in covered and guesses.get(other) == replace(guess, number=guess.number and hit["k"] + shift)
+                for other, hit in hits.items()
+            )
+            if len(hits) > 1 and all(alike):
+                key, number = pattern, f"k {'+-'[shift < 0]} {abs(shift)}" if shift else "k"
                 covered.update(hits)
-                sources[pattern] = _member(found, _plus("n", shift), _plus("n", shift + 1), sensors)
-            else:
-                sources[name] = _member(found, str(found.position), str(found.position + 1), sensors)
-    return sources
+                break
+        covered.add(name)
+        entries[key] = replace(
+            guess, source=guess.source.replace("{n}", str(number)), note=guess.note.replace("{n}", str(number))
+        )
+    return entries
 
 
-def _member(member: Member, from_0: str, from_1: str, sensors: int) -> str:
-    number = from_1
-    if member.reading == "temperature_c" and member.size > sensors:  # neighbours share a thermistor
-        number = f"{f'({from_0})' if ' ' in from_0 else from_0} * {sensors} // {member.size} + 1"
-        number = number if "n" in from_0 else str(member.position * sensors // member.size + 1)
-        number = "1" if sensors == 1 else number
-    return f"{member.reading}[{number}]{member.conversion}"
-
-
-def _plus(variable: str, number: int) -> str:
-    return f"{variable} {'+' if number > 0 else '-'} {abs(number)}" if number else variable
+def _key(name: str) -> str:
+    is_plain = name.isidentifier() and scalar(name) == name
+    return name if is_plain else json.dumps(name, ensure_ascii=False)
 
 
 def _comment(indent: str, title: str, names: Iterable[str]) -> list[str]:
-    shapes = {name: re.sub(r"\d+", "{n}", name) for name in names}
+    shapes = {
+        name: re.sub(r"(?<=\D)\d+", "{n}", name) if name[:2].isalpha() and " " not in name else name for name in names
+    }
     counts = Counter(shapes.values())
     shown = (shape if counts[shape] > 3 else name for name, shape in shapes.items())
     text = ", ".join(dict.fromkeys(shown))

@@ -24,7 +24,7 @@ _QUOTES = "inside { }, put quotes around an expression that has brackets or comm
 
 
 def load(path: Path) -> Document:
-    if path.suffix.lower() == ".dbc":
+    if path.suffix.lower() in (".dbc", ".sym", ".kcd", ".arxml"):
         raise InputError(f"{path}: a DBC is used through a profile; draft one with `bmsnode profile new`")
     builder = _Builder(path, *read_with_encoding(path, MAX_MIB))
     data = builder.document()

@@ -172,7 +172,7 @@ class Firmware:
             cell_min_n=monitor.cell_v.index(monitor.cell_min_v) + 1,
             temperature_max_n=monitor.temperature_c.index(monitor.temperature_max_c) + 1,
             temperature_min_n=monitor.temperature_c.index(monitor.temperature_min_c) + 1,
-            sensors=monitor.layout.chips,
+            sensors=monitor.layout.sensors,
             charge_available_a=charge_limit_a,
             discharge_available_a=discharge_limit_a,
         )

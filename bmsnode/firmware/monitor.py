@@ -15,14 +15,14 @@ from bmsnode.pack.sensors import thermistor_c, thermistor_v
 class Monitor:
     def __init__(self, layout: Layout, ports: Sequence[Port]) -> None:
         self.layout = layout
-        self.drivers = [Driver(port, cells) for port, cells in zip(ports, layout.chains, strict=True)]
+        self.drivers = list(map(Driver, ports, layout.chains, layout.sensors_by_chain))
         self.forget()
 
     def forget(self) -> None:
         """As at power-on, when nothing has been measured."""
         self.cell_mv = [0] * self.layout.cells
         self.cell_v = Numbered([0.0] * self.layout.cells)
-        self.temperature_c: Numbered[float] = Numbered([0.0] * self.layout.chips)
+        self.temperature_c: Numbered[float] = Numbered([0.0] * self.layout.sensors)
         self.voltage_v = self.cell_max_v = self.cell_min_v = 0.0
         self.temperature_max_c = self.temperature_min_c = self.temperature_avg_c = 0.0
         self.valid = False  # every cell has been read at least once

@@ -1,12 +1,13 @@
-from pydantic import Field, field_validator
+from pydantic import Field
 
 from bmsnode.schema import Section
 
 AMBIENT_RANGE_C = (-60, 150)
+MAX_CELLS = 512
 
 
 class PackSettings(Section):
-    cells: int = Field(default=24, ge=4, le=240, description="In series: 4 to 240, but not 7")
+    cells: int = Field(default=24, ge=1, le=MAX_CELLS, description="In series: 1 to 512")
     capacity_ah: float = Field(default=50, ge=0.01, le=100_000, description="In a slow discharge")
     cell: str = Field(default="lfp", description="lfp, nca, or a file from `bmsnode fit`")
     soc_percent: float = Field(default=60, ge=0, le=100, description="At power-on, rested after a charge")
@@ -15,10 +16,4 @@ class PackSettings(Section):
     )
     spread: float = Field(default=1, ge=0, le=20, description="Multiplier; 0 gives identical cells")
     noise: float = Field(default=1, ge=0, le=100, description="Multiplier; 0 gives exact readings")
-
-    @field_validator("cells")
-    @classmethod
-    def _can_be_wired(cls, cells: int) -> int:
-        if cells == 7:
-            raise ValueError("7 cells cannot be wired, as a monitor chip takes 4 to 6; use 6 or 8")
-        return cells
+    sensors: int | None = Field(default=None, ge=1, description="Thermistors; null: one for each chip of six cells")

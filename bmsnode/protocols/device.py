@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass, field
 
-from cantools.database import Database
 from pydantic import Field
 
+from bmsnode.protocols.database.catalogue import Catalogue
 from bmsnode.protocols.engine.incoming import Incoming
 from bmsnode.protocols.engine.keys import Receive
 from bmsnode.schema import Section
@@ -22,5 +22,5 @@ class DeviceSettings(Section):
 
 @dataclass(frozen=True)
 class Device:
-    database: Database = field(default_factory=Database)
+    database: Catalogue = field(default_factory=Catalogue)
     incoming: list[Incoming] = field(default_factory=list)

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 from pydantic import Field, model_validator
 
+from bmsnode.pack.settings import MAX_CELLS
 from bmsnode.protocols.engine.keys import Receive, Send, UnusedBits
 from bmsnode.protocols.services.table import SERVICES
 from bmsnode.schema import Format, Section, extended
@@ -27,7 +28,7 @@ class Profile(Section):
     dbc: str | None = None
     encoding: str | None = None
     defaults: dict[str, Any] | None = None
-    max_cells: int = Field(default=240, ge=4)
+    max_cells: int = Field(default=MAX_CELLS, ge=1)
     send: dict[str, Send | None] | None = None
     receive: dict[str, Receive | None] | None = None
     services: Services = Services()

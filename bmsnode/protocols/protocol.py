@@ -4,11 +4,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
-from cantools.database import Database
-
 from bmsnode.ad7280a.layout import Layout
 from bmsnode.files.document import Document
+from bmsnode.pack.settings import PackSettings
 from bmsnode.protocols.address import spell
+from bmsnode.protocols.database.catalogue import Catalogue
 from bmsnode.protocols.engine.bus_load import Wire
 from bmsnode.protocols.engine.plan import Plan
 from bmsnode.protocols.profile import Profile
@@ -23,17 +23,17 @@ class Protocol:
     name: str
     document: Document
     profile: Profile
-    dbc_text: str
-    database: Database
+    database: Catalogue
 
     def __post_init__(self) -> None:
         self.warnings: dict[str, None] = {}
         self._plans: dict[object, Plan] = {}
 
-    def plan(self, cells: int, wire: Wire, parameters: Mapping[str, float]) -> Plan:
-        key = (cells, wire, *sorted(parameters.items()))
+    def plan(self, pack: PackSettings, wire: Wire, parameters: Mapping[str, float]) -> Plan:
+        key = (pack.cells, pack.sensors, wire, *sorted(parameters.items()))
         if key not in self._plans:
-            plan = Plan(self.document, self.database, Layout(cells), wire, parameters, self.warnings.setdefault)
+            layout = Layout(pack.cells, pack.sensors)
+            plan = Plan(self.document, self.database, layout, wire, parameters, self.warnings.setdefault)
             self._check_ids(plan)
             self._plans[key] = plan
         return self._plans[key]

@@ -24,14 +24,14 @@ def test_a_draft_converts_units_marks_guesses_and_lists_the_rest(cli, write, tmp
     dbc = write('a "b"/own.dbc', DBC_HEAD + OWN)
     assert cli("profile", "new", dbc, "-o", "draft.yaml").exit_code == 0
     text = (tmp_path / "draft.yaml").read_text()
-    assert all(part in text for part in ("* 1000  # guess", "unmapped: Mystery", "Not sent: Broken, Charger"))
+    assert all(part in text for part in ("* 1000  # guess", "unmapped: Mystery", "Not sent: Charger"))
     sim = Simulation({"protocol": "draft.yaml"})
     after(sim, {"power_w": -2000}, 2)
-    signals = decoded(sim.run(0.1), dbc)
+    signals = decoded(sim.run(0.1)[:1], dbc)
     assert signals["PackVoltage"] == pytest.approx(sim.readings.voltage_v * 1000, abs=5)
     assert (signals["Power"], signals["MaxTemp"]) == (-2, 298)
     assert "exists" in cli("profile", "new", dbc, "-o", "draft.yaml").stderr
-    assert "Current: current_a" in cli("profile", "new", dbc, "--node", "OTHER").stdout
+    assert "\n  Charger:" in cli("profile", "new", dbc, "--node", "OTHER").stdout
     assert "did you mean 'OTHER'" in cli("profile", "new", dbc, "--node", "other1").stderr
 
 
@@ -58,10 +58,11 @@ PUBLIC = {
     ),
     "zips_zre23": (
         (r"cell\d+", lambda name: int(name[4:]), 90, 1),
-        {"cs_hi": "current_a", "soc": "soc_percent", "therm44": "temperature_max_c"},
+        {"pack_current": "current_a", "soc": "soc_percent", "therm44": "temperature_max_c"},
         """"cell_voltages{k}": {period_ms: 100, signals: {"cell{n}": "cell_v[n]"}},
         "pack_temperatures{k}": {period_ms: 500, signals: {"therm{n}": "temperature_c[n // 3 + 1]"}},
-        status: {period_ms: 100, signals: {cs_hi: current_a, soc: soc_percent}}""",
+        status: {period_ms: 100, signals: {soc: soc_percent}},
+        main_status: {period_ms: 100, signals: {pack_current: current_a}}""",
     ),
     "ford_pt_fd": (
         ("none", None, 0, 1),
@@ -79,7 +80,7 @@ def test_published_files_decode_to_the_readings(cli, write, name, drafted):
     (pattern, number, cells, per_v), pack_signals, send = PUBLIC[name]
     written = f"dbc: {dbc}\ndefaults: {{pack: {{cells: {cells or 96}}}}}\nsend: {{{send}}}"
     path = write("profile.yaml", cli("profile", "new", dbc).stdout if drafted else written)
-    assert yaml.load(path).data["defaults"]["pack"]["cells"] == (cells or (24 if drafted else 96))
+    assert yaml.load(path).data["defaults"]["pack"]["cells"] == (cells or 96)
     sim = Simulation({"protocol": str(path), "pack": {"noise": 0, "capacity_ah": 5000}})
     forced = {f"cell.{n}.voltage_v": 3.05 + 0.002 * n for n in range(1, sim.readings.cells + 1)}
     after(sim, forced | {"current_a": -7}, 1)

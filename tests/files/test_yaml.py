@@ -74,7 +74,7 @@ CHAINED = "a0: &a0 [1]\n" + "".join(f"a{n + 1}: &a{n + 1} [*a{n}]\n" for n in ra
         ("steps: []", "this is a scenario"),
         ("protocol: a.dbc", "a.dbc"),
         ("node: []", "did you mean 'nodes'"),
-        ("pack: {cells: 7}", "7 cells cannot be wired"),
+        ("pack: {cells: 4, sensors: 7}", "inputs for 6 thermistors"),
         ("pack: {cells: true}", "valid integer"),
         ("pack: {capacity_ah: 50 Ah}", "no quotes or unit"),
         ("pack: {capacity_ah: 1e999}", "finite"),

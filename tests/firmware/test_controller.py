@@ -92,4 +92,5 @@ def test_limits_taper_and_stay_under_the_over_current_warning():
     assert after(sim, {"sensor.1.temperature_c": 50}).discharge_limit_a == 25
     assert 0 < after(sim, {"sensor.1.temperature_c": None, "cell.1.voltage_v": 3.55}).charge_limit_a < 10
     assert after(sim, {"cell.1.voltage_v": 3.025}).discharge_limit_a == pytest.approx(25)
-    assert started(capacity_ah=400).readings[-11:-9] == (90, 90)
+    large = started(capacity_ah=400).readings
+    assert (large.charge_limit_a, large.discharge_limit_a) == (90, 90)

@@ -47,5 +47,9 @@ def test_a_device_that_is_already_running_is_heard_though_no_node_listens_to_it(
 
 def test_a_program_that_never_opens_the_interface_fails(charger, write):
     scenario = write("s.yaml", "config: {device: {start_s: 2}}\nsteps: [{expect: state == IDLE, within_s: 1}]")
-    result = judged(scenario, "--", "sleep", "999")
+    with subprocess.Popen(["sh", "-c", "while :; do timeout 0.5 candump vcan0; sleep 0.5; done"]) as bystander:
+        try:
+            result = judged(scenario, "--", "sleep", "999")
+        finally:
+            bystander.terminate()
     assert result.returncode == 1 and "never joined" in result.stdout

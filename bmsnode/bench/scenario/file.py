@@ -4,12 +4,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Annotated, Any, NamedTuple, TypeVar
 
-from pydantic import Field, ValidatorFunctionWrapHandler, WithJsonSchema, WrapValidator
+from pydantic import BeforeValidator, Field, ValidatorFunctionWrapHandler, WithJsonSchema, WrapValidator
 
 from bmsnode.bench.scenario import steps
 from bmsnode.bench.scenario.conveyed import UntilSent
 from bmsnode.bench.scenario.expectations import Always, Expect, ExpectFrame, Given
 from bmsnode.bench.scenario.formula import SETTINGS, Duration
+from bmsnode.bench.scenario.recorded import Replay, read_play
 from bmsnode.bench.scenario.rig import Step
 from bmsnode.files import bundled, yaml
 from bmsnode.files.document import Document
@@ -31,12 +32,23 @@ Seconds = Annotated[
 ]
 
 
+def _or_a_file(value: object) -> object:
+    return value if isinstance(value, dict) else {"file": value}
+
+
+class PlayKeys(Section):
+    file: str
+    set: dict[str, Any] = Field(default={}, min_length=1)
+
+
 class StepKeys(Section):
     wait_s: Seconds = 0
     set: dict[str, Any] = Field(default={})
     send: str = ""
     command: str = ""
-    play: str = ""
+    play: Annotated[PlayKeys, BeforeValidator(_or_a_file), WithJsonSchema({"type": ["string", "object"]})] = PlayKeys(
+        file=""
+    )
     expect: Any = None
     expect_frame: str = ""
     given: Any = None
@@ -46,6 +58,7 @@ class StepKeys(Section):
     repeat: int = Field(default=0, ge=0, le=10**9)
     steps: list["StepKeys"] = Field(default=[])
     node: str = ""
+    replay: str = ""
 
 
 class AlwaysKeys(Section):
@@ -140,7 +153,8 @@ _ACTIONS = {
     "set": _Action(lambda value, _: steps.Set(value)),
     "send": _Action(lambda value, _: steps.Send(value)),
     "command": _Action(lambda value, _: steps.Command(value)),
-    "play": _Action(lambda value, _: steps.Play(value)),
+    "play": _Action(lambda value, _: read_play(value)),
+    "replay": _Action(lambda value, _: Replay(value)),
     "expect": _Action(_expect, ("within_s", "for_s")),
     "expect_frame": _Action(_expect_frame, ("within_s",)),
     "given": _Action(lambda value, step: Given(value, Duration(step.at("within_s"))), ("within_s",)),

@@ -10,6 +10,7 @@ from bmsnode.errors import InputError, unknown
 from bmsnode.expression import FAILURES, Expression
 from bmsnode.files.document import Document
 from bmsnode.node import Node
+from bmsnode.protocols.database.messages import layouts
 from bmsnode.protocols.engine import dbc
 from bmsnode.ticks import LONGEST_S, SECOND_US, to_us
 
@@ -32,8 +33,8 @@ class Formula:
 
     def check(self, node: Node) -> None:
         layout = node.firmware.monitor.layout
-        for name, number in self._expression.missing(layout.cells, layout.chips):
-            last = layout.chips if name == "temperature_c" else layout.cells
+        for name, number in self._expression.missing(layout.cells, layout.sensors):
+            last = layout.sensors if name == "temperature_c" else layout.cells
             raise self.place.error(f"there is no {name}[{number}]; use a number from 1 to {last}")
         with self.place.blamed():
             for name in self._variables:
@@ -126,7 +127,7 @@ def _check_heard(node: Node, name: str) -> None:
             f"{name}: a message of the J1939 transport cannot be watched; `receive` it, and expect what it sets"
         )
     if rest:
-        dbc.check(message)
+        layouts(message)  # it may have too many pages
 
 
 def _overheard(rig: Rig, family: str, message_name: str, signal: str = "") -> float | None:

@@ -1,17 +1,13 @@
 """The steps that act. `check` finds every mistake before the run starts; `run` yields the times to wake at."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 from bmsnode.bench.scenario.formula import Duration, Formula
 from bmsnode.bench.scenario.frames import parse_frame
 from bmsnode.bench.scenario.rig import Rig, Step
-from bmsnode.errors import InputError
 from bmsnode.files.document import Document
-from bmsnode.files.table import Table
 from bmsnode.firmware.controller import check_command
 from bmsnode.node import Node
-from bmsnode.ticks import LONGEST_S, to_us
 
 
 class Wait(Step):
@@ -66,40 +62,6 @@ class Command(Step):
 
     def act(self, rig: Rig) -> None:
         rig.node.command(self._name)
-
-
-class Play(Step):
-    """A recorded load. Time counts from the first row, and the last row stays in force."""
-
-    def __init__(self, place: Document) -> None:
-        self.path = place.folder / place.data
-        with place.blamed():
-            self._read()
-
-    def _read(self) -> None:
-        self._table = table = Table(self.path, "time_s", ["current_a", "power_w", "ambient_c"])
-        table.require("current_a", "power_w")
-        self._times_s = table.columns["time_s"]
-        self._inputs = {name: column for name, column in table.columns.items() if name != "time_s"}
-        if self._times_s[-1] - self._times_s[0] > LONGEST_S:
-            raise table.error(-1, f"the file lasts over {LONGEST_S:g} s; is time_s in seconds?")
-        self.longest_us = to_us(self._times_s[-1] - self._times_s[0])
-
-    def check(self, node: Node) -> None:
-        for name, column in self._inputs.items():
-            for extreme in (min(column), max(column)):
-                try:
-                    node.vocabulary.change(name, extreme)
-                except InputError as error:
-                    raise self._table.error(column.index(extreme), str(error)) from None
-
-    def run(self, rig: Rig) -> Iterator[int]:
-        start_us = rig.node.now_us
-        rig.node.events.note("input", f"play {self.path.name}: {' and '.join(self._inputs)}")
-        for row, time_s in enumerate(self._times_s):
-            yield start_us + to_us(time_s - self._times_s[0])
-            inputs: dict[str, Any] = {name: column[row] for name, column in self._inputs.items()}
-            rig.node.set(inputs, quiet=True)
 
 
 class Repeat(Step):

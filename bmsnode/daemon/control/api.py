@@ -135,7 +135,7 @@ def _frames(node: Node, now_s: float) -> list[dict[str, Any]]:
     for name, frame in sorted(newest.items(), key=lambda item: item[1].arbitration_id):
         signals: dict[str, object] = {}
         with suppress(KeyError, DecodeError):  # a service's frame has no DBC; a truncated one may not decode
-            message = node.blueprint.protocol.database.get_message_by_name(name)
+            message = node.blueprint.protocol.database[name]
             for key, value in message.decode_simple(bytes(frame.data), allow_truncated=True).items():
                 signals[key] = round(value, 6) if isinstance(value, int | float) else str(value)
         row = {"id": spell(address_of(frame)), "name": name, "data": frame.data.hex().upper()}

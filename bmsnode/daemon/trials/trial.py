@@ -143,7 +143,8 @@ class Trial:
         self._joined |= not visible
 
     def _look_for_socket(self) -> None:
-        if self._receivers is not None and (procfs.can_receivers(self._bus.iface) or 0) > self._receivers:
+        has_more = self._receivers is not None and (procfs.can_receivers(self._bus.iface) or 0) > self._receivers
+        if has_more and not procfs.lack_can_sockets(self._program.pids()):  # or it was someone's candump
             self._join()
 
     def _join(self) -> None:

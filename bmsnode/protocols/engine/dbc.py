@@ -1,57 +1,22 @@
-"""Questions about a DBC that cantools leaves to its caller.
+"""Questions about a DBC's messages and signals that cantools leaves to its caller."""
 
-Published files are untidy, so one is loaded leniently and only the messages in use must be sound.
-"""
-
-import logging
 import math
 import re
-from collections import Counter
-from collections.abc import Iterable, Sequence
-from pathlib import Path
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from copy import copy
+from typing import Any
 
-import cantools
-from cantools.database import Database, DecodeError, Message, Signal
-from cantools.database.errors import Error
+from cantools.database import DecodeError, Message, Signal
 
 from bmsnode.errors import InputError, unknown
 from bmsnode.files.document import Document
 from bmsnode.files.scalar import scalar
-from bmsnode.protocols.address import EXTENDED, ID_BITS, LAST_STANDARD_ID
-from bmsnode.protocols.transports import j1939
+from bmsnode.protocols.address import ID_BITS, LAST_STANDARD_ID
+from bmsnode.protocols.database.catalogue import Catalogue, address
+from bmsnode.protocols.database.messages import Sound, layouts
 
-MAX_MIB = 32
-MAX_PAGES = 4096
 _FLOAT_MAX = 3.4e38
 _SNAP = float(1 << 30)
-
-
-class Layout(NamedTuple):
-    """One page of a message: the value of each multiplexer, and the other signals that it carries."""
-
-    selectors: dict[str, int]
-    signals: list[Signal]
-
-
-def parse(text: str, path: Path) -> Database:
-    # cantools warns of every repeated name and ID, though the profile may use none of them.
-    logging.getLogger("cantools").setLevel(logging.ERROR)
-    try:
-        database = cantools.database.load_string(text, "dbc", strict=False)
-    except Exception as error:  # its parser raises many kinds on a damaged file
-        reason = " ".join(str(error).removeprefix("DBC: ").strip('"').split())[:200]
-        raise InputError(f"{path}: not a valid DBC: {reason}; mend that place, or export it again") from None
-    assert isinstance(database, Database)
-    kind = database.dbc.attributes.get("ProtocolType") if database.dbc else None
-    if kind and str(kind.value).upper() == "J1939":  # many files say so only for the whole
-        for message in database.messages:
-            message.protocol = message.protocol or "j1939"
-    return database
-
-
-def address(message: Message) -> int:
-    return message.frame_id | message.is_extended_frame * EXTENDED
 
 
 def moved(message: Message, offset: int, place: Document) -> int:
@@ -64,43 +29,6 @@ def moved(message: Message, offset: int, place: Document) -> int:
 def is_long(message: Message) -> bool:
     """Whether it goes by the J1939 transport."""
     return message.length > 8 and message.protocol == "j1939" and message.is_extended_frame and not message.is_fd
-
-
-def check(message: Message) -> None:
-    """Raises InputError unless the message can be encoded and decoded."""
-    for name, count in Counter(signal.name for signal in message.signals).items():
-        if count > 1:
-            raise InputError(f"message {message.name} has {count} signals called {name}; rename one in the DBC")
-    for signal in message.signals:
-        if not signal.scale:
-            raise InputError(f"signal {signal.name} of {message.name} has a scale of 0; mend it in the DBC")
-        if signal.length == 1 and signal.is_signed:  # a flag, whose true would otherwise be -1
-            signal.is_signed, signal.minimum, signal.maximum = False, None, None
-    if message.length > (most := j1939.MAX_BYTES if is_long(message) else 64):
-        raise InputError(f"message {message.name} is {message.length} bytes long, and at most {most} can be sent")
-    try:
-        message.refresh(strict=True)
-    except Error as error:
-        raise InputError(f"{error} Mend it in the DBC, or leave the message out of the profile") from None
-
-
-def layouts(message: Message) -> list[Layout]:
-    def walk(tree: Sequence[Any]) -> list[Layout]:
-        pages = [Layout({}, [message.get_signal_by_name(name) for name in tree if isinstance(name, str)])]
-        for name, branches in (item for node in tree if isinstance(node, dict) for item in node.items()):
-            # A value table can name multiplexer values that carry nothing.
-            used = {value: branch for value, branch in branches.items() if branch} or branches or {0: []}
-            inner = [(value, page) for value in sorted(used) for page in walk(used[value])]
-            if len(pages) * len(inner) > MAX_PAGES:
-                raise InputError(f"message {message.name} has over {MAX_PAGES} pages; leave it out")
-            pages = [
-                Layout(outer.selectors | {name: value} | page.selectors, outer.signals + page.signals)
-                for outer in pages
-                for value, page in inner
-            ]
-        return pages
-
-    return walk(message.signal_tree or [])
 
 
 def bit_range(signal: Signal) -> tuple[float, float]:
@@ -121,6 +49,12 @@ def raw_range(signal: Signal) -> tuple[float, float]:
     if first <= last and not signal.is_float:
         first, last = max(low, math.ceil(first - 1e-6)), min(high, math.floor(last + 1e-6))
     return (first, last) if first <= last else (low, high)
+
+
+def unbounded(signal: Signal) -> Signal:
+    signal = copy(signal)
+    signal.minimum = signal.maximum = None
+    return signal
 
 
 def raw_default(signal: Signal) -> float:
@@ -160,6 +94,14 @@ def escapes(signal: Signal, constants: Iterable[float]) -> dict[float, float]:
     return found
 
 
+def is_a_value(signal: Signal, value: float) -> bool:
+    """Not if it is what a measurement's value table names, such as "not available"."""
+    is_named = signal.length > 4 and round((value - signal.offset) / signal.scale if math.isfinite(value) else 0) in (
+        signal.choices or ()
+    )
+    return math.isfinite(value) and not (is_named and value)
+
+
 def raw_of(signal: Signal, value: object) -> float:
     """A number in the signal's unit, or a name from its value table. The declared range does not apply."""
     names = {str(name): raw for raw, name in (signal.choices or {}).items()}
@@ -194,7 +136,7 @@ def decoded(message: Message, data: bytes, names: bool = False) -> dict[str, Any
     """The signals that fit in the data, if any; with `names`, by their value tables."""
     try:
         return dict(message.decode_simple(data, decode_choices=names, allow_truncated=True))
-    except DecodeError:
+    except (DecodeError, InputError):
         return {}
 
 
@@ -209,15 +151,24 @@ def matches(pattern: str, names: Iterable[str]) -> dict[str, dict[str, int]]:
     return {name: dict(zip(variables, map(int, hit.groups()), strict=True)) for name, hit in found.items() if hit}
 
 
-def find(database: Database, pattern: str) -> list[tuple[Message, dict[str, int]]]:
-    """The sound messages that fit a pattern, at least one."""
-    names = Counter(message.name for message in database.messages)
-    found = matches(pattern, names)
+def find(database: Catalogue, pattern: str) -> list[tuple[Sound, dict[str, int]]]:
+    """The messages that fit a pattern, at least one."""
+    if pattern in database.left_out and pattern not in database:
+        raise InputError(f"{database.left_out[pattern]}; mend it in {database.path}")
+    found = {pattern: {}} if pattern in database else matches(pattern, database)
     if not found:
-        raise InputError(unknown("message", pattern, names))
-    messages = [message for message in database.messages if message.name in found]
-    for message in messages:
-        if names[message.name] > 1:
-            raise InputError(f"the DBC has {names[message.name]} messages called {message.name}; rename one")
-        check(message)
-    return [(message, found[message.name]) for message in messages]
+        raise InputError(unknown("message", pattern, database))
+    for name in found:
+        if problem := cannot_be_sent(database[name]):
+            raise InputError(problem)
+    return [(database[name], numbers) for name, numbers in found.items()]
+
+
+def cannot_be_sent(message: Message) -> str:
+    if message.length > 64 and not is_long(message):
+        return f"message {message.name} is {message.length} bytes long, and at most 64 can be sent"
+    try:
+        layouts(message)
+    except InputError as error:
+        return str(error)
+    return ""

@@ -3,12 +3,13 @@
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
-from cantools.database import Database, Message
+from cantools.database import Message
 
 from bmsnode.errors import unknown
 from bmsnode.expression import Expression
 from bmsnode.files.document import Document
 from bmsnode.firmware.controller import check_command
+from bmsnode.protocols.database.catalogue import Catalogue
 from bmsnode.protocols.engine import dbc
 from bmsnode.protocols.engine.keys import Receive, ReplyKeys
 from bmsnode.protocols.engine.scope import Scope
@@ -37,13 +38,13 @@ class Incoming:
     timeout_us: int | None
 
 
-def bind(receive: Document, databases: Sequence[Database], scope: Scope, sent: Collection[str]) -> list[Incoming]:
+def bind(receive: Document, databases: Sequence[Catalogue], scope: Scope, sent: Collection[str]) -> list[Incoming]:
     """Each message is taken from the first DBC that has it. `sent` names the messages that a reply may hold."""
     incoming = []
     for pattern in receive.data or {}:
         place = receive.at(pattern)
         with place.blamed():
-            having = (base for base in databases if dbc.matches(pattern, (m.name for m in base.messages)))
+            having = (base for base in databases if pattern in base or dbc.matches(pattern, base))
             found = dbc.find(next(having, databases[0]), pattern)
         incoming += [_rules(place, message, numbers, scope, sent) for message, numbers in found]
     return incoming

@@ -15,6 +15,7 @@ class Generated(Section):
     """A signal that is filled in: a rolling counter or a checksum."""
 
     counter: bool = False
+    last: int | None = Field(default=None, ge=1)
     checksum: Literal["crc8", "sum8", "xor8"] | None = None
     polynomial: Byte = 0x1D
     initial: Byte = 0
@@ -53,6 +54,7 @@ class Send(Section):
     id_offset: Any = None
     unused_bits: UnusedBits | None = None
     keep_absent: bool = False
+    ignore_range: list[str] = Field(default=[])
 
 
 class ReplyKeys(Section):

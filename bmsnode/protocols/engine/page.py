@@ -8,6 +8,7 @@ from cantools.database import Message, Signal
 
 from bmsnode.expression import FAILURES, Expression
 from bmsnode.firmware.readings import MEASUREMENTS, Readings
+from bmsnode.protocols.database.messages import Layout
 from bmsnode.protocols.engine import dbc
 from bmsnode.protocols.engine.checksum import Checksum
 from bmsnode.protocols.engine.dbc import nearest
@@ -20,14 +21,14 @@ _NUMBER_BITS = 6  # anything narrower is a flag
 
 
 class Page:
-    def __init__(self, message: Message, layout: dbc.Layout, sources: Mapping[str, Source], ones: bool) -> None:
+    def __init__(self, message: Message, layout: Layout, sources: Mapping[str, Source], ones: bool) -> None:
         """With `ones`, the bits that no signal has are set."""
-        self.signals = layout.signals
+        self.signals, self.sources = layout.signals, sources
+        self.places: dict[str, object] = {}  # where the profile maps each
         self.counters: list[tuple[str, int, int]] = []
         self.checksums: list[Checksum] = []
         self.measurements: list[Signal] = []
         self._message, self._ones = message, ones
-        message.unused_bit_pattern = 0xFF
         self._defaults: dict[str, Any] = {signal.name: dbc.raw_default(signal) for signal in layout.signals}
         self._defaults |= layout.selectors
         self._fields = []
@@ -47,7 +48,8 @@ class Page:
                 self._texts.append((signal.name, source))
             elif source and source.counter:
                 first = int(max(low, min(0, high)))
-                self.counters.append((signal.name, first, int(high) - first + 1))
+                last = int(high) if source.last is None else max(first, min(source.last, int(dbc.bit_range(signal)[1])))
+                self.counters.append((signal.name, first, last - first + 1))
             elif source:
                 self.checksums.append(Checksum(source, message, signal))
                 self._defaults[signal.name] = 0

@@ -7,10 +7,12 @@ from dataclasses import dataclass, field
 from itertools import product
 from typing import Any, NamedTuple
 
-from cantools.database import Message, Signal
+from cantools.database import Signal
 
+from bmsnode.errors import InputError, unknown
 from bmsnode.expression import BUILT_IN_NAMES, Expression
 from bmsnode.files.document import Document, topmost
+from bmsnode.protocols.database.messages import MAX_PAGES, Layout, Sound, layouts
 from bmsnode.protocols.engine import dbc
 from bmsnode.protocols.engine.keys import Generated, Send
 from bmsnode.protocols.engine.page import Page, Source
@@ -28,7 +30,7 @@ class Mapped(NamedTuple):
 class Entry:
     """What the profile says of one message, perhaps under several patterns."""
 
-    message: Message
+    message: Sound
     places: list[Document] = field(default_factory=list)
     numbers: dict[str, int] = field(default_factory=dict)  # that its own patterns matched
     signals: dict[str, Mapped] = field(default_factory=dict)
@@ -46,17 +48,16 @@ class PageMaker:
         self._sources: dict[object, Source] = {}
 
     def pages(self, entry: Entry, keys: Send, ones: bool) -> list[Page]:
-        with entry.places[-1].blamed():
-            layouts = dbc.layouts(entry.message)
-        indices = list(self._indices(entry, keys, len(layouts)))
-        pages = []
-        for index in indices:
-            for layout in self._chosen(entry, layouts, index):
+        entry.message = _as_sent(entry, keys)
+        possible, pages = layouts(entry.message), []
+        for index in list(self._indices(entry, keys, len(possible))):
+            for layout in self._chosen(entry, possible, index):
                 # A multiplexer that is called `state` leaves the reading of that name alone.
                 numbers = {name: page for name, page in layout.selectors.items() if name not in BUILT_IN_NAMES} | index
                 sources = {s.name: self._source(entry, s, numbers) for s in layout.signals if s.name in entry.signals}
                 if (kept := self._without_absent(entry, sources, keys.keep_absent)) is not None:
-                    pages.append(Page(entry.message, layout, kept, ones))
+                    pages.append(page := Page(entry.message, layout, kept, ones))
+                    page.places = {name: entry.signals[name].place.place for name in kept}
         return pages
 
     def _indices(self, entry: Entry, keys: Send, layouts: int) -> Iterator[dict[str, int]]:
@@ -66,17 +67,17 @@ class PageMaker:
             with place.blamed():
                 check_name(name, [*self._scope.parameters, *self._scope.variables])
             counts[name] = max(0, self._scope.whole(place, entry.numbers))
-        if math.prod(counts.values()) > dbc.MAX_PAGES or (
-            not self._picks_a_page(entry) and math.prod(counts.values()) * layouts > dbc.MAX_PAGES
+        if math.prod(counts.values()) > MAX_PAGES or (
+            not self._picks_a_page(entry) and math.prod(counts.values()) * layouts > MAX_PAGES
         ):
-            raise entry.at("index").error(f"gives over {dbc.MAX_PAGES} pages; use fewer")
+            raise entry.at("index").error(f"gives over {MAX_PAGES} pages; use fewer")
         for values in product(*(range(1, count + 1) for count in counts.values())):
             yield dict(zip(counts, values, strict=True))
 
     def _picks_a_page(self, entry: Entry) -> bool:
         return any(signal.is_multiplexer and signal.name in entry.signals for signal in entry.message.signals)
 
-    def _chosen(self, entry: Entry, layouts: list[dbc.Layout], index: dict[str, int]) -> list[dbc.Layout]:
+    def _chosen(self, entry: Entry, layouts: list[Layout], index: dict[str, int]) -> list[Layout]:
         """A multiplexer that is mapped picks one page."""
         for name, (place, numbers) in entry.signals.items():
             if entry.message.get_signal_by_name(name).is_multiplexer:
@@ -117,7 +118,7 @@ class PageMaker:
         """Leaves out the signals whose cell or sensor the pack lacks. None: that leaves the page nothing to tell."""
         pack = self._scope.pack
         used = {name: source for name, source in sources.items() if isinstance(source, Expression)}
-        absent = {name for name, source in used.items() if source.missing(pack.cells, pack.chips)}
+        absent = {name for name, source in used.items() if source.missing(pack.cells, pack.sensors)}
         of_cells = any(kind != "temperature_c" for name in absent for kind, _ in used[name].numbered)
         # Missing sensors alone do not silence a page that has anything else to tell.
         present = [name for name, source in used.items() if (source.numbered if of_cells else source.names)]
@@ -127,3 +128,19 @@ class PageMaker:
             skipped = f"{entry.message.name} is skipped where its cells are all absent, and {lost[0]} with it"
             self._warn(entry.places[-1].describe(f"{skipped}; use more cells, or leave them unmapped"))
         return None
+
+
+def _as_sent(entry: Entry, keys: Send) -> Sound:
+    """Without the unmapped signals that overlap others, and without the ranges that the profile does not trust."""
+    message, unbounded = entry.message, set[str]()
+    for name, other in message.clashes(entry.signals).items():
+        if name in entry.signals:
+            raise entry.signals[name].place.error(f"overlaps {other} in {message.name}; map only one of them")
+    for index, pattern in enumerate(keys.ignore_range):
+        with entry.at("ignore_range").at(index).blamed():
+            if not (found := dbc.matches(pattern, (signal.name for signal in message.signals))):
+                raise InputError(unknown("signal", pattern, (signal.name for signal in message.signals)))
+        unbounded |= found.keys()
+    if unbounded:
+        message = message.with_only(dbc.unbounded(s) if s.name in unbounded else s for s in message.signals)
+    return message.without_overlaps(entry.signals)

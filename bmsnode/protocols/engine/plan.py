@@ -3,12 +3,12 @@
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
-
-from cantools.database import Database
+from typing import Any
 
 from bmsnode.ad7280a.layout import Layout
 from bmsnode.expression import FAILURES
 from bmsnode.files.document import Document
+from bmsnode.protocols.database.catalogue import Catalogue
 from bmsnode.protocols.engine import dbc
 from bmsnode.protocols.engine.broadcast import Broadcaster
 from bmsnode.protocols.engine.bus_load import Wire
@@ -26,7 +26,7 @@ class Plan:
     def __init__(
         self,
         profile: Document,
-        database: Database,
+        database: Catalogue,
         pack: Layout,
         wire: Wire,
         parameters: Mapping[str, float],
@@ -43,9 +43,13 @@ class Plan:
             if message.trigger == "reply" and message.name not in answers:
                 warn(profile.at("send", message.name).describe("no `reply` under `receive` sends it"))
 
-    def bind(self, receive: Document, *first: Database) -> list[Incoming]:
+    def bind(self, receive: Document, *first: Catalogue) -> list[Incoming]:
         """Rules that may use this profile's names, and any further DBC."""
         return bind(receive, [*first, self._database], self.scope, self._sent)
+
+    def trial_variables(self) -> dict[str, Any]:
+        """As at power-on."""
+        return self._memory.trials()
 
     def speaks_first(self) -> bool:
         return any(message.trigger != "reply" and not self.awaits_a_frame(message) for message in self.outgoing)
@@ -60,7 +64,7 @@ class Plan:
             return False
         pack = self.scope.pack
         with suppress(*FAILURES):
-            return not message.condition.evaluate(trial_readings(pack.cells, pack.chips, 1.0), self._memory.trials())
+            return not message.condition.evaluate(trial_readings(pack.cells, pack.sensors, 1.0), self._memory.trials())
         return True
 
     def attach(self, host: Host, further: Sequence[Incoming]) -> list[Service]:

@@ -4,11 +4,10 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from cantools.database import Database
-
 from bmsnode.errors import InputError, unknown
 from bmsnode.expression import Expression
 from bmsnode.files.document import Document, compose
+from bmsnode.protocols.database.catalogue import Catalogue
 from bmsnode.protocols.engine import dbc
 from bmsnode.protocols.engine.bus_load import FAST_BITRATE, Wire
 from bmsnode.protocols.engine.keys import Send
@@ -36,7 +35,7 @@ class Outgoing:
 
 def schedule(
     profile: Document,
-    database: Database,
+    database: Catalogue,
     scope: Scope,
     wire: Wire,
     variables: Mapping[str, Any],
@@ -98,7 +97,7 @@ def _names_last(patterns: Document) -> list[str]:
     return sorted(patterns.data or {}, key=lambda pattern: "{" not in pattern)
 
 
-def _entries(send: Document, database: Database) -> list[Entry]:
+def _entries(send: Document, database: Catalogue) -> list[Entry]:
     entries: dict[str, Entry] = {}
     for pattern in _names_last(send):
         place = send.at(pattern)
@@ -119,5 +118,8 @@ def _map_signals(place: Document, entries: list[tuple[Entry, dict[str, int]]]) -
         for entry, outer in entries:
             for name, inner in dbc.matches(pattern, (signal.name for signal in entry.message.signals)).items():
                 entry.signals[name], hit = Mapped(place, outer | inner), True
+        for entry, _ in entries if not hit else ():
+            if pattern in entry.message.left_out:
+                raise InputError(f"{entry.message.left_out[pattern]}; mend it in the DBC, or leave it unmapped")
         if not hit:
             raise InputError(unknown("signal", pattern, (s.name for e, _ in entries for s in e.message.signals)))

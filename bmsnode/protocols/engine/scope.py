@@ -29,7 +29,9 @@ class Scope:
     ) -> Expression:
         hidden = {*signals, *self.variables}
         fixed = {
-            name: value for name, value in {"sensors": self.pack.chips, **self.parameters}.items() if name not in hidden
+            name: value
+            for name, value in {"sensors": self.pack.sensors, **self.parameters}.items()
+            if name not in hidden
         }
         return Expression(text, fixed | dict(numbers or {}), hidden)
 

@@ -20,12 +20,12 @@ def try_out(
     source: Expression, message: Message, signal: Signal, pack: Layout, variables: Mapping[str, Any], place: Document
 ) -> str | None:
     """The problem, if there is one. Raises InputError if the expression can never work."""
-    if source.missing(pack.cells, pack.chips):
+    if source.missing(pack.cells, pack.sensors):
         return None
     values = []
     for sign in (1.0, -1.0):
         try:
-            values.append(source.evaluate(trial_readings(pack.cells, pack.chips, sign), variables))
+            values.append(source.evaluate(trial_readings(pack.cells, pack.sensors, sign), variables))
         except TypeError as error:
             raise place.error(f"{error}; bit operators need whole numbers, so use round()") from None
         except FAILURES:

@@ -142,9 +142,12 @@ def test_untidy_messages_that_are_not_used_do_not_matter(profile):
 @pytest.mark.parametrize(
     ("text", "said"),
     [
-        ("send: {Overlap: {period_ms: 10}}", "own.yaml:2: .*B and A are overlapping in message Overlap"),
-        ("send: {Twice: {period_ms: 10}}", "Twice has 2 signals called A"),
-        ("send: {Beyond: {period_ms: 10}}", "signal A does not fit in message Beyond"),
+        (
+            "send: {Overlap: {period_ms: 10, signals: {A: 1, B: 1}}}",
+            "own.yaml:2: .*overlaps A in Overlap; map only one",
+        ),
+        ("send: {Beyond: {period_ms: 10, signals: {A: 1}}}", "signal A of Beyond does not fit in its 1 bytes; mend it"),
+        ("send: {M: {period_ms: 10, ignore_range: [T]}}", "unknown signal 'T'"),
         ("send: {M: {period_ms: 10}, SameId: {period_ms: 10}}", "ID 001 is also used"),
         ("send: {M: {period_ms: 10}}\nreceive: {M: {}}", "ID 001 is also used"),
         ("send: {M: }", "M has no cycle time .* `period_ms`"),
@@ -188,13 +191,35 @@ def test_what_would_silently_be_lost_gets_a_warning(profile, cli, signals, said)
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252", "cp949"])
 def test_any_encoding_keeps_its_text(profile, cli, encoding):
     comment = "Température" if encoding == "cp1252" else "배터리 온도"
-    text = DBC_HEAD + "BO_ 1 M: 1 BMS\n" + signal("S", "0|8@1-", unit="°C") + f'CM_ BO_ 1 "{comment}";\n'
-    config = profile(text.encode(encoding), sending("S: 1"))
+    text = DBC_HEAD + "BO_ 1 M: 1 BMS\n" + signal("Temp", "0|8@1-", unit="°C") + f'CM_ BO_ 1 "{comment}";\n'
+    config = profile(text.encode(encoding), sending("Temp: 1"))
     assert cli("export", "dbc", "--protocol", config["protocol"]).stdout == text
-    assert "S: temperature_avg_c" in cli("profile", "new", "own.dbc").stdout
+    assert "Temp: temperature_avg_c" in cli("profile", "new", "own.dbc").stdout
 
 
 def test_the_encoding_key_settles_it(profile, cli):
     text = DBC_HEAD + one("0|8@1+", extra='CM_ BO_ 1 "Ток";\n')
     config = profile(text.encode("cp1251"), "encoding: cp1251\n" + sending("S: 1"))
     assert cli("export", "dbc", "--protocol", config["protocol"]).stdout == text
+
+
+def test_a_range_can_be_ignored_and_a_counter_can_end_early(profile):
+    dbc = one("0|8@1+", "(1,0) [0|1]", signal("C", "8|4@1+"))
+    sim = Simulation(
+        profile(dbc, sending("S: 77; C: {counter: true, last: 2}", "period_ms: 100\n    ignore_range: [S]"))
+    )
+    assert spelt(sim.run(0.4)) == ["001#4D00", "001#4D01", "001#4D02", "001#4D00"]
+
+
+@pytest.mark.parametrize(
+    ("layout", "scaling", "source", "shown"),
+    [
+        ("0|16@1-", "(0.1,0) [0|0]", "current_a", "M.S current_a 0 -25"),
+        ("0|16@1-", "(0.1,0) [-10|10]", "current_a", "M.S current_a 0 -10 clips: -25 is outside -10 to 10"),
+        ("0|8@1+", "(1,0) [0|0]", "cell_max_v", "M.S cell_max_v 3 3 never moves"),
+        ("0|8@1+", "(1,0) [0|0]", "fault.over_current", "M.S fault.over_current 0 0"),
+    ],
+)
+def test_check_shows_each_value_at_rest_and_under_load(profile, cli, layout, scaling, source, shown):
+    report = cli("check", profile(one(layout, scaling), sending(f"S: {source}"))["protocol"]).stdout
+    assert " ".join(report.splitlines()[-1].split()) == shown

@@ -1,0 +1,162 @@
+"""The steps that follow a file: `play` of a table or of a CAN log, and `replay`. Time counts from its first row."""
+
+from array import array
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+import can
+
+from bmsnode.bench.scenario.rig import Rig, Step
+from bmsnode.errors import InputError, unknown
+from bmsnode.expression import FAILURES, Expression
+from bmsnode.files.document import Document
+from bmsnode.files.log import is_log, read_log
+from bmsnode.files.table import Table
+from bmsnode.node import Node
+from bmsnode.protocols.address import address_of
+from bmsnode.protocols.engine import dbc
+from bmsnode.ticks import LONGEST_S, to_us
+
+_DISORDER_S = 1  # loggers of several channels write their frames a little out of order
+
+
+class Recorded(Step):
+    def __init__(self, place: Document) -> None:
+        self.path: Path = place.folder / place.data
+
+
+def read_play(place: Document) -> Step:
+    if isinstance(place.data, dict) and place.has("set"):
+        return PlayLog(place)
+    file = place.at("file") if isinstance(place.data, dict) else place
+    if is_log(Path(file.data)):
+        raise place.error("say what a CAN log sets, as in {file: drive.log, set: {current_a: Pack.Current}}")
+    return PlayTable(file)
+
+
+class PlayTable(Recorded):
+    """The last row stays in force."""
+
+    def __init__(self, place: Document) -> None:
+        super().__init__(place)
+        with place.blamed():
+            self._read()
+
+    def _read(self) -> None:
+        self._table = table = Table(self.path, "time_s", ["current_a", "power_w", "ambient_c"])
+        table.require("current_a", "power_w")
+        self._times_s = table.columns["time_s"]
+        self._inputs = {name: column for name, column in table.columns.items() if name != "time_s"}
+        if self._times_s[-1] - self._times_s[0] > LONGEST_S:
+            raise table.error(-1, f"the file lasts over {LONGEST_S:g} s; is time_s in seconds?")
+        self.longest_us = to_us(self._times_s[-1] - self._times_s[0])
+
+    def check(self, node: Node) -> None:
+        for name, column in self._inputs.items():
+            for extreme in (min(column), max(column)):
+                try:
+                    node.vocabulary.change(name, extreme)
+                except InputError as error:
+                    raise self._table.error(column.index(extreme), str(error)) from None
+
+    def run(self, rig: Rig) -> Iterator[int]:
+        start_us = rig.node.now_us
+        rig.node.events.note("input", f"play {self.path.name}: {' and '.join(self._inputs)}")
+        for row, time_s in enumerate(self._times_s):
+            yield start_us + to_us(time_s - self._times_s[0])
+            rig.node.set({name: column[row] for name, column in self._inputs.items()}, quiet=True)
+
+
+class _OfALog(Recorded):
+    def __init__(self, place: Document) -> None:
+        super().__init__(place)
+        times_s = array("d")
+        with place.blamed():
+            for frame in read_log(self.path):
+                if times_s and frame.timestamp < times_s[-1] - _DISORDER_S:
+                    raise InputError(
+                        f"{self.path}: time runs backwards at frame {len(times_s) + 1}; split the log there"
+                    )
+                times_s.append(max(frame.timestamp, times_s[-1]) if times_s else frame.timestamp)
+            if times_s and times_s[-1] - times_s[0] > LONGEST_S:
+                raise InputError(f"{self.path}: it lasts over {LONGEST_S:g} s; split the log where its clock jumps")
+        self._times_s = times_s
+        self.longest_us = to_us(times_s[-1] - times_s[0]) if times_s else 0
+
+    def _frames(self) -> Iterator[tuple[int, can.Message]]:
+        """Read afresh each time, so that a long log takes little memory."""
+        for time_s, frame in zip(self._times_s, read_log(self.path), strict=False):
+            yield to_us(time_s - self._times_s[0]), frame
+
+
+class PlayLog(_OfALog):
+    """Each input follows an expression in MESSAGE.SIGNAL, from when the log has given every signal in it."""
+
+    def __init__(self, place: Document) -> None:
+        super().__init__(place.at("file"))
+        self._place = place.at("set")
+        self._changes: dict[Node, list[tuple[int, str, float]]] = {}
+
+    def check(self, node: Node) -> None:
+        messages, addresses = node.blueprint.message_named, node.blueprint.address_named
+        sources = {name: self._source(node, name) for name in self._place.data}
+        used = {name.partition(".")[0] for source in sources.values() for name in source.names}
+        by_address = {addresses[name]: name for name in used}
+        latest: dict[str, float] = {}
+        changes = self._changes[node] = []
+        for time_us, frame in self._frames():
+            if (name := by_address.get(address_of(frame))) is None:
+                continue
+            message = messages[name]
+            fresh = {
+                f"{name}.{signal}": value
+                for signal, value in dbc.decoded(message, bytes(frame.data)).items()
+                if dbc.is_a_value(message.get_signal_by_name(signal), value)
+            }
+            latest |= fresh
+            for target, source in sources.items():
+                with suppress(*FAILURES):
+                    if fresh.keys() & source.names.keys():
+                        changes.append((time_us, target, source.evaluate(None, latest)))
+        for target in sources:
+            with self._place.at(target).blamed():
+                if not (values := [value for _, name, value in changes if name == target]):
+                    raise InputError(f"{self.path} has no frame that gives it; check the protocol and its IDs")
+                for extreme in (min(values), max(values)):
+                    node.vocabulary.change(target, extreme)
+
+    def _source(self, node: Node, target: str) -> Expression:
+        place, messages = self._place.at(target), node.blueprint.message_named
+        with place.blamed():
+            node.vocabulary.change(target, None)
+            source = Expression(place.data, families=tuple(f"{name}." for name in messages) or (".",))
+            for name in source.names or ["a number"]:
+                message, _, signal = name.partition(".")
+                if message not in messages:
+                    raise InputError(f"use the log's signals, as in Pack.Current, not {name}")
+                if signal not in (signals := [signal.name for signal in messages[message].signals]):
+                    raise InputError(unknown("signal", signal, signals))
+        return source
+
+    def run(self, rig: Rig) -> Iterator[int]:
+        start_us = rig.node.now_us
+        rig.node.events.note("input", f"play {self.path.name}: {' and '.join(self._place.data)}")
+        for time_us, target, value in self._changes[rig.node]:
+            yield start_us + time_us
+            rig.node.set({target: value}, quiet=True)
+        yield start_us + self.longest_us
+
+
+class Replay(_OfALog):
+    """Hands the node each frame, but for those with an ID that it sends itself."""
+
+    def run(self, rig: Rig) -> Iterator[int]:
+        node, start_us = rig.node, rig.node.now_us
+        own = set(node.sends.values())
+        node.events.note("input", f"replay {self.path.name}")
+        for time_us, frame in self._frames():
+            if address_of(frame) not in own:
+                yield start_us + time_us
+                rig.network.inject(node, frame)
+        yield start_us + self.longest_us

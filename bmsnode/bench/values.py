@@ -1,0 +1,107 @@
+"""For `bmsnode check`: what each mapped signal reads at rest and under load, and whether it clips or never moves."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+from cantools.database import Signal
+
+from bmsnode.blueprint import Blueprint
+from bmsnode.expression import FAILURES, Expression
+from bmsnode.firmware.readings import Readings
+from bmsnode.node import Node
+from bmsnode.protocols.engine import dbc
+from bmsnode.protocols.engine.keys import Generated
+from bmsnode.protocols.engine.page import Page, Source
+from bmsnode.ticks import SECOND_US
+
+C_RATE = 0.5
+HEADINGS = ("Signal", "Source", "At rest", "Under load", "")
+_WIDEST_SOURCE = 44
+_SWINGS = ("voltage_v", "current_a", "power_w", "soc_percent", "cell_v", "cell_m", "temperature_c", "temperature_avg_c")
+
+
+class _Value(NamedTuple):
+    raw: Any
+    wanted: float | None  # before it was fitted into the signal
+
+
+def value_lines(blueprint: Blueprint) -> list[str]:
+    """One for each line of the profile; a pattern shows its first signal."""
+    states = list(_states(blueprint))
+    variables = blueprint.plan.trial_variables()
+    rows: dict[object, list[str]] = {}
+    flaws: dict[object, list[str]] = {}
+    counts: dict[object, set[object]] = {}
+    for message in blueprint.outgoing:
+        for page in message.pages:
+            raws = [page.raw(readings, variables) for readings in states]
+            for signal in (signal for signal in page.signals if signal.name in page.sources):
+                source, key = page.sources[signal.name], page.places[signal.name]
+                values = [
+                    _Value(raw[signal.name], _wanted(source, r, variables)) for raw, r in zip(raws, states, strict=True)
+                ]
+                shown = [_shown(signal, source, value.raw) for value in values[:2]]
+                row = rows.setdefault(key, [f"{message.name}.{signal.name}", _spelt(source), *shown, ""])
+                counts.setdefault(key, set()).add((message.name, signal.name, id(source)))
+                flaws.setdefault(key, []).append(_flaw(page, signal, source, values))
+    for key, row in rows.items():
+        # In a pattern, some may stand still on purpose.
+        row[-1] = next((flaw for flaw in flaws[key] if flaw.startswith("clips")), min(flaws[key]))
+        row[0] += f" and {len(counts[key]) - 1} more" * (len(counts[key]) > 1)
+    table = [HEADINGS, *rows.values()] if rows else []
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in table]
+
+
+def _states(blueprint: Blueprint) -> Iterator[Readings]:
+    """At rest; discharging, emptier and warmer; and charging, fuller and cooler."""
+    current_a = C_RATE * blueprint.config.pack.capacity_ah
+    current_a = min(current_a, 0.8 * blueprint.config.protection.over_current.limit_a, 1e5)
+    for inputs in (
+        {},
+        {"current_a": -current_a, "soc_percent": 30, "ambient_c": 35},
+        {"current_a": current_a / 2, "soc_percent": 90, "ambient_c": 15},
+    ):
+        node = Node(blueprint)
+        node.set(inputs)
+        node.power_on()
+        node.command("contactor-close")
+        node.advance(SECOND_US)
+        yield node.readings
+
+
+def _wanted(source: Source, readings: Readings, variables: Mapping[str, Any]) -> float | None:
+    with suppress(*FAILURES):
+        return float(source.evaluate(readings, variables)) if isinstance(source, Expression) else None
+    return None
+
+
+def _spelt(source: Source) -> str:
+    if isinstance(source, Generated):
+        return f"checksum, {source.checksum}" if source.checksum else "counter"
+    text = source.text if isinstance(source, Expression) else "text"
+    return text if len(text) <= _WIDEST_SOURCE else text[: _WIDEST_SOURCE - 3] + "..."
+
+
+def _shown(signal: Signal, source: Source, raw: float) -> str:
+    if not isinstance(source, Expression):
+        return ""
+    if name := (signal.choices or {}).get(raw):  # type: ignore[call-overload]
+        return " ".join(str(name).split())[:24]
+    return " ".join(f"{raw * signal.scale + signal.offset:.7g} {signal.unit or ''}".split())[:24]
+
+
+def _flaw(page: Page, signal: Signal, source: Source, values: list[_Value]) -> str:
+    if not isinstance(source, Expression):
+        return ""
+    low, high = sorted(raw * signal.scale + signal.offset for raw in dbc.raw_range(signal))
+    escapes, slack = dbc.escapes(signal, source.fixed_results), abs(signal.scale) * (not signal.is_float)
+    for wanted in (value.wanted for value in values if value.wanted is not None and value.wanted not in escapes):
+        if not low - slack <= wanted <= high + slack:
+            return f"clips: {wanted:.6g} is outside {low:.7g} to {high:.7g}"
+    should_move = signal in page.measurements and any(name.startswith(_SWINGS) for name in source.names)
+    is_a_spread = source.names.keys() >= {"cell_max_v", "cell_min_v"}
+    if should_move and not is_a_spread and len({value.raw for value in values}) == 1:
+        return "never moves"
+    return ""
