@@ -47,20 +47,29 @@ $(VENV)/.has-%: pyproject.toml | $(BIN)/pip
 # The bundled cells, from the public measurements in $BMSNODE_DATA/cells. docs/cells.md names them.
 LFP = $(BMSNODE_DATA)/cells/a123_lfp
 NCA = $(BMSNODE_DATA)/cells/panasonic_nca
+NMC = $(BMSNODE_DATA)/cells/lg_hg2_nmc
+M50 = $(BMSNODE_DATA)/cells/lg_m50_nmc
 
 cells: $(VENV)/.has-fit
 	@test -d '$(LFP)' || { echo 'Set BMSNODE_DATA to the folder that holds cells/; see docs/cells.md'; exit 2; }
 	$(BIN)/bmsnode fit --output config/cells/lfp.yaml --plot docs/cell-fit.png \
 		--ocv $(LFP)/ocv_discharge_p25.csv $(LFP)/ocv_charge_p25.csv \
-		--log $(LFP)/pulse_thermal_p25.csv $(LFP)/cccv_1c_p25.csv $(LFP)/dyn50_p25.csv \
+		--log $(LFP)/pulse_thermal_p25.csv $(LFP)/cccv_1c_p25.csv $(LFP)/cccv_4c_p25.csv $(LFP)/dyn50_p25.csv \
 			$(LFP)/dyn15_n05.csv $(LFP)/dyn20_n15.csv $(LFP)/cell4_fsae_p25.csv@2.5Ah \
-		--check $(LFP)/udds_p25.csv $(LFP)/cccv_4c_p25.csv $(LFP)/dyn05_p35.csv $(LFP)/dyn10_p05.csv \
+		--check $(LFP)/udds_p25.csv $(LFP)/dyn05_p35.csv $(LFP)/dyn10_p05.csv \
 		--credit 'A123 26650. Fitted to: Kawakita de Souza, A. (2021), "Lithium-ion Battery OCV and Dynamic Test Data of a LiFePO4 cylindrical cell", Mendeley Data, doi:10.17632/p8kf893yv3.1, CC BY 4.0'
 	$(BIN)/bmsnode fit --output config/cells/nca.yaml \
 		--ocv $(NCA)/ocv_c20_p25.csv \
-		--log $(NCA)/mixed1_p25.csv@25C $(NCA)/us06_p00.csv \
+		--log $(NCA)/mixed1_p25.csv@25C $(NCA)/us06_p00.csv $(NCA)/dis_1c_p25.csv \
 		--check $(NCA)/hwfet_p25.csv \
 		--credit 'Panasonic 18650PF. Fitted to: Kollmeyer, P. (2018), "Panasonic 18650PF Li-ion Battery Data", Mendeley Data, doi:10.17632/wykht8y7tg.1, CC BY 4.0'
+	$(BIN)/bmsnode fit --output config/cells/nmc.yaml \
+		--ocv $(NMC)/ocv_c20_p25.csv \
+		--log $(addprefix $(NMC)/,dis_1c_p25.csv dis_2c_p25.csv dis_2c_p40.csv dis_1c_p00.csv dis_1c_n10.csv \
+			cccv_1c_p25.csv mixed5_p23.csv drive_p00.csv us06_n20.csv) \
+		--check $(addprefix $(NMC)/,dis_0p5c_p25.csv dis_1c_p10.csv dis_2c_p00.csv mixed6_p23.csv drive_n10.csv) \
+			$(M50)/slow_c10_p25.csv@4.9Ah $(M50)/cycle_0p5c_p25.csv@4.9Ah $(M50)/dis_2c_p25.csv@4.9Ah \
+		--credit 'LG 18650HG2. Fitted to: Kollmeyer, P., Vidal, C., Naguib, M., Skells, M. (2020), "LG 18650HG2 Li-ion Battery Data and Example Deep Neural Network xEV SOC Estimator Script", Mendeley Data, doi:10.17632/cp3473x7xv.3, CC BY 4.0'
 
 accuracy: $(VENV)/.has-test
 	$(BIN)/python -m tests.measured

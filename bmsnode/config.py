@@ -36,6 +36,7 @@ class _Basics(Section):
     seed: int = Field(default=0, description="Of the cells' spread and the noise")
     parameters: dict[str, float | bool] = Field(default={}, description="Overrides those of the profile")
     identity: Identity = Field(default=Identity(), description="As the protocol tells it")
+    dc_bus: str | None = Field(default=None, min_length=1, description="Nodes with the same name here are in parallel")
     pack: PackSettings = Field(default=PackSettings(), description="The battery")
 
     @field_validator("iface")

@@ -23,6 +23,7 @@ from bmsnode.protocols.service import Service
 from bmsnode.protocols.transmitter import FRAME_FAULTS, Transmitter
 
 MESSAGE_FAULTS = (*FRAME_FAULTS, "bad_counter", "bad_checksum", "impossible")
+_OF_THE_DC_BUS = ("current_a", "power_w", "charger_voltage_v")
 CHIP_FAULTS = ("corrupt", "silent", "balance_stuck")
 
 
@@ -54,8 +55,15 @@ class World:
     transmitter: Transmitter
     powered: bool = False  # the first tick has run
     in_force: dict[str, Any] = field(default_factory=dict)
+    in_parallel: list["World"] = field(default_factory=list)  # itself among them
 
     def apply(self, changes: list[Change]) -> None:
+        self._apply(changes)
+        if self.in_parallel and (shared := [change for change in changes if change.name in _OF_THE_DC_BUS]):
+            for world in self.in_parallel:
+                world._apply(shared)
+
+    def _apply(self, changes: list[Change]) -> None:
         for name, kind, targets, value in changes:
             for target in targets:
                 kind.apply(self, target, value)
@@ -89,13 +97,13 @@ def _or(value: float | None, default: float) -> float:
 
 
 def _current(world: World, _: None, current_a: float | None) -> None:
-    world.pack.asked_a = current_a or 0.0
+    world.pack.asked_a, world.pack.peak = current_a or 0.0, None
     if current_a is not None:
         world.pack.asked_w = None
 
 
 def _power(world: World, _: None, power_w: float | None) -> None:
-    world.pack.asked_w = power_w
+    world.pack.asked_w, world.pack.peak = power_w, None
     if power_w is not None:
         world.pack.asked_a = 0.0
 

@@ -14,7 +14,8 @@ from bmsnode.errors import unknown
 from bmsnode.files import bundled, yaml
 from bmsnode.files.document import Document, compose, topmost
 from bmsnode.files.text import read_text, read_with_encoding
-from bmsnode.node import Node
+from bmsnode.node import Node, wire_in_parallel
+from bmsnode.pack.datasheet import as_installed
 from bmsnode.pack.model import CellModel
 from bmsnode.protocols.address import EXTENDED, ID_BITS, LAST_STANDARD_ID, spell
 from bmsnode.protocols.database import catalogue
@@ -85,6 +86,8 @@ def build_nodes(files: Sequence[Document], flags: Mapping[str, Any] | None = Non
         layers = [*tops[:after], name, entry, *tops[after:], bus, Document(flags)]
         nodes.append(loader.node(layers, sharing[str(entry.at("iface").data)]))
         _check_neighbours(nodes, entry)
+    for dc_bus in {node.config.dc_bus for node in nodes} - {None}:
+        wire_in_parallel([node for node in nodes if node.config.dc_bus == dc_bus])
     return nodes
 
 
@@ -141,7 +144,9 @@ class _Loader:
         padded = config.pad_frames and not protocol.own_framing
         wire = Wire(config.bitrate, config.data_bitrate, padded, max(1, nodes_on_bus))
         plan = protocol.plan(config.pack, wire, config.parameters)
-        node = Node(Blueprint(config, cell, protocol, wire, plan, self._device(layers, config, plan)))
+        node = Node(
+            Blueprint(config, as_installed(cell, config.pack), protocol, wire, plan, self._device(layers, config, plan))
+        )
         for service in node.services:
             for address in (*service.sends.values(), *service.listens):
                 last = ID_BITS if address & EXTENDED else LAST_STANDARD_ID

@@ -109,13 +109,14 @@ class Network:
         self.nodes = list(nodes)
         for iface, bus in self.buses.items():
             bus.connect([node for node in nodes if (node.config.iface or "") == iface])
-        self._stations = []
+        self._stations, firsts = [], dict[object, int]()
         for index, node in enumerate(nodes):
             # Whole milliseconds, as frame offsets are, so that many nodes share each wake-up.
-            stagger_us = index * (TICK_US // MS_US) // len(nodes) * MS_US if self._live else 0
+            first = firsts.setdefault(node.dc_bus or node, index)  # packs in parallel tick together
+            stagger_us = first * (TICK_US // MS_US) // len(nodes) * MS_US if self._live else 0
             self._stations.append(_Station(node, self.buses[node.config.iface or ""], index, self.now_us + stagger_us))
         self._station_of = {station.node: station for station in self._stations}
-        self._in_step = self._live or any(bus.nodes_converse for bus in self.buses.values())
+        self._in_step = self._live or len(firsts) < len(nodes) or any(bus.nodes_converse for bus in self.buses.values())
         self._due: list[tuple[int, bool, int]] = [(NEVER_US, False, 0)]
 
     @property

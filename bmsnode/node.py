@@ -23,6 +23,7 @@ from bmsnode.firmware.settings import SAVED_SECTION, Settings, changed
 from bmsnode.firmware.state import State
 from bmsnode.inputs import Vocabulary, World, describe
 from bmsnode.pack.circuit import Pack
+from bmsnode.pack.parallel import DcBus
 from bmsnode.pack.sensors import Sensors
 from bmsnode.protocols.address import Listeners, address_of
 from bmsnode.protocols.transmitter import Transmitter
@@ -49,6 +50,7 @@ class Node:
 
         random, layout = Random(config.seed), Layout(config.pack.cells, config.pack.sensors)
         self.pack = Pack(config.pack, blueprint.cell, random)
+        self.dc_bus: DcBus | None = None
         self.gauge = Gauge(blueprint.cell, config.pack.capacity_ah, config.pack.soc_percent)
         self.board = Board(layout)
         self._sensors = Sensors(config.pack.noise, random)
@@ -147,6 +149,18 @@ class Node:
         """Repeats the present fault in the next tick, for a bus that may have missed it."""
         self._announcing = self._had_faults
 
+    def fets(self) -> tuple[bool, bool]:
+        return self.firmware.charge_fet, self.firmware.discharge_fet
+
+    def admits(self, current_a: float) -> bool:
+        self.firmware.protection.compare_current(self._sensors.shunt_a(current_a))
+        return not self.firmware.protection.faults.over_current
+
+    def expect_peak(self, peak: float) -> None:
+        """Says that the current or power just set is a mean, and reaches this within the tick."""
+        for world in self._world.in_parallel or [self._world]:
+            world.pack.peak = peak
+
     def _plan(self) -> None:
         due_us = self.tick_due_us
         if self._restart_us is None:
@@ -160,11 +174,14 @@ class Node:
         if not self._world.powered:
             self._world.powered = True
             firmware.monitor.forget()  # the first look came before the inputs of this instant
-        current_a = pack.would_flow_a(firmware.charge_fet, firmware.discharge_fet)
-        firmware.protection.compare_current(sensors.shunt_a(current_a))
-        if firmware.protection.faults.over_current:
-            current_a = 0.0
-        pack.step(current_a, board.bleeding(), firmware.contactor.precharging, firmware.contactor.closed)
+        if self.dc_bus:
+            current_a, held_v = self.dc_bus.share_a(pack), self.dc_bus.held_v(pack)
+            firmware.contactor.link_is_shared = held_v is not None
+        else:
+            current_a, held_v = pack.would_flow_a(firmware.charge_fet, firmware.discharge_fet), None
+            peak_a = current_a if pack.peak is None else pack.would_flow_a(*self.fets(), pack.peak) or current_a
+            current_a = current_a if self.admits(peak_a) else 0.0
+        pack.step(current_a, board.bleeding(), firmware.contactor.precharging, firmware.contactor.closed, held_v)
         for chain in board.chains:
             chain.elapse(TICK_S)
         if self._restart_us is not None:
@@ -200,3 +217,9 @@ class Node:
             self._state = readings.state
             summary = f"{readings.voltage_v:.1f} V, {readings.current_a:.1f} A, {readings.soc_percent:.0f} %"
             self.events.record("state", f"{readings.state.name}: {summary}")
+
+
+def wire_in_parallel(nodes: list[Node]) -> None:
+    dc_bus, worlds = DcBus(nodes), [node._world for node in nodes]
+    for node in nodes if len(nodes) > 1 else ():
+        node.dc_bus, node._world.in_parallel = dc_bus, worlds

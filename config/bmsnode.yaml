@@ -15,16 +15,20 @@ identity:                           # As the protocol tells it
   name: BMSNODE                     # Of the product, in ASCII
   serial: null                      # null: the node's `name`
   maker: BMSNODE
+dc_bus: null                        # Nodes with the same name here are in parallel
 
 pack:                               # The battery
   cells: 24                         # In series: 1 to 512
   capacity_ah: 50                   # In a slow discharge
-  cell: lfp                         # lfp, nca, or a file from `bmsnode fit`
+  cell: lfp                         # lfp, nca, nmc, or a file from `bmsnode fit`
   soc_percent: 60                   # At power-on, rested after a charge
   ambient_c: 25                     # Also the cells, at power-on
   spread: 1                         # Multiplier; 0 gives identical cells
   noise: 1                          # Multiplier; 0 gives exact readings
   sensors: null                     # Thermistors; null: one for each chip of six cells
+  resistance_mohm: null             # One cell's, over 10 s at 25 °C and half charge; null: as measured
+  heat_capacity_j_per_k: null       # Of one cell: about 1 a gram
+  cooling_w_per_k: null             # Of one cell, as installed
 
 protection:                         # When faults trip
   cell_over_voltage:

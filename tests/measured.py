@@ -22,6 +22,7 @@ class Run(NamedTuple):
     soc_percent: float = 100
     knee_v: float | None = None
     ambient_c: float | None = None
+    missed: bool = False  # the target is, and docs/cells.md says so
 
 
 RUNS = [
@@ -30,7 +31,7 @@ RUNS = [
     Run("a123_lfp/udds_p25", False, 20),
     Run("a123_lfp/pulse_thermal_p25", True, 20),
     Run("a123_lfp/cccv_1c_p25", True, 20, soc_percent=6, knee_v=3.6),
-    Run("a123_lfp/cccv_4c_p25", False, None, soc_percent=5, knee_v=3.6),
+    Run("a123_lfp/cccv_4c_p25", True, None, soc_percent=5, knee_v=3.6),
     Run("a123_lfp/dyn10_p05", False, 20),
     Run("a123_lfp/dyn15_n05", True, 40),
     Run("a123_lfp/dyn20_n15", True, None),
@@ -38,13 +39,23 @@ RUNS = [
     Run("panasonic_nca/hwfet_p25", False, 20, 2.997),
     Run("panasonic_nca/mixed1_p25", True, 20, 2.997, ambient_c=25),
     Run("panasonic_nca/us06_p00", True, None, 2.997),
+    Run("panasonic_nca/dis_1c_p25", True, 25, 2.997, knee_v=2.5),
+    Run("lg_hg2_nmc/dis_1c_p25", True, 20, 2.781, knee_v=2.8),
+    Run("lg_hg2_nmc/dis_2c_p40", True, 20, 2.781),
+    Run("lg_hg2_nmc/cccv_1c_p25", True, 20, 2.781, soc_percent=1.8),
+    Run("lg_hg2_nmc/dis_1c_n10", True, 45, 2.781, knee_v=2.8),
+    Run("lg_hg2_nmc/us06_n20", True, None, 2.781),
+    Run("lg_hg2_nmc/dis_0p5c_p25", False, 20, 2.781),
+    Run("lg_hg2_nmc/dis_1c_p10", False, 20, 2.781, missed=True),
+    Run("lg_hg2_nmc/dis_2c_p00", False, None, 2.781),
+    Run("lg_hg2_nmc/drive_n10", False, 45, 2.781),
 ]
 
 
 def errors(folder, run):
     """RMS mV between 10 and 90 % SOC, RMS kelvin or None, and the knee's lateness in percent or None."""
     time_s, current_a, voltage_v, temperature_c = np.loadtxt(folder / f"{run.file}.csv", delimiter=",", skiprows=1).T
-    pack = {"cells": 4, "spread": 0, "noise": 0, "capacity_ah": run.capacity_ah, "soc_percent": run.soc_percent}
+    pack = {"cells": 1, "spread": 0, "noise": 0, "capacity_ah": run.capacity_ah, "soc_percent": run.soc_percent}
     pack |= {"cell": run.file.partition("/")[0][-3:], "ambient_c": temperature_c[0]}
     sim = Simulation(
         {"pack": pack, "protection": {name: {"enabled": False} for name in ProtectionSettings.model_fields}}
@@ -102,6 +113,6 @@ if __name__ == "__main__":
         ]
         cells += [f"{kelvin:.2f} K" if kelvin else "", f"{run.knee_v} V at {late:+.1f} %" if run.knee_v else ""]
         print("|", " | ".join(cells), "|", flush=True)
-    for cell in ("lfp", "nca"):
+    for cell in ("lfp", "nca", "nmc"):
         worst = max(soc_error_points(cell, sign) for sign in (1, -1))
         print(f"SOC, {cell}: within {worst:.1f} points")

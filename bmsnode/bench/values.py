@@ -13,6 +13,7 @@ from bmsnode.node import Node
 from bmsnode.protocols.engine import dbc
 from bmsnode.protocols.engine.keys import Generated
 from bmsnode.protocols.engine.page import Page, Source
+from bmsnode.protocols.engine.text import Text
 from bmsnode.ticks import SECOND_US
 
 C_RATE = 0.5
@@ -29,7 +30,7 @@ class _Value(NamedTuple):
 def value_lines(blueprint: Blueprint) -> list[str]:
     """One for each line of the profile; a pattern shows its first signal."""
     states = list(_states(blueprint))
-    variables = blueprint.plan.trial_variables()
+    variables = blueprint.plan.trial_variables(Node(blueprint).identity)
     rows: dict[object, list[str]] = {}
     flaws: dict[object, list[str]] = {}
     counts: dict[object, set[object]] = {}
@@ -85,6 +86,8 @@ def _spelt(source: Source) -> str:
 
 
 def _shown(signal: Signal, source: Source, raw: float) -> str:
+    if isinstance(source, Text):
+        return ascii(source.spelt(int(raw)))
     if not isinstance(source, Expression):
         return ""
     if name := (signal.choices or {}).get(raw):  # type: ignore[call-overload]

@@ -9,6 +9,8 @@ import click
 from bmsnode.cli.arguments import FILE, Number, say
 from bmsnode.errors import InputError, needs_extra
 
+_FOUND = "[default: as the header says]"
+
 
 class _Fit(click.Command):
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
@@ -21,8 +23,8 @@ class _Fit(click.Command):
         return super().parse_args(ctx, spread)
 
 
-def _choice(flag: str, *choices: str, text: str = "") -> Callable[[Callable[..., None]], Callable[..., None]]:
-    return click.option(flag, type=click.Choice(choices), default=choices[0], show_default=True, help=text)
+def _unit(flag: str, *choices: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    return click.option(flag, type=click.Choice(choices), help=_FOUND)
 
 
 @click.command(cls=_Fit)
@@ -46,15 +48,21 @@ def _choice(flag: str, *choices: str, text: str = "") -> Callable[[Callable[...,
 @click.option("--output", "-o", type=FILE, required=True, metavar="CELL.yaml", help="The cell file to write.")
 @click.option("--plot", type=FILE, metavar="FILE", help="Draw measured against modelled.")
 @click.option("--credit", default="", metavar="TEXT", help="Whose data it is; kept in the cell file.")
-@click.option("--time-column", "time", default="time_s", show_default=True, metavar="NAME")
-@click.option("--current-column", "current", default="current_a", show_default=True, metavar="NAME")
-@click.option("--voltage-column", "voltage", default="voltage_v", show_default=True, metavar="NAME")
-@click.option("--temperature-column", "temperature", metavar="NAME", help="[default: temperature_c, if there is one]")
-@_choice("--time-unit", "s", "ms", "min", "h")
-@_choice("--current-unit", "A", "mA")
-@_choice("--voltage-unit", "V", "mV")
-@_choice("--temperature-unit", "C", "K", "F")
-@_choice("--positive", "charge", "discharge", text="What a positive current means in the files.")
+@click.option("--time-column", "time", metavar="NAME", help=_FOUND)
+@click.option("--current-column", "current", metavar="NAME", help=_FOUND)
+@click.option("--voltage-column", "voltage", metavar="NAME", help=_FOUND)
+@click.option("--temperature-column", "temperature", metavar="NAME", help=_FOUND)
+@_unit("--time-unit", "s", "ms", "min", "h")
+@_unit("--current-unit", "A", "mA")
+@_unit("--voltage-unit", "V", "mV")
+@_unit("--temperature-unit", "C", "K", "F")
+@click.option(
+    "--positive",
+    type=click.Choice(["charge", "discharge"]),
+    default="charge",
+    show_default=True,
+    help="What a positive current means in the files.",
+)
 @click.option(
     "--ambient-c",
     type=Number(-60, 150),
@@ -87,7 +95,7 @@ def fit(
     from bmsnode.files.text import check_writable, write_text
 
     named = [parse_source(text) for text in (*logs, *checks)]
-    measured = {path: read_log(path, Columns(**columns)) for path in (*ocv, *(source.path for source in named))}
+    measured = {path: read_log(path, Columns(**columns), say) for path in (*ocv, *(source.path for source in named))}
     if output.resolve() in {path.resolve() for path in measured}:
         raise InputError(f"{output} is one of the measurements; choose another --output")
     check_writable(output)
@@ -111,9 +119,11 @@ def fit(
                 say(f"step {step}: misfit {misfit:.1f}")
 
         model = solve(test, trials[: len(logs)], credit, progress)
-    write_text(output, report.cell_file(model))
     results = [report.judge(trial, model, number < len(logs)) for number, trial in enumerate(trials)]
     click.echo(report.table(results))
     if plot:
         save(report.picture(results), plot)
+    if reason := report.failure(results):
+        raise InputError(f"the fit failed, and {output} is not written: {reason}")
+    write_text(output, report.cell_file(model))
     say(f"wrote {output}")

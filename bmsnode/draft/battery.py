@@ -47,7 +47,7 @@ def battery_of(database: Catalogue, node: str | None, log: Recording | None) -> 
     left_out = [problem for message in database.values() if (problem := dbc.cannot_be_sent(message))]
     sound = [message for message in database.values() if not dbc.cannot_be_sent(message)]
     if log and not (sound := [message for message in sound if address(message) in log.addresses]):
-        raise InputError(f"the log has no frame of any message of {database.path}; are they of the same bus?")
+        raise InputError(f"{log.path} has no frame of any message of {database.path}; are they of the same bus?")
     evidence = gather(sound)
     guesses = _guesses(evidence)
     find_series(evidence, guesses)  # so that cells count as such in the choice

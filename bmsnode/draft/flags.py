@@ -16,6 +16,7 @@ _GOOD, _BAD = frozenset(("ok", "valid")), frozenset((*_ALARM, *_ALARM_BY_ITSELF)
 _ON, _OFF = frozenset(("enable", "closed")), frozenset(("disable", "open"))
 _HARMLESS = ("state", "active", "doing", "true")
 _OF_HEALTH = frozenset((*_GOOD, *_BAD, *_ON, "not", "state", "active", "pack"))
+_TOLD = re.compile(r"(?<![\w.])(?:0x0?)?([0-3])h?\s*(?:[=:-]>?|means|if)\s*([^\W\d][^\d,;.()/]*)")
 _NO_FLAG = frozenset(("code", "count", "counter", "index", "other"))
 
 
@@ -23,7 +24,7 @@ def counter(seen: Evidence) -> Guess | None:
     signal, named = seen.signal, seen.name.tags
     if signal.length < 2 or seen.unit or signal.is_multiplexer or signal.is_float:
         return None
-    if named - seen.context - {"alive", "counter", "count", "index", "bms", "pack", "traction", "network"}:
+    if named - (seen.context - _ALARM) - {"alive", "counter", "count", "index", "bms", "pack", "traction", "network"}:
         return None
     counts_things = (
         seen.unknown or signal.length > 8 or ("count" in named and seen.context & {"cell", "cycle", "fault"})
@@ -185,8 +186,11 @@ def _is_the_batterys(seen: Evidence) -> bool:
 
 
 def _labels(seen: Evidence) -> dict[float, frozenset[str]]:
-    """The tags of each name in its value table."""
-    return {value: words.read(name).tags for name, value in dbc.named_values(seen.signal).items()}
+    """The tags of each name in its value table; or in its comment, as in "0 = fault, 1 = OK"."""
+    names = {value: name for name, value in dbc.named_values(seen.signal).items()}
+    if not names and seen.signal.length <= 2 and len(told := _TOLD.findall(seen.signal.comment or "")) > 1:
+        names = {int(digit): name for digit, name in told}
+    return {value: words.read(name).tags for value, name in names.items()}
 
 
 def _is_known(seen: Evidence, value: float) -> bool:

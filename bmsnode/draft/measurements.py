@@ -26,7 +26,7 @@ _POSITIVE_DISCHARGES = re.compile(
     re.IGNORECASE,
 )
 _POSITIVE_CHARGES = re.compile(
-    r"(positive|\+)\W+(\w+\W+){0,2}charg|^\W*charg\w*\W+(\w+\W+)?(positive|\+)", re.IGNORECASE
+    r"(positive|\+)[^\w,;.]+(\w+[^\w,;.]+){0,2}charg|^\W*charg\w*\W+(\w+\W+)?(positive|\+)", re.IGNORECASE
 )
 
 

@@ -55,9 +55,10 @@ def draft(
 def _summary(battery: Battery) -> str:
     sure = sum(guess.sure for guess in battery.guesses.values())
     signals = sum(not signal.is_multiplexer for message in battery.messages for signal in message.signals)
+    messages = f"{len(battery.messages)} message{'s' * (len(battery.messages) > 1)}"
     who = f"node {' and '.join(battery.nodes)}" if battery.nodes else "no BMS node found (see --node)"
     return (
-        f"{who}: {len(battery.messages)} messages, {battery.size.cells} {battery.size.cell} cells; "
+        f"{who}: {messages}, {battery.size.cells} {battery.size.cell} cells; "
         f"{sure} signals guessed, {signals - sure} left unmapped ({len(battery.guesses) - sure} doubtful)"
     )
 

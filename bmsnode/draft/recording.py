@@ -27,6 +27,7 @@ _LIVE_CELL_V = (1.5, 4.6)
 
 class Recording:
     def __init__(self, path: Path) -> None:
+        self.path = path
         self._frames: dict[int, list[tuple[float, bytes]]] = defaultdict(list)
         self._values: dict[str, dict[str, list[float]]] = {}
         channels: dict[int, object] = {}

@@ -22,6 +22,7 @@ class Sweep:
     role: str
     indices: list[Evidence]  # one for each message
     members: list[list[Evidence]]
+    module: Evidence | None = None  # a second index, within which the first starts again
 
     @property
     def width(self) -> int:
@@ -35,11 +36,8 @@ class Sweep:
     @property
     def declared(self) -> int:
         """How many the index's range allows, if it says."""
-        index = self.indices[0]
-        low, high = index.span
-        if not (index.is_bounded or index.signal.length < 7) or low not in (0, 1):
-            return 0
-        size = int(high - low + 1) * (self.width if self.counts_pages else len(self.indices))
+        size = _count(self.indices[0]) * (self.width if self.counts_pages else len(self.indices))
+        size *= _count(self.module) if self.module else 1
         return size if size <= MAX_CELLS else 0
 
 
@@ -93,6 +91,12 @@ def sweep_over(sweep: Sweep, size: int, guesses: dict[Key, Guess], settled: dict
             guesses[seen.key].number = _linear(width, before + place + 1 - width)
         step = 1 if sweep.counts_pages else width
         note = f"counts {'pages' if sweep.counts_pages else 'cells or sensors'} from {first}"
+        if sweep.module:
+            each, lowest = max(1, _count(index) // step), int(sweep.module.span[0])
+            guesses[index.key] = Guess(
+                f"(n - 1) % {each}{f' * {step}' * (step > 1)}{' + 1' * first}", "index", note=note
+            )
+            guesses[sweep.module.key] = Guess(f"(n - 1) // {each}{' + 1' * lowest}", "index")
         guesses[index.key] = guesses.get(index.key) or Guess(
             _linear(step, first - step), "index", note=note, ignore_range=not index.trusts_range
         )
@@ -149,22 +153,35 @@ def _sweep(
         own = [seen for seen in members if seen.message.name == name]
         if not indices or any(seen.signal.multiplexer_ids for seen in own) or not guesses[own[0].key].sure:
             return None
-        sweep.indices.append(min(indices, key=lambda seen: seen.signal.start))
+        index = min(indices, key=lambda seen: ("module" in seen.name.tags, seen.signal.start))
+        modules = (s for s in of_message[name] if s is not index and _is_an_index(s, or_a_module=True))
+        sweep.module = next((seen for seen in modules if "module" in seen.name.tags), None)
+        sweep.indices.append(index)
         sweep.members.append(own)
     # Signals that are numbered on from one message to the next need no index.
     runs_on = len(sweep.indices) > 1 and len({seen.signal.name for seen in members}) == len(members)
     of_a_cell = role == CELL_V or members[0].name.tags & {"cell", "sensor"} or len(members) > 1
+    if sweep.module and (len(sweep.indices) > 1 or not sweep.declared):
+        for seen in members:
+            guesses[seen.key].sure, guesses[seen.key].note = False, "the DBC does not say how many each module has"
+        return None
     return sweep if of_a_cell and not runs_on and role != BALANCING else None
 
 
-def _is_an_index(seen: Evidence) -> bool:
+def _count(index: Evidence) -> int:
+    """Of its values; 0 if its range does not say."""
+    low, high = index.span
+    return int(high - low + 1) if (index.is_bounded or index.signal.length < 7) and low in (0, 1) else 0
+
+
+def _is_an_index(seen: Evidence, or_a_module: bool = False) -> bool:
     tags, signal = seen.name.tags, seen.signal
     is_plain = (
         signal.length > 1 and not (seen.unit or signal.multiplexer_ids or signal.is_multiplexer) and seen.step == 1
     )
     return (
         is_plain
-        and bool(tags & {"index", "first"})
+        and (bool(tags & {"index", "first"}) or (or_a_module and tags == {"module"}))
         and tags <= _OF_AN_INDEX
         and ("module" not in tags or len(tags) == 2)
     )

@@ -57,6 +57,9 @@ def size_of(
     cells = min(MAX_CELLS, series.size(CELL_V))
     if widest and cells * CELL_SPANS_V["nca"][1] < widest.in_own_unit(widest.span[0]):  # they are only some of them
         cells = 0
+    for sweep in (sweep for sweep in series.sweeps if sweep.role == CELL_V and sweep.declared == cells):
+        most = int(min(top_v / CELL_SPANS_V[cell or "lfp"][1], cells))
+        cells = most if most > cells - len(sweep.members[0]) else cells  # its last page is part filled
     if cells := measured.cells or cells:
         reason = "the log shows that many" if measured.cells else "the DBC has signals for that many"
         cell = cell or ("nca" if cells >= 28 and cells * CELL_SPANS_V["nca"][1] <= top_v else "lfp")

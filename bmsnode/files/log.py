@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from itertools import islice
 from pathlib import Path
 
 import can
@@ -27,21 +28,23 @@ def read_log(path: Path) -> Iterator[can.Message]:
     count = 0
     try:
         with can.LogReader(path) as reader:
-            for frame in reader:
+            for frame in islice(reader, MAX_FRAMES + 1):
+                is_cut = frame.dlc < len(frame.data) and not frame.is_fd  # python-can takes half a byte for a whole one
+                if is_cut or len(frame.data) > 64 or not math.isfinite(frame.timestamp):
+                    raise ValueError
                 count += 1
-                if count > MAX_FRAMES or not math.isfinite(frame.timestamp) or len(frame.data) > 64:
-                    raise ValueError(
-                        f"over {MAX_FRAMES} frames" if count > MAX_FRAMES else "its time or length is wrong"
-                    )
                 if not frame.is_error_frame:
                     yield frame
-    except Exception as error:  # each reader raises its own kinds
-        reason = " ".join(str(error).split())[:120] or type(error).__name__
-        raise InputError(
-            f"{path}: cannot read on after {count} frames: {reason}; cut the log there, or record it with `candump -l`"
-        ) from None
-    if not count:
-        raise InputError(f"{path}: no frames in it; is it a {_ending(path)} log?")
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror or error}; check the file") from None
+    except Exception:  # each reader raises its own kinds, in words that are no help
+        remedy = (
+            "mend it, or cut the log there" if count else f"is it a {_ending(path)} log? `candump -l` writes a .log"
+        )
+        raise InputError(f"{path}: frame {count + 1} cannot be read; {remedy}") from None
+    if not 0 < count <= MAX_FRAMES:
+        problem = f"over {MAX_FRAMES} frames; split it" if count else f"no frames in it; is it a {_ending(path)} log?"
+        raise InputError(f"{path}: {problem}")
 
 
 def _ending(path: Path) -> str:

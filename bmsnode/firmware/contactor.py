@@ -12,6 +12,7 @@ class Contactor:
         self.closed = self.precharging = False
         self.overdue = False  # the precharge is
         self.link_stays_up = False
+        self.link_is_shared = False  # another pack holds it up, so it tells nothing of a weld
         self._ticks = 0  # of the precharge, or since it was opened
 
     def want(self, closed: bool) -> None:
@@ -26,7 +27,7 @@ class Contactor:
             self.closed = self.precharging and link_v >= PRECHARGE_DONE * pack_v
             self.overdue = not self.closed and self._ticks >= PRECHARGE_TICKS
         else:
-            self._ticks += 1
+            self._ticks = 0 if self.link_is_shared else self._ticks + 1
             self.link_stays_up = self._ticks > LINK_DOWN_TICKS and link_v > LINK_DOWN * pack_v > 0
 
     def precharge(self, allowed: bool) -> None:

@@ -112,7 +112,9 @@ class Firmware:
         charge_fet, discharge_fet = self.charge_fet, self.discharge_fet
         capacity_ah = gauge.capacity_ah
         remaining_ah = capacity_ah * gauge.soc_percent / 100
-        charge_limit_a, discharge_limit_a = self._limits.currents_a(monitor, capacity_ah)
+        charge_limit_a, discharge_limit_a = self._limits.currents_a(
+            monitor, capacity_ah, gauge.most_discharge_c_rate * gauge.rated_ah
+        )
         if protection.blocks_charge or not self._permitted["charge"]:
             charge_limit_a = 0.0
         if protection.blocks_discharge or not self._permitted["discharge"]:

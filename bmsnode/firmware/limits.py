@@ -25,19 +25,19 @@ class Limits:
         self.discharge_v = round(self.empty_cell_v * cells, 6)
         # The current ends a little past each voltage limit, so that a charger can reach it.
         self._no_charge_v = self.full_cell_v + 0.03
-        self._no_discharge_v = max(self.empty_cell_v - 0.05, lowest_v + 0.02)
+        self.lowest_cell_v = max(self.empty_cell_v - 0.05, lowest_v + 0.02)
         self._cold_c = guard.under_temperature.limit_c
         self._hot_c = guard.over_temperature.limit_c - MARGIN_C
         self._most_a = guard.over_current.warning_a
 
-    def currents_a(self, monitor: Monitor, capacity_ah: float) -> tuple[float, float]:
+    def currents_a(self, monitor: Monitor, capacity_ah: float, most_discharge_a: float) -> tuple[float, float]:
         """The charge and the discharge limit, both positive."""
         heat = (self._hot_c - monitor.temperature_max_c) / HOT_TAPER_C
         charge = min(heat, interpolate(monitor.temperature_min_c - self._cold_c, *CHARGE_IN_COLD))
         charge *= min(1.0, max(0.0, (self._no_charge_v - monitor.cell_max_v) / CHARGE_TAPER_V))
         discharge = min(heat, interpolate(monitor.temperature_min_c, *DISCHARGE_IN_COLD))
-        discharge *= min(1.0, max(0.0, (monitor.cell_min_v - self._no_discharge_v) / DISCHARGE_TAPER_V))
+        discharge *= min(1.0, max(0.0, (monitor.cell_min_v - self.lowest_cell_v) / DISCHARGE_TAPER_V))
         return (
             max(0.0, charge) * min(self._limits.charge_c_rate * capacity_ah, self._most_a),
-            max(0.0, discharge) * min(self._limits.discharge_c_rate * capacity_ah, self._most_a),
+            min(max(0.0, discharge) * min(self._limits.discharge_c_rate * capacity_ah, self._most_a), most_discharge_a),
         )

@@ -1,6 +1,7 @@
 """Measured logs, in bmsnode's units and sign. A row's current is that of the interval that ends at it."""
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -11,20 +12,21 @@ from numpy.typing import NDArray
 from bmsnode.files.table import Table
 
 Floats = NDArray[np.float64]
-UNITS = {"s": 1.0, "ms": 1e-3, "min": 60.0, "h": 3600.0, "A": 1.0, "mA": 1e-3, "V": 1.0, "mV": 1e-3}
 MIN_ROWS = 20
 
 
 @dataclass(frozen=True)
 class Columns:
-    time: str = "time_s"
-    current: str = "current_a"
-    voltage: str = "voltage_v"
-    temperature: str | None = None  # None: temperature_c, if the file has it
-    time_unit: str = "s"
-    current_unit: str = "A"
-    voltage_unit: str = "V"
-    temperature_unit: str = "C"
+    """What the flags say. None leaves it to the file's header."""
+
+    time: str | None = None
+    current: str | None = None
+    voltage: str | None = None
+    temperature: str | None = None
+    time_unit: str | None = None
+    current_unit: str | None = None
+    voltage_unit: str | None = None
+    temperature_unit: str | None = None
     positive: str = "charge"
     ambient_c: float = 25.0  # for a file with no temperature
 
@@ -70,26 +72,27 @@ def parse_source(text: str) -> Source:
     return Source(Path(text), notes.get("Ah"), notes.get("C"))
 
 
-def read_log(path: Path, columns: Columns) -> Log:
-    temperature = columns.temperature or "temperature_c"
-    table = Table(path, columns.time, [columns.current, columns.voltage, temperature])
-
-    def column(name: str) -> Floats:
-        return np.array(table.columns[table.require(name)])
-
-    voltage_v = column(columns.voltage) * UNITS[columns.voltage_unit]
-    current_a = column(columns.current) * UNITS[columns.current_unit] * (1 if columns.positive == "charge" else -1)
-    temperature_c = np.full(len(voltage_v), columns.ambient_c)
-    if columns.temperature or temperature in table.columns:
-        raw = column(temperature)
-        temperature_c = {"C": raw, "K": raw - 273.15, "F": (raw - 32) / 1.8}[columns.temperature_unit]
+def read_log(path: Path, columns: Columns, say: Callable[[str], None]) -> Log:
+    """Says which columns it took."""
+    names = {"time_s": "time", "current_a": "current", "voltage_v": "voltage", "temperature_c": "temperature"}
+    headings, units = ({name: getattr(columns, flag + end) for name, flag in names.items()} for end in ("", "_unit"))
+    needed = [["current_a"], ["voltage_v"], *[["temperature_c"]] * bool(columns.temperature)]
+    table = Table(path, needed, ["temperature_c", "ambient_c"], headings, units)
+    read = {name: np.array(column) for name, column in table.columns.items()}
+    voltage_v, current_a = read["voltage_v"], read["current_a"] * (1 if columns.positive == "charge" else -1)
+    temperature_c, lacking = read.get("temperature_c"), ""
+    if temperature_c is None:
+        ambient_c = float(np.median(read.get("ambient_c", [columns.ambient_c])))
+        temperature_c = np.full(len(voltage_v), ambient_c)
+        lacking = f"; it has no cell temperature, so {ambient_c:g} °C is taken (see --temperature-column, --ambient-c)"
+    say(f"{path}: {table.describe()}{lacking}")
     for values, low, high, unit, flag in (
         (voltage_v, 0.5, 5, "V", "--voltage-unit"),
         (temperature_c, -60, 150, "°C", "--temperature-unit"),
     ):
         for row in np.flatnonzero((values < low) | (values > high))[:1]:
             raise table.error(row, f"{values[row]:g} {unit} is not that of one cell; check {flag}")
-    log = Log(path, column(columns.time) * UNITS[columns.time_unit], current_a, voltage_v, temperature_c)
+    log = Log(path, read["time_s"], current_a, voltage_v, temperature_c)
     if len(voltage_v) < MIN_ROWS or not log.charge_ah.any():
         raise table.error(-1, f"nothing to fit; a log needs {MIN_ROWS} rows or more, and some current")
     return log

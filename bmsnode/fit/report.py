@@ -12,6 +12,9 @@ from bmsnode.fit.logs import Floats
 from bmsnode.fit.response import Trial, replay
 from bmsnode.pack.model import CellModel
 
+# The most that a fitted log may be off by, and most of them.
+WORST_MV, TYPICAL_MV = 200, 70
+
 
 class Result(NamedTuple):
     trial: Trial
@@ -29,6 +32,24 @@ def judge(trial: Trial, model: CellModel, fitted: bool) -> Result:
     middle_mv = _rms(error_mv[trial.middle]) if trial.middle.any() else None
     heat_k = _rms(temperature_c - log.temperature_c) if log.measures_heat else None
     return Result(trial, fitted, voltage_v, middle_mv, _rms(error_mv), heat_k)
+
+
+def failure(results: Sequence[Result]) -> str | None:
+    """Why the cell is not fit for use, if it is not."""
+    errors_mv = {r.trial: r.whole_error_mv if r.error_mv is None else r.error_mv for r in results if r.fitted}
+    worst = max(errors_mv, key=errors_mv.__getitem__)
+    if errors_mv[worst] <= WORST_MV and np.median(list(errors_mv.values())) <= TYPICAL_MV:
+        return None
+    moved_ah = float(np.ptp(worst.log.charge_ah))
+    if worst.log.looks_reversed:
+        cause = "Its sign looks reversed; see --positive"
+    elif moved_ah > 1.15 * worst.capacity_ah:
+        cause = (
+            f"It moves {moved_ah:.4g} Ah, and the slow test {worst.capacity_ah:.4g} Ah; check the units, or add @...Ah"
+        )
+    else:
+        cause = f"Is it of the slow test's kind of cell, and does it start at {worst.soc[0] * 100:.0f} %? See --plot"
+    return f"{worst.log.path} is off by {errors_mv[worst]:.0f} mV RMS. {cause}"
 
 
 def table(results: Sequence[Result]) -> str:

@@ -19,6 +19,7 @@ from bmsnode.pack.model import CellModel, Dynamics
 NEAR_TOP = 0.06  # of the voltage range
 TAPERED_C_RATE = 0.05
 HEAT_PASSES = 3
+OVERFULL = 1.002
 
 
 class Trial:
@@ -41,7 +42,8 @@ class Trial:
             start = 1 - moved[-1]
         else:
             start = np.interp(log.voltage_v[0], np.maximum.accumulate(test.discharge_v + test.gap_v), SOC)
-        self.soc: Floats = start + moved
+        # A cycler counts more in than out, so a log of several cycles would climb past full.
+        self.soc: Floats = start + moved - np.maximum.accumulate(np.maximum(start + moved - OVERFULL, 0))
         self.middle = (self.soc >= 0.1) & (self.soc <= 0.9)
         self.start_c = float(log.temperature_c[0])
         self.ambient_c = self.start_c if ambient_c is None else ambient_c
@@ -56,24 +58,29 @@ class Trial:
 def respond(trial: Trial, dynamics: Dynamics, open_v: Floats, gap_v: Floats) -> tuple[Floats, Floats]:
     """Voltage and temperature. The two depend on each other, which a few passes settle."""
     d, current_a, soc = dynamics, trial.current_a, trial.soc
-    fast_a, slow_a, depleting_a = (_lag(trial, s, current_a) for s in (d.fast_s, d.slow_s, d.depletion_s))
-    filling_a, emptying_a = np.maximum(fast_a, 0), np.minimum(fast_a, 0)
+    lags_s = (d.fast_s, d.slow_s, d.knee_s or d.fast_s, d.surface_s, d.depletion_s)
+    fast_a, slow_a, knee_a, surface_a, depleting_a = (_lag(trial, lag_s, current_a) for lag_s in lags_s)
     full_knee_ohm = d.full_knee_ohm / (1 + np.maximum(1 - soc, 0) * 100 / d.full_knee_percent) ** 2
-    empty_knee_v = emptying_a * d.empty_knee_ohm / (1 + np.maximum(soc, 0) * 100 / d.empty_knee_percent) ** 2
-    polarisation_v = (d.fast_charge_ohm + full_knee_ohm) * filling_a + d.fast_discharge_ohm * emptying_a
-    polarisation_v += d.slow_ohm * slow_a
+    left_percent = np.maximum(100 * soc + d.knee_shift_percent_per_a * np.minimum(surface_a, 0), 0)
+    empty_knee_v = np.minimum(knee_a, 0) * d.empty_knee_ohm / (1 + left_percent / d.empty_knee_percent) ** 2
+    polarisation_v = np.where(fast_a > 0, d.fast_charge_ohm, d.fast_discharge_ohm) * fast_a
+    polarisation_v += full_knee_ohm * np.maximum(knee_a, 0) + d.slow_ohm * slow_a
     temperature_c = trial.log.temperature_c
     for _ in range(HEAT_PASSES if trial.log.measures_heat else 2):
         held_k = np.clip(temperature_c, cell.COLDEST_C, cell.HOTTEST_C) + cell.KELVIN
         coldness = 1 / held_k - 1 / cell.REFERENCE_K
+        knee_coldness = np.maximum(coldness, cell.coldness(d.knee_warmest_c))
         over_v = d.series_ohm * np.exp(d.series_activation_k * coldness) * current_a
         over_v += np.exp(d.polarisation_activation_k * coldness) * polarisation_v
-        over_v += np.exp(d.empty_knee_activation_k * coldness) * empty_knee_v
+        over_v += np.exp(d.empty_knee_activation_k * knee_coldness) * empty_knee_v
+        transfer_ohm = d.transfer_ohm * np.exp(d.transfer_activation_k * coldness)
+        over_v += cell.THERMAL_V * np.arcsinh(transfer_ohm * current_a / cell.THERMAL_V)
         rise_c = np.maximum(current_a * np.clip(over_v, -3, 3), 0) / d.cooling_w_per_k
         target_c = trial.ambient_c - trial.start_c + rise_c
         temperature_c = trial.start_c + _lag(trial, d.heat_capacity_j_per_k / d.cooling_w_per_k, target_c)
-    depletion = d.depletion_percent_per_a / 100 * np.exp(d.depletion_activation_k * coldness)
-    surface = soc + depletion * np.minimum(depleting_a, 0)
+    depletion = d.depletion_percent_per_a * np.exp(d.depletion_activation_k * knee_coldness)
+    filled = d.filling_percent_per_a * np.maximum(surface_a, 0)
+    surface = soc + (depletion * np.minimum(depleting_a, 0) + filled) / 100
     below, above = np.diff(open_v)[[0, -1]] / np.diff(SOC)[[0, -1]]
     rest_v = np.interp(surface, SOC, open_v) + below * np.minimum(surface, 0) + above * np.maximum(surface - 1, 0)
     rest_v += trial.hysteresis(d.hysteresis_width_percent) * np.interp(surface, SOC, gap_v)
@@ -85,7 +92,8 @@ def replay(trial: Trial, model: CellModel) -> tuple[Floats, Floats]:
     one = Cell(float(trial.soc[0]), trial.capacity_ah, trial.start_c)
     string = String(model, trial.capacity_ah, [one])
     rows = []
-    for current_a, step_s in zip(trial.log.current_a.tolist(), trial.step_s.tolist(), strict=True):
+    for current_a, step_s, soc in np.c_[trial.log.current_a, trial.step_s, trial.soc].tolist():
+        one.soc = soc - current_a * step_s / 3600 / trial.capacity_ah
         string.step(current_a, step_s, trial.ambient_c)
         rows.append((string.voltages_v[0], one.temperature_c))
     voltage_v, temperature_c = np.array(rows).T

@@ -13,6 +13,7 @@ from bmsnode.fit.response import Trial, respond
 from bmsnode.pack.model import CellModel, Dynamics
 
 MAX_STEPS = 40
+_NEAR_CUT_OFF_V = 0.01
 # A first guess, the least and the most for a 1 Ah cell, and the power of the capacity that scales them.
 _PARAMETERS = {
     "series_ohm": (0.04, 0.001, 2, -1),
@@ -28,18 +29,27 @@ _PARAMETERS = {
     "depletion_percent_per_a": (3, 0.01, 50, -1),
     "depletion_s": (1000, 50, 5000, 0),
     "hysteresis_width_percent": (5, 0.5, 50, 0),
-    "series_activation_k": (3000, 100, 7000, 0),
+    "series_activation_k": (1500, 100, 7000, 0),
     "polarisation_activation_k": (3500, 100, 7000, 0),
     "empty_knee_activation_k": (6000, 100, 11_000, 0),
     "depletion_activation_k": (3000, 100, 9000, 0),
     "heat_capacity_j_per_k": (30, 3, 300, 1),
     "cooling_w_per_k": (0.05, 0.002, 2, 1),
+    "transfer_ohm": (0.02, 0.0005, 2, -1),
+    "transfer_activation_k": (6000, 100, 11_000, 0),
+    "filling_percent_per_a": (3, 0.01, 50, -1),
+    "knee_shift_percent_per_a": (1, 0.01, 50, -1),
+    "surface_s": (30, 2, 3000, 0),
+    "knee_warmest_c": (30, 20, 35, 0),  # the cold's steep law, carried on upward, would do away with the knee
+    "knee_s": (10, 0.5, 300, 0),
     "hysteresis_share": (0.9, 0.05, 1.2, 0),  # of the gap between the slow curves
 }
 # What counts as much as 1 mV RMS between 10 and 90 % at room temperature.
 _HEAT_K = 0.1
 _GUESS_LOG_RATIO = 1.6  # keeps what the logs say nothing about near its guess
 _KNEE_MV = 2.0
+_HELD_MV = 12.0
+_CUT_OFF_MV = 15.0
 _ENDS_MV = 6.0
 _OUTLIER_MV = 50.0  # outside 10 to 90 %, a little error in SOC is a large one in volts
 
@@ -68,6 +78,7 @@ def solve(test: SlowTest, trials: Sequence[Trial], credit: str, progress: Callab
     values, open_v, gap_v = unpack(found.x)
     return CellModel.model_validate(
         {
+            "format": 2,
             "credit": credit,
             "capacity_ah": _short(test.capacity_ah, 5),
             "dynamics": {name: _short(value, 4) for name, value in values.items()},
@@ -92,13 +103,19 @@ def _misfit(trial: Trial, test: SlowTest, voltage_v: Floats, temperature_c: Floa
     ends_mv = _OUTLIER_MV * np.arcsinh(error_mv / _OUTLIER_MV) / _ENDS_MV
     # Errors grow with resistance in the cold, and would otherwise drown out the rest.
     weight = np.interp(trial.ambient_c, [-15, -5, 5], [0.15, 0.5, 1])
-    parts = [error_mv[trial.middle], ends_mv[~trial.middle]]
+    # Some drive cycles cover only the top, and are all that tells of short pulses.
+    counted = trial.middle if trial.middle.mean() > 0.3 or trial.soc.min() < 0.5 else trial.soc < 0.99
+    parts = [error_mv[counted], ends_mv[~counted]]
     if trial.log.measures_heat and trial.capacity_ah == test.capacity_ah:  # another cell sat in another rig
         parts.append((temperature_c - trial.log.temperature_c) / _HEAT_K)
     parts = [part * weight / np.sqrt(max(len(part), len(error_mv) / 10)) for part in parts]
-    # Protection trips at the moment that a charge reaches its limit, so the model must get there too.
+    # Protection trips at the moment that a cell reaches its limit, so the model must get there too.
     if row := knee_row(trial, charge_limit_v(test), rising=True):
         parts.append(np.array([(error_mv[row] - 5 * _KNEE_MV) / _KNEE_MV]))
+        held = error_mv[row:][trial.log.current_a[row:] > 0]  # at constant voltage
+        parts.append(held / _HELD_MV / np.sqrt(len(held) or 1))
+    if row := knee_row(trial, test.lowest_v + _NEAR_CUT_OFF_V, rising=False):
+        parts.append(np.array([weight * (error_mv[row] + 2 * _CUT_OFF_MV) / _CUT_OFF_MV]))
     return np.concatenate(parts)
 
 

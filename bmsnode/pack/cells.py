@@ -42,26 +42,47 @@ class String:
 
     def rest(self) -> None:
         """As after a charge and a long wait."""
-        self.current_a = self._fast_a = self._slow_a = self._depleting_a = 0.0
+        self.current_a = self._fast_a = self._slow_a = self._knee_a = self._depleting_a = self._surface_a = 0.0
         self._hysteresis = 1.0
         self.refresh()
 
     def refresh(self) -> None:
         """Takes in changes made to the cells from outside."""
-        for cell in self.cells:
-            self._follow_temperature(cell)
+        self._follow_temperatures()
         self.step(self.current_a, 0.0, 0.0)
 
     def series_ohm(self) -> float:
-        return sum(cell.series_ohm for cell in self.cells) * self._scale
+        """What acts at once, for a small current."""
+        transfer_ohm = self._model.dynamics.transfer_v(1e-9, self._temperature_c) / 1e-9
+        return sum(cell.series_ohm + transfer_ohm * cell.resistance_factor for cell in self.cells) * self._scale
 
     def stiffest_ohm(self, step_s: float) -> float:
         """An upper bound on volts gained in one step for each further amp: what keeps a charger stable."""
         dynamics = self._model.dynamics
+        if dynamics.knee_s:
+            return self.step_ohm(step_s)
         fast_ohm = (dynamics.fast_charge_ohm + dynamics.full_knee_ohm) * min(1, step_s / dynamics.fast_s)
         slow_ohm = dynamics.slow_ohm * min(1, step_s / dynamics.slow_s)
         factors = sum(cell.polarisation_factor for cell in self.cells)
         return self.series_ohm() + (fast_ohm + slow_ohm) * factors * self._scale
+
+    def step_ohm(self, step_s: float) -> float:
+        """The same for either direction, with the knees as steep as they are at the present charge."""
+        d, ohm = self._model.dynamics, 0.0
+        pairs_ohm = max(d.fast_charge_ohm, d.fast_discharge_ohm) * min(1, step_s / d.fast_s)
+        pairs_ohm += d.slow_ohm * min(1, step_s / d.slow_s)
+        knee_share, segments = min(1, step_s / (d.knee_s or d.fast_s)), self._model.curve.segments
+        filled = max(self._surface_a, 0.0) * d.filling_percent_per_a / 100
+        fills_per_a = d.filling_percent_per_a / 100 * min(1, step_s / d.surface_s)
+        for cell in self.cells:
+            full_ohm = d.full_knee_ohm / (1 + max(0, 1 - cell.soc) * 100 / d.full_knee_percent) ** 2
+            empty_ohm = d.empty_knee_ohm / (1 + max(0, cell.soc - self._empty_soc()) * 100 / d.empty_knee_percent) ** 2
+            ohm += cell.polarisation_factor * pairs_ohm
+            ohm += knee_share * max(full_ohm * cell.polarisation_factor, empty_ohm * cell.empty_knee_factor)
+            index = max(0, min(CURVE_STEPS - 1, int((cell.soc + filled) * CURVE_STEPS)))
+            rise_v = CURVE_STEPS * max(segment[1] for segment in segments[index : index + 3])
+            ohm += rise_v * (step_s / 3600 / cell.capacity_ah / self._scale + fills_per_a)
+        return self.series_ohm() + ohm * self._scale
 
     def step(self, current_a: float, step_s: float, ambient_c: float) -> None:
         dynamics, segments = self._model.dynamics, self._model.curve.segments
@@ -69,19 +90,23 @@ class String:
         step_h = step_s / 3600
         self._fast_a += (own_a - self._fast_a) * -math.expm1(-step_s / dynamics.fast_s)
         self._slow_a += (own_a - self._slow_a) * -math.expm1(-step_s / dynamics.slow_s)
+        self._knee_a += (own_a - self._knee_a) * -math.expm1(-step_s / (dynamics.knee_s or dynamics.fast_s))
+        self._surface_a += (own_a - self._surface_a) * -math.expm1(-step_s / dynamics.surface_s)
         self._depleting_a += (own_a - self._depleting_a) * -math.expm1(-step_s / dynamics.depletion_s)
         swing = 200 * own_a * step_h / self._model.capacity_ah / dynamics.hysteresis_width_percent
         hysteresis = self._hysteresis = max(-1.0, min(1.0, self._hysteresis + swing))
 
-        if filling := self._fast_a > 0:
-            fast_ohm, knee_ohm = dynamics.fast_charge_ohm, dynamics.full_knee_ohm
-            end, sharpness = 1.0, -100 / dynamics.full_knee_percent
+        if filling := self._knee_a > 0:
+            knee_ohm, end, sharpness = dynamics.full_knee_ohm, 1.0, -100 / dynamics.full_knee_percent
         else:
-            fast_ohm, knee_ohm = dynamics.fast_discharge_ohm, dynamics.empty_knee_ohm
-            end, sharpness = 0.0, 100 / dynamics.empty_knee_percent
+            knee_ohm, end, sharpness = dynamics.empty_knee_ohm, self._empty_soc(), 100 / dynamics.empty_knee_percent
+        fast_ohm = dynamics.fast_charge_ohm if self._fast_a > 0 else dynamics.fast_discharge_ohm
         pairs_v = fast_ohm * self._fast_a + dynamics.slow_ohm * self._slow_a
-        knee_v = knee_ohm * self._fast_a
-        depleting_a = min(self._depleting_a, 0.0)
+        knee_v, transfer_v = knee_ohm * self._knee_a, dynamics.transfer_v(own_a, self._temperature_c)
+        depleting_a, filled = (
+            min(self._depleting_a, 0.0),
+            max(self._surface_a, 0.0) * dynamics.filling_percent_per_a / 100,
+        )
         charge_as = own_a * step_s
         steps, top = float(CURVE_STEPS), segments[-1]
 
@@ -91,8 +116,8 @@ class String:
             distance = 1.0 + (soc - end) * sharpness
             over_v = knee_v * (cell.polarisation_factor if filling else cell.empty_knee_factor)
             over_v = over_v / (distance * distance) if distance > 1.0 else over_v
-            over_v += cell.series_ohm * own_a + cell.polarisation_factor * pairs_v
-            position = (soc + cell.depletion_per_a * depleting_a) * steps
+            over_v += cell.series_ohm * own_a + cell.polarisation_factor * pairs_v + cell.resistance_factor * transfer_v
+            position = (soc + cell.depletion_per_a * depleting_a + filled) * steps
             if 0.0 <= position < steps:
                 index = int(position)
                 open_v, open_rise_v, gap_v, gap_rise_v = segments[index]
@@ -113,6 +138,10 @@ class String:
         if self._heat_s >= HEAT_STEP_S:
             self._exchange_heat(ambient_c)
 
+    def _empty_soc(self) -> float:
+        """Where the empty knee is at its steepest, which is earlier under load."""
+        return -self._model.dynamics.knee_shift_percent_per_a / 100 * min(self._surface_a, 0.0)
+
     def _exchange_heat(self, ambient_c: float) -> None:
         dynamics = self._model.dynamics
         kelvin_per_j = 1 / (self._heat_s * dynamics.cooling_w_per_k)
@@ -124,13 +153,15 @@ class String:
             cell.temperature_c += (ambient_c + rise_c - cell.temperature_c) * share
             if not lowest <= cell.soc <= highest:
                 cell.soc = max(lowest, min(highest, cell.soc))
-            self._follow_temperature(cell)
+        self._follow_temperatures()
         self._heat_s = 0.0
 
-    def _follow_temperature(self, cell: Cell) -> None:
+    def _follow_temperatures(self) -> None:
         dynamics = self._model.dynamics
-        series, polarisation, empty_knee, depletion = arrhenius(dynamics, cell.temperature_c)
-        cell.series_ohm = dynamics.series_ohm * series * cell.resistance_factor
-        cell.polarisation_factor = polarisation * cell.resistance_factor
-        cell.empty_knee_factor = empty_knee * cell.resistance_factor
-        cell.depletion_per_a = dynamics.depletion_percent_per_a / 100 * depletion
+        self._temperature_c = sum(cell.temperature_c for cell in self.cells) / len(self.cells)
+        for cell in self.cells:
+            series, polarisation, empty_knee, depletion = arrhenius(dynamics, cell.temperature_c)
+            cell.series_ohm = dynamics.series_ohm * series * cell.resistance_factor
+            cell.polarisation_factor = polarisation * cell.resistance_factor
+            cell.empty_knee_factor = empty_knee * cell.resistance_factor
+            cell.depletion_per_a = dynamics.depletion_percent_per_a / 100 * depletion

@@ -28,8 +28,9 @@ class Pack:
         self.health = 1.0
         self.asked_a = 0.0
         self.asked_w: float | None = None
+        self.peak: float | None = None  # within this tick, in the unit of what is asked, which is the tick's mean
         self.ceiling_v: float | None = None
-        self.load_shorted = self.welded = False
+        self.load_shorted = self.welded = self.is_on_the_link = False
         self.link_v = 0.0  # on the load's side of the contactor
         self.cells = [
             Cell(
@@ -78,9 +79,10 @@ class Pack:
     def set_resistance(self, index: int, factor: float) -> None:
         self.cells[index].resistance_factor = self._as_built[index][1] * factor
 
-    def would_flow_a(self, charge_fet: bool, discharge_fet: bool) -> float:
-        """The current of the next step. An open FET blocks its own direction only."""
-        current_a = self.asked_a if self.asked_w is None else self._current_for_power_a(self.asked_w)
+    def would_flow_a(self, charge_fet: bool, discharge_fet: bool, peak: float | None = None) -> float:
+        """The current of the next step, or at a `peak` in it. An open FET blocks its own direction only."""
+        asked = peak if peak is not None else self.asked_a if self.asked_w is None else self.asked_w
+        current_a = asked if self.asked_w is None else self._current_for_power_a(asked)
         if not (charge_fet if current_a > 0 else discharge_fet):
             return 0.0
         if current_a > 0 and self.ceiling_v is not None:
@@ -88,13 +90,17 @@ class Pack:
             return max(0.0, min(current_a, self.string.current_a + headroom_v / self.string.stiffest_ohm(TICK_S)))
         return current_a
 
-    def step(self, current_a: float, bleeding: list[int], precharging: bool, connected: bool) -> None:
+    def step(
+        self, current_a: float, bleeding: list[int], precharging: bool, connected: bool, held_v: float | None
+    ) -> None:
+        """`held_v` is the link's voltage if another pack holds it up."""
         string = self.string
         for index in bleeding:
             cell = self.cells[index]
             cell.soc -= string.voltages_v[index] / BLEED_OHM * TICK_S / 3600 / cell.capacity_ah
         string.step(current_a, TICK_S, self.ambient_c)
-        if connected or self.welded:
+        self.is_on_the_link = connected or self.welded
+        if self.is_on_the_link:
             self.link_v = sum(string.voltages_v)
         elif self.load_shorted:
             self.link_v = 0.0
@@ -102,7 +108,7 @@ class Pack:
             share = -math.expm1(-TICK_S / (PRECHARGE_OHM * LOAD_F))
             self.link_v += (sum(string.voltages_v) - self.link_v) * share
         else:
-            self.link_v *= math.exp(-TICK_S / LINK_DECAY_S)
+            self.link_v = held_v or self.link_v * math.exp(-TICK_S / LINK_DECAY_S)
 
     def _current_for_power_a(self, power_w: float) -> float:
         """Solves P = I (E + I R). A load beyond the pack's greatest power gets that power."""

@@ -2,13 +2,14 @@
 
 import math
 from bisect import bisect_left
+from collections.abc import Callable
 from functools import cached_property
 from itertools import pairwise
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from bmsnode.schema import Format, Section
+from bmsnode.schema import Section
 
 KELVIN = 273.15
 REFERENCE_K = 25 + KELVIN
@@ -16,6 +17,7 @@ REFERENCE_K = 25 + KELVIN
 COLDEST_C, HOTTEST_C = -25.0, 60.0
 FLOOR_V, CEILING_V = 0.0, 5.0
 CURVE_STEPS = 1000
+THERMAL_V = 0.0514  # 2RT/F, the scale of the Butler-Volmer law
 
 Ohm = Annotated[float, Field(ge=0, le=1000)]
 Seconds = Annotated[float, Field(ge=0.01, le=1e6)]
@@ -45,6 +47,19 @@ class Dynamics(Section):
     depletion_activation_k: Activation
     heat_capacity_j_per_k: Annotated[float, Field(ge=1e-3, le=1e7)]
     cooling_w_per_k: Annotated[float, Field(ge=1e-6, le=1e4)]
+    # Format 1 lacks these, and their defaults leave its model as it is.
+    transfer_ohm: Ohm = 0
+    transfer_activation_k: Activation = 0
+    filling_percent_per_a: Annotated[float, Field(ge=0, le=1e6)] = 0
+    knee_shift_percent_per_a: Annotated[float, Field(ge=0, le=1e6)] = 0
+    surface_s: Seconds = 1
+    knee_warmest_c: Annotated[float, Field(ge=COLDEST_C, le=HOTTEST_C)] = HOTTEST_C
+    knee_s: Seconds | None = None  # None: as fast_s
+
+    def transfer_v(self, current_a: float, temperature_c: float) -> float:
+        """The cost of moving charge into the electrode, which grows ever more slowly with the current."""
+        ohm = self.transfer_ohm * math.exp(self.transfer_activation_k * coldness(temperature_c))
+        return THERMAL_V * math.asinh(ohm * current_a / THERMAL_V)
 
 
 class Curve(Section):
@@ -84,35 +99,41 @@ class Curve(Section):
 
 
 class CellModel(Section):
-    format: Format = 1
+    format: Annotated[Literal[1, 2], Field(description="Version of the file format")] = 1
     credit: str = ""
     capacity_ah: float = Field(ge=0.001, le=100_000)
     dynamics: Dynamics
     curve: Curve
     defaults: dict[str, Any] = Field(default={}, description="Configuration that suits this chemistry")
 
-    def settled_soc_percent(self, voltage_v: float, c_rate: float, temperature_c: float, after_charge: bool) -> float:
-        """The SOC at which a cell shows this voltage, once it has carried this current for a long time."""
+    def settled_v(self, c_rate: float, temperature_c: float, after_charge: bool) -> Callable[[float], float]:
+        """The voltage at each SOC in percent, of a cell that has carried this current for a long time."""
         dynamics, curve, current_a = self.dynamics, self.curve, c_rate * self.capacity_ah
         series, polarisation, empty_knee, depletion = arrhenius(dynamics, temperature_c)
         fast_ohm = dynamics.fast_charge_ohm if current_a > 0 else dynamics.fast_discharge_ohm
         ohm = dynamics.series_ohm * series + (fast_ohm + dynamics.slow_ohm) * polarisation
+        transfer_v = dynamics.transfer_v(current_a, temperature_c)
 
-        def settled_v(step: int) -> float:
-            percent = surface = step * 100 / CURVE_STEPS
+        def at(percent: float) -> float:
             if current_a > 0:
-                knee_ohm = (
-                    polarisation * dynamics.full_knee_ohm / (1 + (100 - percent) / dynamics.full_knee_percent) ** 2
-                )
+                distance = 1 + (100 - percent) / dynamics.full_knee_percent
+                knee_ohm = polarisation * dynamics.full_knee_ohm / distance**2
+                surface = percent + current_a * dynamics.filling_percent_per_a
             else:
-                knee_ohm = empty_knee * dynamics.empty_knee_ohm / (1 + percent / dynamics.empty_knee_percent) ** 2
-                surface += current_a * dynamics.depletion_percent_per_a * depletion
+                left = max(0, percent + current_a * dynamics.knee_shift_percent_per_a)
+                knee_ohm = empty_knee * dynamics.empty_knee_ohm / (1 + left / dynamics.empty_knee_percent) ** 2
+                surface = percent + current_a * dynamics.depletion_percent_per_a * depletion
             open_v, gap_v = (
                 interpolate(surface, curve.soc_percent, v) for v in (curve.open_circuit_v, curve.hysteresis_v)
             )
-            return open_v + (gap_v if after_charge else -gap_v) + current_a * (ohm + knee_ohm)
+            return open_v + (gap_v if after_charge else -gap_v) + current_a * (ohm + knee_ohm) + transfer_v
 
-        return bisect_left(range(CURVE_STEPS), voltage_v, key=settled_v) * 100 / CURVE_STEPS
+        return at
+
+    def settled_soc_percent(self, voltage_v: float, c_rate: float, temperature_c: float, after_charge: bool) -> float:
+        """The SOC at which such a cell shows this voltage."""
+        at = self.settled_v(c_rate, temperature_c, after_charge)
+        return bisect_left(range(CURVE_STEPS), voltage_v, key=lambda n: at(n * 100 / CURVE_STEPS)) * 100 / CURVE_STEPS
 
 
 def interpolate(x: float, xs: list[float], ys: list[float]) -> float:
@@ -124,13 +145,18 @@ def interpolate(x: float, xs: list[float], ys: list[float]) -> float:
     return ys[above - 1] + share * (ys[above] - ys[above - 1])
 
 
+def coldness(temperature_c: float) -> float:
+    held_c = COLDEST_C if temperature_c < COLDEST_C else min(temperature_c, HOTTEST_C)
+    return 1 / (held_c + KELVIN) - 1 / REFERENCE_K
+
+
 def arrhenius(dynamics: Dynamics, temperature_c: float) -> tuple[float, float, float, float]:
     """How much larger than at 25 °C are the series resistance, the polarisation, the empty knee and the depletion."""
-    held_c = COLDEST_C if temperature_c < COLDEST_C else min(temperature_c, HOTTEST_C)
-    coldness = 1 / (held_c + KELVIN) - 1 / REFERENCE_K
+    per_k = coldness(temperature_c)
+    knee_per_k = per_k if temperature_c <= dynamics.knee_warmest_c else coldness(dynamics.knee_warmest_c)
     return (
-        math.exp(dynamics.series_activation_k * coldness),
-        math.exp(dynamics.polarisation_activation_k * coldness),
-        math.exp(dynamics.empty_knee_activation_k * coldness),
-        math.exp(dynamics.depletion_activation_k * coldness),
+        math.exp(dynamics.series_activation_k * per_k),
+        math.exp(dynamics.polarisation_activation_k * per_k),
+        math.exp(dynamics.empty_knee_activation_k * knee_per_k),
+        math.exp(dynamics.depletion_activation_k * knee_per_k),
     )

@@ -9,7 +9,7 @@ MAX_CELLS = 512
 class PackSettings(Section):
     cells: int = Field(default=24, ge=1, le=MAX_CELLS, description="In series: 1 to 512")
     capacity_ah: float = Field(default=50, ge=0.01, le=100_000, description="In a slow discharge")
-    cell: str = Field(default="lfp", description="lfp, nca, or a file from `bmsnode fit`")
+    cell: str = Field(default="lfp", description="lfp, nca, nmc, or a file from `bmsnode fit`")
     soc_percent: float = Field(default=60, ge=0, le=100, description="At power-on, rested after a charge")
     ambient_c: float = Field(
         default=25, ge=AMBIENT_RANGE_C[0], le=AMBIENT_RANGE_C[1], description="Also the cells, at power-on"
@@ -17,3 +17,11 @@ class PackSettings(Section):
     spread: float = Field(default=1, ge=0, le=20, description="Multiplier; 0 gives identical cells")
     noise: float = Field(default=1, ge=0, le=100, description="Multiplier; 0 gives exact readings")
     sensors: int | None = Field(default=None, ge=1, description="Thermistors; null: one for each chip of six cells")
+    resistance_mohm: float | None = Field(
+        default=None,
+        ge=0.001,
+        le=10_000,
+        description="One cell's, over 10 s at 25 °C and half charge; null: as measured",
+    )
+    heat_capacity_j_per_k: float | None = Field(default=None, ge=0.1, le=1e7, description="Of one cell: about 1 a gram")
+    cooling_w_per_k: float | None = Field(default=None, ge=1e-4, le=1e4, description="Of one cell, as installed")

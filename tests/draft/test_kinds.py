@@ -66,6 +66,9 @@ def drafted(cli, write):
         ("BattAmps u16 0.1 A", "round(current_a / 0.1) % 65536 * 0.1"),
         ("BattAmps u8 1 A", "abs(current_a)"),
         ("BattAmps s16 0.1 A | + is discharge", "-current_a"),
+        ("BattAmps s16 0.1 A | Discharge is positive, charge is negative", "-current_a"),
+        ("BattAmps s16 0.1 A | Charge is positive, discharge is negative", "current_a"),
+        ("OverTemp u1 | 0 = fault, 1 = OK", "not fault.over_temperature"),
         ("CellUVWarning u1", "warning.cell_under_voltage"),
         ("OverTemp u2 |  | Unknown,Active,Inactive", "Active if fault.over_temperature else Inactive"),
         ("IsolationOk u1", "not fault.isolation"),
@@ -99,6 +102,7 @@ def drafted(cli, write):
                 "ErrorCount u8",
                 "FanFault u1",
                 "Errors u8",
+                "Fault_Counter u8",
                 "T u8",
                 "CRC u8",
             ]
@@ -176,6 +180,15 @@ def test_an_index_sweeps_the_cells(drafted, write, index, told):
     pages = [list(decoded([frame], write("own.dbc", DBC_HEAD + text)).values()) for frame in sim.run(0.4)]
     assert [page[0] for page in pages] == told
     assert [volts for page in pages for volts in page[1:]] == pytest.approx(list(sim.readings.cell_v))
+
+
+def test_an_index_within_a_module_and_a_last_page_that_is_part_filled(drafted):
+    profile = drafted(message(1, "Cells", "BMS", "Segment u8 1 - 1:5", "CellID u8 1 - 0:27", "CellVoltage u16 1 mV"))
+    assert profile["defaults"]["pack"]["cells"] == 140
+    signals = {"Segment": "(n - 1) // 28 + 1", "CellID": "(n - 1) % 28", "CellVoltage": "cell_v[n] * 1000"}
+    assert profile["send"]["Cells"]["signals"] == signals
+    pages = message(1, "Cells", "BMS", "Frame u8 1 - 1:6", *CELLS[:3])
+    assert drafted(pages, message(2, "Main", "BMS", "PackVoltage u16 0.1 V 40:58.4"))["defaults"]["pack"]["cells"] == 16
 
 
 def test_a_number_beside_a_temperature_is_its_sensors(drafted):

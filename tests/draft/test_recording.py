@@ -79,7 +79,8 @@ def test_dalys_counter_comes_back_from_its_replies(cli, write):
     ("name", "text", "said"),
     [
         ("a.log", "(1.0) can0 7FF#00\n", "no frame of any message"),
-        ("a.log", "(1.0) can0 321#00\nnot a frame at all\n", "cannot read on after 1 frames"),
+        ("a.log", "(1.0) can0 321#00\nnot a frame at all\n", "frame 2 cannot be read"),
+        ("a.log", "(1.0) can0 321#0", "frame 1 cannot be read"),
         ("a.asc", "", "no frames in it"),
         ("a.txt", "", "unknown log format"),
     ],

@@ -1,5 +1,7 @@
 import math
+from datetime import timedelta
 
+import openpyxl
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -12,7 +14,7 @@ CLEAN = "time_s,current_a\n0,-1.5\n2.5,20\n"
 
 
 def read(write, saved):
-    return {name: list(c) for name, c in Table(write("a.csv", saved), "time_s", ["current_a"]).columns.items()}
+    return {name: list(c) for name, c in Table(write("a.csv", saved), [["current_a"]]).columns.items()}
 
 
 @pytest.mark.parametrize(
@@ -44,6 +46,7 @@ def test_reads_the_same_however_it_was_saved(write, saved):
         (CLEAN + "#DIV/0!,3\n", "row 4: time_s is '#DIV/0!'"),
         ('time_s,current_a\n0,1\n"1,200",3\n', "row 3: .*ambiguous"),
         ("time_s;current_a\n0;1,5\n1.200;3\n", "row 3: .*ambiguous"),
+        ("Time (s),Current (furlongs)\n0,1\n", "in a unit that is not known"),
         ("t,i\n0,1\n", "no header with a column time_s"),
         ("time_s,current_a,Current_A\n0,1,2\n", "two columns"),
         ("time_s,current_a\n", "no rows"),
@@ -52,6 +55,57 @@ def test_reads_the_same_however_it_was_saved(write, saved):
 def test_a_mistake_gets_its_row(write, text, said):
     with pytest.raises(InputError, match=said):
         read(write, text)
+
+
+CYCLERS = {  # each holds 0 A at 3.3 V, then -2 A at 3.25 V an hour later, at 24 and 26 °C
+    "arbin": "Date_Time,Step_Time(s),Test_Time(s),Current(A),Voltage(V),dV/dt(V/s),Aux_Temperature_1(C),"
+    "Aux_Temperature_2(C)\n"
+    "1/2/2024 8:00,9,0,0,3.3,0,24,20\n1/2/2024 9:00,1,3600,-2,3.25,0,26,20",
+    "basytec": "~Result file\n~Start of Test: 1.2.2024\n~Time[s]\tt-Step[s]\tU[V]\tI[A]\tT1[°C]\n0\t5\t3,3\t0\t24\n"
+    "3600\t1\t3,25\t-2\t26",
+    "biologic": "Nb header lines : 5\nPotential control\nrec_type\tTime\tI\tEcell\nrec_value\t10\t1\t2\n"
+    "mode\ttime/s\tcontrol/V/mA\tEcell/V\tI/mA\tTemperature/°C\t\n3\t0.0E+000\t0\t3.3\t0\t24\n"
+    "1\t3.6E+003\t-2000\t3.25\t-2.0E+003\t26",
+    "bdf": "test_time_second,current_ampere,voltage_volt,ambient_temperature_celsius,surface_temperature_celsius\n"
+    "0,0,3.3,20,24\n3600,-2,3.25,20,26",
+    "digatron": "Program,Check\n\nTime Stamp,Step Time,Prog Time,Voltage,Current,Temperature\n,,,[V],[A],[C]\n"
+    "x,0:00:01.0,00:00:00.000,3.3,0,24\nx,0:00:01.0,01:00:00.000,3.25,-2,26",
+    "maccor": "Today's Date\t1/2/2024\nRec#\tTestTime\tStepTime\tAmp-hr\tAmps\tVolts\tState\tTemp 1\n"
+    "1\t  0d 00:00:0.00\t0\t0\t0\t3.3\tR\t24\n2\t  0d 01:00:0.00\t0\t2\t2\t3.25\tD\t26",
+    "neware": "Step Type,Time,Cumulative Time,Current(A),Voltage(V),T1(℃)\nRest,0:00:09,0:00:00,0,3.3,24\n"
+    "CC DChg,0:00:00,1:00:00,-2,3.25,26",
+    "novonix": "[Summary]\nCell: 4\n[Data]\n"
+    "Step Time (h),Run Time (h),Current (A),Potential (V),Temperature (°C),Circuit Temperature (°C)\n"
+    "1,0,0,3.3,24,40\n0,1,-2,3.25,26,40",
+    "pec": "Request Year:,2024\nStart Time:,8:00\n"
+    "Total Time (Seconds),Step Time (Seconds),Voltage (mV),Current (mA),Cell surface temperature (°F)\n"
+    "0,3,3300,0,75.2\n3600,1,3250,-2000,78.8",
+}
+HELD = {"time_s": [0, 3600], "current_a": [0, -2], "voltage_v": [3.3, 3.25], "temperature_c": [24, 26]}
+
+
+def assert_holds(path):
+    table = Table(path, [["current_a"], ["voltage_v"]], ["temperature_c"])
+    assert {name: pytest.approx(list(column)) for name, column in table.columns.items()} == HELD
+    return table
+
+
+@pytest.mark.parametrize("maker", CYCLERS)
+def test_each_cyclers_export_is_read_with_no_flags(write, maker):
+    assert_holds(write("a.txt", CYCLERS[maker].encode("cp1252" if maker == "basytec" else "utf-8")))
+
+
+def test_a_workbook_is_read_from_its_later_sheets_and_says_what_it_took(tmp_path, write):
+    book = openpyxl.Workbook()
+    book.active.append(["Channel", "Start time"])
+    for row in ([timedelta(0), 0, 3.3, 24], [timedelta(hours=1), -2000, 3.25, 26]):
+        sheet = book.create_sheet()
+        sheet.append(["Test_Time", "Current(mA)", "Voltage", "Aux_Temperature_1(C)"])
+        sheet.append(row)
+    book.save(tmp_path / "a.xlsx")
+    assert "current from 'Current(mA)', voltage from 'Voltage' in V" in assert_holds(tmp_path / "a.xlsx").describe()
+    with pytest.raises(InputError, match="cannot be read as a workbook"):
+        assert_holds(write("b.xlsx", CLEAN))
 
 
 @seeded(400)

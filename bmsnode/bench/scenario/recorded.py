@@ -1,12 +1,13 @@
 """The steps that follow a file: `play` of a table or of a CAN log, and `replay`. Time counts from its first row."""
 
 from array import array
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
 
 import can
 
+from bmsnode.bench.scenario.loads import Track, follow
 from bmsnode.bench.scenario.rig import Rig, Step
 from bmsnode.errors import InputError, unknown
 from bmsnode.expression import FAILURES, Expression
@@ -44,12 +45,11 @@ class PlayTable(Recorded):
             self._read()
 
     def _read(self) -> None:
-        self._table = table = Table(self.path, "time_s", ["current_a", "power_w", "ambient_c"])
-        table.require("current_a", "power_w")
+        self._table = table = Table(self.path, [("current_a", "power_w")], ["ambient_c"])
         self._times_s = table.columns["time_s"]
         self._inputs = {name: column for name, column in table.columns.items() if name != "time_s"}
         if self._times_s[-1] - self._times_s[0] > LONGEST_S:
-            raise table.error(-1, f"the file lasts over {LONGEST_S:g} s; is time_s in seconds?")
+            raise table.error(-1, f"the file lasts over {LONGEST_S:g} s; is its time in the unit that its header says?")
         self.longest_us = to_us(self._times_s[-1] - self._times_s[0])
 
     def check(self, node: Node) -> None:
@@ -61,16 +61,17 @@ class PlayTable(Recorded):
                     raise self._table.error(column.index(extreme), str(error)) from None
 
     def run(self, rig: Rig) -> Iterator[int]:
-        start_us = rig.node.now_us
-        rig.node.events.note("input", f"play {self.path.name}: {' and '.join(self._inputs)}")
-        for row, time_s in enumerate(self._times_s):
-            yield start_us + to_us(time_s - self._times_s[0])
-            rig.node.set({name: column[row] for name, column in self._inputs.items()}, quiet=True)
+        rig.node.events.note("input", f"play {self.path.name}: {self._table.describe()}")
+        times_us = array("q", (to_us(time_s - self._times_s[0]) for time_s in self._times_s))
+        yield from follow(
+            rig.node, {name: (times_us, column) for name, column in self._inputs.items()}, self.longest_us
+        )
 
 
 class _OfALog(Recorded):
     def __init__(self, place: Document) -> None:
         super().__init__(place)
+        self._file = place
         times_s = array("d")
         with place.blamed():
             for frame in read_log(self.path):
@@ -96,7 +97,7 @@ class PlayLog(_OfALog):
     def __init__(self, place: Document) -> None:
         super().__init__(place.at("file"))
         self._place = place.at("set")
-        self._changes: dict[Node, list[tuple[int, str, float]]] = {}
+        self._tracks: dict[Node, Mapping[str, Track]] = {}
 
     def check(self, node: Node) -> None:
         messages, addresses = node.blueprint.message_named, node.blueprint.address_named
@@ -104,7 +105,7 @@ class PlayLog(_OfALog):
         used = {name.partition(".")[0] for source in sources.values() for name in source.names}
         by_address = {addresses[name]: name for name in used}
         latest: dict[str, float] = {}
-        changes = self._changes[node] = []
+        tracks = {target: (array("q"), array("d")) for target in sources}
         for time_us, frame in self._frames():
             if (name := by_address.get(address_of(frame))) is None:
                 continue
@@ -118,10 +119,12 @@ class PlayLog(_OfALog):
             for target, source in sources.items():
                 with suppress(*FAILURES):
                     if fresh.keys() & source.names.keys():
-                        changes.append((time_us, target, source.evaluate(None, latest)))
-        for target in sources:
+                        tracks[target][1].append(source.evaluate(None, latest))
+                        tracks[target][0].append(time_us)
+        self._tracks[node] = tracks
+        for target, (_, values) in tracks.items():
             with self._place.at(target).blamed():
-                if not (values := [value for _, name, value in changes if name == target]):
+                if not values:
                     raise InputError(f"{self.path} has no frame that gives it; check the protocol and its IDs")
                 for extreme in (min(values), max(values)):
                     node.vocabulary.change(target, extreme)
@@ -130,6 +133,8 @@ class PlayLog(_OfALog):
         place, messages = self._place.at(target), node.blueprint.message_named
         with place.blamed():
             node.vocabulary.change(target, None)
+            if "." not in str(place.data):
+                raise InputError(f"use the log's signals, as in Pack.Current, not {place.data}")
             source = Expression(place.data, families=tuple(f"{name}." for name in messages) or (".",))
             for name in source.names or ["a number"]:
                 message, _, signal = name.partition(".")
@@ -140,16 +145,17 @@ class PlayLog(_OfALog):
         return source
 
     def run(self, rig: Rig) -> Iterator[int]:
-        start_us = rig.node.now_us
         rig.node.events.note("input", f"play {self.path.name}: {' and '.join(self._place.data)}")
-        for time_us, target, value in self._changes[rig.node]:
-            yield start_us + time_us
-            rig.node.set({target: value}, quiet=True)
-        yield start_us + self.longest_us
+        yield from follow(rig.node, self._tracks[rig.node], self.longest_us)
 
 
 class Replay(_OfALog):
     """Hands the node each frame, but for those with an ID that it sends itself."""
+
+    def check(self, node: Node) -> None:
+        own = set(node.sends.values())
+        if all(address_of(frame) in own for _, frame in self._frames()):
+            raise self._file.error(f"{self.path} has only IDs that the node sends itself; to follow them, use `play`")
 
     def run(self, rig: Rig) -> Iterator[int]:
         node, start_us = rig.node, rig.node.now_us

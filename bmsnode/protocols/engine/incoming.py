@@ -1,12 +1,12 @@
 """The `receive` half of a profile, bound to its DBC. Every mistake shows here, at load."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 from cantools.database import Message
 
 from bmsnode.errors import unknown
-from bmsnode.expression import Expression
+from bmsnode.expression import BUILT_IN_NAMES, Expression
 from bmsnode.files.document import Document
 from bmsnode.firmware.controller import check_command
 from bmsnode.protocols.database.catalogue import Catalogue
@@ -50,8 +50,11 @@ def bind(receive: Document, databases: Sequence[Catalogue], scope: Scope, sent: 
     return incoming
 
 
-def _rules(place: Document, message: Message, numbers: dict[str, int], scope: Scope, sent: Collection[str]) -> Incoming:
+def _rules(
+    place: Document, message: Message, numbers: Mapping[str, float], scope: Scope, sent: Collection[str]
+) -> Incoming:
     keys, signals = place.parse(Receive), [signal.name for signal in message.signals]
+    numbers = _value_names(message, {*BUILT_IN_NAMES, *signals, *scope.parameters, *scope.variables}) | dict(numbers)
     for name in keys.commands:
         with place.at("commands", name).blamed():
             check_command(name)
@@ -80,6 +83,15 @@ def _rules(place: Document, message: Message, numbers: dict[str, int], scope: Sc
         replies=[reply(place.at("reply", index), rule) for index, rule in enumerate(keys.reply)],
         timeout_us=round(keys.timeout_ms * MS_US) if keys.timeout_ms else None,
     )
+
+
+def _value_names(message: Message, taken: Collection[str]) -> dict[str, float]:
+    """Those of its value tables that have one meaning in it."""
+    meanings: dict[str, set[float]] = {}
+    for signal in message.signals:
+        for name, value in dbc.named_values(signal).items():
+            meanings.setdefault(name, set()).add(value)
+    return {name: min(values) for name, values in meanings.items() if len(values) == 1 and name not in taken}
 
 
 def _named(send: Document, sent: Collection[str]) -> list[str]:

@@ -18,6 +18,7 @@ from bmsnode.protocols.engine.memory import Memory, read_memory
 from bmsnode.protocols.engine.receiver import Receiver
 from bmsnode.protocols.engine.schedule import Outgoing, schedule
 from bmsnode.protocols.engine.scope import read_scope
+from bmsnode.protocols.engine.text import identity_key
 from bmsnode.protocols.engine.trials import trial_readings
 from bmsnode.protocols.service import Host, Service
 
@@ -47,9 +48,9 @@ class Plan:
         """Rules that may use this profile's names, and any further DBC."""
         return bind(receive, [*first, self._database], self.scope, self._sent)
 
-    def trial_variables(self) -> dict[str, Any]:
+    def trial_variables(self, identity: Mapping[str, str]) -> dict[str, Any]:
         """As at power-on."""
-        return self._memory.trials()
+        return self._memory.trials() | {identity_key(key): text for key, text in identity.items()}
 
     def speaks_first(self) -> bool:
         return any(message.trigger != "reply" and not self.awaits_a_frame(message) for message in self.outgoing)

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Literal
 
 from cantools.database import Signal
 
@@ -26,6 +26,7 @@ class Text:
         if signal.length % 8 or signal.is_float:
             raise place.error(f"text needs whole bytes, and {signal.name} has {signal.length} bits")
         self._signal, self._pad = signal, keys.pad
+        self._order: Literal["little", "big"] = "little" if signal.byte_order == "little_endian" else "big"
         self._skip = scope.whole(place.at("skip"), numbers)
         if self._skip < 0:
             raise place.at("skip").error(f"comes to {self._skip}; the first character is skip: 0")
@@ -42,5 +43,8 @@ class Text:
             text += literal
         width = self._signal.length // 8
         data = text[self._skip : self._skip + width].ljust(width, self._pad).encode("ascii", "replace")
-        order = "little" if self._signal.byte_order == "little_endian" else "big"
-        return int.from_bytes(data, order, signed=self._signal.is_signed)  # type: ignore[arg-type]
+        return int.from_bytes(data, self._order, signed=self._signal.is_signed)
+
+    def spelt(self, raw: int) -> str:
+        data = raw.to_bytes(self._signal.length // 8, self._order, signed=self._signal.is_signed)
+        return data.decode("ascii", "replace").rstrip("\0")

@@ -50,11 +50,13 @@ def test_replay_hands_over_each_frame_on_time_but_not_the_batterys_own(write):
         ("{play: {file: drive.log, set: {current_a: Charge.SOC}}}", "no frame that gives it"),
         ("{play: {file: drive.log, set: {soc_percent: Measurements.Current}}}", "must be a number from 0 to 100"),
         ("{replay: back.log}", "time runs backwards at frame 2"),
+        ("{replay: own.log}", "only IDs that the node sends"),
         ("{replay: none.log}", "no such file"),
     ],
 )
 def test_mistakes_show_before_the_run(write, step, said):
     write("drive.log", DRIVE)
+    write("own.log", "(1.0) can0 356#00\n")
     write("back.log", "(9.0) can0 123#00\n(1.0) can0 123#00\n")
     sim, scenario = playing(write, step)
     with pytest.raises(InputError, match=f"s.yaml:1: .*{said}"):

@@ -4,6 +4,7 @@ from xml.etree import ElementTree
 import can
 import pytest
 
+from bmsnode import Simulation
 from bmsnode.bench.reports.plot import MAX_BUCKETS, Plot
 from bmsnode.files import bundled
 from bmsnode.firmware.faults import RULES
@@ -69,6 +70,32 @@ def test_play_holds_each_row_until_the_next(cli, write):
     steps = "steps: [wait_s: 1, {repeat: 2, steps: [play: drive.csv]}]"
     rows = csv.DictReader(cli("simulate", write("deep/s.yaml", steps), "--csv", "-").stdout.splitlines())
     assert [round(float(row["power_w"]), -1) for row in rows] == [0] * 10 + ([-1000] * 20 + [500] * 10) * 2
+
+
+def square_wave(write, high_a, phase, start_s=1):
+    rows = "".join(f"{n / 200},{high_a * ((n + phase) % 2)}\n" for n in range(2000))
+    write("wave.csv", f"time_s,current_a\n{rows}10,0\n")
+    sim = Simulation({"pack": {"capacity_ah": 5}})
+    sim.play(write("s.yaml", f"steps: [wait_s: {start_s}, play: wave.csv, wait_s: 1]"))
+    return sim.readings
+
+
+@pytest.mark.parametrize("start_s", [1, 1.03])
+@pytest.mark.parametrize("phase", [0, 1])
+def test_play_conserves_the_charge_of_a_load_faster_than_the_tick(write, phase, start_s):
+    assert square_wave(write, -72, phase, start_s).soc_percent == pytest.approx(58, abs=0.001)
+
+
+def test_the_comparator_sees_its_peak(write):
+    assert square_wave(write, -120, 0).fault.over_current
+
+
+def test_play_takes_what_simulate_wrote(cli, write):
+    first = write("s.yaml", "steps: [wait_s: 1, set: {power_w: -900}, wait_s: 2]")
+    assert cli("simulate", first, "--csv", "run.csv").exit_code == 0
+    sim = Simulation()
+    sim.play(write("again.yaml", "steps: [play: run.csv, wait_s: 0.1]"))
+    assert sim.readings.power_w == pytest.approx(-900, abs=1)
 
 
 @pytest.mark.parametrize(
