@@ -27,7 +27,7 @@ def soak(seed, seconds):
     """Returns the states that it saw."""
     random = Random(seed)
     protocol = PROTOCOLS[seed % len(PROTOCOLS)]
-    pack = {"cells": random.choice([4, 5, 8, 13, 24]), "cell": random.choice(["lfp", "nca"])}
+    pack = {"cells": random.choice([1, 3, 7, 13, 24]), "cell": random.choice(["lfp", "nca", "nmc"])}
     sim = Simulation({"seed": seed, "protocol": protocol, "pack": pack})
     node, states = sim._network.nodes[0], set()
     for tick in range(round(seconds * 10)):

@@ -10,7 +10,7 @@ from bmsnode.draft.evidence import Evidence, Guess, Key
 from bmsnode.draft.series import CELL_V, SENSOR_C, Series
 from bmsnode.pack.settings import MAX_CELLS, PackSettings
 
-CELL_SPANS_V = {"lfp": (2.8, 3.6), "nca": (3.0, 4.2)}  # over which each is used
+CELL_SPANS_V = {"lfp": (2.8, 3.6), "nca": (3.0, 4.2), "nmc": (3.0, 4.2)}  # over which each is used
 USUAL_PACKS = (
     *((cells, "lfp") for cells in (1, 2, 4, 8, 12, 15, 16, 20, 24)),
     *((cells, "nca") for cells in (28, 32, 36, 48, 60, 72, 84, 96, 108, 144, 192, 240)),
@@ -99,6 +99,6 @@ def _chemistry(cell_voltages: Sequence[Evidence], text: str, measured: Measured)
     if measured.cell_v:
         return "nca" if measured.cell_v > 3.5 else "lfp"
     if bool(_LFP.search(text)) != bool(_LAYERED.search(text)):
-        return "lfp" if _LFP.search(text) else "nca"
+        return "lfp" if _LFP.search(text) else "nmc" if re.search("nmc|ncm|三元", text, re.IGNORECASE) else "nca"
     top_v = min((seen.top for seen in cell_voltages), default=math.inf)
     return "lfp" if 3.5 < top_v < 4.15 else "nca" if 4.15 <= top_v <= 4.4 else None

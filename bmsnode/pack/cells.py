@@ -9,7 +9,7 @@ currents here are those of one measured cell.
 import math
 from dataclasses import dataclass
 
-from bmsnode.pack.model import CEILING_V, CURVE_STEPS, FLOOR_V, CellModel, arrhenius
+from bmsnode.pack.model import CEILING_V, CURVE_STEPS, FLOOR_V, CellModel, arrhenius, transfer
 
 HEAT_STEP_S = 0.999  # temperature moves slowly, and its exponentials are the dearest part of a step
 SOC_RANGE = (-0.5, 1.5)
@@ -37,7 +37,7 @@ class String:
         self.voltages_v: list[float] = []
         self._model = model
         self._scale = model.capacity_ah / capacity_ah
-        self._heat_s = 0.0
+        self._heat_s, self._step_s = 0.0, -1.0
         self.rest()
 
     def rest(self) -> None:
@@ -53,8 +53,7 @@ class String:
 
     def series_ohm(self) -> float:
         """What acts at once, for a small current."""
-        transfer_ohm = self._model.dynamics.transfer_v(1e-9, self._temperature_c) / 1e-9
-        return sum(cell.series_ohm + transfer_ohm * cell.resistance_factor for cell in self.cells) * self._scale
+        return sum(cell.series_ohm + self._transfer_ohm * cell.resistance_factor for cell in self.cells) * self._scale
 
     def stiffest_ohm(self, step_s: float) -> float:
         """An upper bound on volts gained in one step for each further amp: what keeps a charger stable."""
@@ -88,11 +87,21 @@ class String:
         dynamics, segments = self._model.dynamics, self._model.curve.segments
         self.current_a, own_a = current_a, current_a * self._scale
         step_h = step_s / 3600
-        self._fast_a += (own_a - self._fast_a) * -math.expm1(-step_s / dynamics.fast_s)
-        self._slow_a += (own_a - self._slow_a) * -math.expm1(-step_s / dynamics.slow_s)
-        self._knee_a += (own_a - self._knee_a) * -math.expm1(-step_s / (dynamics.knee_s or dynamics.fast_s))
-        self._surface_a += (own_a - self._surface_a) * -math.expm1(-step_s / dynamics.surface_s)
-        self._depleting_a += (own_a - self._depleting_a) * -math.expm1(-step_s / dynamics.depletion_s)
+        if step_s != self._step_s:
+            lags_s = (
+                dynamics.fast_s,
+                dynamics.slow_s,
+                dynamics.knee_s or dynamics.fast_s,
+                dynamics.surface_s,
+                dynamics.depletion_s,
+            )
+            self._step_s, self._shares = step_s, [-math.expm1(-step_s / lag_s) for lag_s in lags_s]
+        fast, slow, knee, surface, depleting = self._shares
+        self._fast_a += (own_a - self._fast_a) * fast
+        self._slow_a += (own_a - self._slow_a) * slow
+        self._knee_a += (own_a - self._knee_a) * knee
+        self._surface_a += (own_a - self._surface_a) * surface
+        self._depleting_a += (own_a - self._depleting_a) * depleting
         swing = 200 * own_a * step_h / self._model.capacity_ah / dynamics.hysteresis_width_percent
         hysteresis = self._hysteresis = max(-1.0, min(1.0, self._hysteresis + swing))
 
@@ -102,7 +111,7 @@ class String:
             knee_ohm, end, sharpness = dynamics.empty_knee_ohm, self._empty_soc(), 100 / dynamics.empty_knee_percent
         fast_ohm = dynamics.fast_charge_ohm if self._fast_a > 0 else dynamics.fast_discharge_ohm
         pairs_v = fast_ohm * self._fast_a + dynamics.slow_ohm * self._slow_a
-        knee_v, transfer_v = knee_ohm * self._knee_a, dynamics.transfer_v(own_a, self._temperature_c)
+        knee_v, transfer_v = knee_ohm * self._knee_a, transfer(self._transfer_ohm, own_a)
         depleting_a, filled = (
             min(self._depleting_a, 0.0),
             max(self._surface_a, 0.0) * dynamics.filling_percent_per_a / 100,
@@ -158,7 +167,7 @@ class String:
 
     def _follow_temperatures(self) -> None:
         dynamics = self._model.dynamics
-        self._temperature_c = sum(cell.temperature_c for cell in self.cells) / len(self.cells)
+        self._transfer_ohm = dynamics.transfer_ohm_at(sum(cell.temperature_c for cell in self.cells) / len(self.cells))
         for cell in self.cells:
             series, polarisation, empty_knee, depletion = arrhenius(dynamics, cell.temperature_c)
             cell.series_ohm = dynamics.series_ohm * series * cell.resistance_factor

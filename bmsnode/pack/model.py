@@ -56,10 +56,8 @@ class Dynamics(Section):
     knee_warmest_c: Annotated[float, Field(ge=COLDEST_C, le=HOTTEST_C)] = HOTTEST_C
     knee_s: Seconds | None = None  # None: as fast_s
 
-    def transfer_v(self, current_a: float, temperature_c: float) -> float:
-        """The cost of moving charge into the electrode, which grows ever more slowly with the current."""
-        ohm = self.transfer_ohm * math.exp(self.transfer_activation_k * coldness(temperature_c))
-        return THERMAL_V * math.asinh(ohm * current_a / THERMAL_V)
+    def transfer_ohm_at(self, temperature_c: float) -> float:
+        return self.transfer_ohm * math.exp(self.transfer_activation_k * coldness(temperature_c))
 
 
 class Curve(Section):
@@ -112,7 +110,7 @@ class CellModel(Section):
         series, polarisation, empty_knee, depletion = arrhenius(dynamics, temperature_c)
         fast_ohm = dynamics.fast_charge_ohm if current_a > 0 else dynamics.fast_discharge_ohm
         ohm = dynamics.series_ohm * series + (fast_ohm + dynamics.slow_ohm) * polarisation
-        transfer_v = dynamics.transfer_v(current_a, temperature_c)
+        transfer_v = transfer(dynamics.transfer_ohm_at(temperature_c), current_a)
 
         def at(percent: float) -> float:
             if current_a > 0:
@@ -143,6 +141,11 @@ def interpolate(x: float, xs: list[float], ys: list[float]) -> float:
         return ys[0] if above == 0 else ys[-1]
     share = (x - xs[above - 1]) / (xs[above] - xs[above - 1])
     return ys[above - 1] + share * (ys[above] - ys[above - 1])
+
+
+def transfer(ohm: float, current_a: float) -> float:
+    """The volts that moving charge into the electrode costs, which grow ever more slowly with the current."""
+    return THERMAL_V * math.asinh(ohm * current_a / THERMAL_V)
 
 
 def coldness(temperature_c: float) -> float:

@@ -161,7 +161,7 @@ def test_only_the_traction_batterys_messages_are_sent(drafted, messages, sent):
         (["PackVoltage u12 0.125 V"], 96, "nca"),
         (["PackVoltage u16 0.1 V", "IsolationFault u1"], 96, "nca"),
         (["PackVoltage u16 0.1 V 500:850"], 192, "nca"),
-        (["PackVoltage u16 0.1 V | Of 3 NMC cells", *CELLS[:3]], 3, "nca"),
+        (["PackVoltage u16 0.1 V | Of 3 NMC cells", *CELLS[:3]], 3, "nmc"),
     ],
 )
 def test_the_pack_is_sized_from_the_file(drafted, signals, cells, cell):
