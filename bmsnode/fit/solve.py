@@ -40,7 +40,7 @@ _PARAMETERS = {
     "filling_percent_per_a": (3, 0.01, 50, -1),
     "knee_shift_percent_per_a": (1, 0.01, 50, -1),
     "surface_s": (30, 2, 3000, 0),
-    "knee_warmest_c": (30, 20, 42, 0),  # the cold's steep law, carried on upward, would do away with the knee
+    "knee_warmest_c": (30, 20, 60, 0),  # the cold's steep law, carried on upward, would do away with the knee
     "knee_s": (10, 0.5, 300, 0),
     "hysteresis_share": (0.9, 0.05, 1.2, 0),  # of the gap between the slow curves
 }
