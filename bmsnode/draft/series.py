@@ -183,7 +183,7 @@ def _is_an_index(seen: Evidence, or_a_module: bool = False) -> bool:
         is_plain
         and (bool(tags & {"index", "first"}) or (or_a_module and tags == {"module"}))
         and tags <= _OF_AN_INDEX
-        and ("module" not in tags or len(tags) == 2)
+        and ("module" not in tags or len(tags) <= 2)
     )
 
 
