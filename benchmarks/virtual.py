@@ -41,7 +41,7 @@ def speed(folder, scale):
 def large_dbc(folder, scale):
     signals = "".join(f' SG_ Signal_{n} : {8 * n}|8@1+ (1,0) [0|255] "" OTHER\n' for n in range(8))
     path = folder / "large.dbc"
-    path.write_text("".join(f"BO_ {1 << 31 | n} Message_{n}: 8 BMS\n{signals}\n" for n in range(76_000)))
+    path.write_text("".join(f"BO_ {1 << 31 | n} Message_{n}: 8 BMS\n{signals}\n" for n in range(68_000)))
     profile = folder / "large.yaml"
     profile.write_text("dbc: large.dbc\nsend: {Message_7: {period_ms: 100, signals: {Signal_0: soc_percent}}}")
     ours_s, ours_mib = _simulate(folder, 1, protocol=str(profile))
