@@ -12,7 +12,7 @@ from cantools.database.namedsignalvalue import NamedSignalValue
 from bmsnode.protocols.database.messages import MAX_PAGES
 
 NUMBER = r"[-+]?(?:\d{1,400}\.?\d*|\.\d+)(?:[eE][-+]?\d{1,4})?"
-SIGNAL = re.compile(r"//[^\n]*|(?<!\w)SG_\s+((?:[^S\"/]++|\"[^\"\n]*+\"|(?!(?<!\w)SG_\s|//).)*+)", re.DOTALL)
+SIGNAL = re.compile(r"//[^\n]*|(?<!\w)SG_\s+((?>(?:[^S\"/]++|\"[^\"\n]*+\"|(?!(?<!\w)SG_\s|//).)*))", re.DOTALL)
 _FIELDS = re.compile(
     rf"""(?P<name>[^\s:][^:\n]*?) (?:\s+ (?P<marker>M|m\d*M?))? \s*:\s*
     (?P<start>\d{{1,9}}) \s*\|\s* (?P<length>\d{{1,9}}) \s*@\s* (?P<order>\d) \s* (?P<sign>[-+]) \s*

@@ -8,12 +8,13 @@ _KEYWORD = (
     r"(?:VERSION|NS_|BS_|BU_|BO_|BO_TX_BU_|CM_|VAL_|VAL_TABLE_|EV_|EV_DATA_|ENVVAR_DATA_|SG_MUL_VAL_|SGTYPE_\w*"
     r"|BA_\w*_|BA_|SIG_VALTYPE_|SIG_GROUP_|SIG_TYPE_REF_|SIGTYPE_VALTYPE_|CAT_|CAT_DEF_|FILTER)(?!\w)"
 )
-_START = re.compile(rf"(?:[\s;]++|//[^\n]*+)*+({_KEYWORD})?")
+# A repeated group is atomic rather than possessive, which Python gets wrong before 3.11.5.
+_START = re.compile(rf"(?>(?:[\s;]++|//[^\n]*+)*)({_KEYWORD})?")
 _NEXT_LINE = re.compile(rf"^[ \t]*+(?={_KEYWORD})|\Z", re.MULTILINE)
-_TO_THE_NEXT_KEYWORD = re.compile(rf'(?:[^\w"/]++|(?!{_KEYWORD})\w++|"[^"\n]*+"|//[^\n]*+|["/])*+')
-_TO_ITS_SEMICOLON = re.compile(rf'(?:[^";\n]++|\n(?![ \t]*+{_KEYWORD})|"(?:[^"\\]++|\\"|\\)*+")*+;')
+_TO_THE_NEXT_KEYWORD = re.compile(rf'(?>(?:[^\w"/]++|(?!{_KEYWORD})\w++|"[^"\n]*+"|//[^\n]*+|["/])*)')
+_TO_ITS_SEMICOLON = re.compile(rf'(?>(?:[^";\n]++|\n(?![ \t]*+{_KEYWORD})|"(?>(?:[^"\\]++|\\"|\\)*)")*);')
 _BODIES = {  # any other ends with a semicolon
-    "NS_": re.compile(r"\s*+:?(?:\s*+[A-Z_]++(?![ \t]*+[:\d\"]))*+"),
+    "NS_": re.compile(r"\s*+:?(?>(?:\s*+[A-Z_]++(?![ \t]*+[:\d\"]))*)"),
     **dict.fromkeys(("VERSION", "BS_", "BU_", "BO_"), _TO_THE_NEXT_KEYWORD),
 }
 
