@@ -124,6 +124,7 @@ def test_configuration_comes_from_etc_and_a_bad_one_is_not_retried():
     sh("systemctl stop bmsnode@vcan0")
     assert unit("Result") == "success"
     sh("echo 'pak: 1' >> /etc/bmsnode/bmsnode.yaml; ! systemctl start bmsnode@vcan0")
+    sh("sed -i '/^pak: 1$/d' /etc/bmsnode/bmsnode.yaml")  # every instance reads that file
     assert (unit("ActiveState"), unit("ExecMainStatus")) == ("failed", "2")
 
 
@@ -141,7 +142,7 @@ def test_the_documented_drop_in_lets_a_serial_adapter_in():
             status = json.loads(sh("bmsnode status --json --control /run/bmsnode/usb/control.sock"))
             assert ("could not open port" in str(status["bus"]["trouble"])) != opens
     finally:
-        sh("systemctl stop bmsnode@usb")
+        sh(f"systemctl stop bmsnode@usb; rm -r '{path.parent}'; systemctl daemon-reload")
 
 
 def test_uninstall_leaves_only_the_users_files():
