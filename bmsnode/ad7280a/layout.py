@@ -20,8 +20,8 @@ class Layout:
         self.first_cell = [self.chip_of_cell.index(chip) for chip in range(self.chips)]
         self.chains = _by_chain(self.cells_on_chip)
         self.sensors = sensors or self.chips
-        self.chip_of_sensor = [(2 * n + 1) * self.chips // (2 * self.sensors) for n in range(self.sensors)]
-        self.sensors_on_chip = [self.chip_of_sensor.count(chip) for chip in range(self.chips)]
+        chip_of_sensor = [(2 * n + 1) * self.chips // (2 * self.sensors) for n in range(self.sensors)]
+        self.sensors_on_chip = [chip_of_sensor.count(chip) for chip in range(self.chips)]
         self.sensors_by_chain = _by_chain(self.sensors_on_chip)
 
     def sensed_cells(self) -> list[int]:

@@ -98,7 +98,7 @@ def _shown(signal: Signal, source: Source, raw: float) -> str:
 def _flaw(page: Page, signal: Signal, source: Source, values: list[_Value]) -> str:
     if not isinstance(source, Expression):
         return ""
-    low, high = sorted(raw * signal.scale + signal.offset for raw in dbc.raw_range(signal))
+    low, high = dbc.span(signal, dbc.raw_range(signal))
     escapes, slack = dbc.escapes(signal, source.fixed_results), abs(signal.scale) * (not signal.is_float)
     for wanted in (value.wanted for value in values if value.wanted is not None and value.wanted not in escapes):
         if not low - slack <= wanted <= high + slack:

@@ -20,10 +20,10 @@ from bmsnode.expression import Expression
 from bmsnode.protocols.database.catalogue import Catalogue, address
 from bmsnode.protocols.database.messages import Sound, layouts
 from bmsnode.protocols.engine import dbc
+from bmsnode.protocols.engine.keys import LONGEST_MS
 from bmsnode.protocols.engine.trials import trial_readings
 
 DEFAULT_PERIOD_MS = 100
-_LONGEST_PERIOD_MS = 86_400_000
 _AT_REST = (  # the roles whose usual value is known
     *(CELL_V, "cell_max_v", "cell_min_v", "voltage_v / cells", "cell_max_v - cell_min_v", "voltage_v", "link_v"),
     *(SENSOR_C, "temperature_max_c", "temperature_min_c", "temperature_avg_c", "soc_percent"),
@@ -44,8 +44,9 @@ class Battery:
 
 
 def battery_of(database: Catalogue, node: str | None, log: Recording | None) -> Battery:
-    left_out = [problem for message in database.values() if (problem := dbc.cannot_be_sent(message))]
-    sound = [message for message in database.values() if not dbc.cannot_be_sent(message)]
+    problems = {name: dbc.cannot_be_sent(message) for name, message in database.items()}
+    left_out = [problem for problem in problems.values() if problem]
+    sound = [database[name] for name, problem in problems.items() if not problem]
     if log and not (sound := [message for message in sound if address(message) in log.addresses]):
         raise InputError(f"{log.path} has no frame of any message of {database.path}; are they of the same bus?")
     evidence = gather(sound)
@@ -192,7 +193,7 @@ def _keep_apart(message: Sound, guesses: dict[Key, Guess]) -> None:
 def _period(message: Message, pages: int, log: Recording | None) -> tuple[float, str] | None:
     if log and (period_ms := log.period_ms(message)):
         return period_ms, "as in the log"
-    if 0 < (cycle_ms := message.cycle_time or 0) <= _LONGEST_PERIOD_MS:
+    if 0 < (cycle_ms := message.cycle_time or 0) <= LONGEST_MS:
         is_a_sweep = pages > 1 and cycle_ms > 1000 and cycle_ms % pages == 0
         return (cycle_ms // pages, f"{cycle_ms} ms is for all {pages} pages") if is_a_sweep else None
     if (told := _PERIOD.search(message.comment or "")) and int(told[1]):

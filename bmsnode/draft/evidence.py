@@ -78,11 +78,11 @@ class Evidence:
 
     @cached_property
     def bits_span(self) -> tuple[float, float]:
-        return _scaled(self.signal, dbc.bit_range(self.signal))
+        return dbc.span(self.signal, dbc.bit_range(self.signal))
 
     @cached_property
     def span(self) -> tuple[float, float]:
-        return _scaled(self.signal, dbc.raw_range(self.signal)) if self.trusts_range else self.bits_span
+        return dbc.span(self.signal, dbc.raw_range(self.signal)) if self.trusts_range else self.bits_span
 
     @property
     def is_bounded(self) -> bool:
@@ -113,11 +113,6 @@ def gather(messages: Sequence[Message]) -> list[Evidence]:
 
 def number(value: float) -> str:
     return f"{value:.10g}"
-
-
-def _scaled(signal: Signal, raws: tuple[float, float]) -> tuple[float, float]:
-    low, high = sorted(raw * signal.scale + signal.offset for raw in raws)
-    return low, high
 
 
 def _placeholder_range(signals: Sequence[Signal]) -> tuple[float | None, float | None] | None:

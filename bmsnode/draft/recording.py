@@ -17,9 +17,11 @@ from bmsnode.draft.flags import is_checksum
 from bmsnode.draft.series import CELL_V
 from bmsnode.draft.sizing import Measured
 from bmsnode.files.log import read_log
+from bmsnode.pack.settings import MAX_CELLS
 from bmsnode.protocols.address import address_of
 from bmsnode.protocols.database.catalogue import address
 from bmsnode.protocols.engine import dbc
+from bmsnode.protocols.engine.keys import LONGEST_MS
 
 MAX_FRAMES_EACH = 20_000  # of one ID; more would tell nothing new
 _LIVE_CELL_V = (1.5, 4.6)
@@ -52,7 +54,7 @@ class Recording:
             regular = [gap_ms for gap_ms in gaps_ms if abs(gap_ms - usual_ms) <= usual_ms / 2] or gaps_ms
             mean_ms = sum(regular) / len(regular)
         rounded_ms = float(f"{mean_ms:.2g}")
-        return max(1, min(86_400_000, rounded_ms if abs(rounded_ms - mean_ms) < 0.005 * mean_ms else round(mean_ms)))
+        return max(1, min(LONGEST_MS, rounded_ms if abs(rounded_ms - mean_ms) < 0.005 * mean_ms else round(mean_ms)))
 
     def values(self, seen: Evidence) -> list[float]:
         if seen.message.name not in self._values:
@@ -84,7 +86,7 @@ class Recording:
             if count and (not by_ratio or abs(count - by_ratio) < 0.03 * count + 0.5)
         ]
         cells = round(counted[0] if counted else by_ratio)
-        return Measured(cells if 1 <= cells <= 512 else None, cell_v, pack_v)
+        return Measured(cells if 1 <= cells <= MAX_CELLS else None, cell_v, pack_v)
 
     def positive_discharges(self, current: Evidence, voltage: Evidence) -> bool:
         """The voltage falls as a discharge grows. Both are in one message."""

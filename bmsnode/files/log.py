@@ -14,12 +14,12 @@ MAX_FRAMES = 5_000_000
 
 def is_log(path: Path) -> bool:
     """By its name. A .csv file may be either kind, and counts as a table."""
-    return _ending(path) in can.io.MESSAGE_READERS.keys() - {".csv"}
+    return log_ending(path) in can.io.MESSAGE_READERS.keys() - {".csv"}
 
 
 def read_log(path: Path) -> Iterator[can.Message]:
     """In the file's order, without error frames."""
-    if _ending(path) not in can.io.MESSAGE_READERS:
+    if log_ending(path) not in can.io.MESSAGE_READERS:
         raise InputError(
             f"{path}: unknown log format; end the name with one of {' '.join(sorted(can.io.MESSAGE_READERS))}"
         )
@@ -39,13 +39,16 @@ def read_log(path: Path) -> Iterator[can.Message]:
         raise InputError(f"{path}: {error.strerror or error}; check the file") from None
     except Exception:  # each reader raises its own kinds, in words that are no help
         remedy = (
-            "mend it, or cut the log there" if count else f"is it a {_ending(path)} log? `candump -l` writes a .log"
+            "mend it, or cut the log there" if count else f"is it a {log_ending(path)} log? `candump -l` writes a .log"
         )
         raise InputError(f"{path}: frame {count + 1} cannot be read; {remedy}") from None
     if not 0 < count <= MAX_FRAMES:
-        problem = f"over {MAX_FRAMES} frames; split it" if count else f"no frames in it; is it a {_ending(path)} log?"
+        problem = (
+            f"over {MAX_FRAMES} frames; split it" if count else f"no frames in it; is it a {log_ending(path)} log?"
+        )
         raise InputError(f"{path}: {problem}")
 
 
-def _ending(path: Path) -> str:
+def log_ending(path: Path) -> str:
+    """That which names its format, under any .gz."""
     return Path(path.name.lower().removesuffix(".gz")).suffix

@@ -71,11 +71,11 @@ class String:
         pairs_ohm = max(d.fast_charge_ohm, d.fast_discharge_ohm) * min(1, step_s / d.fast_s)
         pairs_ohm += d.slow_ohm * min(1, step_s / d.slow_s)
         knee_share, segments = min(1, step_s / (d.knee_s or d.fast_s)), self._model.curve.segments
-        filled = max(self._surface_a, 0.0) * d.filling_percent_per_a / 100
+        filled, empty_soc = self._filled_soc(), self._empty_soc()
         fills_per_a = d.filling_percent_per_a / 100 * min(1, step_s / d.surface_s)
         for cell in self.cells:
             full_ohm = d.full_knee_ohm / (1 + max(0, 1 - cell.soc) * 100 / d.full_knee_percent) ** 2
-            empty_ohm = d.empty_knee_ohm / (1 + max(0, cell.soc - self._empty_soc()) * 100 / d.empty_knee_percent) ** 2
+            empty_ohm = d.empty_knee_ohm / (1 + max(0, cell.soc - empty_soc) * 100 / d.empty_knee_percent) ** 2
             ohm += cell.polarisation_factor * pairs_ohm
             ohm += knee_share * max(full_ohm * cell.polarisation_factor, empty_ohm * cell.empty_knee_factor)
             index = max(0, min(CURVE_STEPS - 1, int((cell.soc + filled) * CURVE_STEPS)))
@@ -112,10 +112,7 @@ class String:
         fast_ohm = dynamics.fast_charge_ohm if self._fast_a > 0 else dynamics.fast_discharge_ohm
         pairs_v = fast_ohm * self._fast_a + dynamics.slow_ohm * self._slow_a
         knee_v, transfer_v = knee_ohm * self._knee_a, transfer(self._transfer_ohm, own_a)
-        depleting_a, filled = (
-            min(self._depleting_a, 0.0),
-            max(self._surface_a, 0.0) * dynamics.filling_percent_per_a / 100,
-        )
+        depleting_a, filled = min(self._depleting_a, 0.0), self._filled_soc()
         charge_as = own_a * step_s
         steps, top = float(CURVE_STEPS), segments[-1]
 
@@ -146,6 +143,10 @@ class String:
         self._heat_s += step_s
         if self._heat_s >= HEAT_STEP_S:
             self._exchange_heat(ambient_c)
+
+    def _filled_soc(self) -> float:
+        """How far the surface is ahead of the bulk, in a charge."""
+        return max(self._surface_a, 0.0) * self._model.dynamics.filling_percent_per_a / 100
 
     def _empty_soc(self) -> float:
         """Where the empty knee is at its steepest, which is earlier under load."""

@@ -111,7 +111,11 @@ class Pack:
             self.link_v = held_v or self.link_v * math.exp(-TICK_S / LINK_DECAY_S)
 
     def _current_for_power_a(self, power_w: float) -> float:
-        """Solves P = I (E + I R). A load beyond the pack's greatest power gets that power."""
         ohm = self.string.series_ohm()
-        source_v = max(0.0, sum(self.string.voltages_v) - self.string.current_a * ohm)
-        return (math.sqrt(max(0.0, source_v * source_v + 4 * ohm * power_w)) - source_v) / (2 * ohm)
+        return current_for_power_a(power_w, sum(self.string.voltages_v) - self.string.current_a * ohm, ohm)
+
+
+def current_for_power_a(power_w: float, source_v: float, ohm: float) -> float:
+    """Solves P = I (E + I R). A load beyond the source's greatest power gets that power."""
+    source_v = max(0.0, source_v)
+    return (math.sqrt(max(0.0, source_v * source_v + 4 * ohm * power_w)) - source_v) / (2 * ohm)

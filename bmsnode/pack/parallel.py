@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
-from bmsnode.pack.circuit import Pack
+from bmsnode.pack.circuit import Pack, current_for_power_a
 from bmsnode.ticks import TICK_S
 
 _HALVINGS = 60
@@ -74,10 +74,9 @@ def _branch(member: Member) -> _Branch:
 def _currents_a(branches: list[_Branch], asked_a: float, asked_w: float | None, ceiling_v: float | None) -> list[float]:
     asked = asked_a if asked_w is None else asked_w
     able = [branch for branch in branches if (branch.most_a if asked > 0 else branch.least_a)]
-    if asked_w is not None and able:  # as one source; a load beyond its greatest power gets that power
+    if asked_w is not None and able:  # as one source
         ohm = 1 / sum(1 / branch.ohm for branch in able)
-        source_v = max(0.0, ohm * sum(branch.source_v / branch.ohm for branch in able))
-        asked_a = (math.sqrt(max(0.0, source_v * source_v + 4 * ohm * asked_w)) - source_v) / (2 * ohm)
+        asked_a = current_for_power_a(asked_w, ohm * sum(branch.source_v / branch.ohm for branch in able), ohm)
     asked_a = asked_a if able else 0.0
     if asked_a > 0 and ceiling_v is not None:
         asked_a = max(0.0, min(asked_a, sum(branch.current_a(ceiling_v) for branch in branches)))

@@ -15,6 +15,7 @@ import can
 
 from bmsnode.ad7280a.explain import Explainer
 from bmsnode.errors import InputError, OutputError
+from bmsnode.files.log import log_ending
 from bmsnode.files.text import unwritable
 from bmsnode.firmware.faults import Flags, raised
 from bmsnode.firmware.readings import Numbered, Readings
@@ -88,7 +89,7 @@ class FrameLog(Recording):
     """Any python-can format, by the file's ending."""
 
     def __init__(self, path: Path, nodes: Sequence[Node]) -> None:
-        self._ending = Path(path.name.lower().removesuffix(".gz")).suffix
+        self._ending = log_ending(path)
         if self._ending in _WITHOUT_FD and any(node.blueprint.sends_fd for node in nodes):
             raise InputError(f"{path}: {_NO_FD}")
         super().__init__(path)

@@ -51,6 +51,12 @@ def raw_range(signal: Signal) -> tuple[float, float]:
     return (first, last) if first <= last else (low, high)
 
 
+def span(signal: Signal, raws: tuple[float, float]) -> tuple[float, float]:
+    """A range of raw values in the signal's own unit, the lower first."""
+    low, high = sorted(raw * signal.scale + signal.offset for raw in raws)
+    return low, high
+
+
 def unbounded(signal: Signal) -> Signal:
     signal = copy(signal)
     signal.minimum = signal.maximum = None
@@ -119,7 +125,7 @@ def raw_of(signal: Signal, value: object) -> float:
         raw = (float(value) - signal.offset) / signal.scale
         raw = raw if signal.is_float or math.isinf(raw) else nearest(raw)
     if not low <= raw <= high:
-        least, most = sorted(end * signal.scale + signal.offset for end in (low, high))
+        least, most = span(signal, (low, high))
         raise InputError(
             f"must be a number from {least:.10g} to {most:.10g}, as its {signal.length} bits hold, "
             f"not {repr(value)[:40]}"

@@ -6,8 +6,9 @@ from pydantic import Field, model_validator
 
 from bmsnode.schema import Section
 
+LONGEST_MS = 86_400_000
 Byte = Annotated[int, Field(ge=0, le=0xFF)]
-Milliseconds = Annotated[float, Field(ge=1, le=86_400_000)]
+Milliseconds = Annotated[float, Field(ge=1, le=LONGEST_MS)]
 UnusedBits = Literal["zeros", "ones"]
 
 
@@ -46,7 +47,7 @@ class VariableKeys(Section):
 
 class Send(Section):
     period_ms: Milliseconds | None = None
-    offset_ms: float | None = Field(default=None, ge=0, le=86_400_000)
+    offset_ms: float | None = Field(default=None, ge=0, le=LONGEST_MS)
     trigger: Literal["fault", "reply", "once", "change"] | None = None
     signals: dict[str, Any] | None = None
     condition: Any = Field(default=None, alias="while")

@@ -33,7 +33,7 @@ def try_out(
     values = [value for value in values if value not in dbc.escapes(signal, source.fixed_results)]
     if not values:
         return None
-    low, high = sorted(raw * signal.scale + signal.offset for raw in dbc.raw_range(signal))
+    low, high = dbc.span(signal, dbc.raw_range(signal))
     outside = not low - abs(signal.scale) / 2 <= values[0] <= high + abs(signal.scale) / 2
     if min(values) < 0 <= low:
         problem = f"{source.text} can be negative, but {message.name}.{signal.name} is unsigned and stops at {low:g}"
