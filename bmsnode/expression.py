@@ -10,7 +10,7 @@ import ast
 import math
 import re
 import warnings
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from contextlib import suppress
 from functools import cached_property
 from typing import Any
@@ -24,6 +24,7 @@ MAX_LENGTH = 2000
 MAX_DEPTH = 100
 FAILURES = (ArithmeticError, IndexError, KeyError, TypeError, ValueError)  # what evaluating can raise
 BUILT_IN_NAMES = frozenset((*Readings._fields, *State.__members__, "true", "false"))
+_SNAP = float(1 << 30)
 _DOTTED = re.compile(r"\w+(\.\w+)+")
 _FLAGS = ("fault", "warning")
 _PLAIN = frozenset(Readings._fields) - {*NUMBERED, *_FLAGS}
@@ -46,7 +47,7 @@ def _round(value: float, digits: int | None = None) -> float:
 
 _FUNCTIONS: dict[str, Any] = {"min": min, "max": max, "abs": abs, "round": _round}
 _FUNCTIONS |= {"shift": _shift, "power": math.pow, "invert": lambda value: ~(value + 0)}
-_FUNCTIONS |= {"item": tuple.__getitem__, "numbered": Numbered.__getitem__, "__builtins__": {}}
+_FUNCTIONS |= {"item": tuple.__getitem__, "numbered": Numbered.__getitem__, "whole": round, "__builtins__": {}}
 
 
 class Expression:
@@ -140,6 +141,8 @@ class Expression:
                 if name not in NUMBERED:
                     raise InputError(unknown("numbered reading", name, NUMBERED))
                 return self._item(name, inner(number)[0], ast.unparse(node))
+            case ast.BinOp(left, ast.LShift(), ast.Constant(value=int() as places)) if places <= 64:
+                return ast.BinOp(inner(left)[0], ast.LShift(), ast.Constant(places))
             case ast.BinOp(left, ast.LShift() | ast.Pow() as operator, right):
                 return _call("power" if isinstance(operator, ast.Pow) else "shift", *inner(left, right))
             case ast.BinOp(left, operator, right) if isinstance(operator, _OPERATORS):
@@ -201,6 +204,23 @@ class Expression:
             raise InputError(f"{text} asks for number {fixed}, but cells and sensors count from 1")
         self.numbered.append((name, fixed))
         return _call("item", _reading(name), ast.Constant(fixed - 1))
+
+
+def nearest(steps: float) -> int:
+    """Ties go to even. Adding and removing _SNAP drops the last bits, so that 79.25 / 0.1 is a tie."""
+    return round(steps + _SNAP - _SNAP)
+
+
+def all_in_steps(parts: Iterable[tuple[Expression, float, float]]) -> Callable[..., tuple[int, ...]]:
+    """One function that gives `nearest((value - offset) / scale)` for each expression, offset and scale."""
+    steps: list[ast.expr] = []
+    for expression, offset, scale in parts:
+        tree = expression._body
+        for operator, number in ((ast.Sub(), offset), (ast.Div(), scale), (ast.Add(), _SNAP), (ast.Sub(), _SNAP)):
+            if number != (1 if isinstance(operator, ast.Div) else 0):
+                tree = ast.BinOp(tree, operator, ast.Constant(number))
+        steps.append(_call("whole", tree))
+    return _function(ast.Tuple(steps, ast.Load()))
 
 
 def _refuse_misused_state(node: ast.expr) -> None:

@@ -32,7 +32,7 @@ class Transmitter:
         by: Callable[[bytes], None] | None = None,
     ) -> None:
         """`by` is the transport for a payload that is too long for a frame."""
-        fault = self.faults.get(name)
+        fault = self.faults.get(name) if self.faults else None
         if self.silent or fault == "mute":
             return
         if self._padded:
@@ -43,16 +43,13 @@ class Transmitter:
             data = bytes(self.latest[name, page].data)
         elif fault == "truncate":
             data = data[: min(8, len(data) // 2)]
-        self.latest[name, page] = frame = can.Message(
-            timestamp=self._clock.now_us / SECOND_US,
-            arbitration_id=(address & ID_BITS) + self._id_offset,
-            is_extended_id=address >= EXTENDED,
-            channel=self.channel,
-            data=data,
-            is_fd=fd,
-            is_rx=False,
-            bitrate_switch=fd,
-        )
+        # Keywords would double the cost of making it.
+        time_s, can_id = self._clock.now_us / SECOND_US, (address & ID_BITS) + self._id_offset
+        self.latest[name, page] = frame = can.Message(time_s, can_id, address >= EXTENDED)
+        frame.channel, frame.is_rx = self.channel, False
+        frame.data += data
+        frame.dlc = len(data)
+        frame.is_fd = frame.bitrate_switch = fd
         if by and len(data) > 8:
             by(data)
         else:

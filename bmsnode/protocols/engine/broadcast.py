@@ -100,7 +100,7 @@ class Broadcaster(Service):
             message = self._messages[index]
             if message.condition is None or self._memory.holds(message.condition):
                 heapreplace(self._periodic, (due_us + message.period_us, index))
-                self._send_in_turn(index, self.host.firmware.readings)
+                self._send_page(index, None, self.host.firmware.readings, self._memory.values)
             else:  # it looks again soon, so that a long period does not put off its first frame
                 heapreplace(self._periodic, (due_us + min(message.period_us, TICK_US), index))
         elif self._triggered and self._triggered[0].due_us == self.due_us:
@@ -171,23 +171,21 @@ class Broadcaster(Service):
     def _send(self, waiting: _Waiting) -> None:
         readings = self.host.firmware.readings
         readings = about(readings, waiting.fault) if waiting.fault else readings
-        if waiting.page is None:
-            self._send_in_turn(waiting.message, readings)
-        else:
-            self._send_page(waiting.message, waiting.page, readings, waiting.variables or self._memory.values)
+        self._send_page(waiting.message, waiting.page, readings, waiting.variables or self._memory.values)
 
-    def _send_in_turn(self, index: int, readings: Readings) -> None:
-        turn = self._turns[index]
-        self._turns[index] = turn + 1
-        self._send_page(index, turn % len(self._messages[index].pages), readings, self._memory.values)
-
-    def _send_page(self, index: int, page: int, readings: Readings, variables: Mapping[str, Any]) -> None:
-        message, data = self._messages[index], self._encode(index, page, readings, variables)
+    def _send_page(self, index: int, page: int | None, readings: Readings, variables: Mapping[str, Any]) -> None:
+        message, transmitter = self._messages[index], self.host.transmitter
+        if page is None:
+            page = self._turns[index] % len(message.pages)
+            self._turns[index] += 1
+        data = None if transmitter.faults or transmitter.overrides else message.pages[page].quickly(readings, variables)
+        if data is None:
+            data = self._encode(index, page, readings, variables)
         self._counts[index] += 1
         if message.long:
             self._long.send(message.name, message.address, data, page)
         else:
-            self.host.transmitter.send(message.name, message.address, data, message.fd, page)
+            transmitter.send(message.name, message.address, data, message.fd, page)
 
     def _encode(self, index: int, number: int, readings: Readings, variables: Mapping[str, Any]) -> bytes:
         message, count, transmitter = self._messages[index], self._counts[index], self.host.transmitter

@@ -9,6 +9,7 @@ from typing import Any
 from cantools.database import DecodeError, Message, Signal
 
 from bmsnode.errors import InputError, unknown
+from bmsnode.expression import nearest
 from bmsnode.files.document import Document
 from bmsnode.files.scalar import scalar
 from bmsnode.protocols.address import ID_BITS, LAST_STANDARD_ID
@@ -16,7 +17,6 @@ from bmsnode.protocols.database.catalogue import Catalogue, address
 from bmsnode.protocols.database.messages import Sound, layouts
 
 _FLOAT_MAX = 3.4e38
-_SNAP = float(1 << 30)
 
 
 def moved(message: Message, offset: int, place: Document) -> int:
@@ -131,11 +131,6 @@ def raw_of(signal: Signal, value: object) -> float:
             f"not {repr(value)[:40]}"
         )
     return raw
-
-
-def nearest(steps: float) -> int:
-    """Ties go to even. Adding and removing _SNAP drops the last bits, so that 79.25 / 0.1 is a tie."""
-    return round(steps + _SNAP - _SNAP)
 
 
 def decoded(message: Message, data: bytes, names: bool = False) -> dict[str, Any]:

@@ -2,16 +2,16 @@
 
 import math
 from collections.abc import Callable, Mapping
+from functools import cached_property, lru_cache
 from typing import Any
 
 from cantools.database import Message, Signal
 
-from bmsnode.expression import FAILURES, Expression
+from bmsnode.expression import FAILURES, Expression, all_in_steps, nearest
 from bmsnode.firmware.readings import MEASUREMENTS, Readings
 from bmsnode.protocols.database.messages import Layout
 from bmsnode.protocols.engine import dbc
 from bmsnode.protocols.engine.checksum import Checksum
-from bmsnode.protocols.engine.dbc import nearest
 from bmsnode.protocols.engine.keys import Generated
 from bmsnode.protocols.engine.text import Text
 
@@ -53,6 +53,28 @@ class Page:
             elif source:
                 self.checksums.append(Checksum(source, message, signal))
                 self._defaults[signal.name] = 0
+
+    def quickly(self, readings: Readings, variables: Mapping[str, Any]) -> bytes | None:
+        """What `raw` and `pack` would give, for a page of whole numbers in their ranges. Otherwise None."""
+        try:
+            return _remembered(self, self._steps(readings, variables)) if self._steps else None
+        except FAILURES:
+            return None
+
+    @cached_property
+    def _steps(self) -> Callable[..., tuple[int, ...]] | None:
+        if self.counters or self.checksums or self._texts or not all(whole for *_, whole in self._fields):
+            return None
+        sources: Mapping[str, Any] = self.sources
+        return all_in_steps((sources[name], offset, scale) for name, _, offset, scale, *_ in self._fields)
+
+    def _pack_steps(self, steps: tuple[int, ...]) -> bytes | None:
+        raw = self._defaults.copy()
+        for step, (name, _, _, _, low, high, _) in zip(steps, self._fields, strict=True):
+            if not low <= step <= high:
+                return None
+            raw[name] = step
+        return self._message.encode(raw, False, self._ones, False)
 
     def raw(
         self, readings: Readings, variables: Mapping[str, Any], failed: Failed = lambda signal, error: None
@@ -98,6 +120,10 @@ class Page:
             raw = raw | {checksum.name: checksum.raw(data, address, wrong_checksum)}
             data = self._message.encode(raw, False, self._ones, False)
         return data
+
+
+# Readings mostly stand still, or jitter among a few values, and packing is the dearest part of a frame.
+_remembered = lru_cache(maxsize=2048)(Page._pack_steps)
 
 
 def _impossible(signal: Signal) -> tuple[float, float, float, float]:

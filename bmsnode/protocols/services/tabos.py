@@ -7,10 +7,10 @@ from functools import partial
 from pydantic import Field
 
 from bmsnode import __version__
+from bmsnode.expression import nearest
 from bmsnode.firmware.faults import BY_CODE
 from bmsnode.firmware.protection import Change
 from bmsnode.firmware.readings import Readings
-from bmsnode.protocols.engine.dbc import nearest
 from bmsnode.protocols.service import Host, Service
 from bmsnode.protocols.services.canopen.device import Device
 from bmsnode.protocols.services.canopen.dictionary import Entry, communication_objects

@@ -1,0 +1,33 @@
+"""The quick ways to a frame and to a log line give what the plain ways give."""
+
+import can
+import pytest
+
+from bmsnode import Simulation
+from bmsnode.files import bundled
+from bmsnode.protocols.engine.page import Page
+from tests.support import spelt
+
+
+@pytest.mark.parametrize("protocol", bundled.names("protocol"))
+def test_frames_are_the_same_without_it(protocol, monkeypatch):
+    def frames():
+        sim, seen = Simulation({"protocol": protocol, "pack": {"cells": 8}}), []
+        for inputs in ({}, {"current_a": -60}, {"current_a": 5e4}, {"cell.2.voltage_v": 5, "ambient_c": -40}):
+            sim.set(inputs)
+            seen += spelt(sim.run(1.5))
+        return seen
+
+    quick = frames()
+    monkeypatch.setattr(Page, "quickly", lambda *_: None)
+    assert quick == frames()
+
+
+@pytest.mark.parametrize(("protocol", "iface"), [("bms", "vcan0"), ("rv-c", "kvaser:0")])
+def test_candump_lines_are_those_of_python_can(protocol, iface, cli, write, tmp_path):
+    config = write("c.yaml", f"{{protocol: {protocol}, iface: '{iface}'}}")
+    cli("simulate", "--config", config, "--duration", 1, "--log", "ours.log")
+    with can.CanutilsLogWriter("theirs.log") as writer:
+        for frame in Simulation(config).run(1):
+            writer(frame)
+    assert (tmp_path / "ours.log").read_text() == (tmp_path / "theirs.log").read_text() != ""
