@@ -109,7 +109,8 @@ class Node:
                     if service.due_us <= now_us:
                         service.run()
             self._plan()
-        self.now_us = max(self.now_us, until_us)
+        if until_us > self.now_us:
+            self.now_us = until_us
 
     def receive(self, frame: can.Message) -> None:
         address = address_of(frame)
@@ -167,7 +168,7 @@ class Node:
             for service in self.services:
                 if service.due_us < due_us:
                     due_us = service.due_us
-        self.due_us = max(due_us, self.now_us)
+        self.due_us = due_us if due_us > self.now_us else self.now_us
 
     def _tick(self) -> None:
         pack, sensors, firmware, board = self.pack, self._sensors, self.firmware, self.board

@@ -7,6 +7,7 @@ that answers, the line reads zero.
 
 from collections.abc import Sequence
 from functools import cache, lru_cache
+from math import floor
 from operator import xor
 from typing import Literal
 
@@ -102,9 +103,9 @@ class Chip:
         self._converted = bits.CONVERTED[control >> 6]
         for channel in self._converted:
             if channel < 6:
-                code = int((cell_v[channel] - bits.CELL_FLOOR_V) * bits.CELL_CODES_PER_V + 0.5)
+                code = floor((cell_v[channel] - bits.CELL_FLOOR_V) * bits.CELL_CODES_PER_V + 0.5)
             elif channel < 12:
-                code = int(aux_v[channel - 6] * bits.AUX_CODES_PER_V + 0.5)
+                code = floor(aux_v[channel - 6] * bits.AUX_CODES_PER_V + 0.5)
             else:
                 code = _SELF_TEST_CODE
             codes[channel] = 0 if code < 0 else code if code < 4096 else bits.MAX_CODE
@@ -113,9 +114,10 @@ class Chip:
         registers = self._registers
         mode, register = registers[_HIGH] >> 4 & 3, registers[_READ] >> 2
         if register == 0:
-            codes = self._codes
-            heads = _result_heads(self._address, mode, self._acknowledged)
-            return [head ^ CODE_WORDS[codes[channel]] for channel, head in heads]
+            codes, words = self._codes, []
+            for channel, head in _result_heads(self._address, mode, self._acknowledged):
+                words.append(head ^ CODE_WORDS[codes[channel]])
+            return words
         if not bits.READ_BACK[mode]:
             return []
         value = CODE_WORDS[self._codes[register]] if register < _HIGH else DATA_WORDS[registers.get(register, 0)]

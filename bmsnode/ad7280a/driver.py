@@ -153,7 +153,7 @@ class Driver:
             self.trace += [(FILLER, word) for word in words]
         try:
             # Without its expected head, a valid word is a value and that value's CRC, and nothing else.
-            return list(map(values.__getitem__, map(xor, words, heads)))
+            return [values[rest] for rest in map(xor, words, heads)]
         except KeyError:
             self._ready = False
             self.crc_errors += sum(not passes_crc(word) for word in words)

@@ -8,7 +8,7 @@ from bmsnode.firmware.gauge import Gauge
 from bmsnode.firmware.limits import Limits
 from bmsnode.firmware.monitor import Monitor
 from bmsnode.firmware.protection import Protection
-from bmsnode.firmware.readings import Numbered, Readings
+from bmsnode.firmware.readings import Draft, Numbered, Readings
 from bmsnode.firmware.settings import Settings
 from bmsnode.firmware.state import State
 from bmsnode.pack.sensors import HEALTHY_KOHM
@@ -47,6 +47,8 @@ class Firmware:
         self._ticks = 0
         self._current_a = self._link_v = 0.0
         self._bleeding = [False] * monitor.layout.cells
+        self._none_bleeding = Numbered(self._bleeding)
+        self._draft = Draft()
         self.configure(settings)
 
     @property
@@ -67,7 +69,10 @@ class Firmware:
         self.settings = settings
         self.protection.configure(settings.protection)
         self.monitor.set_thresholds(settings.protection)
-        self._limits = Limits(settings, self.monitor.layout.cells)
+        draft, layout = self._draft, self.monitor.layout
+        self._limits = Limits(settings, layout.cells)
+        draft.charge_limit_v, draft.discharge_limit_v = self._limits.charge_v, self._limits.discharge_v
+        draft.cells, draft.sensors = layout.cells, layout.sensors
         self.publish()
 
     def command(self, name: str) -> None:
@@ -101,82 +106,67 @@ class Firmware:
         self.publish()
 
     def publish(self) -> None:
-        monitor, gauge, protection, current_a = self.monitor, self.gauge, self.protection, self._current_a
-        charging, discharging, bleeding = current_a > ACTIVE_A, current_a < -ACTIVE_A, True in self._bleeding
+        draft = self._draft
+        self._publish_measurements(draft)
+        self._publish_estimates(draft)
+        self._publish_state(draft)
+        self.readings: Readings = draft.finished()
+
+    def _publish_measurements(self, draft: Draft) -> None:
+        monitor = self.monitor
+        draft.voltage_v = monitor.voltage_v
+        draft.current_a = self._current_a
+        draft.power_w = monitor.voltage_v * self._current_a
+        draft.link_v = round(self._link_v * 100) / 100
+        draft.isolation_kohm = self.isolation_kohm
+        draft.uptime_s = (self._ticks - 1) / TICKS_A_SECOND if self._ticks else 0.0
+        draft.cell_v = monitor.cell_v
+        draft.cell_max_v, draft.cell_max_n = monitor.cell_max_v, monitor.cell_max_n
+        draft.cell_min_v, draft.cell_min_n = monitor.cell_min_v, monitor.cell_min_n
+        draft.temperature_c = monitor.temperature_c
+        draft.temperature_max_c, draft.temperature_max_n = monitor.temperature_max_c, monitor.temperature_max_n
+        draft.temperature_min_c, draft.temperature_min_n = monitor.temperature_min_c, monitor.temperature_min_n
+        draft.temperature_avg_c = monitor.temperature_avg_c
+
+    def _publish_estimates(self, draft: Draft) -> None:
+        gauge, current_a, cells = self.gauge, self._current_a, self.monitor.layout.cells
+        draft.soc_percent, draft.soh_percent, draft.cycles = gauge.soc_percent, gauge.soh_percent, gauge.cycles
+        draft.capacity_ah = capacity_ah = gauge.capacity_ah
+        draft.remaining_ah = remaining_ah = capacity_ah * gauge.soc_percent / 100
+        draft.nominal_v = nominal_v = gauge.nominal_cell_v * cells
+        draft.full_wh, draft.remaining_wh = capacity_ah * nominal_v, remaining_ah * gauge.nominal_cell_v * cells
+        draft.charged_wh, draft.discharged_wh = gauge.charged_wh, gauge.discharged_wh
+        draft.time_to_full_min = 60 * (capacity_ah - remaining_ah) / current_a if current_a > ACTIVE_A else 0.0
+        draft.time_to_empty_min = 60 * remaining_ah / -current_a if current_a < -ACTIVE_A else 0.0
+
+    def _publish_state(self, draft: Draft) -> None:
+        gauge, protection, connected = self.gauge, self.protection, self.contactor.closed
+        draft.charging = charging = self._current_a > ACTIVE_A
+        draft.discharging = discharging = self._current_a < -ACTIVE_A
+        draft.balancing = bleeding = any(self._bleeding)
+        draft.cell_balancing = Numbered(self._bleeding) if bleeding else self._none_bleeding
+        draft.connected, draft.precharging = connected, self.contactor.precharging
         if protection.state or self._starting:
-            state = protection.state
+            draft.state = protection.state
         elif charging or discharging:
-            state = State.CHARGING if charging else State.DISCHARGING
+            draft.state = State.CHARGING if charging else State.DISCHARGING
         else:
-            state = State.BALANCING if bleeding else State.IDLE
-        charge_fet, discharge_fet = self.charge_fet, self.discharge_fet
-        capacity_ah = gauge.capacity_ah
-        remaining_ah = capacity_ah * gauge.soc_percent / 100
-        charge_limit_a, discharge_limit_a = self._limits.currents_a(
-            monitor, capacity_ah, gauge.most_discharge_c_rate * gauge.rated_ah
+            draft.state = State.BALANCING if bleeding else State.IDLE
+
+        charge_a, discharge_a = self._limits.currents_a(
+            self.monitor, gauge.capacity_ah, gauge.most_discharge_c_rate * gauge.rated_ah
         )
-        if protection.blocks_charge or not self._permitted["charge"]:
-            charge_limit_a = 0.0
-        if protection.blocks_discharge or not self._permitted["discharge"]:
-            discharge_limit_a = 0.0
-        nominal_v = gauge.nominal_cell_v * monitor.layout.cells
-        worst = protection.most_severe
-        self.readings = Readings(
-            state=state,
-            charging=charging,
-            discharging=discharging,
-            balancing=bleeding,
-            precharging=self.contactor.precharging,
-            faulted=protection.faulted,
-            warned=protection.warned,
-            charge_enabled=charge_fet,
-            discharge_enabled=discharge_fet,
-            voltage_v=monitor.voltage_v,
-            current_a=current_a,
-            power_w=monitor.voltage_v * current_a,
-            soc_percent=gauge.soc_percent,
-            soh_percent=gauge.soh_percent,
-            capacity_ah=capacity_ah,
-            remaining_ah=remaining_ah,
-            remaining_wh=remaining_ah * gauge.nominal_cell_v * monitor.layout.cells,
-            cycles=gauge.cycles,
-            time_to_full_min=60 * (capacity_ah - remaining_ah) / current_a if charging else 0.0,
-            time_to_empty_min=60 * remaining_ah / -current_a if discharging else 0.0,
-            cells=monitor.layout.cells,
-            cell_v=monitor.cell_v,
-            cell_balancing=Numbered(self._bleeding),
-            cell_max_v=monitor.cell_max_v,
-            cell_min_v=monitor.cell_min_v,
-            temperature_c=monitor.temperature_c,
-            temperature_max_c=monitor.temperature_max_c,
-            temperature_min_c=monitor.temperature_min_c,
-            temperature_avg_c=monitor.temperature_avg_c,
-            charge_limit_a=charge_limit_a if charge_fet else 0.0,
-            discharge_limit_a=discharge_limit_a if discharge_fet else 0.0,
-            charge_limit_v=self._limits.charge_v,
-            discharge_limit_v=self._limits.discharge_v,
-            fault=protection.faults,
-            warning=protection.warnings,
-            fault_code=worst.code,
-            fault_cell=worst.cell,
-            fault_device=worst.device,
-            fault_value=worst.value,
-            fault_threshold=worst.threshold,
-            connected=self.contactor.closed,
-            link_v=round(self._link_v * 100) / 100,
-            isolation_kohm=self.isolation_kohm,
-            uptime_s=max(0, self._ticks - 1) / TICKS_A_SECOND,
-            charged_wh=gauge.charged_wh,
-            discharged_wh=gauge.discharged_wh,
-            full_wh=capacity_ah * nominal_v,
-            nominal_v=nominal_v,
-            cell_max_n=monitor.cell_v.index(monitor.cell_max_v) + 1,
-            cell_min_n=monitor.cell_v.index(monitor.cell_min_v) + 1,
-            temperature_max_n=monitor.temperature_c.index(monitor.temperature_max_c) + 1,
-            temperature_min_n=monitor.temperature_c.index(monitor.temperature_min_c) + 1,
-            sensors=monitor.layout.sensors,
-            charge_available_a=charge_limit_a,
-            discharge_available_a=discharge_limit_a,
+        may_charge = self._permitted["charge"] and not protection.blocks_charge
+        may_discharge = self._permitted["discharge"] and not protection.blocks_discharge
+        draft.charge_enabled, draft.discharge_enabled = connected and may_charge, connected and may_discharge
+        draft.charge_available_a = charge_a = charge_a if may_charge else 0.0
+        draft.discharge_available_a = discharge_a = discharge_a if may_discharge else 0.0
+        draft.charge_limit_a, draft.discharge_limit_a = (charge_a, discharge_a) if connected else (0.0, 0.0)
+
+        draft.faulted, draft.fault = protection.faulted, protection.faults
+        draft.warned, draft.warning = protection.warned, protection.warnings
+        draft.fault_code, draft.fault_cell, draft.fault_device, draft.fault_value, draft.fault_threshold = (
+            protection.most_severe
         )
 
     def _balance(self) -> None:

@@ -64,7 +64,8 @@ class Gauge:
                 self._correct_at_end(c_rate, monitor)
             elif self._rest_ticks >= REST_TICKS and self._rest_ticks % 100 == 0:
                 self._correct_at_rest(monitor)
-        self.soc_percent = max(0.0, min(100.0, self.soc_percent))
+        if not 0.0 <= self.soc_percent <= 100.0:
+            self.soc_percent = max(0.0, min(100.0, self.soc_percent))
 
     def _each_second(self, c_rate: float, monitor: Monitor, limits: Limits) -> None:
         model, dynamics = self._model, self._model.dynamics

@@ -1,5 +1,7 @@
 """The limits that chargers and inverters are advised to keep. docs/firmware.md gives the curves."""
 
+from functools import lru_cache
+
 from bmsnode.firmware.monitor import Monitor
 from bmsnode.firmware.settings import Settings
 from bmsnode.pack.model import interpolate
@@ -29,15 +31,23 @@ class Limits:
         self._cold_c = guard.under_temperature.limit_c
         self._hot_c = guard.over_temperature.limit_c - MARGIN_C
         self._most_a = guard.over_current.warning_a
+        self._unhindered_a = lru_cache(maxsize=8)(self._work_out_unhindered_a)  # temperatures jitter by a step
 
     def currents_a(self, monitor: Monitor, capacity_ah: float, most_discharge_a: float) -> tuple[float, float]:
         """The charge and the discharge limit, both positive."""
-        heat = (self._hot_c - monitor.temperature_max_c) / HOT_TAPER_C
-        charge = min(heat, interpolate(monitor.temperature_min_c - self._cold_c, *CHARGE_IN_COLD))
-        charge *= min(1.0, max(0.0, (self._no_charge_v - monitor.cell_max_v) / CHARGE_TAPER_V))
-        discharge = min(heat, interpolate(monitor.temperature_min_c, *DISCHARGE_IN_COLD))
-        discharge *= min(1.0, max(0.0, (monitor.cell_min_v - self.lowest_cell_v) / DISCHARGE_TAPER_V))
+        charge_a, discharge_a = self._unhindered_a(monitor.temperature_min_c, monitor.temperature_max_c, capacity_ah)
+        if (room_v := self._no_charge_v - monitor.cell_max_v) < CHARGE_TAPER_V:
+            charge_a *= max(0.0, room_v / CHARGE_TAPER_V)
+        if (room_v := monitor.cell_min_v - self.lowest_cell_v) < DISCHARGE_TAPER_V:
+            discharge_a *= max(0.0, room_v / DISCHARGE_TAPER_V)
+        return charge_a, most_discharge_a if most_discharge_a < discharge_a else discharge_a
+
+    def _work_out_unhindered_a(self, coldest_c: float, hottest_c: float, capacity_ah: float) -> tuple[float, float]:
+        """Away from full and empty."""
+        heat = (self._hot_c - hottest_c) / HOT_TAPER_C
+        charge = min(heat, interpolate(coldest_c - self._cold_c, *CHARGE_IN_COLD))
+        discharge = min(heat, interpolate(coldest_c, *DISCHARGE_IN_COLD))
         return (
             max(0.0, charge) * min(self._limits.charge_c_rate * capacity_ah, self._most_a),
-            min(max(0.0, discharge) * min(self._limits.discharge_c_rate * capacity_ah, self._most_a), most_discharge_a),
+            max(0.0, discharge) * min(self._limits.discharge_c_rate * capacity_ah, self._most_a),
         )

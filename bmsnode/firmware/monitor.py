@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cache
+from itertools import pairwise
 
 from bmsnode.ad7280a import ChainError, Driver, Scan
 from bmsnode.ad7280a.driver import Port
@@ -16,6 +17,7 @@ class Monitor:
     def __init__(self, layout: Layout, ports: Sequence[Port]) -> None:
         self.layout = layout
         self.drivers = list(map(Driver, ports, layout.chains, layout.sensors_by_chain))
+        self._cells_of_chain = [slice(*ends) for ends in pairwise([*layout.first_cell[::MAX_CHIPS], layout.cells])]
         self.forget()
 
     def forget(self) -> None:
@@ -25,6 +27,7 @@ class Monitor:
         self.temperature_c: Numbered[float] = Numbered([0.0] * self.layout.sensors)
         self.voltage_v = self.cell_max_v = self.cell_min_v = 0.0
         self.temperature_max_c = self.temperature_min_c = self.temperature_avg_c = 0.0
+        self.cell_max_n = self.cell_min_n = self.temperature_max_n = self.temperature_min_n = 1
         self.valid = False  # every cell has been read at least once
         self.failed_chip: int | None = None
         self.stuck_chip: int | None = None
@@ -48,26 +51,27 @@ class Monitor:
         if len(self._scans) < len(self.drivers):
             return
         self.valid = True
-        self.cell_mv = cell_mv = []
-        temperatures_c: list[float] = []
-        for chain in range(len(self.drivers)):
-            cell_mv += self._scans[chain].cell_mv
-            temperatures_c += map(_temperature_c, self._scans[chain].aux_v)
-        self.cell_v = Numbered([mv / 1000 for mv in cell_mv])
+        cell_mv, aux_v = self._scans[0]
+        for chain in range(1, len(self.drivers)):
+            cell_mv, aux_v = cell_mv + self._scans[chain].cell_mv, aux_v + self._scans[chain].aux_v
+        self.cell_mv, self.cell_v = cell_mv, Numbered([mv / 1000.0 for mv in cell_mv])
         self.voltage_v = sum(cell_mv) / 1000
-        self.cell_max_v, self.cell_min_v = max(cell_mv) / 1000, min(cell_mv) / 1000
-        self.temperature_c = Numbered(temperatures_c)
-        self.temperature_max_c, self.temperature_min_c = max(temperatures_c), min(temperatures_c)
-        self.temperature_avg_c = round(sum(temperatures_c) * 100 / len(temperatures_c)) / 100
+        rising_mv = sorted(cell_mv)  # quicker than min and max
+        self.cell_min_v, self.cell_min_n = rising_mv[0] / 1000, cell_mv.index(rising_mv[0]) + 1
+        self.cell_max_v, self.cell_max_n = rising_mv[-1] / 1000, cell_mv.index(rising_mv[-1]) + 1
+        self.temperature_c = sensed_c = Numbered(map(_temperature_c, aux_v))
+        rising_c = sorted(sensed_c)
+        self.temperature_min_c, self.temperature_min_n = rising_c[0], sensed_c.index(rising_c[0]) + 1
+        self.temperature_max_c, self.temperature_max_n = rising_c[-1], sensed_c.index(rising_c[-1]) + 1
+        self.temperature_avg_c = round(sum(sensed_c) * 100 / len(sensed_c)) / 100
 
     def balance(self, cells: Sequence[bool]) -> None:
         self.stuck_chip = None
         for chain, driver in enumerate(self.drivers):
             if chain in self._failed_chains:
                 continue
-            first = self.layout.first_cell[chain * MAX_CHIPS]
             try:
-                device = driver.balance(cells[first : first + sum(self.layout.chains[chain])])
+                device = driver.balance(cells[self._cells_of_chain[chain]])
             except ChainError as error:
                 self._fail(chain, error)
             else:

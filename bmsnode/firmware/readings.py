@@ -2,7 +2,8 @@
 
 import re
 from collections.abc import Iterator
-from typing import Any, NamedTuple, TypeVar, get_origin
+from operator import attrgetter
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar, get_origin
 
 from bmsnode.firmware.faults import Fault, Flags
 from bmsnode.firmware.state import State
@@ -90,6 +91,22 @@ MEASUREMENTS = frozenset(  # as against flags, counts and advice
     for name, kind in Readings.__annotations__.items()
     if kind in (float, Numbered[float]) and not re.search("limit|available|nominal", name)
 )
+
+
+_EVERY_FIELD = attrgetter(*Readings._fields)
+
+
+class Draft:
+    """Readings that are being filled in. What has not changed need not be given again."""
+
+    __slots__ = Readings._fields
+
+    def finished(self) -> Readings:
+        return tuple.__new__(Readings, _EVERY_FIELD(self))
+
+    if TYPE_CHECKING:
+
+        def __setattr__(self, name: str, value: object) -> None: ...
 
 
 def about(readings: Readings, fault: Fault) -> Readings:

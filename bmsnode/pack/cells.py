@@ -8,6 +8,7 @@ currents here are those of one measured cell.
 
 import math
 from dataclasses import dataclass
+from math import floor
 
 from bmsnode.pack.model import CEILING_V, CURVE_STEPS, FLOOR_V, CellModel, arrhenius, transfer
 
@@ -35,7 +36,7 @@ class String:
     def __init__(self, model: CellModel, capacity_ah: float, cells: list[Cell]) -> None:
         self.cells = cells
         self.voltages_v: list[float] = []
-        self._model = model
+        self._model, self._dynamics, self._lines = model, model.dynamics, model.curve.lines
         self._scale = model.capacity_ah / capacity_ah
         self._heat_s, self._step_s = 0.0, -1.0
         self.rest()
@@ -48,6 +49,7 @@ class String:
 
     def refresh(self) -> None:
         """Takes in changes made to the cells from outside."""
+        self._leaking = [cell for cell in self.cells if cell.leak_a]
         self._follow_temperatures()
         self.step(self.current_a, 0.0, 0.0)
 
@@ -57,7 +59,7 @@ class String:
 
     def stiffest_ohm(self, step_s: float) -> float:
         """An upper bound on volts gained in one step for each further amp: what keeps a charger stable."""
-        dynamics = self._model.dynamics
+        dynamics = self._dynamics
         if dynamics.knee_s:
             return self.step_ohm(step_s)
         fast_ohm = (dynamics.fast_charge_ohm + dynamics.full_knee_ohm) * min(1, step_s / dynamics.fast_s)
@@ -67,7 +69,7 @@ class String:
 
     def step_ohm(self, step_s: float) -> float:
         """The same for either direction, with the knees as steep as they are at the present charge."""
-        d, ohm = self._model.dynamics, 0.0
+        d, ohm = self._dynamics, 0.0
         pairs_ohm = max(d.fast_charge_ohm, d.fast_discharge_ohm) * min(1, step_s / d.fast_s)
         pairs_ohm += d.slow_ohm * min(1, step_s / d.slow_s)
         knee_share, segments = min(1, step_s / (d.knee_s or d.fast_s)), self._model.curve.segments
@@ -84,7 +86,7 @@ class String:
         return self.series_ohm() + ohm * self._scale
 
     def step(self, current_a: float, step_s: float, ambient_c: float) -> None:
-        dynamics, segments = self._model.dynamics, self._model.curve.segments
+        dynamics, lines, steps = self._dynamics, self._lines, float(CURVE_STEPS)
         self.current_a, own_a = current_a, current_a * self._scale
         step_h = step_s / 3600
         if step_s != self._step_s:
@@ -103,7 +105,8 @@ class String:
         self._surface_a += (own_a - self._surface_a) * surface
         self._depleting_a += (own_a - self._depleting_a) * depleting
         swing = 200 * own_a * step_h / self._model.capacity_ah / dynamics.hysteresis_width_percent
-        hysteresis = self._hysteresis = max(-1.0, min(1.0, self._hysteresis + swing))
+        hysteresis = self._hysteresis + swing
+        hysteresis = self._hysteresis = -1.0 if hysteresis < -1.0 else 1.0 if hysteresis > 1.0 else hysteresis
 
         if filling := self._knee_a > 0:
             knee_ohm, end, sharpness = dynamics.full_knee_ohm, 1.0, -100 / dynamics.full_knee_percent
@@ -112,29 +115,26 @@ class String:
         fast_ohm = dynamics.fast_charge_ohm if self._fast_a > 0 else dynamics.fast_discharge_ohm
         pairs_v = fast_ohm * self._fast_a + dynamics.slow_ohm * self._slow_a
         knee_v, transfer_v = knee_ohm * self._knee_a, transfer(self._transfer_ohm, own_a)
-        depleting_a, filled = min(self._depleting_a, 0.0), self._filled_soc()
-        charge_as = own_a * step_s
-        steps, top = float(CURVE_STEPS), segments[-1]
+        depleting_a, filled = self._depleting_a if self._depleting_a < 0 else 0.0, self._filled_soc()
+        charge_ah, charge_as, distance_at_empty = current_a * step_h, own_a * step_s, 1.0 - end * sharpness
+        for cell in self._leaking:
+            cell.soc -= cell.leak_a * step_h / cell.capacity_ah
 
         self.voltages_v = voltages_v = []
         for cell in self.cells:
-            soc = cell.soc = cell.soc + (current_a - cell.leak_a) * step_h / cell.capacity_ah
-            distance = 1.0 + (soc - end) * sharpness
+            soc = cell.soc = cell.soc + charge_ah / cell.capacity_ah
+            distance = distance_at_empty + soc * sharpness
             over_v = knee_v * (cell.polarisation_factor if filling else cell.empty_knee_factor)
             over_v = over_v / (distance * distance) if distance > 1.0 else over_v
             over_v += cell.series_ohm * own_a + cell.polarisation_factor * pairs_v + cell.resistance_factor * transfer_v
-            position = (soc + cell.depletion_per_a * depleting_a + filled) * steps
-            if 0.0 <= position < steps:
-                index = int(position)
-                open_v, open_rise_v, gap_v, gap_rise_v = segments[index]
-                position -= index
-                rest_v = open_v + hysteresis * gap_v + position * (open_rise_v + hysteresis * gap_rise_v)
-            else:  # past an end, the curve carries straight on
-                open_v, open_rise_v, gap_v, _ = segments[0] if position < 0 else top
-                position -= 0 if position < 0 else CURVE_STEPS - 1
-                rest_v = max(FLOOR_V, min(CEILING_V, open_v + hysteresis * gap_v + position * open_rise_v))
+            surface = soc + cell.depletion_per_a * depleting_a + filled
+            if surface >= 0.0 and surface < 1.0:
+                open_v, open_slope_v, gap_v, gap_slope_v = lines[floor(surface * steps)]
+                rest_v = open_v + surface * open_slope_v + hysteresis * (gap_v + surface * gap_slope_v)
+            else:
+                rest_v = self._model.curve.beyond_v(surface, hysteresis)
             voltage_v = rest_v + over_v + cell.offset_v
-            if not FLOOR_V <= voltage_v <= CEILING_V:
+            if voltage_v < FLOOR_V or voltage_v > CEILING_V:
                 voltage_v = FLOOR_V if voltage_v < FLOOR_V else CEILING_V
                 over_v = voltage_v - rest_v
             cell.heat_j += charge_as * over_v
@@ -146,14 +146,14 @@ class String:
 
     def _filled_soc(self) -> float:
         """How far the surface is ahead of the bulk, in a charge."""
-        return max(self._surface_a, 0.0) * self._model.dynamics.filling_percent_per_a / 100
+        return self._surface_a * self._dynamics.filling_percent_per_a / 100 if self._surface_a > 0 else 0.0
 
     def _empty_soc(self) -> float:
         """Where the empty knee is at its steepest, which is earlier under load."""
-        return -self._model.dynamics.knee_shift_percent_per_a / 100 * min(self._surface_a, 0.0)
+        return -self._dynamics.knee_shift_percent_per_a / 100 * self._surface_a if self._surface_a < 0 else 0.0
 
     def _exchange_heat(self, ambient_c: float) -> None:
-        dynamics = self._model.dynamics
+        dynamics = self._dynamics
         kelvin_per_j = 1 / (self._heat_s * dynamics.cooling_w_per_k)
         share = -math.expm1(-self._heat_s * dynamics.cooling_w_per_k / dynamics.heat_capacity_j_per_k)
         lowest, highest = SOC_RANGE
@@ -167,7 +167,7 @@ class String:
         self._heat_s = 0.0
 
     def _follow_temperatures(self) -> None:
-        dynamics = self._model.dynamics
+        dynamics = self._dynamics
         self._transfer_ohm = dynamics.transfer_ohm_at(sum(cell.temperature_c for cell in self.cells) / len(self.cells))
         for cell in self.cells:
             series, polarisation, empty_knee, depletion = arrhenius(dynamics, cell.temperature_c)

@@ -92,6 +92,20 @@ class Curve(Section):
         return [(v, next_v - v, h, next_h - h) for (v, h), (next_v, next_h) in pairwise(points)]
 
     @cached_property
+    def lines(self) -> list[tuple[float, float, float, float]]:
+        """Each segment as two straight lines over the SOC from 0 to 1: the value at 0, and the slope."""
+        return [
+            (open_v - n * rise_v, rise_v * CURVE_STEPS, gap_v - n * gap_rise_v, gap_rise_v * CURVE_STEPS)
+            for n, (open_v, rise_v, gap_v, gap_rise_v) in enumerate(self.segments)
+        ]
+
+    def beyond_v(self, soc: float, hysteresis: float) -> float:
+        """Past an end, the curve carries straight on."""
+        end = 0 if soc < 0 else CURVE_STEPS - 1
+        open_v, rise_v, gap_v, _ = self.segments[end]
+        return max(FLOOR_V, min(CEILING_V, open_v + hysteresis * gap_v + (soc * CURVE_STEPS - end) * rise_v))
+
+    @cached_property
     def nominal_v(self) -> float:
         return sum(segment[0] for segment in self.segments) / CURVE_STEPS
 

@@ -34,6 +34,7 @@ class Sensors:
         self.shunt_offset_a = 0.0
         self.shunt_gain = 1.0
         self.isolation_kohm = HEALTHY_KOHM
+        self._sensed_c, self._sensed_v = list[float](), list[float]()
         self._random = random.random
         # Drawing a run from a pool costs a fraction of drawing each sample.
         samples_v = (random.gauss(0, NOISE_V) for _ in range(_NOISE_SAMPLES))
@@ -54,12 +55,17 @@ class Sensors:
         return self._noisy(voltages_v)
 
     def thermistor_inputs_v(self, temperatures_c: list[float]) -> list[float]:
-        forced = self.forced_c.get
-        voltages_v = [thermistor_v(forced(index, c)) for index, c in enumerate(temperatures_c)]
-        for index in self.open_thermistors:
-            voltages_v[index] = DIVIDER_V
+        if temperatures_c != self._sensed_c:  # the cells' heat moves once a second
+            self._sensed_c, self._sensed_v = temperatures_c, list(map(thermistor_v, temperatures_c))
+        voltages_v = self._sensed_v
+        if self.forced_c or self.open_thermistors:
+            voltages_v = list(voltages_v)
+            for index, forced_c in self.forced_c.items():
+                voltages_v[index] = thermistor_v(forced_c)
+            for index in self.open_thermistors:
+                voltages_v[index] = DIVIDER_V
         return self._noisy(voltages_v)
 
     def _noisy(self, voltages_v: list[float]) -> list[float]:
-        start = int(self._random() * (_NOISE_SAMPLES - len(voltages_v)))
+        start = math.floor(self._random() * (_NOISE_SAMPLES - len(voltages_v)))
         return list(map(add, voltages_v, self._noise_v[start : start + len(voltages_v)]))
