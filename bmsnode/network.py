@@ -7,10 +7,9 @@ step shows in that instant's tick, and one node's sums never delay another's fra
 
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from copy import copy
 from dataclasses import dataclass
 from heapq import heappop, heappush
-from itertools import count
+from itertools import count, filterfalse
 from operator import attrgetter
 from typing import Protocol, TypeVar
 
@@ -25,6 +24,7 @@ from bmsnode.ticks import MS_US, NEVER_US, SECOND_US, TICK_US, to_us
 # Between two nodes a frame takes this long, one after another, so nodes that answer each other cannot stop time.
 CROSSING_US = 250
 MAX_CROSSING = 1000  # frames waiting to cross; more are lost, as from a full transmit queue
+_IS_RECEIVED = attrgetter("is_rx")
 
 Result = TypeVar("Result")
 Script = Iterator[int]  # does something, and yields the time at which to go on
@@ -85,6 +85,16 @@ class _Station:
     planned_us: int = NEVER_US
 
 
+def received_copy(frame: can.Message) -> can.Message:
+    """In half the time of `copy`, and with data of its own."""
+    made = can.Message(frame.timestamp, frame.arbitration_id, frame.is_extended_id, frame.is_remote_frame)
+    made.is_error_frame, made.error_state_indicator = frame.is_error_frame, frame.error_state_indicator
+    made.channel, made.is_fd, made.bitrate_switch = frame.channel, frame.is_fd, frame.bitrate_switch
+    made.data += frame.data
+    made.dlc = frame.dlc
+    return made
+
+
 def ifaces_of(nodes: Sequence[Node]) -> list[str]:
     return list(dict.fromkeys(node.config.iface or "" for node in nodes))
 
@@ -140,7 +150,7 @@ class Network:
         heappush(self._scripts, (self.now_us, next(self._order), script))
 
     def halt(self) -> None:
-        """From a script: ends this `advance` here."""
+        """From a script, or a device that has heard something: ends this `advance` here."""
         self._halted = True
 
     def advance(self, until_us: int) -> None:
@@ -158,6 +168,20 @@ class Network:
                     break
         finally:
             self.publish()
+
+    def advance_by_instants(self, until_us: int) -> None:
+        """The same, but each instant's frames are published at once, so that whoever hears them can `halt` it."""
+        self._halted = False
+        while not self._halted:
+            due_us = self._due[0][0]
+            if len(self._stations) > 1 or due_us >= until_us or self._scripts[0][0] <= due_us + 1:
+                self.advance(min(until_us, self.due_us + 1))
+            else:  # the usual case, by a shorter way
+                self._run_node(due_us + 1)
+                self.now_us = due_us + 1 if due_us >= self.now_us else self.now_us
+                self.publish()
+            if self.now_us >= until_us:
+                return
 
     def act(self, node: Node, action: Callable[..., Result], *arguments: object) -> Result:
         """Does something to a node at this moment. What comes of it goes out with the next `publish`."""
@@ -206,7 +230,7 @@ class Network:
             if ran_ahead:
                 frames.sort(key=attrgetter("timestamp"))
             for device in bus.devices:
-                device.hear([frame for frame in frames if not frame.is_rx])
+                device.hear(list(filterfalse(_IS_RECEIVED, frames)))
             carried += bus.carry(frames) if bus.carry else frames
         if len(waiting) > 1:
             carried.sort(key=attrgetter("timestamp"))
@@ -214,8 +238,8 @@ class Network:
             observer.frames(carried)
 
     def _received(self, frame: can.Message, node: Node) -> can.Message:
-        frame = copy(frame)
-        frame.timestamp, frame.channel, frame.is_rx = self.now_us / SECOND_US, node.transmitter.channel, True
+        frame = received_copy(frame)
+        frame.timestamp, frame.channel = self.now_us / SECOND_US, node.transmitter.channel
         return frame
 
     def _run_script(self) -> None:

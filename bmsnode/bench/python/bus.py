@@ -3,7 +3,6 @@
 import math
 from collections import deque
 from collections.abc import Callable, Sequence
-from copy import copy
 from typing import Any
 
 import can
@@ -14,7 +13,7 @@ from can.broadcastmanager import (
 )
 
 from bmsnode.bench.python.timeline import PATIENCE_S, TIME_OF_DAY_S, Timeline
-from bmsnode.network import Bus
+from bmsnode.network import Bus, received_copy
 from bmsnode.ticks import LONGEST_S, NEVER_US, to_us
 
 QUEUE_FRAMES = 100_000  # a bus that nobody reads keeps the newest
@@ -31,10 +30,9 @@ class VirtualBus(can.BusABC):
 
     def hear(self, frames: Sequence[can.Message]) -> None:
         for frame in frames:
-            if self._matches_filters(frame):
-                heard = copy(frame)
-                heard.is_rx, heard.data = True, bytearray(frame.data)
-                self._queue.append(heard)
+            if self._filters is None or self._matches_filters(frame):
+                self._queue.append(received_copy(frame))
+                self.timeline.network.halt()
 
     def send(self, msg: can.Message, timeout: float | None = None) -> None:
         self._check_open()
@@ -50,8 +48,9 @@ class VirtualBus(can.BusABC):
             # With other threads about, a reader may well wait for ever.
             seconds = timeout if timeout is not None else math.inf if timeline.threads else PATIENCE_S
             end_us = NEVER_US if seconds > LONGEST_S else timeline.network.now_us + to_us(seconds)
-            timeline.wait(end_us, lambda: self._queue or self._is_shutdown, for_frames=True)
-            self._check_open()
+            timeline.wait(end_us, self._need_not_wait, True)
+            if self._is_shutdown:
+                self._check_open()
         if self._queue:
             frame = self._queue.popleft()
             frame.timestamp += TIME_OF_DAY_S if timeline.threads else 0
@@ -71,6 +70,9 @@ class VirtualBus(can.BusABC):
 
     def __del__(self) -> None:
         """There is nothing to release, so no warning if it was never shut down."""
+
+    def _need_not_wait(self) -> object:
+        return self._queue or self._is_shutdown
 
     def _check_open(self) -> None:
         self.timeline.check_thread()

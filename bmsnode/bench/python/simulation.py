@@ -86,6 +86,8 @@ class Simulation(Batteries):
     def _keep(self, frames: list[can.Message]) -> None:
         """`run` returns what was sent while it ran, and what was sent at the instant that it began."""
         if not self._running:
+            if to_us(frames[-1].timestamp) < self._network.now_us:
+                return
             self._forget_stale()
             frames = [frame for frame in frames if to_us(frame.timestamp) == self._network.now_us]
         self._unread += [frame for frame in frames if not frame.is_rx]

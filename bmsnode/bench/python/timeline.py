@@ -78,13 +78,15 @@ class Timeline:
             self.only_thread = earlier
 
     def step(self, until_us: int, for_frames: bool) -> None:
-        """Moves toward `until_us`; with `for_frames`, no further than the next thing that happens."""
+        """Moves toward `until_us`; with `for_frames`, no further than the next frame that a bus takes in."""
         network = self.network
-        limit_us = min(until_us, network.due_us + 1 if for_frames else network.now_us + SECOND_US)
+        advance = network.advance_by_instants if for_frames else network.advance
+        limit_us = network.now_us + SECOND_US
+        limit_us = until_us if until_us < limit_us else limit_us
         task = min(self.tasks, key=lambda task: task.due_us) if self.tasks else None
         if task is None or task.due_us >= limit_us:
-            network.advance(limit_us)
+            advance(limit_us)
             return
-        network.advance(task.due_us)
-        if network.now_us >= task.due_us:  # or a script has halted it earlier
+        advance(task.due_us)
+        if network.now_us >= task.due_us:  # or it was halted earlier
             task.fire()

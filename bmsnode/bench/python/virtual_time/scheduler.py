@@ -20,6 +20,7 @@ from bmsnode.ticks import LONGEST_S, MS_US, NEVER_US, SECOND_US, to_us
 # A loop that polls would stop time for good. So after this many calls with no wait, each takes a little time.
 FREE_CALLS = 1000
 MAX_CALL_US = MS_US
+_PATIENCE_US = to_us(PATIENCE_S)
 MAX_ENDINGS = 100  # a thread that catches this many is left asleep
 _REAL_JOIN = threading.Thread.join
 _PLUMBING = ("bmsnode", "threading", "queue", "selectors", "asyncio", "concurrent", "contextlib")
@@ -93,7 +94,8 @@ class Scheduler:
         if seconds is None or seconds > LONGEST_S:
             self.wait(NEVER_US, done)
         else:  # rounded up, so that no sleep is short; but 0.1 s is not a hair over 100 ms
-            self.wait(self._network.now_us + max(seconds > 0, math.ceil(seconds * SECOND_US - 1e-3)), done)
+            pause_us = math.ceil(seconds * SECOND_US - 1e-3)
+            self.wait(self._network.now_us + (pause_us if pause_us > 0 else seconds > 0), done)
 
     def wait(self, until_us: int, done: Callable[[], object] = never, for_frames: bool = False) -> None:
         """Lets the other threads run and time pass, until `until_us` or `done`."""
@@ -192,14 +194,16 @@ class Scheduler:
 
     def _first_ready(self) -> Runner:
         network = self._network
-        give_up_us = network.now_us + to_us(PATIENCE_S)
+        give_up_us = network.now_us + _PATIENCE_US
         while True:
             self.progress += 1
             until_us, for_frames = NEVER_US, False
             for runner in self._waiting:
                 if runner.until_us <= network.now_us or runner.done():
                     return runner
-                until_us, for_frames = min(until_us, runner.until_us), for_frames or runner.for_frames
+                if runner.until_us < until_us:
+                    until_us = runner.until_us
+                for_frames = for_frames or runner.for_frames
             if until_us == NEVER_US and network.now_us >= give_up_us:
                 places = "".join(f"\n  {runner}" for runner in self._waiting)
                 raise RuntimeError(
