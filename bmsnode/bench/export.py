@@ -12,7 +12,7 @@ from bmsnode.loader import build_nodes
 from bmsnode.node import Node
 from bmsnode.pack.model import CellModel
 from bmsnode.protocols.profile import Profile
-from bmsnode.protocols.services.table import SERVICES
+from bmsnode.protocols.services.table import SERVICES, module_of
 from bmsnode.schema import Section
 
 _SCHEMAS: dict[str, type[Section]] = {
@@ -54,9 +54,8 @@ def _dbc(protocol: str) -> str:
 def _of_service(what: str, protocol: str | None) -> str:
     name, owner = next((name, kind) for name, kind in SERVICES.items() if what in kind.exports)
     node = _node(protocol or name)
-    for kind in node.blueprint.protocol.services.values():
-        if what in kind.exports:
-            return kind.exports[what](node.services)
+    if name in node.blueprint.protocol.services:
+        return str(getattr(module_of(name), f"export_{what}")(node.services))
     raise InputError(f"protocol {protocol} is not {owner.title}, so it has no {what.upper()}; use --protocol {name}")
 
 

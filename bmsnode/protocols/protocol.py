@@ -14,7 +14,7 @@ from bmsnode.protocols.engine.plan import Plan
 from bmsnode.protocols.profile import Profile
 from bmsnode.protocols.service import Host, Service
 from bmsnode.protocols.services.channel import Channel
-from bmsnode.protocols.services.table import SERVICES, Kind
+from bmsnode.protocols.services.table import SERVICES, Kind, module_of
 from bmsnode.schema import Section
 
 
@@ -51,7 +51,7 @@ class Protocol:
         services: list[Service] = []
         for name, kind in self.services.items():
             settings = getattr(config, name) if kind.settings else None
-            services += kind.attach(host, getattr(self.profile.services, name), settings)
+            services += module_of(name).attach(host, getattr(self.profile.services, name), settings)
         return services
 
     def _check_ids(self, plan: Plan) -> None:

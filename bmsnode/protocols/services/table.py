@@ -1,11 +1,16 @@
-"""Every service that a profile can ask for. Its keys in every kind of file follow from its row."""
+"""Every service that a profile can ask for. Its keys in every kind of file follow from its row.
 
-from collections.abc import Callable, Mapping, Sequence
+The module of its name has `attach(node, its key in the profile, its settings)`, and `export_NAME(services)` for each
+of its exports.
+"""
+
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+from importlib import import_module
+from types import ModuleType
 from typing import Any
 
-from bmsnode.protocols.service import Host, Service
-from bmsnode.protocols.services import settings, tabos, uds
+from bmsnode.protocols.services import keys
 from bmsnode.protocols.services.channel import Channel
 from bmsnode.schema import Section
 
@@ -13,25 +18,27 @@ from bmsnode.schema import Section
 @dataclass(frozen=True)
 class Kind:
     title: str
-    attach: Callable[[Host, Any, Any], Sequence[Service]]  # the node, its key in the profile, and its settings
     option: tuple[Any, Any] = (bool, False)  # the type and default of its key under a profile's `services`
     settings: type[Section] | None = None  # a key of the configuration, under the service's name
     saved: Mapping[str, type] = field(default_factory=dict)  # its sections of saved state, and their values' type
-    exports: Mapping[str, Callable[[Sequence[Service]], str]] = field(default_factory=dict)  # for `bmsnode export`
+    exports: tuple[str, ...] = ()  # for `bmsnode export`
     own_framing: str = ""  # if `id_offset` and `pad_frames` do not apply: what to do instead
 
 
 _ON_A_CHANNEL = (Channel | None, None)
 
 SERVICES = {
-    "settings": Kind("settings", settings.attach, _ON_A_CHANNEL),
-    "uds": Kind("UDS", uds.attach, _ON_A_CHANNEL),
+    "settings": Kind("settings", _ON_A_CHANNEL),
+    "uds": Kind("UDS", _ON_A_CHANNEL),
     "tabos": Kind(
         "CANopen",
-        tabos.attach,
-        settings=tabos.TabosSettings,
+        settings=keys.TabosSettings,
         saved={"canopen": int},
-        exports={"eds": tabos.export_eds},
+        exports=("eds",),
         own_framing="CANopen fixes its own IDs; use `tabos: {switch: N}`",
     ),
 }
+
+
+def module_of(service: str) -> ModuleType:
+    return import_module(f"bmsnode.protocols.services.{service}")

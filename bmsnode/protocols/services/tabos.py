@@ -4,8 +4,6 @@ import struct
 from collections.abc import Callable, Sequence
 from functools import partial
 
-from pydantic import Field
-
 from bmsnode import __version__
 from bmsnode.expression import nearest
 from bmsnode.firmware.faults import BY_CODE
@@ -15,12 +13,7 @@ from bmsnode.protocols.service import Host, Service
 from bmsnode.protocols.services.canopen.device import Device
 from bmsnode.protocols.services.canopen.dictionary import Entry, communication_objects
 from bmsnode.protocols.services.canopen.eds import eds
-from bmsnode.schema import Section
-
-
-class TabosSettings(Section):
-    switch: int = Field(default=0, ge=0, le=15, description="The rotary switch; the node ID is 0x10 + this")
-    autostart: bool = Field(default=True, description="Enter Operational without an NMT start")
+from bmsnode.protocols.services.keys import TabosSettings
 
 
 def attach(host: Host, _: bool, settings: TabosSettings) -> list[Service]:
