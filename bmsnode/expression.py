@@ -131,6 +131,10 @@ class Expression:
                     raise InputError(unknown(group, name, FLAG_NAMES))
                 self.names[f"{group}.{name}"] = None
                 return ast.Attribute(_reading(group), name, ast.Load())
+            case ast.Attribute(ast.Name(id=group)) if any(known.startswith(f"{group}.") for known in self._variables):
+                if (name := ast.unparse(node)) not in self._variables:
+                    raise InputError(unknown("name", name, self._variables))
+                return self._variable(name)
             case ast.Attribute() if _DOTTED.fullmatch(name := ast.unparse(node)) and self._families:
                 if not name.startswith(self._families):
                     raise InputError(

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import can
+from cantools.database import Message
 
 from bmsnode.node import Node
 from bmsnode.protocols.address import Listeners, address_of
@@ -36,11 +37,10 @@ class Heard:
         self._unknown: dict[int, dict[object, Said]] = {}
 
     def note(self, said: Said, watched: bool = True) -> None:
-        frame, address = said.frame, address_of(said.frame)
+        frame = said.frame
         if frame.is_error_frame:
             return
-        if address not in self._messages:
-            address = next(iter(self._masked.of(address)), address)
+        address = self._filed_under(frame)
         if known := self._messages.get(address):
             message = known[0][known[1]]
             # Another page, or a short frame, leaves the signals that it lacks at their latest values.
@@ -56,6 +56,10 @@ class Heard:
             for watcher in self.watchers:
                 watcher(said)
 
+    def message_of(self, frame: can.Message) -> Message | None:
+        known = self._messages.get(self._filed_under(frame))
+        return known[0][known[1]] if known else None
+
     def by(self, listener: Node, address: int) -> list[Said]:
         """From anyone else, the newest first."""
         latest = self._known.get(address) or self._unknown.get(address) or {}
@@ -68,3 +72,7 @@ class Heard:
             for latest in (*self._known.values(), *self._unknown.values())
         )
         return sorted(filter(None, found), key=lambda said: said.time_us)
+
+    def _filed_under(self, frame: can.Message) -> int:
+        address = address_of(frame)
+        return address if address in self._messages else next(iter(self._masked.of(address)), address)

@@ -24,6 +24,7 @@ from bmsnode.protocols.transmitter import FRAME_FAULTS, Transmitter
 
 MESSAGE_FAULTS = (*FRAME_FAULTS, "bad_counter", "bad_checksum", "impossible")
 _OF_THE_DC_BUS = ("current_a", "power_w", "charger_voltage_v")
+WIRES = ("plug.inserted", "plug.d1", "plug.d2")
 CHIP_FAULTS = ("corrupt", "silent", "balance_stuck")
 
 
@@ -166,6 +167,7 @@ INPUTS = {
     "contactor.welded": Input(bool, lambda w, _, v: setattr(w.pack, "welded", bool(v))),
     "isolation_kohm": Input((0, 1e6), lambda w, _, v: setattr(w.sensors, "isolation_kohm", _or(v, HEALTHY_KOHM))),
     "sensor.N.open_wire": Input(bool, lambda w, n, v: _put(w.sensors.open_thermistors, n, v or None)),
+    **dict.fromkeys(WIRES, Input(bool, lambda *_: None)),  # a session looks at those in force
 }
 _NUMBERED = re.compile(r"(cell|sensor|chip)\.(-?\d{1,9}|\*)\.(.*)", re.ASCII)
 
@@ -176,6 +178,7 @@ class Vocabulary:
     def __init__(self, layout: Layout, services: Sequence[Service]) -> None:
         self.messages = {name: service.faults_of(name) for service in services for name in service.sends}
         self._senders = {name: service for service in services for name in service.sends}
+        self.wires = [wire for service in services for wire in service.wires]
         self._numbers = {
             "cell": range(1, layout.cells + 1),
             "sensor": range(1, layout.sensors + 1),
@@ -193,6 +196,10 @@ class Vocabulary:
             return self._message_fault(name, value)
         if name.startswith("signal."):
             return self._signal(name, value)
+        if name in WIRES and name not in self.wires:
+            raise CannotCheckError(
+                f"{name}: this protocol has no such wire; it is for chademo{', or gbt27930' * (name == WIRES[0])}"
+            )
         key, targets = name, range(1)
         if numbered := _NUMBERED.fullmatch(name):
             kind, number, what = numbered.groups()

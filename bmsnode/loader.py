@@ -143,7 +143,7 @@ class _Loader:
                 raise topmost(layers, "parameters", name).error(unknown(f"parameter of {protocol.name}", name, known))
         padded = config.pad_frames and not protocol.own_framing
         wire = Wire(config.bitrate, config.data_bitrate, padded, max(1, nodes_on_bus))
-        plan = protocol.plan(config.pack, wire, config.parameters)
+        plan = protocol.plan(config, wire)
         node = Node(
             Blueprint(config, as_installed(cell, config.pack), protocol, wire, plan, self._device(layers, config, plan))
         )
@@ -201,6 +201,12 @@ def _check_neighbours(nodes: list[Node], entry: Document) -> None:
             continue
         if (other.config.bitrate, other.config.data_bitrate) != (node.config.bitrate, node.config.data_bitrate):
             raise entry.error(f"{other.name} and {node.name} are on one bus at different bit rates; give one `bitrate`")
+        if node.claimed_name is not None and other.claimed_name is not None:  # they settle their addresses
+            if node.claimed_name == other.claimed_name:
+                raise entry.error(
+                    f"{other.name} and {node.name} have one serial number; give each its `identity.serial`"
+                )
+            continue
         clashes = sent & set(other.sends.values())
         if _is_bundled(node) and _is_bundled(other):  # none of those is meant to listen to a battery
             clashes |= node.listens.addresses & set(other.sends.values()) | sent & other.listens.addresses

@@ -10,6 +10,7 @@ from random import Random
 from typing import Any
 
 import can
+from cantools.database import Message
 
 from bmsnode.ad7280a.layout import Board, Layout
 from bmsnode.blueprint import Blueprint
@@ -58,7 +59,11 @@ class Node:
         self._sensed_cells = [self.pack.cells[index] for index in layout.sensed_cells()]
         self.firmware = Firmware(config, Monitor(layout, self.board.chains), self.gauge)
 
-        self.services = blueprint.plan.attach(self, blueprint.device.incoming) + blueprint.protocol.attach(self, config)
+        self.database: Mapping[str, Message] = blueprint.protocol.database
+        self.services = blueprint.plan.attach(self, blueprint.device.incoming)
+        self.services += blueprint.protocol.attach(self, config)
+        self.session = next((service for service in self.services if service.facts), None)
+        self.claimed_name = next((s.claimed_name for s in self.services if s.claimed_name is not None), None)
         self._following_ticks = [service for service in self.services if service.follows_ticks]
         self.sends = {name: a + self.id_offset for s in self.services for name, a in s.sends.items()}
         self.listens = Listeners((a, s.masks.get(a), self.id_offset, s) for s in self.services for a in s.listens)

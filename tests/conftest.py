@@ -8,6 +8,7 @@ from click.testing import CliRunner
 
 from bmsnode.cli import main
 from bmsnode.daemon.control import discovery
+from bmsnode.firmware.controller import Firmware
 from tests.support import BMSNODE, DBC_HEAD, Running
 
 
@@ -71,3 +72,18 @@ def finished():
         return subprocess.run([*BMSNODE, *map(str, arguments)], capture_output=True, text=True, timeout=200, **options)
 
     return finished
+
+
+@pytest.fixture
+def publishing(monkeypatch):
+    """Makes the firmware publish these readings, whatever it has measured."""
+    publish = Firmware.publish
+
+    def publishing(**readings):
+        def publish_those(firmware):
+            publish(firmware)
+            firmware.readings = firmware.readings._replace(**readings)
+
+        monkeypatch.setattr(Firmware, "publish", publish_those)
+
+    return publishing

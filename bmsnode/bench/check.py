@@ -50,11 +50,12 @@ def _messages(node: Node) -> list[str]:
     rows = dict.fromkeys(node.sends, "on request")
     for message in blueprint.outgoing:
         form = [f"{message.length} byte{'s' * (message.length != 1)}"]
-        form += ["CAN FD"] if message.fd else ["by the J1939 transport"] if message.long else []
+        transport = "in several frames" if blueprint.plan.terms.carries else "by the J1939 transport"
+        form += ["CAN FD"] if message.fd else [transport] if message.long else []
         form += (
             [f"{len(message.pages)} pages{' in turn' if message.period_us else ''}"] if len(message.pages) > 1 else []
         )
-        rows[message.name] = ", ".join([_when(message, blueprint.incoming), *form])
+        rows[message.name] = ", ".join([_when(message, blueprint.incoming, blueprint.plan.terms.carries), *form])
     width = max(map(len, rows), default=0)
     lines = [f"  {spell(node.sends[name]):>8}  {name:<{width}}  {when}" for name, when in rows.items()]
     frames_per_s = sum(SECOND_US / message.period_us for message in blueprint.outgoing if message.period_us)
@@ -65,7 +66,8 @@ def _messages(node: Node) -> list[str]:
     return lines
 
 
-def _when(message: Outgoing, incoming: list[Incoming]) -> str:
+def _when(message: Outgoing, incoming: list[Incoming], served: bool) -> str:
+    """`served`: a service answers requests for it."""
     times = [f"every {message.period_us / MS_US:g} ms"] if message.period_us else []
     times += [_TRIGGERS[message.trigger]] if message.trigger in _TRIGGERS else []
     askers: dict[str, list[str]] = {}  # by their condition
@@ -74,4 +76,6 @@ def _when(message: Outgoing, incoming: list[Incoming]) -> str:
             if message.name in reply.send:
                 askers.setdefault(f" if {reply.when.text}" if reply.when.names else "", []).append(rules.message.name)
     times += [f"in reply to {' or '.join(names)}{condition}" for condition, names in askers.items()]
-    return (" and ".join(times) or "never") + (f", while {message.condition.text}" if message.condition else "")
+    return (" and ".join(times) or ("on request" if served else "never")) + (
+        f", while {message.condition.text}" if message.condition else ""
+    )

@@ -103,8 +103,9 @@ def silences(nodes: list[Node]) -> list[str]:
     for node in nodes:
         if node.listens.addresses and not node.blueprint.plan.speaks_first():
             talking = [rules for rules in node.blueprint.incoming if rules.replies or rules.remember]
-            addresses = [rules.address + node.id_offset for rules in talking] or node.listens.addresses
-            ids = " ".join(map(spell, sorted(addresses)))
+            addresses = [node.blueprint.address_named[name] for name in node.blueprint.plan.terms.woken_by]
+            addresses += [rules.address + node.id_offset for rules in talking]
+            ids = " ".join(map(spell, sorted(addresses or node.listens.addresses)))
             lines.append(f"protocol {node.blueprint.protocol.name} is silent until spoken to, on {ids}")
     return list(dict.fromkeys(lines))
 

@@ -12,8 +12,10 @@ from bmsnode.firmware.readings import Readings
 from bmsnode.node import Node
 from bmsnode.protocols.engine import dbc
 from bmsnode.protocols.engine.keys import Generated
+from bmsnode.protocols.engine.memory import Memory
 from bmsnode.protocols.engine.page import Page, Source
 from bmsnode.protocols.engine.text import Text
+from bmsnode.protocols.service import service_of
 from bmsnode.ticks import SECOND_US
 
 C_RATE = 0.5
@@ -29,18 +31,17 @@ class _Value(NamedTuple):
 
 def value_lines(blueprint: Blueprint) -> list[str]:
     """One for each line of the profile; a pattern shows its first signal."""
-    states = list(_states(blueprint))
-    variables = blueprint.plan.trial_variables(Node(blueprint).identity)
+    states = [(node.readings, _variables(node)) for node in _states(blueprint)]
     rows: dict[object, list[str]] = {}
     flaws: dict[object, list[str]] = {}
     counts: dict[object, set[object]] = {}
     for message in blueprint.outgoing:
         for page in message.pages:
-            raws = [page.raw(readings, variables) for readings in states]
+            raws = [page.raw(readings, variables) for readings, variables in states]
             for signal in (signal for signal in page.signals if signal.name in page.sources):
                 source, key = page.sources[signal.name], page.places[signal.name]
                 values = [
-                    _Value(raw[signal.name], _wanted(source, r, variables)) for raw, r in zip(raws, states, strict=True)
+                    _Value(raw[signal.name], _wanted(source, *state)) for raw, state in zip(raws, states, strict=True)
                 ]
                 shown = [_shown(signal, source, value.raw) for value in values[:2]]
                 row = rows.setdefault(key, [f"{message.name}.{signal.name}", _spelt(source), *shown, ""])
@@ -55,7 +56,14 @@ def value_lines(blueprint: Blueprint) -> list[str]:
     return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in table]
 
 
-def _states(blueprint: Blueprint) -> Iterator[Readings]:
+def _variables(node: Node) -> dict[str, Any]:
+    """The profile's own as at power-on, and a service's as they are."""
+    plan = node.blueprint.plan
+    kept = {name: service_of(node, Memory).values[name] for name in plan.terms.variables}
+    return plan.trial_variables(node.identity) | kept
+
+
+def _states(blueprint: Blueprint) -> Iterator[Node]:
     """At rest; discharging, emptier and warmer; and charging, fuller and cooler."""
     current_a = C_RATE * blueprint.config.pack.capacity_ah
     current_a = min(current_a, 0.8 * blueprint.config.protection.over_current.limit_a, 1e5)
@@ -69,7 +77,7 @@ def _states(blueprint: Blueprint) -> Iterator[Readings]:
         node.power_on()
         node.command("contactor-close")
         node.advance(SECOND_US)
-        yield node.readings
+        yield node
 
 
 def _wanted(source: Source, readings: Readings, variables: Mapping[str, Any]) -> float | None:

@@ -4,6 +4,7 @@ So a 29-bit or a remote frame never equals a plain one with the same number.
 """
 
 from collections.abc import Iterable
+from functools import lru_cache
 from typing import Generic, TypeVar
 
 import can
@@ -36,12 +37,16 @@ class Listeners(Generic[Listener]):
         self.wanted = list(wanted)
         self.addresses = {address + offset for address, _, offset, _ in self.wanted}
         self.masked = [entry for entry in self.wanted if entry[1] is not None]
+        self._matching = lru_cache(maxsize=1024)(self._match)
         self._exact: dict[int, list[Listener]] = {}
         for address, mask, offset, listener in self.wanted:
             if mask is None and listener not in self._exact.setdefault(address + offset, []):
                 self._exact[address + offset].append(listener)
 
     def of(self, address: int) -> list[Listener]:
+        return self._matching(address) if self.masked else self._exact.get(address, [])
+
+    def _match(self, address: int) -> list[Listener]:
         found = self._exact.get(address, [])
         for wanted, mask, offset, listener in self.masked:
             if listener not in found and _fits(address - offset, wanted, mask or 0):

@@ -1,16 +1,17 @@
 """A whole protocol: a profile and its DBC, ready to be attached to any number of nodes."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 from bmsnode.ad7280a.layout import Layout
 from bmsnode.files.document import Document
-from bmsnode.pack.settings import PackSettings
 from bmsnode.protocols.address import spell
 from bmsnode.protocols.database.catalogue import Catalogue
 from bmsnode.protocols.engine.bus_load import Wire
 from bmsnode.protocols.engine.plan import Plan
+from bmsnode.protocols.engine.scope import Scope
+from bmsnode.protocols.engine.terms import Terms
 from bmsnode.protocols.profile import Profile
 from bmsnode.protocols.service import Host, Service
 from bmsnode.protocols.services.channel import Channel
@@ -29,14 +30,42 @@ class Protocol:
         self.warnings: dict[str, None] = {}
         self._plans: dict[object, Plan] = {}
 
-    def plan(self, pack: PackSettings, wire: Wire, parameters: Mapping[str, float]) -> Plan:
-        key = (pack.cells, pack.sensors, wire, *sorted(parameters.items()))
+    def plan(self, config: Any, wire: Wire) -> Plan:
+        """`config` is the node's."""
+        (service, terms), pack = self._partner, config.pack
+        settings = {name: getattr(getattr(config, service), name) for name in terms.constants}
+        key = (pack.cells, pack.sensors, wire, *settings.values(), *sorted(config.parameters.items()))
         if key not in self._plans:
-            layout = Layout(pack.cells, pack.sensors)
-            plan = Plan(self.document, self.database, layout, wire, parameters, self.warnings.setdefault)
+            given = Scope(Layout(pack.cells, pack.sensors), {}, terms.variables, settings)
+            plan = Plan(self.document, self.database, given, terms, wire, config.parameters, self.warnings.setdefault)
             self._check_ids(plan)
             self._plans[key] = plan
         return self._plans[key]
+
+    @cached_property
+    def _partner(self) -> tuple[str, Terms]:
+        """The service that works with the profile's messages, if there is one. Its needs are checked."""
+        partners = [name for name in self.services if hasattr(module_of(name), "TERMS")]
+        if not partners:
+            return "", Terms()
+        name, place = partners[-1], self.document.at("services", partners[-1])
+        if len(partners) > 1:
+            raise place.error(f"cannot run beside {partners[0]}; give each a node of its own")
+        terms: Terms = module_of(name).TERMS
+        lacking = [f"{message} under `send`" for message in terms.sends if message not in (self.profile.send or {})]
+        for message, wanted in terms.reads.items():
+            present = [signal.name for signal in self.database[message].signals] if message in self.database else None
+            lacking += (
+                [f"{message} in the DBC"]
+                if present is None
+                else [f"{message}.{signal} in the DBC" for signal in wanted if signal not in present]
+            )
+        if lacking:
+            raise place.error(f"needs {lacking[0]}; start from `bmsnode export profile --protocol {name}`")
+        for message in (self.profile.send or {}) if terms.only else ():
+            if message not in terms.only:
+                raise self.document.at("send", message).error(f"{name} can send only {', '.join(terms.only)}")
+        return name, terms
 
     @cached_property
     def services(self) -> dict[str, Kind]:

@@ -1,9 +1,9 @@
 """How a protocol's parts meet the node."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar
 
-from cantools.database import Signal
+from cantools.database import Message, Signal
 
 from bmsnode.events import EventLog
 from bmsnode.firmware.controller import Firmware
@@ -27,7 +27,10 @@ class Host(Protocol):
     transmitter: Transmitter
     events: EventLog
     saves: Saves
+    database: Mapping[str, Message]  # the protocol's
 
+    @property
+    def inputs(self) -> Mapping[str, Any]: ...
     @property
     def services(self) -> Sequence["Service"]: ...
     def command(self, name: str) -> None: ...
@@ -38,6 +41,11 @@ class Host(Protocol):
 class Service:
     """One part of a protocol. It has no timers: it names its next deadline, and the node calls `run`."""
 
+    # Only a session has these.
+    state = ""
+    facts: Mapping[str, bool] = {}  # by the names that expressions use
+    wires: tuple[str, ...] = ()  # the inputs that it reads
+
     def __init__(self, host: Host) -> None:
         self.host = host
         self.due_us = NEVER_US
@@ -45,6 +53,7 @@ class Service:
         self.listens: set[int] = set()
         self.masks: dict[int, int] = {}  # for those of `listens` of which only some ID bits must match
         self.follows_ticks = False
+        self.claimed_name: int | None = None  # what sets it apart, if it contends for its address
 
     def start(self) -> None:
         """The firmware has started, at power-on or after a reset."""
@@ -84,3 +93,10 @@ class Service:
 
     def check_saved(self, saved: Mapping[str, dict[str, Any]]) -> None:
         """Raises InputError if this service cannot start from these saved values."""
+
+
+Found = TypeVar("Found", bound=Service)
+
+
+def service_of(host: Host, kind: type[Found]) -> Found:
+    return next(service for service in host.services if isinstance(service, kind))

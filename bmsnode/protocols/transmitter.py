@@ -31,7 +31,7 @@ class Transmitter:
         page: int = 0,
         by: Callable[[bytes], None] | None = None,
     ) -> None:
-        """`by` is the transport for a payload that is too long for a frame."""
+        """`by` is a transport, which takes the payload and makes frames of its own."""
         fault = self.faults.get(name) if self.faults else None
         if self.silent or fault == "mute":
             return
@@ -50,8 +50,17 @@ class Transmitter:
         frame.data += data
         frame.dlc = len(data)
         frame.is_fd = frame.bitrate_switch = fd
-        if by and len(data) > 8:
+        if by:
             by(data)
         else:
             self.frames_sent += 1
             self.outbox.append(frame)
+
+    def put(self, address: int, data: bytes) -> None:
+        """A frame of a transport, whose payload has been through `send`."""
+        if not self.silent:
+            time_s, can_id = self._clock.now_us / SECOND_US, (address & ID_BITS) + self._id_offset
+            self.frames_sent += 1
+            self.outbox.append(
+                can.Message(time_s, can_id, address >= EXTENDED, channel=self.channel, data=data, is_rx=False)
+            )

@@ -3,7 +3,6 @@
 import pytest
 
 from bmsnode import Simulation
-from bmsnode.firmware.controller import Firmware
 from bmsnode.firmware.faults import Flags
 from bmsnode.firmware.readings import Numbered
 from tests.protocols.peers import POLLS
@@ -119,15 +118,9 @@ CAPTURES = {  # the configuration, the readings, what the peer sends, and frames
 
 
 @pytest.mark.parametrize("protocol", CAPTURES)
-def test_with_matching_readings_the_bytes_match(protocol, monkeypatch):
+def test_with_matching_readings_the_bytes_match(protocol, publishing):
     config, readings, requests, frames = CAPTURES[protocol]
-    publish = Firmware.publish
-
-    def publish_those(firmware):
-        publish(firmware)
-        firmware.readings = firmware.readings._replace(**readings)
-
-    monkeypatch.setattr(Firmware, "publish", publish_those)
+    publishing(**readings)
     sim = Simulation({"protocol": protocol, **config})
     sim.run(1)
     for request in requests:

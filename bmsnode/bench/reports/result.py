@@ -87,7 +87,11 @@ class Recorder(Observer):
     def fill(self, result: Result) -> None:
         result.battery_s, result.events = self._network.now_us / SECOND_US, list(self._events)
         result.currents = {node.name: currents for node, currents in self._currents.items() if currents.buckets}
-        latest = (explain_frame(node, frame) for node in self._currents for frame in node.transmitter.latest.values())
+        latest = (
+            explain_frame(frame, node.database.get(name))
+            for node in self._currents
+            for (name, _), frame in node.transmitter.latest.items()
+        )
         result.frames = sorted(latest)[:MAX_FRAMES]
 
     def _sample(self, node: Node, time_us: int) -> None:

@@ -1,11 +1,11 @@
 """What a failed expectation shows, so that the device can be mended from the message alone."""
 
 import can
+from cantools.database import Message
 
 from bmsnode.bench.scenario.frames import spell_frame
 from bmsnode.bench.scenario.rig import Rig
 from bmsnode.node import Node
-from bmsnode.protocols.address import address_of
 from bmsnode.protocols.engine import dbc
 from bmsnode.ticks import SECOND_US
 
@@ -20,7 +20,7 @@ def evidence(rig: Rig, about_the_device: bool) -> list[str]:
         lines.append("  the device last sent:")
         for time_us, frame, _ in sent[-FRAMES_SHOWN:]:
             time_s = (time_us - rig.network.phase_us(node)) / SECOND_US
-            lines.append(f"  {time_s:9.1f} s  {explain_frame(node, frame)}")
+            lines.append(f"  {time_s:9.1f} s  {explain_frame(frame, rig.heard.message_of(frame))}")
     elif about_the_device:
         lines.append("  the device has sent no frame")
     lines.append("  last events:" if node.events.history else "  no events yet")
@@ -34,16 +34,11 @@ def unmapped_current(node: Node) -> list[str]:
     return ["  nothing sets current_a: map the device's frame under `device.receive`, or set it at $BMSNODE_CONTROL"]
 
 
-def explain_frame(node: Node, frame: can.Message) -> str:
-    address = address_of(frame)
-    names = [name for name, known in node.blueprint.address_named.items() if known == address]
-    if not names:
+def explain_frame(frame: can.Message, message: Message | None) -> str:
+    if message is None:
         return spell_frame(frame)
-    message = node.blueprint.message_named[names[-1]]
     values = []
-    for name, value in dbc.decoded(message, bytes(frame.data), names=True).items():
+    for name, value in dbc.shown(message, bytes(frame.data)).items():
         unit = message.get_signal_by_name(name).unit or ""
-        values.append(
-            f"{name} = {value:.10g} {unit}".strip() if isinstance(value, int | float) else f"{name} = {value}"
-        )
+        values.append(f"{name} = {value}" if isinstance(value, str) else f"{name} = {value:.10g} {unit}".strip())
     return f"{spell_frame(frame)}  {message.name}: {', '.join(values)}".removesuffix(": ")

@@ -6,7 +6,7 @@ from typing import Any
 from cantools.database import Message
 
 from bmsnode.bench.scenario.rig import Rig
-from bmsnode.errors import InputError, unknown
+from bmsnode.errors import CannotCheckError, InputError, unknown
 from bmsnode.expression import FAILURES, Expression
 from bmsnode.files.document import Document
 from bmsnode.node import Node
@@ -20,16 +20,18 @@ _TRUTHS: dict[str, Callable[[Node], float]] = {
 }
 SETTINGS = ("device.", "protection.")
 _OF_THE_BUS = ("heard.", "silent_s.")
+_OF_THE_SESSION = ("session.", "reason.")
+_FAMILIES = SETTINGS + _OF_THE_BUS + _OF_THE_SESSION
 
 
 class Formula:
     def __init__(self, place: Document) -> None:
         self.place = place
         with place.blamed():
-            self._expression = Expression(place.data, variables=_TRUTHS, families=SETTINGS + _OF_THE_BUS)
+            self._expression = Expression(place.data, variables=_TRUTHS, families=_FAMILIES)
         self.text, self.names = self._expression.text, self._expression.names
         self.watches_the_bus = any(name.startswith(_OF_THE_BUS) for name in self.names)
-        self._variables = [name for name in self.names if name in _TRUTHS or name.startswith(SETTINGS + _OF_THE_BUS)]
+        self._variables = [name for name in self.names if name in _TRUTHS or name.startswith(_FAMILIES)]
 
     def check(self, node: Node) -> None:
         layout = node.firmware.monitor.layout
@@ -42,6 +44,8 @@ class Formula:
                     _setting(node, name)
                 elif name.startswith(_OF_THE_BUS):
                     _check_heard(node, name)
+                elif name.startswith(_OF_THE_SESSION):
+                    _fact(node, name)
 
     def value(self, rig: Rig) -> Any:
         """None while it uses a signal that has not been heard. May raise one of FAILURES."""
@@ -63,7 +67,9 @@ class Formula:
         variables = dict(self._values(rig))
         unheard = [f"{name} has not been heard" for name, value in variables.items() if value is None]
         known = {name: value for name, value in variables.items() if value is not None}
-        return ", ".join(filter(None, [*unheard, self._expression.seen(rig.node.readings, known)]))
+        session = rig.node.session if any(name.startswith(_OF_THE_SESSION) for name in variables) else None
+        state = f"and it was in session.{session.state}" if session else ""
+        return ", ".join(filter(None, [*unheard, self._expression.seen(rig.node.readings, known), state]))
 
     def _values(self, rig: Rig) -> Iterator[tuple[str, float | None]]:
         for name in self._variables:
@@ -71,6 +77,8 @@ class Formula:
                 yield name, _TRUTHS[name](rig.node)
             elif name.startswith(SETTINGS):
                 yield name, _setting(rig.node, name)
+            elif name.startswith(_OF_THE_SESSION):
+                yield name, _fact(rig.node, name)
             else:
                 yield name, _overheard(rig, *name.split("."))
 
@@ -107,6 +115,15 @@ def _setting(node: Node, name: str) -> float:
     return value
 
 
+def _fact(node: Node, name: str) -> bool:
+    if node.session is None:
+        raise CannotCheckError(f"{name}: protocol {node.blueprint.protocol.name} has no session")
+    if name not in node.session.facts:
+        family = name.partition(".")[0]
+        raise InputError(unknown("name", name, (known for known in node.session.facts if known.startswith(family))))
+    return node.session.facts[name]
+
+
 def _message(node: Node, name: str) -> Message:
     if name not in (messages := node.blueprint.message_named):
         remedy = unknown("message", name, messages) if messages else f"no DBC has a message {name}"
@@ -122,9 +139,9 @@ def _check_heard(node: Node, name: str) -> None:
         raise InputError(f"{name}: write heard.MESSAGE.SIGNAL or silent_s.MESSAGE")
     if rest and rest[0] not in signals:
         raise InputError(f"{name}: {unknown('signal', rest[0], signals)}")
-    if dbc.is_long(message):
+    if dbc.is_long(message) or any(sent.long and sent.name == message.name for sent in node.blueprint.outgoing):
         raise InputError(
-            f"{name}: a message of the J1939 transport cannot be watched; `receive` it, and expect what it sets"
+            f"{name}: a message that takes several frames cannot be watched; `receive` it, and expect what it sets"
         )
     if rest:
         layouts(message)  # it may have too many pages

@@ -49,7 +49,7 @@ class Link(ABC):
         """Becomes this bus's way to the outside."""
         bus.carry, self._lost = self.carry, bus.lost
         self.addresses = None if hear_all or bus.listeners.masked else bus.listeners.addresses
-        self.own_addresses = {a for node in bus.nodes for a in node.sends.values() if a not in node.listens.addresses}
+        self.own_addresses = {a for node in bus.nodes for a in node.sends.values() if not node.listens.of(a)}
         self.fd = any(node.blueprint.sends_fd for node in bus.nodes)
         self._config = bus.nodes[0].config  # a bus's nodes agree on its bit rates
 

@@ -1,9 +1,9 @@
 """Sends a profile's messages: each at its period and offset, on its trigger, or in a reply."""
 
 from collections import deque
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from heapq import heapify, heapreplace
+from heapq import heapify, heappop, heappush, heapreplace
 from typing import Any, NamedTuple
 
 from cantools.database import Signal
@@ -33,6 +33,7 @@ class Broadcaster(Service):
     def __init__(self, host: Host, messages: list[Outgoing], memory: Memory, long: LongMessages) -> None:
         super().__init__(host)
         self.sends = {message.name: message.address for message in messages}
+        self.carrier: Callable[[Outgoing, bytes, int], None] | None = None  # takes each message's payload and page
         self._messages, self._memory, self._long = messages, memory, long
         self._index = {message.name: index for index, message in enumerate(messages)}
         self._watched = [index for index, message in enumerate(messages) if message.trigger in ("once", "change")]
@@ -45,6 +46,7 @@ class Broadcaster(Service):
         self._last: dict[int, object] = {}  # what each watched message last had to tell
         self._triggered: deque[_Waiting] = deque()
         self._replies: deque[_Waiting] = deque()
+        self._resting: list[int] = []  # governed messages whose `while` is false
         self._reply_us = 0  # no reply goes before this
         self._periodic = [(first_us + m.offset_us, n) for n, m in enumerate(self._messages) if m.period_us]
         self._periodic.append((NEVER_US, 0))
@@ -94,6 +96,22 @@ class Broadcaster(Service):
         self._plan()
         return True
 
+    def look_again(self) -> None:
+        """A service has changed its variables. A message that they now allow starts at once, after its offset."""
+        self._resting += [index for due_us, index in self._periodic if due_us != NEVER_US and self._is_barred(index)]
+        self._periodic = [entry for entry in self._periodic if entry[0] == NEVER_US or entry[1] not in self._resting]
+        heapify(self._periodic)
+        for index in [index for index in self._resting if not self._is_barred(index)]:
+            self._resting.remove(index)
+            heappush(self._periodic, (self.host.now_us + self._messages[index].offset_us, index))
+        self._plan()
+
+    def send_now(self, name: str) -> None:
+        """Every page of it, whatever its `while`."""
+        index = self._index[name]
+        for page in range(len(self._messages[index].pages)):
+            self._send_page(index, page, self.host.firmware.readings, self._memory.values)
+
     def run(self) -> None:
         due_us, index = self._periodic[0]
         if due_us == self.due_us:
@@ -101,6 +119,8 @@ class Broadcaster(Service):
             if message.condition is None or self._memory.holds(message.condition):
                 heapreplace(self._periodic, (due_us + message.period_us, index))
                 self._send_page(index, None, self.host.firmware.readings, self._memory.values)
+            elif message.governed:
+                self._resting.append(heappop(self._periodic)[1])
             else:  # it looks again soon, so that a long period does not put off its first frame
                 heapreplace(self._periodic, (due_us + min(message.period_us, TICK_US), index))
         elif self._triggered and self._triggered[0].due_us == self.due_us:
@@ -157,6 +177,10 @@ class Broadcaster(Service):
         trials = [self._memory.values, self._memory.rules.trials(1)]
         return [n for n in range(len(message.pages)) if any(told(n, one, v) != told(n, other, v) for v in trials)]
 
+    def _is_barred(self, index: int) -> bool:
+        message = self._messages[index]
+        return message.governed and message.condition is not None and not self._memory.holds(message.condition)
+
     def _trigger(self, index: int, page: int | None, fault: Fault | None) -> None:
         message = self._messages[index]
         if fault and (
@@ -182,7 +206,9 @@ class Broadcaster(Service):
         if data is None:
             data = self._encode(index, page, readings, variables)
         self._counts[index] += 1
-        if message.long:
+        if self.carrier:
+            self.carrier(message, data, page)
+        elif message.long:
             self._long.send(message.name, message.address, data, page)
         else:
             transmitter.send(message.name, message.address, data, message.fd, page)

@@ -16,7 +16,7 @@ from bmsnode.protocols.address import ID_BITS, LAST_STANDARD_ID
 from bmsnode.protocols.database.catalogue import Catalogue, address
 from bmsnode.protocols.database.messages import Sound, layouts
 
-_FLOAT_MAX = 3.4e38
+_FLOAT_MAX, _HALF_FLOAT_MAX = 3.4e38, 65504.0
 
 
 def moved(message: Message, offset: int, place: Document) -> int:
@@ -34,7 +34,8 @@ def is_long(message: Message) -> bool:
 def bit_range(signal: Signal) -> tuple[float, float]:
     """The raw values that fit the bits."""
     if signal.is_float:
-        return -_FLOAT_MAX, _FLOAT_MAX
+        most = _HALF_FLOAT_MAX if signal.length == 16 else _FLOAT_MAX
+        return -most, most
     low = -(1 << signal.length - 1) if signal.is_signed else 0
     return low, low + (1 << signal.length) - 1
 
@@ -131,6 +132,18 @@ def raw_of(signal: Signal, value: object) -> float:
             f"not {repr(value)[:40]}"
         )
     return raw
+
+
+def shown(message: Message, data: bytes) -> dict[str, float | str]:
+    """For people, and for JSON: names from the value tables, and text for what is too wide to be a number."""
+    values: dict[str, float | str] = {}
+    for name, value in decoded(message, data, names=True).items():
+        signal = message.get_signal_by_name(name)
+        if signal.length > 64 and isinstance(value, int) and value >= 0:
+            order: Any = signal.byte_order.removesuffix("_endian")
+            value = repr(value.to_bytes(value.bit_length() // 8 + 1, order).strip(b"\0\xff"))[1:]
+        values[name] = value if isinstance(value, int | float) and math.isfinite(value) else str(value)
+    return values
 
 
 def decoded(message: Message, data: bytes, names: bool = False) -> dict[str, Any]:

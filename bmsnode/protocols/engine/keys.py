@@ -35,7 +35,7 @@ class Generated(Section):
 class TextKeys(Section):
     text: str = Field(max_length=2000, pattern="^[ -~]*$")
     skip: Any = 0
-    pad: str = Field(default="\0", pattern="^[\\x00-\\x7f]$")
+    pad: str = Field(default="\0", pattern="^[\\x00-\\xff]$")
 
 
 class VariableKeys(Section):

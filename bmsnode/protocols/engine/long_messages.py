@@ -45,10 +45,20 @@ class LongMessages(Service):
 
     def send(self, name: str, address: int, data: bytes, page: int) -> None:
         pgn, own, other = self._split(address)
-        self.host.transmitter.send(
-            name, address, data, page=page, by=partial(self._senders[own, other].send, (name, page), pgn)
-        )
+
+        def carry(payload: bytes) -> None:
+            if len(payload) > 8:
+                self._senders[own, other].send((name, page), pgn, payload)
+            else:  # it was truncated
+                self.host.transmitter.put(address, payload)
+
+        self.host.transmitter.send(name, address, data, page=page, by=carry)
         self._plan()
+
+    def drop_waiting(self) -> None:
+        """Those that have yet to begin."""
+        for sender in self._senders.values():
+            sender.drop_waiting()
 
     def receive(self, address: int, data: bytes) -> bool:
         pgn, other, own = self._split(address)

@@ -30,8 +30,8 @@ class MemoryRules:
 
 
 def read_memory(profile: Document, scope: Scope) -> MemoryRules:
-    rules = MemoryRules()
-    for name in scope.variables:
+    rules = MemoryRules(starts=dict.fromkeys(scope.variables, 0))
+    for name in profile.at("variables").data or ():
         place = profile.at("variables", name)
         if not isinstance(place.data, dict):
             rules.starts[name] = scope.constant(place)

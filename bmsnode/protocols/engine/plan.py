@@ -5,7 +5,6 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
-from bmsnode.ad7280a.layout import Layout
 from bmsnode.expression import FAILURES
 from bmsnode.files.document import Document
 from bmsnode.protocols.database.catalogue import Catalogue
@@ -17,7 +16,8 @@ from bmsnode.protocols.engine.long_messages import LongMessages
 from bmsnode.protocols.engine.memory import Memory, read_memory
 from bmsnode.protocols.engine.receiver import Receiver
 from bmsnode.protocols.engine.schedule import Outgoing, schedule
-from bmsnode.protocols.engine.scope import read_scope
+from bmsnode.protocols.engine.scope import Scope, read_scope
+from bmsnode.protocols.engine.terms import Terms
 from bmsnode.protocols.engine.text import identity_key
 from bmsnode.protocols.engine.trials import trial_readings
 from bmsnode.protocols.service import Host, Service
@@ -28,20 +28,22 @@ class Plan:
         self,
         profile: Document,
         database: Catalogue,
-        pack: Layout,
+        given: Scope,
+        terms: Terms,
         wire: Wire,
         parameters: Mapping[str, float],
         warn: Callable[[str], None],
     ) -> None:
-        self.scope = read_scope(profile, pack, parameters)
+        """`given` has the pack, and the names that a service gives."""
+        self.scope, self.terms = read_scope(profile, given, parameters), terms
         self._memory = read_memory(profile, self.scope)
-        scheduled = schedule(profile, database, self.scope, wire, self._memory.trials(), warn)
+        scheduled = schedule(profile, database, self.scope, wire, self._memory.trials(), warn, terms)
         self.outgoing = [message for message in scheduled if message.pages]
         self._database, self._sent = database, [message.name for message in scheduled]
         self.incoming = self.bind(profile.at("receive"))
         answers = {name for rules in self.incoming for reply in rules.replies for name in reply.send}
         for message in self.outgoing:
-            if message.trigger == "reply" and message.name not in answers:
+            if message.trigger == "reply" and message.name not in answers and not terms.carries:
                 warn(profile.at("send", message.name).describe("no `reply` under `receive` sends it"))
 
     def bind(self, receive: Document, *first: Catalogue) -> list[Incoming]:
@@ -53,6 +55,8 @@ class Plan:
         return self._memory.trials() | {identity_key(key): text for key, text in identity.items()}
 
     def speaks_first(self) -> bool:
+        if self.terms.woken_by:
+            return False
         return any(message.trigger != "reply" and not self.awaits_a_frame(message) for message in self.outgoing)
 
     def awaits_a_frame(self, message: Outgoing) -> bool:
@@ -70,7 +74,9 @@ class Plan:
 
     def attach(self, host: Host, further: Sequence[Incoming]) -> list[Service]:
         memory = Memory(host, self._memory)
-        long = LongMessages(host, (message.address for message in self.outgoing if message.long))
+        long = LongMessages(
+            host, (message.address for message in self.outgoing if message.long and not self.terms.carries)
+        )
         broadcaster = Broadcaster(host, self.outgoing, memory, long)
         receivers = []
         for rules in (*self.incoming, *further):

@@ -14,6 +14,7 @@ from bmsnode.protocols.engine.keys import Send
 from bmsnode.protocols.engine.page import Page
 from bmsnode.protocols.engine.pages import Entry, Mapped, PageMaker
 from bmsnode.protocols.engine.scope import Scope
+from bmsnode.protocols.engine.terms import Terms
 from bmsnode.ticks import LEAD_US, MS_US, NEVER_US, TICK_US
 
 _SLOTS_US = TICK_US - LEAD_US  # on a fast bus, default offsets stay inside the first tick
@@ -25,10 +26,11 @@ class Outgoing:
     address: int
     length: int
     fd: bool
-    long: bool  # it goes by the J1939 transport
+    long: bool  # it takes several frames: by a service's transport, or else by J1939's
     pages: list[Page]
     trigger: str | None
     condition: Expression | None  # its `while`
+    governed: bool  # only a service can change that, and says when it has
     period_us: int  # 0: only by its trigger
     offset_us: int
 
@@ -40,13 +42,16 @@ def schedule(
     wire: Wire,
     variables: Mapping[str, Any],
     warn: Callable[[str], None],
+    terms: Terms,
 ) -> list[Outgoing]:
     """In order of ID. A message whose cells are all absent has no pages."""
     maker, outgoing, slot_us = PageMaker(scope, variables, warn), [], 0
     window_us = _SLOTS_US if wire.bitrate >= FAST_BITRATE else NEVER_US
     for entry in sorted(_entries(profile.at("send"), database), key=lambda entry: entry.message.frame_id):
         message, keys = entry.message, compose(Send, entry.places)
-        long = dbc.is_long(message)
+        long = dbc.is_long(message) or (terms.carries and message.length > 8)
+        if message.length > terms.longest_bytes:
+            raise entry.places[-1].error(f"has {message.length} bytes, and its transport carries {terms.longest_bytes}")
         fd = not long and (message.is_fd or message.length > 8)
         address = dbc.moved(message, scope.whole(entry.at("id_offset"), entry.numbers), entry.at("id_offset"))
         period_us = _period_us(entry, keys)
@@ -66,6 +71,7 @@ def schedule(
                 pages=pages,
                 trigger=keys.trigger,
                 condition=condition,
+                governed=bool(condition and terms.variables and condition.names.keys() <= set(terms.variables)),
                 period_us=period_us,
                 offset_us=offset_us,
             )

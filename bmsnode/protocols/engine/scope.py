@@ -2,7 +2,7 @@
 
 import keyword
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from bmsnode.ad7280a.layout import Layout
@@ -16,6 +16,7 @@ class Scope:
     pack: Layout
     parameters: Mapping[str, float]
     variables: Collection[str] = ()
+    settings: Mapping[str, float] = field(default_factory=dict)  # of a service
 
     def expression(
         self, place: Document, numbers: Mapping[str, float] | None = None, signals: Collection[str] = ()
@@ -30,7 +31,7 @@ class Scope:
         hidden = {*signals, *self.variables}
         fixed = {
             name: value
-            for name, value in {"sensors": self.pack.sensors, **self.parameters}.items()
+            for name, value in {"sensors": self.pack.sensors, **self.settings, **self.parameters}.items()
             if name not in hidden
         }
         return Expression(text, fixed | dict(numbers or {}), hidden)
@@ -51,17 +52,17 @@ class Scope:
         return int(value)
 
 
-def read_scope(profile: Document, pack: Layout, overrides: Mapping[str, float]) -> Scope:
-    """A parameter may be worked out from the pack's size and the parameters above it."""
+def read_scope(profile: Document, given: Scope, overrides: Mapping[str, float]) -> Scope:
+    """Adds the profile's own names. A parameter may be worked out from the pack's size and the parameters above it."""
     parameters: dict[str, float] = {}
     for section in ("parameters", "variables"):
         for name in profile.at(section).data or {}:
             with profile.at(section, name).blamed():
-                check_name(name, parameters)
+                check_name(name, [*parameters, *given.settings, *given.variables])
             if section == "parameters":
-                value = Scope(pack, parameters).constant(profile.at(section, name))
+                value = Scope(given.pack, parameters, (), given.settings).constant(profile.at(section, name))
                 parameters[name] = _tidy(overrides.get(name, value))
-    return Scope(pack, parameters, tuple(profile.at("variables").data or ()))
+    return Scope(given.pack, parameters, (*given.variables, *(profile.at("variables").data or ())), given.settings)
 
 
 def check_name(name: str, taken: Collection[str]) -> None:

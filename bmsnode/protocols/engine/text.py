@@ -25,7 +25,7 @@ class Text:
         keys = place.parse(TextKeys)
         if signal.length % 8 or signal.is_float:
             raise place.error(f"text needs whole bytes, and {signal.name} has {signal.length} bits")
-        self._signal, self._pad = signal, keys.pad
+        self._signal, self._pad = signal, keys.pad.encode("latin-1")
         self._order: Literal["little", "big"] = "little" if signal.byte_order == "little_endian" else "big"
         self._skip = scope.whole(place.at("skip"), numbers)
         if self._skip < 0:
@@ -42,9 +42,9 @@ class Text:
             text += variables[field] if isinstance(field, str) else f"{field.evaluate(readings, variables):.12g}"
             text += literal
         width = self._signal.length // 8
-        data = text[self._skip : self._skip + width].ljust(width, self._pad).encode("ascii", "replace")
+        data = text[self._skip : self._skip + width].encode("ascii", "replace").ljust(width, self._pad)
         return int.from_bytes(data, self._order, signed=self._signal.is_signed)
 
     def spelt(self, raw: int) -> str:
         data = raw.to_bytes(self._signal.length // 8, self._order, signed=self._signal.is_signed)
-        return data.decode("ascii", "replace").rstrip("\0")
+        return data.rstrip(b"\0\xff").decode("ascii", "replace")

@@ -26,6 +26,13 @@ def split(can_id: int) -> tuple[int, int, int]:
     return (pgn & ~0xFF, source, pgn & 0xFF) if pgn >> 8 & 0xFF < 0xF0 else (pgn, source, EVERYONE)
 
 
+def readdressed(can_id: int, source: int, destination: int) -> int:
+    """The destination applies only to a PGN that has one."""
+    if can_id >> 16 & 0xFF < 0xF0:
+        can_id = can_id & ~0xFF00 | destination << 8
+    return can_id & ~0xFF | source
+
+
 def frame_id(pgn: int, source: int, destination: int) -> int:
     """Of one of the transport's own frames."""
     return _PRIORITY << 26 | (pgn | destination) << 8 | source
@@ -72,6 +79,9 @@ class Sender:
         if not self._payload:
             self._begin()
 
+    def drop_waiting(self) -> None:
+        self._waiting.clear()
+
     def control(self, data: bytes) -> bool:
         if len(data) != 8 or not self._payload or int.from_bytes(data[5:], "little") != self._pgn:
             return False
@@ -104,7 +114,7 @@ class Sender:
 
     def _abort(self, reason: int) -> None:
         self._ends.say(CONTROL, _control(_ABORT, bytes([reason]), self._pgn))
-        self._waiting.clear()  # they are stale by now; each is tried again at its next period
+        self.drop_waiting()  # they are stale by now; each is tried again at its next period
         self._begin()
 
     def _begin(self) -> None:
