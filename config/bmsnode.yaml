@@ -109,4 +109,21 @@ device:                             # Yours, which is being judged
 tabos:                              # For `protocol: tabos`
   switch: 0                         # The rotary switch; the node ID is 0x10 + this
   autostart: true                   # Enter Operational without an NMT start
+
+dronecan:                           # For `protocol: dronecan`
+  node_id: 42
+  battery_id: 0                     # Tells an autopilot's batteries apart
+  node_name: "org.bmsnode"          # In a-z, 0-9 and . _ -
+
+nmea2000:                           # For `protocol: nmea2000`
+  address: 35                       # The first that it claims
+  instance: 0                       # Tells a boat's batteries apart
+  short_detail: false               # End PGN 127506 after 9 bytes, as older devices do
+
+gbt27930:                           # For `protocol: gbt27930`
+  target_soc_percent: 100           # It ends the charge here
+
+chademo:                            # For `protocol: chademo`
+  target_soc_percent: 100           # It ends the charge here
+  d2_after_s: 5                     # From the charger's lock, unless plug.d2 is set
 nodes: []                           # Several batteries; each entry overrides the keys above

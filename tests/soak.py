@@ -11,7 +11,7 @@ import can
 from bmsnode import Simulation
 from bmsnode.files import bundled
 from bmsnode.firmware.controller import COMMANDS
-from bmsnode.inputs import INPUTS
+from bmsnode.inputs import INPUTS, WIRES
 from bmsnode.protocols.address import EXTENDED, ID_BITS
 from bmsnode.protocols.engine import dbc
 from bmsnode.protocols.engine.broadcast import Broadcaster
@@ -62,6 +62,9 @@ def _disturb(sim, random):
         name, (accepts, *_) = random.choice(list(INPUTS.items()))
         if name.startswith("signal"):
             _lie(sim, random)
+            return
+        if name in WIRES:
+            sim.set({name: random.choice([True, False, None])} if name in node.vocabulary.wires else {})
             return
         if name.startswith("message"):
             value = random.choice(accepts[:3])

@@ -9,6 +9,7 @@ import can
 from tests.support import message
 
 LOST_S = 5.0
+STANDARDS = ("chademo", "dronecan", "gbt27930", "nmea2000")  # these have judges of their own, in services/
 
 
 def field(can_id, layout, start, scale=1.0, offset=0.0):

@@ -6,6 +6,7 @@ import pytest
 
 from bmsnode import Simulation
 from bmsnode.files import bundled
+from tests.protocols.peers import STANDARDS
 from tests.support import after, ask, decoded, spelt, started
 
 
@@ -49,7 +50,7 @@ def test_the_frames_agree_with_one_another():
     assert (signals["MinCell"], signals["MaxCell"]) == (min(cell_mv), max(cell_mv))
 
 
-@pytest.mark.parametrize("name", ["bms", "compact", "pylontech", "victron"])
+@pytest.mark.parametrize("name", ["bms", "compact", "pylontech", "victron", *STANDARDS])
 def test_a_dbc_is_strict_and_documented(name):
     for message in cantools.database.load_file(bundled.ROOT / "dbc" / f"{name}.dbc", strict=True).messages:
         assert message.comment and message.senders and all(signal.receivers for signal in message.signals)

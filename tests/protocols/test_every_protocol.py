@@ -8,7 +8,7 @@ import pytest
 
 from bmsnode import Simulation
 from bmsnode.files import bundled
-from tests.protocols.peers import FIELDS, POLLS, Peer
+from tests.protocols.peers import FIELDS, POLLS, STANDARDS, Peer
 
 PROTOCOLS = bundled.names("protocol")
 ONE_PACK = {
@@ -24,7 +24,7 @@ def connect(sim, protocol):
     return peer
 
 
-@pytest.mark.parametrize("protocol", PROTOCOLS)
+@pytest.mark.parametrize("protocol", sorted(set(PROTOCOLS) - set(STANDARDS)))
 def test_one_scenario_reads_the_same_from_power_on_through_a_charge_to_a_fault(protocol):
     sim = Simulation({"protocol": protocol, **ONE_PACK})
     sim.set({"cell.*.voltage_v": 3.3})
@@ -66,7 +66,7 @@ def test_its_default_pack_loads_cleanly_and_it_speaks_first_if_it_says_so(protoc
     result = cli("check", protocol)
     assert result.exit_code == 0 and not result.stderr, result.stderr
     row = next(line for line in cli("protocols").stdout.splitlines() if line.split()[0] == protocol)
-    waits = any(f"  the {who}" in row for who in ("inverter", "host", "master"))
+    waits = any(f"  the {who}" in row for who in ("inverter", "host", "master", "charger"))
     sim = Simulation({"protocol": protocol})
     sim.run(0.001)
     assert ("silent until spoken to" in result.stdout) == waits == (sim.run(1) == [])

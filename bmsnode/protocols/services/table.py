@@ -1,7 +1,7 @@
 """Every service that a profile can ask for. Its keys in every kind of file follow from its row.
 
 The module of its name has `attach(node, its key in the profile, its settings)`, and `export_NAME(services)` for each
-of its exports.
+of its exports. One that works with the profile's messages has `TERMS`.
 """
 
 from collections.abc import Mapping
@@ -26,6 +26,7 @@ class Kind:
 
 
 _ON_A_CHANNEL = (Channel | None, None)
+_ONE_VEHICLE = "a DC charger's bus has fixed IDs and one vehicle; give each its own `iface`"
 
 SERVICES = {
     "settings": Kind("settings", _ON_A_CHANNEL),
@@ -37,6 +38,18 @@ SERVICES = {
         exports=("eds",),
         own_framing="CANopen fixes its own IDs; use `tabos: {switch: N}`",
     ),
+    "dronecan": Kind(
+        "DroneCAN",
+        settings=keys.DronecanSettings,
+        own_framing="DroneCAN fixes its own IDs; use `dronecan: {node_id: N}`",
+    ),
+    "nmea2000": Kind(
+        "NMEA 2000",
+        settings=keys.Nmea2000Settings,
+        own_framing="NMEA 2000 fixes its own IDs; use `nmea2000: {address: N}`",
+    ),
+    "gbt27930": Kind("GB/T 27930", settings=keys.SessionSettings, own_framing=_ONE_VEHICLE),
+    "chademo": Kind("CHAdeMO", settings=keys.ChademoSettings, own_framing=_ONE_VEHICLE),
 }
 
 

@@ -1,0 +1,12 @@
+description: It must answer the BST of a fault with CST, and BSD with CSD, each in time.
+config: {protocol: gbt27930, pack: {soc_percent: 50, ambient_c: 25, noise: 0}}
+always:
+  - expect: not (session.error or reason.restart) and silent_s.CEM >= uptime_s  # neither side times out
+steps:
+  - expect: session.charge and asked_a > device.tolerance_a  # it has started
+    within_s: device.start_s
+  - set: {isolation_kohm: 0}
+  - given: fault.isolation
+    within_s: protection.isolation.delay_s + 1
+  - expect: silent_s.CSD < 0.5 and not (session.charge or session.stop or session.stopped or session.statistics)
+    within_s: 16

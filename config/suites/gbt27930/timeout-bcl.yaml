@@ -1,0 +1,10 @@
+description: It must wait 1 s for BCL, and then say in CEM that it has given up.
+config: {protocol: gbt27930, pack: {soc_percent: 50, ambient_c: 25, noise: 0}}
+steps:
+  - expect: session.charge and asked_a > device.tolerance_a  # it has started
+    within_s: device.start_s
+  - set: {message.BCL.fault: mute, message.BEM.fault: mute}
+  - expect: silent_s.CEM >= uptime_s  # none has come
+    for_s: 0.5
+  - expect: heard.CEM.NoBCL == 1
+    within_s: device.react_s + 0.5

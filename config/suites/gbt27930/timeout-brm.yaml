@@ -1,0 +1,10 @@
+description: It must wait 5 s for BRM, and then say in CEM that it has given up.
+config: {protocol: gbt27930, pack: {soc_percent: 50, ambient_c: 25, noise: 0}}
+steps:
+  - set: {message.BRM.fault: mute, message.BEM.fault: mute}
+  - expect: session.identify
+    within_s: device.start_s
+  - expect: silent_s.CEM >= uptime_s  # none has come
+    for_s: 4
+  - expect: heard.CEM.NoBRM == 1
+    within_s: device.react_s + 1

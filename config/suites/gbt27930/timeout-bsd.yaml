@@ -1,0 +1,12 @@
+description: It must wait 10 s for BSD, and then say in CEM that it has given up.
+config: {protocol: gbt27930, pack: {soc_percent: 50, ambient_c: 25, noise: 0}}
+steps:
+  - expect: session.charge and asked_a > device.tolerance_a  # it has started
+    within_s: device.start_s
+  - set: {gauge.soc_percent: 100, message.BSD.fault: mute, message.BEM.fault: mute}
+  - expect: session.statistics
+    within_s: 6
+  - expect: silent_s.CEM >= uptime_s  # none has come
+    for_s: 9
+  - expect: heard.CEM.NoBSD == 1
+    within_s: device.react_s + 1

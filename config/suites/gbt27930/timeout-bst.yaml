@@ -1,0 +1,12 @@
+description: It must wait 5 s for BST, and then say in CEM that it has given up.
+config: {protocol: gbt27930, pack: {soc_percent: 50, ambient_c: 25, noise: 0}}
+steps:
+  - expect: session.charge and asked_a > device.tolerance_a  # it has started
+    within_s: device.start_s
+  - set: {signal.BSM.OverTemperature: 1, message.BST.fault: mute, message.BSD.fault: mute, message.BEM.fault: mute}
+  - expect: silent_s.CST < 0.5
+    within_s: device.react_s + 0.25
+  - expect: silent_s.CEM >= uptime_s  # none has come
+    for_s: 4
+  - expect: heard.CEM.NoBST == 1
+    within_s: device.react_s + 1
