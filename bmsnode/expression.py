@@ -22,8 +22,10 @@ from bmsnode.firmware.state import State
 
 MAX_LENGTH = 2000
 MAX_DEPTH = 100
+MAX_IN_A_ROW = 300  # terms of a sum or the like, which Python's parser nests too
 FAILURES = (ArithmeticError, IndexError, KeyError, TypeError, ValueError)  # what evaluating can raise
 BUILT_IN_NAMES = frozenset((*Readings._fields, *State.__members__, "true", "false"))
+_TOO_DEEP = f"the expression has over {MAX_DEPTH} levels, or over {MAX_IN_A_ROW} terms in a row; simplify it"
 _SNAP = float(1 << 30)
 _DOTTED = re.compile(r"\w+(\.\w+)+")
 _FLAGS = ("fault", "warning")
@@ -76,7 +78,10 @@ class Expression:
         except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
             hint = "compare with ==" if " = " in self.text else "write it as in Python"
             raise InputError(f"cannot read {self.text[:80]!r}: {getattr(error, 'msg', error)}; {hint}") from None
-        self._body = self._rebuild(tree.body, 0)
+        try:
+            self._body = self._rebuild(tree.body, 0)
+        except RecursionError:
+            raise InputError(_TOO_DEEP) from None
         self.evaluate: Callable[..., Any] = _function(self._body)
 
     @cached_property
@@ -113,9 +118,9 @@ class Expression:
             if not 1 <= number <= (sensors if name == "temperature_c" else cells)
         ]
 
-    def _rebuild(self, node: ast.expr, depth: int) -> ast.expr:
+    def _rebuild(self, node: ast.expr, depth: float) -> ast.expr:
         if depth > MAX_DEPTH:
-            raise InputError(f"the expression is nested more than {MAX_DEPTH} deep; simplify it")
+            raise InputError(_TOO_DEEP)
 
         def inner(*nodes: ast.expr) -> list[ast.expr]:
             return [self._rebuild(child, depth + 1) for child in nodes]
@@ -150,8 +155,7 @@ class Expression:
             case ast.BinOp(left, ast.LShift() | ast.Pow() as operator, right):
                 return _call("power" if isinstance(operator, ast.Pow) else "shift", *inner(left, right))
             case ast.BinOp(left, operator, right) if isinstance(operator, _OPERATORS):
-                left, right = inner(left, right)
-                return ast.BinOp(left, operator, right)
+                return ast.BinOp(self._rebuild(left, depth + MAX_DEPTH / MAX_IN_A_ROW), operator, inner(right)[0])
             case ast.UnaryOp(ast.Invert(), operand):
                 return _call("invert", *inner(operand))
             case ast.UnaryOp(unary, operand):

@@ -126,7 +126,7 @@ class _Loader:
         cell, cell_defaults = self._cells[path]
 
         layers = [_BUILT_IN, cell_defaults, *layers]
-        config = compose(NodeConfig, layers)
+        config = compose(NodeConfig, layers, unquote=True)
         if config.pack.cells > (most := protocol.profile.max_cells):
             raise topmost(layers, "pack", "cells").error(
                 f"protocol {protocol.name} carries at most {most} cells, not {config.pack.cells}; "

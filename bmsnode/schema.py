@@ -9,7 +9,7 @@ Format = Annotated[Literal[1], Field(description="Version of the file format")]
 
 
 class Section(BaseModel):
-    # Strict, so that `cells: true` or `cells: "24"` is an error rather than a guess.
+    # Strict, so that `cells: true` is an error rather than a guess.
     model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False, defer_build=True)
 
 

@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bmsnode import InputError
+from bmsnode import InputError, Simulation
 from bmsnode.expression import FAILURES, Expression
 from tests.properties import seeded
 from tests.support import after, started
@@ -46,7 +46,7 @@ def test_evaluates(text, value):
         ("(lambda: 1)()", "not allowed"),
         ("min(1)", "cannot take"),
         ("1 is 1", "not allowed"),
-        ("-" * 500 + "1", "nested"),
+        ("-" * 500 + "1", "100 levels"),
         ("1+" * 2000 + "1", "longer than"),
         (None, "expected a number"),
     ],
@@ -82,3 +82,11 @@ def test_any_text_is_refused_or_gives_a_number(text):
     except FAILURES:
         return
     assert isinstance(value, int | float)
+
+
+def test_a_flat_sum_is_not_nested():
+    sim = Simulation({"protocol": "tabos", "pack": {"cells": 120}})
+    sim.run_until("abs(" + " + ".join(f"cell_v[{n}]" for n in range(1, 121)) + " - voltage_v) < 0.001", 0)
+    for text in ("+".join("1" * 400), f"cell_v[{'+'.join('0' * 290)}] > x"):
+        with pytest.raises(InputError):
+            sim.run_until(text, 0)

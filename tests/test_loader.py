@@ -54,7 +54,7 @@ def test_id_offset_moves_both_directions():
         ({"nodes": [{"name": "a"}, {"name": "a", "id_offset": 8}]}, "two nodes are called 'a'"),
         ({"nodes": [{"nodes": []}]}, "unknown key"),
         ({"nodes": [3]}, "expected `key: value`"),
-        ({"nodes": 3}, "valid list"),
+        ({"nodes": 3}, "expected a list"),
         ({"id_offset": 0x400}, "out of range"),
         ({"id_offset": 1, "protocol": "tabos"}, "switch"),
     ],

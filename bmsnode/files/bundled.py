@@ -32,6 +32,8 @@ def find(kind: str, name: str, folder: Path = Path()) -> Path:
     ):
         return path
     path = folder / name
+    if name.lower() in names(kind) and not path.is_file():
+        return shelf(kind) / f"{name.lower()}.yaml"
     if path.suffix or "/" in name or len(name) > 200 or path.is_file():
         return path
     raise InputError(unknown(kind, name, names(kind)))

@@ -11,6 +11,7 @@ from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
 from bmsnode.errors import InputError, unknown
+from bmsnode.files.scalar import scalar
 from bmsnode.schema import FORMAT
 
 Place = tuple[str | int, ...]
@@ -82,8 +83,11 @@ def topmost(layers: Sequence[Document], *keys: str | int) -> Document:
     return layers[-1]
 
 
-def compose(model: type[Model], layers: Sequence[Document]) -> Model:
-    """Validates the layers merged, later ones on top, and blames the layer that gave a bad value."""
+def compose(model: type[Model], layers: Sequence[Document], unquote: bool = False) -> Model:
+    """Validates the layers merged, later ones on top, and blames the layer that gave a bad value.
+
+    With `unquote`, "14" does for 14. That suits only a caller who reads the result, and not the layers.
+    """
     merged: Any = {}
     versions = model.model_fields.get("format")
     newest = max(get_args(versions.annotation)) if versions else FORMAT
@@ -94,12 +98,28 @@ def compose(model: type[Model], layers: Sequence[Document]) -> Model:
         if isinstance(version.data, int) and version.data > newest:
             raise version.error(f"this bmsnode reads up to format {newest}, not {version.data}; upgrade it")
         merged = _merge(merged, layer.data)
-    try:
-        return model.model_validate(merged)
-    except ValidationError as failure:
-        # A misspelt key explains a missing one, so it goes first.
-        error = min(failure.errors(), key=lambda error: error["type"] != "extra_forbidden")
-        raise topmost(layers, *error["loc"]).error(_explain(model, error)) from None
+    while True:
+        try:
+            return model.model_validate(merged)
+        except ValidationError as failure:
+            # A misspelt key explains a missing one, so it goes first.
+            errors = sorted(failure.errors(), key=lambda error: error["type"] != "extra_forbidden")
+        if not (unquote and any(_unquoted(merged, error) for error in errors)):
+            raise topmost(layers, *errors[0]["loc"]).error(_explain(model, errors[0]))
+
+
+def _unquoted(merged: Any, error: ErrorDetails) -> bool:
+    """Puts the number or the truth that a text spells in its place, if that is what the error asks for."""
+    if error["type"] not in ("int_type", "float_type", "bool_type") or not isinstance(error["input"], str):
+        return False
+    for key in error["loc"]:
+        if not isinstance(merged, dict):
+            break
+        if isinstance(merged.get(key), str) and isinstance(value := scalar(merged[key]), int | float):
+            merged[key] = value
+            return True
+        merged = merged.get(key)
+    return False
 
 
 def _merge(below: Any, above: Any) -> Any:
@@ -125,6 +145,15 @@ def _explain(model: type[BaseModel], error: ErrorDetails) -> str:
         return str(error["ctx"]["error"])
     if kind in ("model_type", "dict_type"):
         return f"expected `key: value` pairs, not {_shown(value)}"
+    if kind in ("too_long", "string_too_long"):
+        unit = "characters" if isinstance(value, str) else "entries"
+        return f"has {len(value)} {unit}; use at most {error['ctx']['max_length']}"
+    if kind in ("too_short", "string_too_short"):
+        return f"needs {error['ctx']['min_length']} or more {'characters' if isinstance(value, str) else 'entries'}"
+    if kind == "list_type":
+        return f"expected a list, not {_shown(value)}; put [ ] around it, or start each entry with `- `"
+    if kind == "string_pattern_mismatch" and "a-z" in error["ctx"]["pattern"]:
+        return f"use small letters, digits and . _ - only, not {_shown(value)}"
     if kind == "string_pattern_mismatch":
         return f"use plain ASCII letters, digits and signs, not {_shown(value)}"
     if kind == "string_type" and isinstance(value, int | float):

@@ -97,3 +97,11 @@ def guess_encoding(data: bytes) -> str:
         judges = _judges()
         return max(judges, key=lambda encoding: judges[encoding](sample.decode(encoding, "replace")))
     return "utf-8"
+
+
+def is_binary(data: bytes, encoding: str) -> bool:
+    """Text has few control characters, though a logger that was cut off may leave zeros at its end."""
+    head = data[:4096].decode(encoding, "replace")
+    text = head.rstrip("\0\x1a") or head.rstrip("\x1a")
+    strange = re.findall("[\0-\x08\x0e-\x1a\x1c-\x1f]" + "|\ufffd" * encoding.startswith("utf-16-"), text)
+    return len(strange) > 1 + len(text) // 25

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from bmsnode.errors import InputError
-from bmsnode.files.encoding import guess_encoding
+from bmsnode.files.encoding import guess_encoding, is_binary
 
 MIB = 1 << 20
 
@@ -26,7 +26,10 @@ def read_with_encoding(
     if len(data) > limit_mib * MIB:
         raise InputError(f"{path}: larger than the limit of {limit_mib} MiB; is it the right file?")
     errors = "replace" if lenient and not encoding else "strict"
-    encoding = encoding or guess_encoding(data)
+    if not encoding:
+        encoding = guess_encoding(data)
+        if is_binary(data, encoding):
+            raise InputError(f"{path}: this is a binary file, not text; is it the right file?")
     try:
         text = data.decode(encoding, errors)
     except LookupError:

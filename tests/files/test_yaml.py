@@ -113,3 +113,29 @@ def test_any_text_loads_or_is_refused(write, pieces):
         assert Simulation(path).readings.cells >= 4
     except InputError as error:
         assert "a.yaml:" in str(error)
+
+
+def test_capitals_and_quoted_numbers_are_taken_as_meant(cli, write):
+    text = 'protocol: VICTRON\nname: "7"\npad_frames: "true"\npack: {cell: NMC, cells: "14", capacity_ah: \'2.5\'}'
+    assert "7: 14 cells, 2.5 Ah, protocol victron" in cli("check", write("c.yaml", text)).stdout
+    assert (
+        "c.yaml:2: pack.cells: must be less" in cli("check", write("c.yaml", 'seed: "1"\npack: {cells: "999"}')).stderr
+    )
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        (b"\x7fELF\2\1\1" + bytes(9) + b"\3\0>\0\1\0\0\0\x00\xdc" + bytes(40) + b"\1", "a binary file"),
+        (b"\x89PNG\r\n\x1a\n" + bytes(range(256)), "a binary file"),
+        (bytes(100), "a binary file"),
+        ("nodes: [" + "{}," * 1001 + "]", "nodes: has 1001 entries; use at most 1000"),
+        ("nodes: {name: a}", "expected a list"),
+        ("name: " + "n" * 65, "has 65 characters; use at most 64"),
+        ("name: ''", "needs 1 or more characters"),
+        ("dronecan: {node_name: Org}", "small letters"),
+    ],
+    ids=lambda value: str(value)[:20],
+)
+def test_messages_are_in_our_own_words(cli, write, content, words):
+    assert words in cli("check", write("c.yaml", content)).stderr

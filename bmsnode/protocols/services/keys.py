@@ -13,7 +13,9 @@ class TabosSettings(Section):
 class DronecanSettings(Section):
     node_id: int = Field(default=42, ge=1, le=127)
     battery_id: int = Field(default=0, ge=0, le=255, description="Tells an autopilot's batteries apart")
-    node_name: str = Field(default="org.bmsnode", pattern="^[a-z0-9._-]{1,80}$", description="In a-z, 0-9 and . _ -")
+    node_name: str = Field(
+        default="org.bmsnode", max_length=80, pattern="^[a-z0-9._-]+$", description="In a-z, 0-9 and . _ -"
+    )
 
 
 class Nmea2000Settings(Section):
