@@ -10,3 +10,4 @@ steps:
   - expect: state == CHARGING
     within_s: 1200
   - expect: 0 < charge_limit_a < 20
+    for_s: 60

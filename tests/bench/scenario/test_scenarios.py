@@ -149,7 +149,13 @@ def test_a_plot_keeps_its_size_and_its_spikes(tmp_path):
     for tick in range(20_000):
         node.firmware.readings = calm._replace(current_a=99.0) if tick == 7 else calm
         plot.sample(tick * 100_000)
-    assert len(plot._envelope.buckets) <= MAX_BUCKETS and max(high[3] for _, high in plot._envelope.buckets) == 99
+    assert len(plot._envelope.buckets) <= MAX_BUCKETS and max(high[0] for _, high in plot._envelope.buckets) == 99
+
+
+def test_a_plot_keeps_a_state_of_one_tick(cli, write, tmp_path):
+    steps = "steps: [wait_s: 250, {set: {current_a: 5}}, {expect: charging, within_s: 1}]"
+    cli("simulate", write("s.yaml", "config: {pack: {cells: 1}}\n" + steps), "--plot", "p.svg")
+    assert all(f"<!-- {words} -->" in (tmp_path / "p.svg").read_text() for words in ("INIT", "IDLE", "CHARGING"))
 
 
 def test_a_format_that_cannot_hold_fd_is_refused(cli, write, profile):
