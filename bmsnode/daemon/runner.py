@@ -115,7 +115,7 @@ class Daemon:
         network, options, lines = self._network, self._options, []
         self.links.check(network)
         stack.callback(self.links.close)
-        hear_all = options.hear_all or self._playback.watches_the_bus
+        hear_all = options.hear_all or bool(options.web) or self._playback.watches_the_bus
         for bus in network.buses.values():
             link = await self.links.join(bus, hear_all or any(node.config.device.dbc for node in bus.nodes))
             link.keep_time(self.clock.time_of_day_s, options.speed)

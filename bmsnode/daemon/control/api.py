@@ -6,19 +6,14 @@ from contextlib import suppress
 from typing import Any
 
 from aiohttp import web
-from cantools.database import DecodeError
 
 from bmsnode import __version__
-from bmsnode.daemon.links.link import Link
+from bmsnode.daemon.control import views
 from bmsnode.daemon.links.pool import Links
 from bmsnode.errors import InputError, unknown
 from bmsnode.firmware.controller import COMMANDS
-from bmsnode.firmware.faults import raised
-from bmsnode.firmware.readings import as_json
 from bmsnode.network import Network
 from bmsnode.node import Node
-from bmsnode.protocols.address import address_of, spell
-from bmsnode.ticks import SECOND_US
 
 MAX_REQUEST_BYTES = 64 * 1024
 Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
@@ -58,29 +53,12 @@ class Api:
         return app
 
     async def _status(self, request: web.Request) -> web.Response:
-        nodes = [_summary(node, link) for node, link in self._link_of.items()]
+        nodes = [views.summary(node, link) for node, link in self._link_of.items()]
         return web.json_response({"version": __version__, "counters": self._counters(), "nodes": nodes})
 
     async def _node(self, request: web.Request) -> web.Response:
         node = self._chosen(request)
-        link = self._link_of[node]
-        return web.json_response(
-            {
-                "name": node.name,
-                "protocol": node.blueprint.protocol.name,
-                "bus": link.status(),
-                "time_s": node.now_us / SECOND_US,
-                "readings": as_json(node.readings),
-                "inputs": node.inputs,
-                "protection": node.firmware.settings.protection.model_dump(),
-                "counters": node.counters() | self._counters(),
-                "events": [
-                    {"time_s": at / SECOND_US, "kind": kind, "text": text} for at, kind, text in node.events.history
-                ],
-                "frames": _frames(node, link.time_s()),
-                "message_faults": node.vocabulary.messages,
-            }
-        )
+        return web.json_response(views.details(self._network, node, self._link_of[node], self._counters()))
 
     async def _set(self, request: web.Request) -> web.Response:
         node, inputs = self._chosen(request), await _body(request)
@@ -111,33 +89,3 @@ async def _body(request: web.Request) -> dict[str, Any]:
         if isinstance(body := json.loads(await request.read()), dict):
             return body
     raise InputError('the body must be a JSON object, such as {"current_a": -20}')
-
-
-def _summary(node: Node, link: Link) -> dict[str, Any]:
-    readings = node.readings
-    return {
-        "name": node.name,
-        "protocol": node.blueprint.protocol.name,
-        "bus": link.name,
-        "state": readings.state.name,
-        "voltage_v": readings.voltage_v,
-        "current_a": readings.current_a,
-        "soc_percent": readings.soc_percent,
-        "faults": raised(readings.fault),
-    }
-
-
-def _frames(node: Node, now_s: float) -> list[dict[str, Any]]:
-    """The latest frame of each message."""
-    by_age = sorted(node.transmitter.latest.items(), key=lambda item: item[1].timestamp)
-    newest = {name: frame for (name, _), frame in by_age}
-    rows = []
-    for name, frame in sorted(newest.items(), key=lambda item: item[1].arbitration_id):
-        signals: dict[str, object] = {}
-        with suppress(KeyError, DecodeError):  # a service's frame has no DBC; a truncated one may not decode
-            message = node.blueprint.protocol.database[name]
-            for key, value in message.decode_simple(bytes(frame.data), allow_truncated=True).items():
-                signals[key] = round(value, 6) if isinstance(value, int | float) else str(value)
-        row = {"id": spell(address_of(frame)), "name": name, "data": frame.data.hex().upper()}
-        rows.append(row | {"age_s": round(now_s - frame.timestamp, 3), "signals": signals})
-    return rows

@@ -21,7 +21,9 @@ from bmsnode.errors import InputError
 
 MAX_CLIENTS = 128
 _PAGES = {"/": ("index.html", "text/html"), "/style.css": ("style.css", "text/css")}
-_PAGES |= {f"/{name}.js": (f"{name}.js", "text/javascript") for name in ("app", "charts", "controls", "dom")}
+_PAGES |= {
+    f"/{name}.js": (f"{name}.js", "text/javascript") for name in ("app", "charts", "controls", "dom", "fleet", "frames")
+}
 _HEADERS = {
     "Content-Security-Policy": "default-src 'self'; img-src data:; frame-ancestors 'none'; form-action 'none'",
     "X-Content-Type-Options": "nosniff",

@@ -1,9 +1,11 @@
+import re
 import shutil
 
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-from tests.support import next_frame
+from bmsnode.files import bundled
+from tests.support import message, next_frame
 
 
 @pytest.fixture
@@ -52,3 +54,38 @@ def test_names_stay_text_and_240_cells_fit_a_phone(run, page, write):
     expect(page.locator("#cells li")).to_have_count(240)
     assert page.locator("img").count() == 0
     assert page.locator("html").evaluate("root => root.scrollWidth") <= 360
+
+
+def test_a_fleet_opens_on_its_trouble_and_keeps_the_choice_in_the_address(run, page, write):
+    nodes = "nodes: [name: calm, {name: cold, id_offset: 8, pack: {ambient_c: -9}}, {name: car, protocol: gbt27930, "
+    daemon = run("--web", 0, "--config", write("c.yaml", nodes + "bitrate: 500000, pack: {cells: 4}}]"))
+    page.goto(daemon.url)
+    expect(page.locator("#state")).to_have_text("FAULT_TEMP")
+    expect(page.locator("#fleet-note")).to_have_text("1 of 3 in trouble")
+    expect(page.get_by_label("Ambient, °C")).to_have_value("-9")
+    page.get_by_role("link", name="car IDLE").click()
+    page.reload()
+    expect(page.locator("#session")).to_have_text("session: waiting")
+    expect(page.locator("#contactor")).to_have_text("OPEN")
+    expect(page.locator("#cell-note")).not_to_contain_text("balancing")
+    assert page.url.endswith("?node=car")
+    page.go_back()
+    expect(page.locator("#about")).to_contain_text("cold")
+
+
+def test_it_shows_the_device_and_overrides_a_signal_from_its_row(run, page):
+    daemon = run("--web", 0, "--config", bundled.ROOT / "examples" / "charger.yaml", "--set", "current_a=99")
+    bus = daemon.bus()
+    page.goto(daemon.url)
+    expect(page.get_by_label("Current, A (+ charges)")).to_have_value("99")
+    expect(page.locator("#asked.bad")).to_contain_text("asks +99.0 A")
+    bus.send(message("123#AB"))
+    bus.send(message("310#C800"))
+    expect(page.locator("#device li")).to_have_text([re.compile(r"123 \(unknown\)AB"), re.compile("OutputCurrent=20")])
+    page.get_by_role("button", name="SOC=").click()
+    for typed in ("1e9", "105"):
+        page.locator("#frames input").fill(typed)
+        page.keyboard.press("Enter")
+        expect(page.locator("#frames")).to_contain_text("SOC=105" if typed == "105" else "must be a number")
+    expect(page.locator("#frames .overridden")).to_have_count(1)
+    assert next_frame(bus, 0x355, lambda data: data[0] == 105)

@@ -1,33 +1,39 @@
 import { record } from "./charts.js";
 import { updateControls } from "./controls.js";
-import { byId, call, element, list, show } from "./dom.js";
+import { amps, byId, call, element, list, show, span } from "./dom.js";
+import { showFleet } from "./fleet.js";
+import { showFrames } from "./frames.js";
 
 const POLL_MS = 250;
 const EVENT_TONES = { fault: "bad", error: "bad", cleared: "good" };
-const span = (text, className = "") => element("span", className, text);
 const raised = (flags) => Object.keys(flags).filter((name) => flags[name]);
 
-function showPack({ name, protocol, bus, time_s: timeS, readings: r }) {
+function showPack({ name, protocol, bus, bus_trouble: trouble, session, time_s: timeS, readings: r }) {
   document.title = `${r.state} · ${name} · bmsnode`;
   show("about", `${name} · protocol ${protocol} · ${bus.name} · up ${timeS.toFixed(0)} s`);
   show("state", r.state, r.faulted ? "bad" : r.state === "INIT" ? "warn" : "good");
+  show("session", `session: ${session}`, session?.endsWith("error") ? "bad" : "");
+  byId("session").hidden = !session;
   show("voltage", `${r.voltage_v.toFixed(2)} V`);
   show("voltage-note", `advised ${r.discharge_limit_v.toFixed(1)} to ${r.charge_limit_v.toFixed(1)}`);
-  show("current", `${r.current_a > 0 ? "+" : ""}${r.current_a.toFixed(1)} A`);
+  show("current", amps(r.current_a));
   show("current-note", `${r.power_w.toFixed(0)} W`);
   show("soc", `${r.soc_percent.toFixed(1)} %`);
   show("soc-note", `${r.remaining_ah.toFixed(1)} Ah · SOH ${r.soh_percent.toFixed(0)} %`);
   show("temperature", `${r.temperature_max_c.toFixed(1)} °C`);
   show("temperature-note", `lowest ${r.temperature_min_c.toFixed(1)} °C`);
+  show("contactor", r.connected ? "CLOSED" : "OPEN", r.fault.contactor_welded ? "bad" : r.connected ? "good" : "warn");
+  const aside = r.fault.contactor_welded ? "welded" : r.precharging ? "precharge" : "link";
+  show("contactor-note", `${aside} ${r.link_v.toFixed(1)} V`);
   for (const way of ["charge", "discharge"]) {
     const closed = r[`${way}_enabled`];
-    show(`${way}-fet`, closed ? "ON" : "OFF", closed ? "good" : "bad");
-    show(`${way}-note`, closed ? `up to ${r[`${way}_limit_a`].toFixed(1)} A` : r.precharging ? "precharging" : "blocked");
+    show(`${way}-fet`, closed ? "ON" : "OFF", closed ? "good" : r.connected || r.faulted ? "bad" : "");
+    show(`${way}-note`, closed ? `up to ${r[`${way}_limit_a`].toFixed(1)} A` : r.connected ? "blocked" : "not connected");
   }
   const alarms = [
     ...raised(r.fault).map((fault) => ["bad", `fault: ${fault}`]),
     ...raised(r.warning).filter((warning) => !r.fault[warning]).map((warning) => ["warn", `warning: ${warning}`]),
-    ...(bus.trouble ? [["bad", `bus: ${bus.trouble}`]] : []),
+    ...(trouble ? [[bus.trouble ? "bad" : "warn", `bus: ${trouble}`]] : []),
   ];
   list("alarms", alarms.length ? alarms : [["good", "no faults"]], ([tone, text]) => element("li", tone, text));
 }
@@ -50,36 +56,33 @@ function showCells({ readings: r, protection: { cell_under_voltage: low, cell_ov
     item.lastChild.textContent = `${bleeding ? "▼" : ""}${index + 1}`;
   });
   const spread = ((r.cell_max_v - r.cell_min_v) * 1000).toFixed(0);
-  show("cell-note", `limits ${low.limit_v} and ${high.limit_v} V · spread ${spread} mV · ▼ balancing`);
+  const count = r.cell_balancing.filter(Boolean).length;
+  const balancing = count ? ` · ${count} balancing, marked ▼` : "";
+  show("cell-note", `limits ${low.limit_v} and ${high.limit_v} V · spread ${spread} mV${balancing}`);
 }
 
-function showRecords({ events, frames, counters }) {
+function showRecords({ name, events, frames, inputs, counters }) {
   list("events", events.reverse(), ({ time_s: timeS, kind, text }) =>
     element("li", EVENT_TONES[kind] ?? "", span(`${timeS.toFixed(1)} s`), span(text)));
-  const rows = frames.map(({ id, name, data, signals, age_s: ageS }) => [
-    `${id} ${name}`,
-    data,
-    (ageS > 2 ? `(${ageS.toFixed(0)} s ago) ` : "") + Object.entries(signals).map((pair) => pair.join("=")).join(" "),
-  ]);
-  list("frames", rows, (row) => element("li", "", ...row.map((text) => span(text))));
-  show("frame-note",
-    `${counters.frames_sent} sent · ${counters.frames_received} received · ${counters.frames_rejected} rejected`);
+  showFrames("frames", name, frames, inputs);
+  const counts = ["sent", "received", "rejected"].map((kind) => `${counters[`frames_${kind}`]} ${kind}`);
+  show("frame-note", `${counts.join(" · ")} · click a signal to override it`);
 }
 
-async function chooseNode() {
-  const picker = byId("node");
-  const names = (await call("status")).nodes.map((node) => node.name);
-  list("node", names, (name) => new Option(name, name));
-  picker.hidden = names.length < 2;
+function showDevice({ name, device: { asked_a: askedA, tolerance_a: toleranceA, frames }, readings: r }) {
+  const allowedA = askedA < 0 ? -r.discharge_limit_a : r.charge_limit_a;
+  const asks = askedA ? `asks ${amps(askedA)}, and ${amps(allowedA)} is allowed` : "asks for no current";
+  show("asked", asks, Math.abs(askedA) > Math.abs(allowedA) + toleranceA ? "bad" : "");
+  showFrames("device", name, frames);
 }
 
 let connected = false;
 
 async function poll() {
   try {
-    if (!connected) await chooseNode();
+    showFleet((await call("status")).nodes);
     const node = await call("node");
-    [showPack, showCells, showRecords, updateControls, record].forEach((update) => update(node));
+    [showPack, showCells, showRecords, showDevice, updateControls, record].forEach((update) => update(node));
     connected = true;
   } catch (error) {
     connected = false;

@@ -17,14 +17,18 @@ const FAULTS = {
 const EXAMPLES = ["power_w=-1000", "charger_voltage_v=85", "soh_percent=80", "cell.1.soc_percent=90",
   "cell.1.capacity_ah=40", "cell.1.resistance_factor=3", "cell.1.leak_a=2", "current_sensor.offset_a=1",
   "current_sensor.gain=1.1", "chip.0.fault=corrupt", "load.shorted=true"];
-let limits;
+let limits, shownName;
+const edited = new Set(); // the boxes that hold something typed and not yet set
 
-async function post(route, body) {
+// Returns whether it was taken. A refusal is shown in `where`.
+export async function post(route, body, where = "refused") {
   try {
     await call(route, body);
-    show("refused", "");
+    show(where, "");
+    return true;
   } catch (error) {
-    show("refused", error.message);
+    show(where, error.message);
+    return false;
   }
 }
 
@@ -34,7 +38,7 @@ function button(text, action) {
   return made;
 }
 
-function parsed(text) {
+export function parsed(text) {
   try {
     return JSON.parse(text);
   } catch {
@@ -43,15 +47,22 @@ function parsed(text) {
 }
 
 for (const form of document.forms) {
-  form.addEventListener("submit", (event) => {
+  const field = form.querySelector("input");
+  field.addEventListener("input", () => edited.add(field));
+  field.addEventListener("keydown", (event) => event.key === "Escape" && edited.delete(field));
+  form.addEventListener("submit", async (event) => {
     event.preventDefault();
-    const field = form.querySelector("input");
     const [name, ...value] = field.value.split("=");
-    if (form.dataset.input) post("set", { [form.dataset.input]: field.valueAsNumber });
-    else post("set", { [name.trim()]: parsed(value.join("=").trim()) });
+    const inputs = form.dataset.input
+      ? { [form.dataset.input]: field.valueAsNumber }
+      : { [name.trim()]: parsed(value.join("=").trim()) };
+    if (await post("set", inputs)) edited.delete(field);
   });
 }
-byId("no-load").addEventListener("click", () => post("set", { current_a: null, power_w: null }));
+byId("no-load").addEventListener("click", () => {
+  edited.clear();
+  post("set", { current_a: null, power_w: null });
+});
 byId("commands").append(...COMMANDS.map((name) => button(name, () => post("command", { name }))));
 byId("provoke").append(
   ...Object.entries(FAULTS).map(([name, inputs]) => button(name, () => limits && post("set", inputs(limits)))),
@@ -59,6 +70,17 @@ byId("provoke").append(
 
 export function updateControls(node) {
   limits = node.protection;
+  if (node.name !== shownName) edited.clear();
+  shownName = node.name;
+  const inForce = {
+    current_a: node.inputs.current_a === undefined ? "" : rounded(node.inputs.current_a),
+    ambient_c: node.ambient_c,
+    soc_percent: Math.round(node.readings.soc_percent),
+  };
+  for (const [name, value] of Object.entries(inForce)) {
+    const field = document.querySelector(`[data-input=${name}] input`);
+    if (!edited.has(field) && field.value !== String(value)) field.value = value;
+  }
   const mutes = Object.keys(node.message_faults).map((name) => `message.${name}.fault=mute`);
   list("input-names", [...EXAMPLES, ...mutes], (text) => new Option(text));
   list("inputs", Object.entries(node.inputs), ([name, value]) => {

@@ -9,8 +9,8 @@ export function element(tag, className, ...children) {
   return made;
 }
 
-export function show(id, text, className) {
-  const target = byId(id);
+export function show(where, text, className) {
+  const target = typeof where === "string" ? byId(where) : where;
   if (target.textContent !== text) target.textContent = text;
   if (className !== undefined) target.className = className;
 }
@@ -25,8 +25,12 @@ export function list(id, items, build) {
   byId(id).replaceChildren(...items.map(build));
 }
 
+export const span = (text, className = "") => element("span", className, text);
+export const amps = (value) => `${value > 0 ? "+" : ""}${value.toFixed(1)} A`;
+export const chosenName = () => new URLSearchParams(location.search).get("node");
+
 export async function call(route, body) {
-  const name = byId("node").value;
+  const name = chosenName();
   const response = await fetch(`api/${route}${name ? `?node=${encodeURIComponent(name)}` : ""}`, {
     method: body ? "POST" : "GET",
     body: body && JSON.stringify(body),
