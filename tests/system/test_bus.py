@@ -139,3 +139,9 @@ def test_no_burst_follows_a_stop_of_five_seconds(run, bus):
     gaps_s = [later - earlier for earlier, later in pairwise(stamps_s)]
     assert sum(gap_s < 0.02 for gap_s in gaps_s) < 10  # catching up would make all 39 so short
     assert daemon.call("status")["counters"]["missed_ticks"] >= 49
+
+
+def test_two_nmea_2000_processes_settle_one_address(run, bus, write):
+    for name in ("port", "starboard"):
+        run("--iface", "vcan0", "--config", write(f"{name}.yaml", f"{{name: {name}, protocol: nmea2000}}"))
+    assert next_frame(bus, 0x19F21424, seconds=60) and next_frame(bus, 0x19F21423, seconds=60)

@@ -1,8 +1,14 @@
+import io
+import itertools
 import json
+import re
 import socket
 import stat
 from http.client import HTTPConnection
 
+from rich.console import Console
+
+from bmsnode.cli.view import node_lines
 from bmsnode.daemon.control.servers import MAX_CLIENTS
 from tests.support import eventually, next_frame
 
@@ -29,6 +35,30 @@ def test_several_nodes_are_listed_and_chosen_by_name(run, cli, write):
         assert cli("set", arguments[0], "--node", arguments[1]).exit_code == code
     inputs = [node["inputs"] for node in json.loads(cli("status", "--json").stdout)]
     assert inputs == [{"current_a": 1}, {"current_a": 1, "ambient_c": 30}]
+
+
+def test_the_watched_status_fits_any_terminal_and_keeps_the_faulty_cell(run, write):
+    daemon = run(
+        "--config", write("c.yaml", "{protocol: tabos, pack: {cells: 512}}"), "--set", "cell.444.voltage_v=3.9"
+    )
+    node = eventually(lambda: (node := daemon.call("node"))["readings"]["faulted"] and node)
+    for width, height in itertools.product((20, 40, 80, 200), (1, 5, 8, 12, 24, 60)):
+        console = Console(width=width, height=height, record=True, file=io.StringIO())
+        console.print(*node_lines(node, width, height), sep="\n")
+        lines = console.export_text().splitlines()
+        assert len(lines) <= height and "FAULT_OV" in lines[0]
+        if height > 1:
+            assert re.search(r"444 3\.[89]|3\.[89]\d\d[* ]3\.3", "".join(lines)) and " s  " in lines[-1]
+
+
+def test_a_transports_payload_is_shown_whole_and_stays_json_when_impossible(run):
+    daemon = run("--protocol", "dronecan", "--set", "message.*.fault=impossible")
+
+    def info():
+        return next((frame for frame in daemon.call("node")["frames"] if frame["name"] == "BatteryInfo"), None)
+
+    frame = eventually(lambda: (frame := info()) and frame["signals"]["Voltage"] == "nan" and frame)
+    assert frame["signals"]["Name"] == "'BMSNODE'" and 0 <= frame["age_s"] <= 0.5
 
 
 def request(daemon, route="/api/status", body=None, **headers):
