@@ -9,7 +9,7 @@ from bmsnode import Simulation
 from bmsnode.files import bundled
 from tests.support import spelt
 
-PAGES = [bundled.ROOT / "README.md", *sorted((bundled.ROOT / "docs").glob("*.md"))]
+PAGES = [bundled.ROOT / "README.md", bundled.ROOT / "CHANGELOG.md", *sorted((bundled.ROOT / "docs").glob("*.md"))]
 
 
 def blocks(language):

@@ -48,7 +48,7 @@ def test_the_watched_status_fits_any_terminal_and_keeps_the_faulty_cell(run, wri
         lines = console.export_text().splitlines()
         assert len(lines) <= height and "FAULT_OV" in lines[0]
         if height > 1:
-            assert re.search(r"444 3\.[89]|3\.[89]\d\d[* ]3\.3", "".join(lines)) and " s  " in lines[-1]
+            assert re.search(r"(?<!at )3\.[89]\d\d", "".join(lines)) and " s  " in lines[-1]
 
 
 def test_a_transports_payload_is_shown_whole_and_stays_json_when_impossible(run):
