@@ -53,4 +53,4 @@ class Blueprint:
 
     @property
     def warnings(self) -> list[str]:
-        return [*self.protocol.database.warnings, *self.device.database.warnings, *self.protocol.warnings]
+        return [*self.protocol.database.warnings, *self.device.database.warnings, *self.plan.warnings]

@@ -2,10 +2,10 @@
 
 import os
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from bmsnode.ad7280a.layout import most_sensors
 from bmsnode.blueprint import Blueprint
@@ -28,6 +28,8 @@ from bmsnode.protocols.profile import Profile
 from bmsnode.protocols.protocol import Protocol
 
 ConfigSource = Mapping[str, Any] | str | os.PathLike[str] | None
+Loaded = TypeVar("Loaded")
+_BUNDLED: dict[object, Any] = {}  # read once for the process, as a test suite builds many batteries
 _BUILT_IN = Document(NodeConfig().model_dump())
 _TELLTALES = {  # keys that only one kind of file has, and how that kind is used
     "scenario": ({"steps", "config", "always"}, "give it to `test`, `simulate` or --scenario"),
@@ -108,23 +110,13 @@ class _Loader:
     """Reads each profile, DBC and cell file once, however many nodes use it."""
 
     def __init__(self) -> None:
-        self._protocols: dict[Path, Protocol] = {}
-        self._cells: dict[Path, tuple[CellModel, Document]] = {}
+        self._read: dict[object, Any] = {}
         self._databases: dict[tuple[Path, str | None], Catalogue] = {}
 
     def node(self, layers: list[Document], nodes_on_bus: int) -> Node:
-        path = _named(layers, "protocol", "protocol")
-        if path not in self._protocols:
-            self._protocols[path] = load_protocol(yaml.load(path))
-        protocol = self._protocols[path]
+        protocol = self._file(_protocol_at, _named(layers, "protocol", "protocol"))
         layers = [protocol.document.at("defaults"), *layers]
-
-        path = _named(layers, "cell", "pack", "cell")
-        if path not in self._cells:
-            file = yaml.load(path)
-            self._cells[path] = file.parse(CellModel), file.at("defaults")
-        cell, cell_defaults = self._cells[path]
-
+        cell, cell_defaults = self._file(_cell_at, _named(layers, "cell", "pack", "cell"))
         layers = [_BUILT_IN, cell_defaults, *layers]
         config = compose(NodeConfig, layers, unquote=True)
         if config.pack.cells > (most := protocol.profile.max_cells):
@@ -161,6 +153,13 @@ class _Loader:
                     node.vocabulary.change(name, None)
         return node
 
+    def _file(self, read: Callable[[Path], Loaded], path: Path) -> Loaded:
+        kept = _BUNDLED if path.is_relative_to(bundled.ROOT / "config") else self._read
+        if (read, path) not in kept:
+            kept[read, path] = read(path)
+        loaded: Loaded = kept[read, path]
+        return loaded
+
     def _device(self, layers: list[Document], config: NodeConfig, plan: Plan) -> Device:
         settings, databases = config.device, []
         if settings.dbc:
@@ -174,6 +173,16 @@ class _Loader:
         rules = settings.model_dump(exclude_unset=True).get("receive")
         incoming = plan.bind(replace(topmost(layers, "device", "receive"), data=rules), *databases)
         return Device(databases[0] if databases else Catalogue(), incoming)
+
+
+def _protocol_at(path: Path) -> Protocol:
+    return load_protocol(yaml.load(path))
+
+
+def _cell_at(path: Path) -> tuple[CellModel, Document]:
+    """With its defaults."""
+    file = yaml.load(path)
+    return file.parse(CellModel), file.at("defaults")
 
 
 def _named(layers: list[Document], kind: str, *keys: str) -> Path:

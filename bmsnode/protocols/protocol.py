@@ -18,6 +18,8 @@ from bmsnode.protocols.services.channel import Channel
 from bmsnode.protocols.services.table import SERVICES, Kind, module_of
 from bmsnode.schema import Section
 
+_PLANS_KEPT = 32
+
 
 @dataclass(eq=False)
 class Protocol:
@@ -27,7 +29,6 @@ class Protocol:
     database: Catalogue
 
     def __post_init__(self) -> None:
-        self.warnings: dict[str, None] = {}
         self._plans: dict[object, Plan] = {}
 
     def plan(self, config: Any, wire: Wire) -> Plan:
@@ -37,8 +38,10 @@ class Protocol:
         key = (pack.cells, pack.sensors, wire, *settings.values(), *sorted(config.parameters.items()))
         if key not in self._plans:
             given = Scope(Layout(pack.cells, pack.sensors), {}, terms.variables, settings)
-            plan = Plan(self.document, self.database, given, terms, wire, config.parameters, self.warnings.setdefault)
+            plan = Plan(self.document, self.database, given, terms, wire, config.parameters)
             self._check_ids(plan)
+            if len(self._plans) >= _PLANS_KEPT:
+                self._plans.clear()
             self._plans[key] = plan
         return self._plans[key]
 

@@ -1,6 +1,6 @@
 """A profile bound to one pack and one set of parameters: checked, and ready to run on any number of nodes."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -32,9 +32,10 @@ class Plan:
         terms: Terms,
         wire: Wire,
         parameters: Mapping[str, float],
-        warn: Callable[[str], None],
     ) -> None:
         """`given` has the pack, and the names that a service gives."""
+        self.warnings: dict[str, None] = {}
+        warn = self.warnings.setdefault
         self.scope, self.terms = read_scope(profile, given, parameters), terms
         self._memory = read_memory(profile, self.scope)
         scheduled = schedule(profile, database, self.scope, wire, self._memory.trials(), warn, terms)
