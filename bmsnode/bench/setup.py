@@ -3,11 +3,9 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from bmsnode.bench.scenario.file import Scenario
 from bmsnode.bench.scenario.playback import Playback
-from bmsnode.bench.scenario.recorded import Recorded
 from bmsnode.errors import InputError
 from bmsnode.loader import build_nodes, document
 from bmsnode.network import Network
@@ -17,11 +15,14 @@ from bmsnode.protocols.engine.bus_load import BUSY_PERCENT, Wire
 from bmsnode.protocols.engine.schedule import Outgoing
 from bmsnode.protocols.transports import j1939
 
+if TYPE_CHECKING:
+    from bmsnode.bench.scenario.file import Scenario
+
 
 @dataclass
 class Setup:
     config: Path | None = None
-    scenario: Scenario | None = None
+    scenario: "Scenario | None" = None
     flags: dict[str, Any] = field(default_factory=dict)
     inputs: Mapping[str, Any] = field(default_factory=dict)
     duration_s: float | None = None
@@ -37,9 +38,8 @@ class Setup:
                 node.vocabulary.check(self.inputs)
             except InputError as error:
                 raise InputError(f"--set: {error}") from None
-        return network, Playback(network, self.scenario.steps, self.scenario.always) if self.scenario else Playback(
-            network
-        )
+        steps, always = (self.scenario.steps, self.scenario.always) if self.scenario else ([], [])
+        return network, Playback(network, steps, always)
 
     def power_on(self, network: Network) -> None:
         for node in network.nodes:
@@ -49,10 +49,7 @@ class Setup:
     def check_outputs(self, *more: Path | None) -> None:
         inputs = [self.config]
         if self.scenario:
-            inputs += [
-                self.scenario.file.path,
-                *(s.path for s in self.scenario.whole.walk() if isinstance(s, Recorded)),
-            ]
+            inputs += [self.scenario.file.path, *(step.path for step in self.scenario.whole.walk())]
         taken = {path.resolve() for path in inputs if path}
         for path in filter(None, (self.log, self.spi_log, *more)):
             if path.resolve() in taken and not path.is_char_device():

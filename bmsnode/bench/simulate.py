@@ -5,7 +5,6 @@ from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any
 
-from bmsnode.bench.reports.junit import junit
 from bmsnode.bench.reports.observers import EventLines, FrameWriter
 from bmsnode.bench.reports.recording import FrameLog, ReadingsCsv, SpiLog, path_for
 from bmsnode.bench.setup import Setup
@@ -63,6 +62,8 @@ class Run:
                 FrameWriter(files.enter_context(closing(FrameLog(setup.log, network.nodes))).write)
             )
         if report := self._report:
+            from bmsnode.bench.reports.junit import junit
+
             write_text(report, "")
             files.callback(lambda: write_text(report, junit(self._title, self.playback.verdicts())))
 

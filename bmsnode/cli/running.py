@@ -46,18 +46,21 @@ def _common(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def _setup(scenario: str | None, options: dict[str, Any]) -> "Setup":
-    from bmsnode.bench.scenario.file import load_scenario
     from bmsnode.bench.setup import Setup
 
-    return Setup(
+    setup = Setup(
         config=options["config"],
-        scenario=None if scenario is None else load_scenario(scenario),
         flags=configured(options),
         inputs=assignments(options["inputs"]),
         duration_s=options["duration"],
         log=options["log"],
         spi_log=options["spi_log"],
     )
+    if scenario is not None:
+        from bmsnode.bench.scenario.file import load_scenario
+
+        setup.scenario = load_scenario(scenario)
+    return setup
 
 
 @click.command()

@@ -9,6 +9,7 @@ from contextlib import AsyncExitStack
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import can
 
@@ -21,13 +22,14 @@ from bmsnode.daemon.clock import Clock
 from bmsnode.daemon.control import servers
 from bmsnode.daemon.control.api import Api
 from bmsnode.daemon.links.pool import BusOptions, Links
-from bmsnode.daemon.state.file import StateFile
-from bmsnode.daemon.state.keeper import Keeper
 from bmsnode.daemon.systemd import Notifier
 from bmsnode.daemon.writer import Writer
 from bmsnode.network import Network
 from bmsnode.node import Node
 from bmsnode.ticks import SECOND_US, TICK_S, to_us
+
+if TYPE_CHECKING:
+    from bmsnode.daemon.state.keeper import Keeper
 
 CALM_S = 60.0  # stalls closer together than this are one episode
 
@@ -128,6 +130,9 @@ class Daemon:
         if options.web:
             lines.append(f"dashboard: {await servers.serve_web(stack, api, options.web, options.web_token)}")
         if options.state_dir:
+            from bmsnode.daemon.state.file import StateFile
+            from bmsnode.daemon.state.keeper import Keeper
+
             disk = stack.enter_context(ThreadPoolExecutor(1))
             for node in network.nodes:
                 file = StateFile(options.state_dir, node)

@@ -14,7 +14,6 @@ from urllib.parse import quote
 
 import can
 
-from bmsnode.ad7280a.explain import Explainer
 from bmsnode.errors import InputError, OutputError
 from bmsnode.files.log import log_ending
 from bmsnode.files.text import unwritable
@@ -145,6 +144,8 @@ class SpiLog(Recording):
     """A line a word, as `bmsnode spi` prints it, then a comment with the time and the chain."""
 
     def __init__(self, path: Path, node: Node) -> None:
+        from bmsnode.ad7280a.explain import Explainer
+
         super().__init__(path)
         self._drivers = node.firmware.monitor.drivers
         self._explainers = [Explainer() for _ in self._drivers]

@@ -10,7 +10,6 @@ from bmsnode.bench.scenario import steps
 from bmsnode.bench.scenario.conveyed import UntilSent
 from bmsnode.bench.scenario.expectations import Always, Expect, ExpectFrame, Given
 from bmsnode.bench.scenario.formula import SETTINGS, Duration
-from bmsnode.bench.scenario.recorded import Replay, read_play
 from bmsnode.bench.scenario.rig import Step
 from bmsnode.files import bundled, yaml
 from bmsnode.files.document import Document
@@ -143,6 +142,18 @@ def _expect_frame(value: Document, step: Document) -> Step:
     return ExpectFrame(value, Duration(step.at("within_s")))
 
 
+def _play(value: Document, step: Document) -> Step:
+    from bmsnode.bench.scenario.recorded import read_play
+
+    return read_play(value)
+
+
+def _replay(value: Document, step: Document) -> Step:
+    from bmsnode.bench.scenario.recorded import Replay
+
+    return Replay(value)
+
+
 class _Action(NamedTuple):
     read: Callable[[Document, Document], Step]  # from its value, and the whole step
     beside: tuple[str, ...] = ()  # the keys that may stand with it
@@ -153,8 +164,8 @@ _ACTIONS = {
     "set": _Action(lambda value, _: steps.Set(value)),
     "send": _Action(lambda value, _: steps.Send(value)),
     "command": _Action(lambda value, _: steps.Command(value)),
-    "play": _Action(lambda value, _: read_play(value)),
-    "replay": _Action(lambda value, _: Replay(value)),
+    "play": _Action(_play),
+    "replay": _Action(_replay),
     "expect": _Action(_expect, ("within_s", "for_s")),
     "expect_frame": _Action(_expect_frame, ("within_s",)),
     "given": _Action(lambda value, step: Given(value, Duration(step.at("within_s"))), ("within_s",)),

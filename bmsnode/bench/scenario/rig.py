@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Iterator
+from pathlib import Path
 
 import can
 
@@ -16,6 +17,7 @@ MAX_UNMATCHED = 10_000
 class Step:
     longest_us = 0  # as far as it can be told beforehand
     watches_the_bus = False
+    path: Path | None = None  # of a file that it reads
     only: Document | None = None  # its `node` key
 
     def check(self, node: Node) -> None:

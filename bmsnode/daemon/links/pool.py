@@ -8,8 +8,6 @@ from typing import Any
 from bmsnode.daemon.address import Address
 from bmsnode.daemon.links.embedded import DEFAULT_ADDRESS, EmbeddedLink
 from bmsnode.daemon.links.link import Link
-from bmsnode.daemon.links.python_can import BackendLink
-from bmsnode.daemon.links.socketcan import SocketCanLink
 from bmsnode.errors import InputError
 from bmsnode.network import Bus, Network
 
@@ -80,5 +78,9 @@ class Links:
         if not iface:
             return EmbeddedLink(self._options.listen, self._say)
         if ":" in iface:
+            from bmsnode.daemon.links.python_can import BackendLink
+
             return BackendLink(iface, self._options.options, self._say)
+        from bmsnode.daemon.links.socketcan import SocketCanLink
+
         return SocketCanLink(iface, self._say)
