@@ -2,12 +2,12 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: run test test-install test-system lint bench soak accuracy cells wheel install uninstall clean
+.PHONY: run test test-install test-system lint bench soak accuracy cells wheel compiled install uninstall clean
 
 run: $(VENV)/.has-plot
 	$(BIN)/bmsnode run --scenario demo --web 8080 $(OPTIONS)
 
-test: $(VENV)/.has-test
+test: $(VENV)/.has-test compiled
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal $(OPTIONS)
 
 test-install: wheel
@@ -22,7 +22,7 @@ lint: $(VENV)/.has-test $(VENV)/.has-lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
-bench: $(VENV)/.has-bench
+bench: $(VENV)/.has-bench compiled
 	$(BIN)/python -m benchmarks $(OPTIONS)
 
 soak: $(VENV)/.has-test
@@ -31,6 +31,10 @@ soak: $(VENV)/.has-test
 wheel: $(VENV)/.has-test
 	rm -rf dist
 	$(BIN)/python -m build --wheel --outdir dist >/dev/null
+
+# As an installed copy is, even where Python is told to write no bytecode.
+compiled: | $(BIN)/pip
+	@$(BIN)/python -m compileall -q bmsnode
 
 clean:
 	rm -rf $(VENV) dist

@@ -1,4 +1,4 @@
-"""How fast clients that we did not write run under `virtual_time`."""
+"""The Python API: a client on `bus()`, and clients that we did not write under `virtual_time`."""
 
 import time
 
@@ -45,9 +45,31 @@ def _speed(protocol, client):
     return sim.time_s / (time.perf_counter() - start_s)
 
 
+def own_bus(folder, scale):
+    """Turn and turn about, so that a busy moment costs both alike."""
+    plain, with_bus = Simulation(), Simulation()
+    bus, plain_s, bus_s = with_bus.bus(), 0.0, 0.0
+    for sim in (plain, with_bus):
+        sim.set({"current_a": -5})
+    for _ in range(SECONDS):
+        start_s = time.perf_counter()
+        frames = plain.run(2)
+        middle_s = time.perf_counter()
+        for _ in frames:
+            bus.recv(1)
+        plain_s, bus_s = plain_s + middle_s - start_s, bus_s + time.perf_counter() - middle_s
+    yield Row(
+        "Reading `sim.bus()`",
+        f"{bus_s:.2f} s",
+        f"{plain_s:.2f} s",
+        "1.3 or less",
+        bus_s <= 1.3 * plain_s,
+        bus_s / plain_s,
+    )
+
+
 def clients(folder, scale):
     for name, protocol, client in (("canopen", "tabos", _canopen), ("udsoncan", "bms", _udsoncan)):
         ours, alone = _speed(protocol, client), _speed(protocol, lambda: time.sleep(SECONDS))
-        yield Row(
-            f"{name} under `virtual_time`", f"{ours:.0f}× real time", f"{alone:.0f}×", "at least 200×", ours >= 200
-        )
+        figure = f"{name} under `virtual_time`"
+        yield Row(figure, f"{ours:.0f} s/s", f"{alone:.0f} s/s", "200 s/s or more", ours >= 200, ours / alone)

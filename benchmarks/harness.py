@@ -19,6 +19,7 @@ class Row(NamedTuple):
     baseline: str
     target: str
     met: bool
+    ratio: float | None = None  # of the figure to its baseline
 
 
 def percentile(values, share):
@@ -87,7 +88,7 @@ def write_config(path, **keys):
 
 
 def wide_profile(folder):
-    """The `bms` protocol on 29-bit IDs, where a hundred nodes fit on one bus."""
+    """The `bms` protocol on 29-bit IDs, where many nodes fit on one bus."""
     script = """
 import cantools, sys
 database = cantools.database.load_string(sys.stdin.read(), "dbc")

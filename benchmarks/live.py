@@ -4,10 +4,14 @@ import json
 import subprocess
 import sys
 import time
+from pathlib import Path
 from statistics import median
 
 from benchmarks import harness
 from benchmarks.harness import BMSNODE, Row, cpu_s, free_port, join_bus, process
+
+NODES = 150
+EXAMPLES = Path(__file__).parents[1] / "examples"
 
 
 def one(folder, scale):
@@ -19,20 +23,38 @@ def one(folder, scale):
             peer.recv(256)
             firsts_s.append(time.perf_counter() - start_s)
     first_s, (base_s, base_mib) = median(firsts_s), map(median, zip(*imports, strict=True))
-    yield Row("First frame", f"{first_s:.2f} s", f"{base_s:.2f} s", "at most 4×", first_s <= 4 * base_s)
+    yield Row(
+        "First frame", f"{first_s:.2f} s", f"{base_s:.2f} s", "4 or less", first_s <= 4 * base_s, first_s / base_s
+    )
     percent, mib, _ = _cost(folder, {}, 60 * scale)
-    yield Row("One node, memory", f"{mib:.0f} MiB", f"{base_mib:.0f} MiB", "at most 2×", mib <= 2 * base_mib)
+    yield Row(
+        "One node, memory", f"{mib:.0f} MiB", f"{base_mib:.0f} MiB", "2 or less", mib <= 2 * base_mib, mib / base_mib
+    )
     yield Row("One node, CPU", f"{percent:.2f} %", "", "under 1.5 %", percent < 1.5)
 
 
-def hundred(folder, scale):
-    one_bus = {"protocol": harness.wide_profile(folder), "nodes": [{"id_offset": n << 12} for n in range(100)]}
+def fleet(folder, scale):
+    one_bus = {"protocol": harness.wide_profile(folder), "nodes": [{"id_offset": n << 12} for n in range(NODES)]}
     # The first stays on the embedded bus, where the receiver is.
-    many_buses = {"nodes": [{}, *({"iface": f"virtual:{n}"} for n in range(99))]}
-    for name, config in (("one bus", one_bus), ("100 buses", many_buses)):
+    many_buses = {"nodes": [{}, *({"iface": f"virtual:{n}"} for n in range(NODES - 1))]}
+    for name, config in (("one bus", one_bus), (f"{NODES} buses", many_buses)):
         percent, _, missed = _cost(folder, config, 60 * scale)
         measured = f"{percent:.0f} %, {missed} ticks missed"
-        yield Row(f"100 nodes on {name}, CPU", measured, "", "under 60 %, none missed", percent < 60 and not missed)
+        yield Row(f"{NODES} nodes on {name}, CPU", measured, "", "under 60 %, none missed", percent < 60 and not missed)
+
+
+def faster_clock(folder, scale):
+    """The highest of these at which three checks of the example charger pass with no second try."""
+    checks, held = ("charger/current", "charger/limit", "charger/stop-silence"), 0
+    for speed in (10, 20, 30, 50, 70, 100, 150, 200, 300, 500):
+        command = [*BMSNODE, "test", *checks, "--config", EXAMPLES / "charger.yaml", "--speed", str(speed)]
+        result = subprocess.run(
+            [*command, "--", sys.executable, EXAMPLES / "charger.py"], capture_output=True, text=True
+        )
+        if result.returncode or "trying again" in result.stderr + result.stdout:
+            break
+        held = speed
+    yield Row("The highest `--speed` that holds", str(held), "", "20 or more", held >= 20)
 
 
 def _cost(folder, config, seconds):

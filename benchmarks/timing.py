@@ -21,8 +21,9 @@ peer.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
 while data := peer.recv(256):
     peer.sendall(data)"""
 REQUESTS = {
-    "settings": ("bms", b"< send 410 2 0 1 >", b"frame 411"),
+    "Settings": ("bms", b"< send 410 2 0 1 >", b"frame 411"),
     "SDO": ("tabos", b"< send 610 8 40 0 60 0 0 0 0 0 >", b"frame 590"),
+    "Polled": ("daly", b"< send 18900140 8 0 0 0 0 0 0 0 0 >", b"frame 18904001"),
 }
 
 
@@ -47,9 +48,9 @@ def period(folder, scale):
                 data = peer.recv(4096)
                 arrivals_s[peer] += [now_s] * (data.count(b"frame 100 ") + data.count(b"send 100 ")) * (now_s > start_s)
     (mid, tail, drift), (base_mid, base_tail, base_drift) = map(_errors_ms, arrivals_s.values())
-    yield Row("Period error, median", f"{mid:.3f} ms", f"{base_mid:.3f} ms", "within 0.1 ms", mid <= base_mid + 0.1)
+    yield Row("Period error, median", f"{mid:.3f} ms", f"{base_mid:.3f} ms", "0.1 ms more", mid <= base_mid + 0.1)
     met = tail <= max(1.5 * base_tail, base_tail + 0.5)
-    yield Row("Period error, 99th percentile", f"{tail:.3f} ms", f"{base_tail:.3f} ms", "within 1.5× or 0.5 ms", met)
+    yield Row("Period error, 99th percentile", f"{tail:.3f} ms", f"{base_tail:.3f} ms", "half, or 0.5 ms, more", met)
     yield Row(f"Drift in {seconds:g} s", f"{drift:.3f} ms", f"{base_drift:.3f} ms", "under 1 ms", drift < 1)
 
 
@@ -77,4 +78,4 @@ def reply(folder, scale):
                         pass
                     times_ms[peer].append((time.perf_counter() - start_s) * 1000)
         ours, echo = (percentile(times, 0.99) for times in times_ms.values())
-        yield Row(f"{name} reply, 99th percentile", f"{ours:.3f} ms", f"{echo:.3f} ms", "within 1 ms", ours <= echo + 1)
+        yield Row(f"{name} reply, 99th percentile", f"{ours:.3f} ms", f"{echo:.3f} ms", "1 ms more", ours <= echo + 1)

@@ -34,8 +34,7 @@ def speed(folder, scale):
         for _ in range(3)
     ]
     ours, theirs = map(median, zip(*pairs, strict=True))
-    measured = f"{ours:.0f}× real time: {ours / theirs:.1f}×"
-    yield Row("`simulate`", measured, f"{theirs:.1f}× real time", "at least 20×", ours >= 20 * theirs)
+    yield Row("`simulate`", *map("{:.4g} s/s".format, (ours, theirs)), "40 or more", ours >= 40 * theirs, ours / theirs)
 
 
 def large_dbc(folder, scale):
@@ -48,9 +47,14 @@ def large_dbc(folder, scale):
     whole = "import cantools, sys; cantools.database.load_file(sys.argv[1], strict=False)"
     theirs_s, theirs_mib = run_to_end(sys.executable, "-c", whole, path)
     title = f"One message of a {path.stat().st_size / (1 << 20):.0f} MiB DBC"
-    yield Row(title, f"{ours_s:.1f} s", f"{theirs_s:.0f} s", "a tenth", 10 * ours_s <= theirs_s)
+    yield Row(title, f"{ours_s:.1f} s", f"{theirs_s:.0f} s", "0.1 or less", 10 * ours_s <= theirs_s, ours_s / theirs_s)
     yield Row(
-        f"{title}, memory", f"{ours_mib:.0f} MiB", f"{theirs_mib:.0f} MiB", "a tenth", 10 * ours_mib <= theirs_mib
+        f"{title}, memory",
+        f"{ours_mib:.0f} MiB",
+        f"{theirs_mib:.0f} MiB",
+        "0.1 or less",
+        10 * ours_mib <= theirs_mib,
+        ours_mib / theirs_mib,
     )
 
 
@@ -63,6 +67,30 @@ def scaling(folder, scale):
     }
     for name, runs in cases.items():
         (small_s, small_mib), (large_s, large_mib) = (_simulate(folder, seconds, **config) for seconds, config in runs)
-        yield Row(f"Ten times the {name}", f"{large_s:.1f} s", f"{small_s:.1f} s", "about 10×", large_s <= 11 * small_s)
+        yield Row(
+            f"Ten times the {name}",
+            f"{large_s:.1f} s",
+            f"{small_s:.1f} s",
+            "11 or less",
+            large_s <= 11 * small_s,
+            large_s / small_s,
+        )
     flat = large_mib <= 1.05 * small_mib
-    yield Row("Ten times the duration, memory", f"{large_mib:.0f} MiB", f"{small_mib:.0f} MiB", "flat", flat)
+    yield Row(
+        "Ten times the duration, memory",
+        f"{large_mib:.0f} MiB",
+        f"{small_mib:.0f} MiB",
+        "1.05 or less",
+        flat,
+        large_mib / small_mib,
+    )
+    large_s, small_s = (_simulate(folder, 600, protocol="tabos", pack={"cells": cells})[0] for cells in (512, 24))
+    ratio = large_s / small_s
+    yield Row(
+        "512 cells",
+        f"{600 / large_s:.0f} s/s",
+        f"{600 / small_s:.0f} s/s",
+        "24/512 or more",
+        ratio <= 512 / 24,
+        1 / ratio,
+    )
