@@ -4,8 +4,9 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from bmsnode.bench.remarks import describe, node_load_percent, silences, warnings
 from bmsnode.bench.scenario.file import read_scenario
-from bmsnode.bench.setup import Setup, describe, node_load_percent, silences, warnings
+from bmsnode.bench.setup import Setup
 from bmsnode.bench.values import value_lines
 from bmsnode.files import bundled, yaml
 from bmsnode.loader import kind_of

@@ -1,6 +1,6 @@
 """The options that `run` and `simulate` share, turned into a network and its scenario."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -9,11 +9,6 @@ from bmsnode.bench.scenario.playback import Playback
 from bmsnode.errors import InputError
 from bmsnode.loader import build_nodes, document
 from bmsnode.network import Network
-from bmsnode.node import Node
-from bmsnode.protocols.address import spell
-from bmsnode.protocols.engine.bus_load import BUSY_PERCENT, Wire
-from bmsnode.protocols.engine.schedule import Outgoing
-from bmsnode.protocols.transports import j1939
 
 if TYPE_CHECKING:
     from bmsnode.bench.scenario.file import Scenario
@@ -55,58 +50,3 @@ class Setup:
             if path.resolve() in taken and not path.is_char_device():
                 raise InputError(f"{path}: this run already reads or writes that file; choose another name")
             taken.add(path.resolve())
-
-
-def warnings(nodes: list[Node]) -> list[str]:
-    found = list(dict.fromkeys(text for node in nodes for text in node.blueprint.warnings))
-    found += crossed_wires(nodes)
-    for iface in dict.fromkeys(node.config.iface for node in nodes):
-        on_bus = [node for node in nodes if node.config.iface == iface]
-        load_percent, bitrate = sum(map(node_load_percent, on_bus)), on_bus[0].config.bitrate
-        if load_percent > BUSY_PERCENT:
-            found.append(
-                f"{iface or 'the bus'} would be {load_percent:.0f} % loaded at {bitrate // 1000} kbit/s; "
-                "use fewer nodes, longer periods or a higher --bitrate"
-            )
-    return found
-
-
-def crossed_wires(nodes: list[Node]) -> Iterator[str]:
-    """One node may listen to another, but where they give the ID different names, that may be an accident."""
-    senders = {(node.config.iface, address): (node, name) for node in nodes for name, address in node.sends.items()}
-    for node in nodes:
-        received = {rules.address: rules.message.name for rules in node.blueprint.incoming}
-        for address in node.listens.addresses:
-            sender, name = senders.get((node.config.iface, address), (node, ""))
-            if sender is not node and received.get(address - node.id_offset) != name:
-                yield f"{node.name} listens to ID {spell(address)}, which is {sender.name}'s {name}; is that meant?"
-
-
-def node_load_percent(node: Node) -> float:
-    """An upper bound on the share of its bus that its periodic frames take."""
-    wire, periodic = node.blueprint.wire, (message for message in node.blueprint.outgoing if message.period_us)
-    return 100 * sum(_time_on_the_bus_us(wire, message) / message.period_us for message in periodic)
-
-
-def _time_on_the_bus_us(wire: Wire, message: Outgoing) -> float:
-    if message.long:  # its packets, and at most three frames of control
-        return (j1939.packets(message.length) + 3) * wire.frame_us(message.address, 8)
-    return wire.frame_us(message.address, message.length, message.fd)
-
-
-def silences(nodes: list[Node]) -> list[str]:
-    """So that nobody takes a battery that waits to be asked for a broken one."""
-    lines = []
-    for node in nodes:
-        if node.listens.addresses and not node.blueprint.plan.speaks_first():
-            talking = [rules for rules in node.blueprint.incoming if rules.replies or rules.remember]
-            addresses = [node.blueprint.address_named[name] for name in node.blueprint.plan.terms.woken_by]
-            addresses += [rules.address + node.id_offset for rules in talking]
-            ids = " ".join(map(spell, sorted(addresses or node.listens.addresses)))
-            lines.append(f"protocol {node.blueprint.protocol.name} is silent until spoken to, on {ids}")
-    return list(dict.fromkeys(lines))
-
-
-def describe(node: Node) -> str:
-    pack = node.config.pack
-    return f"{node.name}: {pack.cells} cells, {pack.capacity_ah:g} Ah, protocol {node.blueprint.protocol.name}"

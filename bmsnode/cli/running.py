@@ -109,7 +109,7 @@ def simulate(scenario: str | None, csv: Path | None, plot: Path | None, junit: P
 
     SCENARIO is a file or the name of a bundled one. With neither it nor --duration, the run lasts 10 s.
     """
-    from bmsnode.bench.setup import silences, warnings
+    from bmsnode.bench.remarks import silences, warnings
     from bmsnode.bench.simulate import Run
 
     setup = _setup(scenario, options)

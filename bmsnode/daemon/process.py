@@ -8,9 +8,10 @@ import sys
 from pathlib import Path
 from typing import Any
 
+from bmsnode.bench.remarks import warnings
 from bmsnode.bench.reports.recording import Recording
 from bmsnode.bench.scenario.verdicts import summary
-from bmsnode.bench.setup import Setup, warnings
+from bmsnode.bench.setup import Setup
 from bmsnode.daemon.clock import new_loop
 from bmsnode.daemon.runner import Daemon, Options
 from bmsnode.daemon.writer import Writer

@@ -13,10 +13,11 @@ from typing import TYPE_CHECKING
 
 import can
 
+from bmsnode.bench.remarks import describe, silences
 from bmsnode.bench.reports.observers import EventLines, FrameWriter
 from bmsnode.bench.reports.recording import FrameLog, SpiLog, path_for
 from bmsnode.bench.scenario.playback import Playback
-from bmsnode.bench.setup import Setup, describe, silences
+from bmsnode.bench.setup import Setup
 from bmsnode.daemon.address import Address
 from bmsnode.daemon.clock import Clock
 from bmsnode.daemon.control import servers

@@ -9,9 +9,10 @@ from collections.abc import Callable, Sequence
 from contextlib import closing, suppress
 from pathlib import Path
 
+from bmsnode.bench.remarks import warnings
 from bmsnode.bench.reports.result import Result, Status
 from bmsnode.bench.scenario.playback import Playback
-from bmsnode.bench.setup import Setup, warnings
+from bmsnode.bench.setup import Setup
 from bmsnode.daemon.clock import new_loop
 from bmsnode.daemon.links.pool import BusOptions, Links
 from bmsnode.daemon.trials import faketime
