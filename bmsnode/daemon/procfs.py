@@ -1,8 +1,12 @@
 """What Linux tells of other processes and their sockets. Elsewhere each answer is that nothing is known."""
 
 import os
+import struct
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
+
+_FUTEX_KIND, _MONOTONIC_DEADLINE = 0x17F, 9  # FUTEX_WAIT_BITSET, without FUTEX_CLOCK_REALTIME
 
 
 def unread_bytes(own_port: int, peer_port: int) -> int | None:
@@ -47,3 +51,27 @@ def busy_s(pids: list[int]) -> float:
             with suppress(OSError):
                 total_ns += sum(map(int, stats.read_text().split()[:2]))
     return total_ns / 1e9
+
+
+def executable(pid: int) -> Path:
+    return Path(f"/proc/{pid}/exe")
+
+
+def has_a_socket(pid: int) -> bool:
+    """OSError if the process has ended."""
+    return any(str(file.readlink()).startswith("socket:") for file in Path(f"/proc/{pid}/fd").iterdir())
+
+
+def has_loaded(pid: int, library: str) -> bool:
+    return library.encode() in Path(f"/proc/{pid}/maps").read_bytes()
+
+
+def lock_deadlines_s(pid: int) -> Iterator[int]:
+    """On the monotonic clock, of its threads that are in a timed wait on a lock."""
+    for task in Path(f"/proc/{pid}/task").glob("*"):
+        with suppress(OSError, ValueError, IndexError, struct.error):
+            _, _, operation, _, deadline_at = (int(word, 0) for word in (task / "syscall").read_text().split()[:5])
+            is_timed = operation & _FUTEX_KIND == _MONOTONIC_DEADLINE and deadline_at
+            if is_timed and "futex" in (task / "wchan").read_text():
+                with (task / "mem").open("rb", buffering=0) as memory:
+                    yield struct.unpack("l", os.pread(memory.fileno(), struct.calcsize("l"), deadline_at))[0]

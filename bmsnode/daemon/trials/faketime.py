@@ -3,13 +3,13 @@
 import mmap
 import os
 import shutil
-import struct
 import sys
 import sysconfig
 import time
 from contextlib import suppress
 from pathlib import Path
 
+from bmsnode.daemon import procfs
 from bmsnode.errors import InputError
 
 ENDLESS_WAIT = (
@@ -18,7 +18,6 @@ ENDLESS_WAIT = (
 )
 _LIBRARY = "faketime/libfaketimeMT.so.1"  # the one that is safe with threads
 _GO_MARK = b"\xff Go buildinf:"
-_FUTEX_KIND, _MONOTONIC_DEADLINE = 0x17F, 9  # FUTEX_WAIT_BITSET, without FUTEX_CLOCK_REALTIME
 _YEAR_S = 365 * 86_400
 
 
@@ -50,34 +49,20 @@ def environment(speed: float) -> dict[str, str]:
 
 def unreached(pids: list[int]) -> str | None:
     """Why a process that has a socket keeps real time, if one does."""
-    for process in (Path(f"/proc/{pid}") for pid in pids):
+    for pid in pids:
         with suppress(OSError):  # it has ended meanwhile
-            has_socket = any(str(file.readlink()).startswith("socket:") for file in (process / "fd").iterdir())
-            if has_socket and (reason := _out_of_reach(process)):
-                return f"{(process / 'exe').readlink()} {reason}"
+            if procfs.has_a_socket(pid) and (reason := _out_of_reach(pid)):
+                return f"{procfs.executable(pid).readlink()} {reason}"
     return None
 
 
-def _out_of_reach(process: Path) -> str | None:
-    if library().name.encode() not in (process / "maps").read_bytes():
+def _out_of_reach(pid: int) -> str | None:
+    if not procfs.has_loaded(pid, library().name):
         return "has not loaded libfaketime: it is statically linked, or its environment was cleared"
-    with (process / "exe").open("rb") as file, mmap.mmap(file.fileno(), 0, prot=mmap.PROT_READ) as image:
+    with procfs.executable(pid).open("rb") as file, mmap.mmap(file.fileno(), 0, prot=mmap.PROT_READ) as image:
         return "is written in Go, which reads the clock past libfaketime" if image.find(_GO_MARK) >= 0 else None
 
 
 def has_endless_wait(pids: list[int]) -> bool:
     """Whether a thread has given the kernel a deadline on the faked clock, which lies decades ahead on the real one."""
-    for pid in pids:
-        for task in Path(f"/proc/{pid}/task").glob("*"):
-            with suppress(OSError, ValueError, IndexError, struct.error):
-                _, _, operation, _, deadline_at = (int(word, 0) for word in (task / "syscall").read_text().split()[:5])
-                if (
-                    "futex" in (task / "wchan").read_text()
-                    and operation & _FUTEX_KIND == _MONOTONIC_DEADLINE
-                    and deadline_at
-                ):
-                    with (task / "mem").open("rb", buffering=0) as memory:
-                        (deadline_s,) = struct.unpack("l", os.pread(memory.fileno(), struct.calcsize("l"), deadline_at))
-                    if deadline_s - time.monotonic() > _YEAR_S:
-                        return True
-    return False
+    return any(deadline_s - time.monotonic() > _YEAR_S for pid in pids for deadline_s in procfs.lock_deadlines_s(pid))
