@@ -197,9 +197,7 @@ class Vocabulary:
         if name.startswith("signal."):
             return self._signal(name, value)
         if name in WIRES and name not in self.wires:
-            raise CannotCheckError(
-                f"{name}: this protocol has no such wire; it is for chademo{', or gbt27930' * (name == WIRES[0])}"
-            )
+            raise CannotCheckError(f"{name}: this protocol has no such wire; chademo has all, and gbt27930 the plug")
         key, targets = name, range(1)
         if numbered := _NUMBERED.fullmatch(name):
             kind, number, what = numbered.groups()

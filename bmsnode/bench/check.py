@@ -37,7 +37,8 @@ def check_file(name: str, config: Path | None, flags: Mapping[str, Any]) -> tupl
     if kind in ("configuration", "profile"):
         for node in nodes:
             load = f"{node_load_percent(node):.1f} % of {node.config.bitrate / 1000:g} kbit/s"
-            load += " without replies" * any(message.trigger == "reply" for message in node.blueprint.outgoing)
+            if any(message.trigger == "reply" for message in node.blueprint.outgoing):
+                load += " without replies"
             lines.append(f"  {describe(node)}; bus load at most {load}")
         lines += _messages(nodes[0]) if len(nodes) == 1 else []
         lines += [f"  {line}" for line in silences(nodes)]
@@ -50,7 +51,7 @@ def _messages(node: Node) -> list[str]:
     blueprint = node.blueprint
     rows = dict.fromkeys(node.sends, "on request")
     for message in blueprint.outgoing:
-        form = [f"{message.length} byte{'s' * (message.length != 1)}"]
+        form = ["1 byte" if message.length == 1 else f"{message.length} bytes"]
         transport = "in several frames" if blueprint.plan.terms.carries else "by the J1939 transport"
         form += ["CAN FD"] if message.fd else [transport] if message.long else []
         form += (

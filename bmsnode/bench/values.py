@@ -50,7 +50,8 @@ def value_lines(blueprint: Blueprint) -> list[str]:
     for key, row in rows.items():
         # In a pattern, some may stand still on purpose.
         row[-1] = next((flaw for flaw in flaws[key] if flaw.startswith("clips")), min(flaws[key]))
-        row[0] += f" and {len(counts[key]) - 1} more" * (len(counts[key]) > 1)
+        if others := len(counts[key]) - 1:
+            row[0] += f" and {others} more"
     table = [HEADINGS, *rows.values()] if rows else []
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
     return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in table]
@@ -107,7 +108,7 @@ def _flaw(page: Page, signal: Signal, source: Source, values: list[_Value]) -> s
     if not isinstance(source, Expression):
         return ""
     low, high = dbc.span(signal, dbc.raw_range(signal))
-    escapes, slack = dbc.escapes(signal, source.fixed_results), abs(signal.scale) * (not signal.is_float)
+    escapes, slack = dbc.escapes(signal, source.fixed_results), 0 if signal.is_float else abs(signal.scale)
     for wanted in (value.wanted for value in values if value.wanted is not None and value.wanted not in escapes):
         if not low - slack <= wanted <= high + slack:
             return f"clips: {wanted:.6g} is outside {low:.7g} to {high:.7g}"

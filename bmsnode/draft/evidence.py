@@ -115,6 +115,10 @@ def number(value: float) -> str:
     return f"{value:.10g}"
 
 
+def plus(expression: str, amount: int) -> str:
+    return f"{expression} {'-' if amount < 0 else '+'} {abs(amount)}" if amount else expression
+
+
 def _placeholder_range(signals: Sequence[Signal]) -> tuple[float | None, float | None] | None:
     """One that a generator gave to nearly every signal, whatever its width."""
     wide = [signal for signal in signals if signal.length > 1]

@@ -16,6 +16,8 @@ _GOOD, _BAD = frozenset(("ok", "valid")), frozenset((*_ALARM, *_ALARM_BY_ITSELF)
 _ON, _OFF = frozenset(("enable", "closed")), frozenset(("disable", "open"))
 _HARMLESS = ("state", "active", "doing", "true")
 _OF_HEALTH = frozenset((*_GOOD, *_BAD, *_ON, "not", "state", "active", "pack"))
+_OF_A_CONTACTOR = frozenset(("pack", "pole", "index", "state", "feedback", "closed", "open", "traction"))
+_OF_THE_WHOLE = frozenset(("bms", "pack", "traction", "state", "health", "soc"))
 _TOLD = re.compile(r"(?<![\w.])(?:0x0?)?([0-3])h?\s*(?:[=:-]>?|means|if)\s*([^\W\d][^\d,;.()/]*)")
 _NO_FLAG = frozenset(("code", "count", "counter", "index", "other"))
 
@@ -106,16 +108,7 @@ def _flag(seen: Evidence) -> Guess | None:
         tags = tags - {"charger"} | {"charge"}
     if tags - {"doing"} in ({"charge"}, {"discharge"}):
         tags |= seen.context & {"enable", "disable"}
-    if "contactor" in seen.context and tags <= {
-        "pack",
-        "pole",
-        "index",
-        "state",
-        "feedback",
-        "closed",
-        "open",
-        "traction",
-    }:
+    if "contactor" in seen.context and tags <= _OF_A_CONTACTOR:
         tags.add("contactor")
     if not (rule := words.fitting("flags", tags, (*_HARMLESS, "not", "feedback"))):
         return None
@@ -175,14 +168,7 @@ def _state(seen: Evidence) -> Guess | None:
 
 def _is_the_batterys(seen: Evidence) -> bool:
     """A bare "state" may be of whatever its message is about."""
-    return bool(seen.name.tags & {"bms", "pack"}) or seen.context <= {
-        "bms",
-        "pack",
-        "traction",
-        "state",
-        "health",
-        "soc",
-    }
+    return bool(seen.name.tags & {"bms", "pack"}) or seen.context <= _OF_THE_WHOLE
 
 
 def _labels(seen: Evidence) -> dict[float, frozenset[str]]:

@@ -12,13 +12,8 @@ CELL_TOP_V = 10  # a voltage that cannot pass this is a cell's
 _QUANTITIES = frozenset(("volt", "amp", "temp", "power", "soc", "soh", "dod", "capacity", "energy", "resist", "time"))
 _NEED_A_UNIT = frozenset(("power", "capacity", "energy", "time"))
 _NOT_ITS_OWN = frozenset(("foreign", "aux", "other", "charger"))
-_HARMLESS = (
-    "doing",
-    "enable",
-    "not",
-    "into",
-    "network",
-)  # which come with "charging", "allowed", "no" for number and "in"
+# These come with "charging", "allowed", "no" for number, and "in".
+_HARMLESS = ("doing", "enable", "not", "into", "network")
 _SIGNED = ("current_a", "power_w")
 _POSITIVE_DISCHARGES = re.compile(
     r"(positive|pos\b|\+)[^.,;]{0,25}?\b(discharg|drain|out of)|(negative|neg\b)[^.,;]{0,25}?\b(charg|regen)"
@@ -122,7 +117,7 @@ def _converted(seen: Evidence, role: str, tags: Set[str]) -> Guess:
     """In the signal's unit and sign."""
     unit, notes = _unit(seen, role, tags), []
     if not seen.unit and tags & {"volt", "amp", "resist"} and seen.step == 1 and "index" not in tags:
-        notes.append(f"it has no unit, and is taken as {'m' * (unit.factor == 1000)}{_symbol(tags)}")
+        notes.append(f"it has no unit, and is taken as {'m' if unit.factor == 1000 else ''}{_symbol(tags)}")
     source = f"({role})" if " - " in role and unit != Unit(unit.quantity) else role
     source += (
         f" * {number(unit.factor)}" if unit.factor > 1 else f" / {number(1 / unit.factor)}" if unit.factor < 1 else ""

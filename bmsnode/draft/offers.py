@@ -31,7 +31,8 @@ def _lines(seen: Evidence) -> Iterator[str]:
         and not (is_of_the_mains or around & {"limit", "max", "request", "aux", "other"})
     ):
         factor = seen.unit.factor if seen.unit else 1
-        yield f"set: {{current_a: {name}{f' / {number(factor)}' * (factor != 1)}}}"
+        amps = name if factor == 1 else f"{name} / {number(factor)}"
+        yield f"set: {{current_a: {amps}}}"
         yield "timeout_ms: 3000"
     for subject, (on, off) in _SWITCHES.items():
         if (

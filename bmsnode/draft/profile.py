@@ -10,7 +10,7 @@ from dataclasses import replace
 from cantools.database import Message
 
 from bmsnode.draft.battery import Battery, battery_of
-from bmsnode.draft.evidence import Guess
+from bmsnode.draft.evidence import Guess, plus
 from bmsnode.draft.offers import receive_rules
 from bmsnode.draft.recording import Recording
 from bmsnode.files.scalar import scalar
@@ -32,7 +32,8 @@ def draft(
     if encoding:
         lines.append(f"encoding: {json.dumps(encoding)}")
     elif database.guessed_encoding:  # a stated encoding must fit every byte
-        lines.append("# " * ("\ufffd" in database.as_dbc()) + f"encoding: {database.guessed_encoding}  # guess")
+        fits = "\ufffd" not in database.as_dbc()
+        lines.append(f"{'' if fits else '# '}encoding: {database.guessed_encoding}  # guess")
     lines += ["unused_bits: ones"] if any(message.protocol == "j1939" for message in battery.messages) else []
     lines += [*_defaults(battery, database), "send:"]
     for message in battery.messages:
@@ -55,7 +56,7 @@ def draft(
 def _summary(battery: Battery) -> str:
     sure = sum(guess.sure for guess in battery.guesses.values())
     signals = sum(not signal.is_multiplexer for message in battery.messages for signal in message.signals)
-    messages = f"{len(battery.messages)} message{'s' * (len(battery.messages) > 1)}"
+    messages = "1 message" if len(battery.messages) == 1 else f"{len(battery.messages)} messages"
     who = f"node {' and '.join(battery.nodes)}" if battery.nodes else "no BMS node found (see --node)"
     return (
         f"{who}: {messages}, {battery.size.cells} {battery.size.cell} cells; "
@@ -65,12 +66,13 @@ def _summary(battery: Battery) -> str:
 
 def _defaults(battery: Battery, database: Catalogue) -> list[str]:
     size = battery.size
-    lines = ["defaults:"] + [f"  bitrate: {database.bitrate}"] * (database.bitrate in _USUAL_BITRATES)
+    lines = ["defaults:"]
+    lines += [f"  bitrate: {database.bitrate}"] if database.bitrate in _USUAL_BITRATES else []
     lines += ["  pack:", f"    cells: {size.cells}  # guess: {size.reason}", f"    cell: {size.cell}  # guess"]
     lines += [f"    sensors: {size.sensors}  # guess"] if size.sensors else []
-    return lines + [f"    capacity_ah: {size.capacity_ah}  # guess: more would not fit its signals"] * bool(
-        size.capacity_ah
-    )
+    if size.capacity_ah:
+        lines.append(f"    capacity_ah: {size.capacity_ah}  # guess: more would not fit its signals")
+    return lines
 
 
 def _message(message: Message, battery: Battery) -> list[str]:
@@ -85,7 +87,7 @@ def _message(message: Message, battery: Battery) -> list[str]:
     entries = _patterns(message, dict(sorted(guesses.items(), key=lambda item: _place(item[1]))))
     if unbounded := [_key(name) for name, guess in entries.items() if guess.sure and guess.ignore_range]:
         lines.append(f"    ignore_range: [{', '.join(unbounded)}]  # guess: the DBC's would clip")
-    lines += ["    signals:"] * bool(entries)
+    lines += ["    signals:"] if entries else []
     for name, guess in entries.items():
         note = f": {guess.note}" if guess.note else ""
         line = f"{_key(name)}: {guess.source}  # {'guess' if guess.sure else 'doubtful'}{note}"
@@ -115,7 +117,7 @@ def _patterns(message: Message, guesses: dict[str, Guess]) -> dict[str, Guess]:
                 for other, hit in hits.items()
             )
             if len(hits) > 1 and all(alike):
-                key, number = pattern, f"k {'+-'[shift < 0]} {abs(shift)}" if shift else "k"
+                key, number = pattern, plus("k", shift)
                 covered.update(hits)
                 break
         covered.add(name)

@@ -107,9 +107,7 @@ class Recording:
         # Where only a counter moves, a sum counts too; and any byte of an XOR is the XOR of the others.
         may_be_a_checksum = is_checksum(seen) or not (counter or any(map(_is_named_a_checksum, seen.message.signals)))
         if varies and may_be_a_checksum and (found := checksums_of(seen.message, signal, frames)):
-            others = f", and so {'does 1 other' if len(found) == 2 else f'do {len(found) - 1} others'}" * (
-                len(found) > 1
-            )
+            others = {1: "", 2: ", and so does 1 other"}.get(len(found), f", and so do {len(found) - 1} others")
             return Guess(_spelt(found[0]), "checksum", note=f"it fits every frame of the log{others}")
         if counter and not is_checksum(seen):
             return Guess(_spelt(counter), "counter", note="it fits every frame of the log")

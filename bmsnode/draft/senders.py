@@ -129,6 +129,5 @@ class Senders:
 
 def _weight(role: str) -> float:
     """Any ECU has a state, a fault and a temperature."""
-    return _WEIGHTS.get(
-        role, 0 if role in ("state", "faulted", "warned", "not faulted", "connected and not faulted") else 1
-    )
+    is_common = role in ("state", "faulted", "warned", "not faulted", "connected and not faulted")
+    return _WEIGHTS.get(role, 0 if is_common else 1)

@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
-from bmsnode.draft.evidence import Evidence, Guess, Key
+from bmsnode.draft.evidence import Evidence, Guess, Key, plus
 from bmsnode.draft.measurements import CELL_TOP_V
 from bmsnode.pack.settings import MAX_CELLS
 
@@ -93,10 +93,9 @@ def sweep_over(sweep: Sweep, size: int, guesses: dict[Key, Guess], settled: dict
         note = f"counts {'pages' if sweep.counts_pages else 'cells or sensors'} from {first}"
         if sweep.module:
             each, lowest = max(1, _count(index) // step), int(sweep.module.span[0])
-            guesses[index.key] = Guess(
-                f"(n - 1) % {each}{f' * {step}' * (step > 1)}{' + 1' * first}", "index", note=note
-            )
-            guesses[sweep.module.key] = Guess(f"(n - 1) // {each}{' + 1' * lowest}", "index")
+            within = f"(n - 1) % {each} * {step}" if step > 1 else f"(n - 1) % {each}"
+            guesses[index.key] = Guess(plus(within, first), "index", note=note)
+            guesses[sweep.module.key] = Guess(plus(f"(n - 1) // {each}", lowest), "index")
         guesses[index.key] = guesses.get(index.key) or Guess(
             _linear(step, first - step), "index", note=note, ignore_range=not index.trusts_range
         )
@@ -187,8 +186,8 @@ def _is_an_index(seen: Evidence, or_a_module: bool = False) -> bool:
     )
 
 
-def _linear(times: int, plus: int) -> str:
-    return ("n" if times == 1 else f"{times} * n") + (f" {'+-'[plus < 0]} {abs(plus)}" if plus else "")
+def _linear(times: int, offset: int) -> str:
+    return plus("n" if times == 1 else f"{times} * n", offset)
 
 
 def _skeleton(name: str) -> str:

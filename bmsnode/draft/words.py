@@ -15,20 +15,8 @@ for _tag, _words in VOCABULARY["words"].items():
     for _word in _words.split():
         _TAGS.setdefault(_word, set()).add(_tag)
 _LONGEST = max(map(len, _TAGS))
-_SHORT_PARTS = {
-    "hv",
-    "lv",
-    "hi",
-    "lo",
-    "of",
-    "id",
-    "ch",
-    "ov",
-    "uv",
-    "ot",
-    "oc",
-    *VOCABULARY["letters"],
-}  # others would be found in any word
+# Other short words would be found inside any word.
+_SHORT_PARTS = {"hv", "lv", "hi", "lo", "of", "id", "ch", "ov", "uv", "ot", "oc", *VOCABULARY["letters"]}
 _SUPPLY = re.compile(r"(?<![\d.])(?:5|12|15|3\.3) ?[vV](?![a-z]|OL|AL)|3[vV]3")
 _LONG_WORDS = [word for word in _TAGS if len(word) > 6]
 

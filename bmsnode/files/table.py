@@ -190,7 +190,8 @@ class Table:
                 )
 
     def _error(self, line: int, message: str) -> InputError:
-        return InputError(f"{self.path}: {f'sheet {self._sheet}, ' * bool(self._sheet)}row {line}: {message}")
+        sheet = f"sheet {self._sheet}, " if self._sheet else ""
+        return InputError(f"{self.path}: {sheet}row {line}: {message}")
 
 
 def _merit(header: _Header) -> tuple[int, int]:

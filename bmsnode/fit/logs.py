@@ -76,7 +76,7 @@ def read_log(path: Path, columns: Columns, say: Callable[[str], None]) -> Log:
     """Says which columns it took."""
     names = {"time_s": "time", "current_a": "current", "voltage_v": "voltage", "temperature_c": "temperature"}
     headings, units = ({name: getattr(columns, flag + end) for name, flag in names.items()} for end in ("", "_unit"))
-    needed = [["current_a"], ["voltage_v"], *[["temperature_c"]] * bool(columns.temperature)]
+    needed = [["current_a"], ["voltage_v"], *([["temperature_c"]] if columns.temperature else [])]
     table = Table(path, needed, ["temperature_c", "ambient_c"], headings, units)
     read = {name: np.array(column) for name, column in table.columns.items()}
     voltage_v, current_a = read["voltage_v"], read["current_a"] * (1 if columns.positive == "charge" else -1)

@@ -39,7 +39,8 @@ def _by_ticks(name: str, times_us: Sequence[int], values: Sequence[float], end_u
             yield settled_us, name, held, None
         parts = []  # each value, and how long it lasts
         for time_us, value in rows:
-            parts += [(held, time_us - since_us)] * (time_us > since_us)
+            if time_us > since_us:
+                parts.append((held, time_us - since_us))
             held, since_us = value, time_us
         parts.append((held, first_us + TICK_US - since_us))
         if len(parts) == 1:

@@ -66,7 +66,7 @@ async def serve_web(stack: AsyncExitStack, api: Api, address: Address, token: st
     except (OSError, UnicodeError) as error:
         raise cannot_listen(address, "--web", error) from None
     stack.callback(server.close)
-    return f"http://{Address(address.host, server.sockets[0].getsockname()[1])}/" + "?token=…" * bool(token)
+    return f"http://{Address(address.host, server.sockets[0].getsockname()[1])}/" + ("?token=…" if token else "")
 
 
 async def _page(body: bytes, kind: str, request: web.Request) -> web.Response:

@@ -18,7 +18,7 @@ class Link(ABC):
     def __init__(self, name: str, say: Callable[[str], None]) -> None:
         self.name = name
         self.addresses: set[int] | None = None  # those that it must receive; None for all
-        self.own_addresses: set[int] = set()  # those that they only send
+        self.own_addresses: set[int] = set()  # those that they only send, and for which no rival may contend
         self.fd = False
         self.speed = 1.0
         self.time_s: Callable[[], float] = time.time
@@ -49,7 +49,13 @@ class Link(ABC):
         """Becomes this bus's way to the outside."""
         bus.carry, self._lost = self.carry, bus.lost
         self.addresses = None if hear_all or bus.listeners.masked else bus.listeners.addresses
-        self.own_addresses = {a for node in bus.nodes for a in node.sends.values() if not node.listens.of(a)}
+        self.own_addresses = {
+            address
+            for node in bus.nodes
+            for address in node.sends.values()
+            if address not in node.listens.addresses
+            and not (node.claimed_name is not None and node.listens.of(address))
+        }
         self.fd = any(node.blueprint.sends_fd for node in bus.nodes)
         self._config = bus.nodes[0].config  # a bus's nodes agree on its bit rates
 

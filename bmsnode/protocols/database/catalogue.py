@@ -36,7 +36,7 @@ class Catalogue(Mapping[str, Sound]):
         """Of the file as a whole, and of the messages that have been asked for."""
         found = sorted(self._warnings, key=self._warnings.__getitem__)
         more = len(found) - MAX_WARNINGS
-        return found[:MAX_WARNINGS] + [f"{self.path}: and {more} more flaws"] * (more > 0)
+        return found[:MAX_WARNINGS] + ([f"{self.path}: and {more} more flaws"] if more > 0 else [])
 
     def warn(self, line: int, text: str) -> None:
         self._warnings[f"{self.path}{f':{line}' if line else ''}: {text}"] = line

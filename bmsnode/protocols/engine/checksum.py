@@ -27,7 +27,9 @@ class Checksum:
         spec, signal = self._spec, self._signal
         id_bytes = (address & ID_BITS).to_bytes(4 if address & EXTENDED else 2, "little")
         covered = {True: id_bytes, "low_byte": id_bytes[:1], False: b""}[spec.include_id]
-        covered += bytes([len(data)] * spec.include_length + [data[index] for index in self._others])
+        if spec.include_length:
+            covered += bytes([len(data)])
+        covered += bytes(data[index] for index in self._others)
         if spec.checksum == "crc8":
             value: int = self._crc.calc(covered)
         elif spec.checksum == "sum8":

@@ -94,11 +94,7 @@ class PageMaker:
         place, numbers = entry.signals[signal.name]
         words = set(re.findall(r"\w+", str(place.data)))
         of_page = {name: value for name, value in of_page.items() if name in words}
-        key = (
-            entry.message.name,
-            signal.name,
-            *of_page.items(),
-        )  # so pages share a source that does not depend on them
+        key = entry.message.name, signal.name, *of_page.items()  # so pages share a source that does not depend on them
         if key not in self._sources:
             self._sources[key] = self._compile(entry, signal, place, of_page | numbers)
         return self._sources[key]
