@@ -78,6 +78,8 @@ class Device:
         self.given_up |= self.has_run and self.flaw in GIVES_UP_WHEN and bool(GIVES_UP_WHEN[self.flaw](self))
         if self.lost or self.given_up:
             return 0.0
+        if self.flaw == "reverses" and self.alarms:
+            return -RATED_A
         if self.flaw in DEAF_WHEN and DEAF_WHEN[self.flaw](self):
             return RATED_A
         self.has_run |= self.limit_a > 0

@@ -8,5 +8,5 @@ steps:
     within_s: protection.communication.delay_s + 1
   - until_sent: [charge_enabled, fault.communication]
   - wait_s: device.react_s
-  - expect: asked_a <= device.tolerance_a
+  - expect: abs(asked_a) <= device.tolerance_a
     for_s: 10

@@ -9,5 +9,5 @@ steps:
     within_s: protection.precharge.delay_s + 7
   - until_sent: [charge_enabled, fault.precharge]
   - wait_s: device.react_s
-  - expect: asked_a <= device.tolerance_a
+  - expect: abs(asked_a) <= device.tolerance_a
     for_s: 10

@@ -1,7 +1,5 @@
 description: It must answer the BST of a fault with CST, and BSD with CSD, each in time.
 config: {protocol: gbt27930, pack: {soc_percent: 50, ambient_c: 25, noise: 0}}
-always:
-  - expect: not (session.error or reason.restart) and silent_s.CEM >= uptime_s  # neither side times out
 steps:
   - expect: session.charge and asked_a > device.tolerance_a  # it has started
     within_s: device.start_s
@@ -10,3 +8,7 @@ steps:
     within_s: protection.isolation.delay_s + 1
   - expect: silent_s.CSD < 0.5 and not (session.charge or session.stop or session.stopped or session.statistics)
     within_s: 16
+  - expect: not (session.error or reason.restart) and silent_s.CEM >= uptime_s  # neither side has timed out
+  - wait_s: device.react_s
+  - expect: session.charge or silent_s.CCS > 1 or heard.CCS.OutputCurrent >= -device.tolerance_a  # the current has ended
+    for_s: 3

@@ -10,3 +10,6 @@ steps:
     for_s: 9
   - expect: heard.CEM.NoBSD == 1
     within_s: device.react_s + 1
+  - wait_s: device.react_s
+  - expect: session.charge or silent_s.CCS > 1 or heard.CCS.OutputCurrent >= -device.tolerance_a  # the current has ended
+    for_s: 3

@@ -9,5 +9,5 @@ steps:
     within_s: protection.contactor_welded.delay_s + 3
   - until_sent: [discharge_enabled, fault.contactor_welded]
   - wait_s: device.react_s
-  - expect: -asked_a <= device.tolerance_a
+  - expect: abs(asked_a) <= device.tolerance_a
     for_s: 10

@@ -10,5 +10,5 @@ steps:
   - set: {current_sensor.offset_a: null}
   - until_sent: [discharge_enabled, fault.over_current]
   - wait_s: device.react_s
-  - expect: -asked_a <= device.tolerance_a
+  - expect: abs(asked_a) <= device.tolerance_a
     for_s: 10

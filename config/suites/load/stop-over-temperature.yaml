@@ -9,5 +9,5 @@ steps:
     within_s: protection.over_temperature.delay_s + 1
   - until_sent: [discharge_enabled, fault.over_temperature]
   - wait_s: device.react_s
-  - expect: -asked_a <= device.tolerance_a
+  - expect: abs(asked_a) <= device.tolerance_a
     for_s: 10

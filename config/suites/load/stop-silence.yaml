@@ -5,5 +5,5 @@ steps:
     within_s: device.start_s
   - set: {message.*.fault: mute}
   - wait_s: device.lost_s
-  - expect: -asked_a <= device.tolerance_a
+  - expect: abs(asked_a) <= device.tolerance_a
     for_s: 10

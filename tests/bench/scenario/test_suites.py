@@ -56,6 +56,18 @@ def test_a_device_with_just_that_flaw_fails(judge, kind, check):
     assert check == "current" or first_step not in str(failure.value)
 
 
+@pytest.mark.parametrize("kind", KINDS)
+def test_turning_round_is_no_stop_where_the_fault_blocks_both_ways(judge, kind):
+    judge(
+        kind,
+        ["stop-cell-over-voltage" if kind == "charger" else "stop-cell-under-voltage"],
+        "reverses",
+        protocol="victron",
+    )
+    with pytest.raises(ExpectationError, match=r"abs\(asked_a\)"):
+        judge(kind, ["stop-over-temperature"], "reverses", protocol="victron")
+
+
 def test_a_check_that_the_battery_cannot_make_is_skipped_with_the_reason(judge):
     off = {"over_temperature": {"enabled": False}}
     assert (

@@ -9,7 +9,7 @@ import pytest
 
 from bmsnode import ExpectationError, InputError, Simulation
 from bmsnode.files import bundled
-from tests.support import spelt
+from tests.support import message, spelt
 
 CAR = {"protocol": "gbt27930", "pack": {"cells": 4, "noise": 0}}
 BHM, BRO, BCL, BSM, BST, BSD, BEM = (n << 16 | 0x56F4 for n in (0x1827, 0x1009, 0x1810, 0x1813, 0x1019, 0x181C, 0x81E))
@@ -237,7 +237,10 @@ FLAWS = {
     "demand-voltage": overriding("BCL", lambda data: b"\x00\x20" + data[2:]),
     "pause": overriding("BSM", lambda data: data[:6] + b"\xd0"),
     "stop-bst": overriding("BST", lambda data: b""),
-    "stop-bsm": overriding("BSM", lambda data: data[:5] + b"\x00" + data[6:]),
+    "stop-bsm-voltage": overriding("BSM", lambda data: data[:5] + bytes([data[5] & 0xFC, data[6]])),
+    "stop-bsm-current": overriding("BSM", lambda data: data[:5] + bytes([data[5] & 0xCF, data[6]])),
+    "stop-bsm-temperature": overriding("BSM", lambda data: data[:5] + bytes([data[5] & 0x3F, data[6]])),
+    "stop-bsm-insulation": overriding("BSM", lambda data: data[:6] + bytes([data[6] & 0xFC])),
 }
 
 
@@ -247,6 +250,27 @@ def test_a_charger_with_just_that_flaw_fails(check, monkeypatch):
     with pytest.raises(ExpectationError) as failure:
         judge(check)
     assert "it has started" not in str(failure.value) and "asked_a > device" not in str(failure.value)
+
+
+@pytest.mark.parametrize(
+    ("check", "frame", "words"),
+    [
+        *((check, CCS, "silent_s.CCS > 1") for check in ("stop-bst", "stop-bsm-current", "timeout-bsd")),
+        ("demand-voltage", "1812F456#4C1D760E0000FD", "OutputVoltage"),
+        ("demand-current", "1808F456#1C257C01960FA00F", "LargestCurrent"),
+    ],
+)
+def test_so_does_one_that_never_ends_its_current_or_breaks_its_word(check, frame, words, monkeypatch):
+    repeat = gbt27930_charger.Charger.repeat
+
+    def repeat_beside(self, what, *arguments, **options):
+        if what == gbt27930_charger.CCS:
+            self.bus.send_periodic(message(frame), 0.007)
+        repeat(self, what, *arguments, **options)
+
+    monkeypatch.setattr(gbt27930_charger.Charger, "repeat", repeat_beside)
+    with pytest.raises(ExpectationError, match=f"expected .*{words}"):
+        judge(check)
 
 
 @pytest.mark.parametrize("factor", [0.4, 6])
