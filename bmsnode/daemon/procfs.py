@@ -43,14 +43,15 @@ def lack_can_sockets(pids: list[int]) -> bool:
     return True
 
 
-def busy_s(pids: list[int]) -> float:
-    """How long their threads have run, or waited for a core."""
-    total_ns = 0
+def scheduled_s(pids: list[int]) -> tuple[float, float]:
+    """How long their threads have run, and how long they have waited for a core."""
+    ran_ns = waited_ns = 0
     for pid in pids:
         for stats in Path(f"/proc/{pid}/task").glob("*/schedstat"):
-            with suppress(OSError):
-                total_ns += sum(map(int, stats.read_text().split()[:2]))
-    return total_ns / 1e9
+            with suppress(OSError, ValueError):
+                ran, waited = stats.read_text().split()[:2]
+                ran_ns, waited_ns = ran_ns + int(ran), waited_ns + int(waited)
+    return ran_ns / 1e9, waited_ns / 1e9
 
 
 def executable(pid: int) -> Path:

@@ -77,17 +77,22 @@ class Session:
 
     async def _decide(self, bench: Bench, result: Result, say: Callable[[str], None]) -> Trial:
         (setup, network, playback), speed, start_s = self._ready.pop(result.name), self._speed, time.monotonic()
+        failures = set()
         for tries_left in reversed(range(TRIES)):
             result.status, result.reason = Status.UNDECIDED, "interrupted"
             trial = Trial(bench, network, playback, speed)
             await trial.run(result)
-            if not trial.strained:
+            failure = result.reason.partition("\n")[0]
+            if not (trial.strained or (trial.starved and failure not in failures)):
                 break
+            failures.add(failure)
             if not tries_left:
+                result.status = Status.UNDECIDED
                 result.reason += "\nUse a lower --speed, or a machine that is less busy" if speed > 1 else ""
                 break
             slower = max(min(1.0, speed), speed / 2)
-            say(f"{result.name}: the machine could not keep up at {speed:g}×; trying again at {slower:g}×")
+            doubt = "the machine could not keep up" if trial.strained else "it failed, but had to wait for a core"
+            say(f"{result.name}: {doubt} at {speed:g}×; trying again at {slower:g}×")
             speed, (network, playback) = slower, setup.build(live=True)
         result.real_s = time.monotonic() - start_s
         return trial

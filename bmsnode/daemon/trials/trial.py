@@ -51,6 +51,7 @@ class Bench:
 class Trial:
     def __init__(self, bench: Bench, network: Network, playback: Playback, speed: float) -> None:
         self.strained = False  # a slower clock might give another verdict
+        self.starved = False  # it failed, and the program had waited for a core long enough to explain that
         self._joined = not bench.command
         self._bench, self._network, self._playback, self._speed = bench, network, playback, speed
         self._bus = network.buses.get("") or next(iter(network.buses.values()))  # the one that the program is told of
@@ -60,7 +61,8 @@ class Trial:
         self._clock.patience_us = HOPELESS_LAG_US
         self._program = Program(lambda: network.now_us / SECOND_US)
         self._end: asyncio.Future[None] = asyncio.get_running_loop().create_future()
-        self._began_s = self._busy_before_s = 0.0
+        self._began_s = 0.0
+        self._scheduled_before_s = (0.0, 0.0)
         self._give_up_s = math.inf
         self._receivers: int | None = None
 
@@ -159,7 +161,7 @@ class Trial:
             if reason := faketime.unreached(pids):
                 self.stop(InputError(f"{reason}; so its clock would not follow --speed. Leave that out"))
                 return
-            self._busy_before_s = procfs.busy_s(pids)
+            self._scheduled_before_s = procfs.scheduled_s(pids)
         self._began_s = time.monotonic()
         self._network.samplers.append(self._ticked)
         self._network.power_on()
@@ -197,6 +199,7 @@ class Trial:
                 return Status.UNDECIDED, f"{doubt}. So this may be no fault of the device's:\n{failure}"
             if self._speed != 1 and self._bench.command and faketime.has_endless_wait(self._program.pids()):
                 return Status.UNDECIDED, f"{faketime.ENDLESS_WAIT}. So this may be no fault of the device's:\n{failure}"
+            self.starved = self._scheduled_s()[1] * self._speed * SECOND_US >= DOUBTFUL_LAG_US
             return Status.FAILED, failure
         if isinstance(playback.error, CannotCheckError):
             return Status.SKIPPED, str(playback.error)
@@ -234,8 +237,13 @@ class Trial:
         return None
 
     def _program_was_behind(self) -> str | None:
-        if self._bench.command and self._speed > 1 and self._began_s:
-            busy_s = procfs.busy_s(self._program.pids()) - self._busy_before_s
-            if busy_s > BUSY_SHARE * (time.monotonic() - self._began_s):
-                return "the machine could not keep up: the program never got to rest"
+        if sum(self._scheduled_s()) > BUSY_SHARE * (time.monotonic() - self._began_s):
+            return "the machine could not keep up: the program never got to rest"
         return None
+
+    def _scheduled_s(self) -> tuple[float, float]:
+        """How long the program has run on a faster clock, and how long it has waited for a core."""
+        if not (self._bench.command and self._speed > 1 and self._began_s):
+            return 0.0, 0.0
+        ran_s, waited_s = procfs.scheduled_s(self._program.pids())
+        return ran_s - self._scheduled_before_s[0], waited_s - self._scheduled_before_s[1]

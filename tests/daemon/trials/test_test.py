@@ -10,6 +10,8 @@ from xml.etree import ElementTree
 
 import pytest
 
+from bmsnode.daemon.clock import Clock
+from bmsnode.daemon.trials.trial import Trial
 from tests import device
 from tests.support import BMSNODE, eventually
 
@@ -158,6 +160,19 @@ def test_a_python_device_is_judged_on_a_faster_clock(finished, config):
     assert result.returncode == 1 and result.stdout.endswith("1 passed, 1 failed\n"), result.stdout
     assert "FAILED     charger/stop-silence" in result.stdout and "310#C800  Output: Amps = 20 A" in result.stdout
     assert Path("r.html").read_text().count("<svg") == 2
+
+
+@FAST
+@pytest.mark.parametrize(("failing_at", "verdict"), [("x8", "passed"), ("x8 x4", "FAILED")])
+def test_a_failure_of_a_starved_program_counts_once_it_has_come_twice(
+    cli, write, program, monkeypatch, failing_at, verdict
+):
+    monkeypatch.setattr(Trial, "_scheduled_s", lambda trial: (-1.0, 1.0))
+    monkeypatch.setattr(Clock, "worst_lag_us", property(lambda clock: 0, lambda clock, lag_us: None), raising=False)
+    scenario = write("s.yaml", "steps: [{expect_frame: '123#', within_s: 8}]")
+    text = f"while True:\n    time.sleep(0.5)\n    if os.environ['FAKETIME'][3:] not in {failing_at!r}:\n"
+    result = cli("test", scenario, "--speed", 8, *program(text + "        bus.sendall(b'< send 123 0 >')"))
+    assert result.stdout.startswith(verdict) and result.stderr.count("trying again") == 1
 
 
 @FAST
