@@ -20,7 +20,7 @@ from bmsnode.ticks import SECOND_US
 
 C_RATE = 0.5
 HEADINGS = ("Signal", "Source", "At rest", "Under load", "")
-_WIDEST_SOURCE = 44
+_WIDEST_SOURCE, _MOST_UNMAPPED = 44, 20
 _SWINGS = ("voltage_v", "current_a", "power_w", "soc_percent", "cell_v", "cell_m", "temperature_c", "temperature_avg_c")
 
 
@@ -54,7 +54,20 @@ def value_lines(blueprint: Blueprint) -> list[str]:
             row[0] += f" and {others} more"
     table = [HEADINGS, *rows.values()] if rows else []
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in table]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in table] + _unmapped(blueprint)
+
+
+def _unmapped(blueprint: Blueprint) -> list[str]:
+    """A device may well read a 0 as a fault, or as a limit."""
+    unmapped = {
+        f"{message.name}.{signal.name} = {_number(signal, dbc.raw_default(signal))}": None
+        for message in blueprint.outgoing
+        for page in message.pages
+        for signal in page.signals
+        if signal.name not in page.sources and signal.unit
+    }
+    shown = [*list(unmapped)[:_MOST_UNMAPPED], *(["and more"] if len(unmapped) > _MOST_UNMAPPED else [])]
+    return ["", "Quantities with no source, as they are sent:", *(f"  {text}" for text in shown)] if shown else []
 
 
 def _variables(node: Node) -> dict[str, Any]:
@@ -99,6 +112,10 @@ def _shown(signal: Signal, source: Source, raw: float) -> str:
         return ascii(source.spelt(int(raw)))
     if not isinstance(source, Expression):
         return ""
+    return _number(signal, raw)
+
+
+def _number(signal: Signal, raw: float) -> str:
     if name := (signal.choices or {}).get(raw):  # type: ignore[call-overload]
         return " ".join(str(name).split())[:24]
     return " ".join(f"{raw * signal.scale + signal.offset:.7g} {signal.unit or ''}".split())[:24]

@@ -1,5 +1,6 @@
 """The terminal view of `status`. Everything from a node goes in as Text, never as markup."""
 
+import shlex
 from statistics import median
 from typing import Any
 
@@ -45,7 +46,10 @@ def _list(targets: list[Target], height: int) -> RenderableType:
         numbers = f"{node['voltage_v']:.1f}", f"{node['current_a']:.1f}", f"{node['soc_percent']:.0f} %"
         bus = Text(node["bus"], "bold red" if node.get("bus_trouble") else "")
         table.add_row(Text(node["name"]), Text(node["protocol"]), bus, _state(node["state"]), *numbers)
-    if len({target.summary["name"] for target in targets}) < len(targets):
+    names, buses = ({target.summary[key] for target in targets} for key in ("name", "bus"))
+    if len(names) < len(targets) == len(buses):
+        hint = hint.replace("--node NAME", f"its bus, as in --node {shlex.quote(nodes[0]['bus'])}")
+    elif len(names) < len(targets):
         hint += ", or with: " + ", ".join(dict.fromkeys(f"--control {target.socket}" for target in targets))
     return Group(table, Text(hint, "dim", no_wrap=height < _NO_LIMIT))
 

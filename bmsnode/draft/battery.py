@@ -109,7 +109,9 @@ def _guesses(evidence: Sequence[Evidence]) -> dict[Key, Guess]:
 
 def _guess(seen: Evidence, among_limits: bool) -> Guess | None:
     if flags.is_checksum(seen):
-        return Guess("{checksum: crc8}", "checksum", sure=False, note="or sum8 or xor8; --log finds which")
+        told = re.search(r"\b(xor|sum)\b", seen.signal.comment or "", re.IGNORECASE)
+        kind = told[1].lower() if told and "crc" not in f"{seen.signal.name} {told.string}".lower() else "crc"
+        return Guess(f"{{checksum: {kind}8}}", "checksum", sure=False, note="--log finds which of crc8, sum8 and xor8")
     guess = flags.counter(seen) or flags.flag_or_state(seen) or measurement(seen, among_limits)
     return guess if guess and guess.sure else flags.healthy(seen) or guess
 

@@ -127,6 +127,9 @@ def _either(seen: Evidence, condition: str, good: bool, inverted: bool) -> Guess
         values[not known[0]] = 1 - known[1]
     understood = len(values) == 2 or (not values and set(labels) <= {0, 1})
     on, off = (values[True], values[False]) if len(values) == 2 else (0, 1) if inverted else (1, 0)
+    is_graded = not good and "warn" in labels.get(on, ()) and max(labels) > on and condition.startswith("fault")
+    if is_graded and (worse := [value for value, label in labels.items() if value > on and "invalid" not in label]):
+        on, understood = max(worse), False  # a trip is more than the warning, but the names do not say which level
     if (on, off) == (1, 0):
         source = condition
     elif (on, off) == (0, 1):

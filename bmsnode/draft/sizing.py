@@ -65,7 +65,7 @@ def size_of(
         cell = cell or ("nca" if cells >= 28 and cells * CELL_SPANS_V["nca"][1] <= top_v else "lfp")
     elif measured.pack_v:
         cell = cell or ("nca" if measured.pack_v > 100 else "lfp")
-        cells = max(1, min(MAX_CELLS, round(measured.pack_v / {"lfp": 3.3, "nca": 3.75}[cell])))
+        cells = max(1, min(MAX_CELLS, round(measured.pack_v / (3.3 if cell == "lfp" else 3.75))))
         reason = f"the log shows {measured.pack_v:.0f} V"
     else:
         cells, cell, reason = _by_voltage(evidence, widest, cell)
@@ -96,9 +96,10 @@ def _by_voltage(evidence: Sequence[Evidence], widest: Evidence | None, cell: str
 
 
 def _chemistry(cell_voltages: Sequence[Evidence], text: str, measured: Measured) -> str | None:
+    layered = "nmc" if re.search("nmc|ncm|三元", text, re.IGNORECASE) else "nca"
     if measured.cell_v:
-        return "nca" if measured.cell_v > 3.5 else "lfp"
+        return layered if measured.cell_v > 3.5 else "lfp"
     if bool(_LFP.search(text)) != bool(_LAYERED.search(text)):
-        return "lfp" if _LFP.search(text) else "nmc" if re.search("nmc|ncm|三元", text, re.IGNORECASE) else "nca"
+        return "lfp" if _LFP.search(text) else layered
     top_v = min((seen.top for seen in cell_voltages), default=math.inf)
     return "lfp" if 3.5 < top_v < 4.15 else "nca" if 4.15 <= top_v <= 4.4 else None

@@ -19,7 +19,7 @@ words:
   capacity: capacity cap capa ah amphours amphour amphr ampherehours ahr kapazitaet kapazitat 容量 용량 ёмкость
   energy: energy wh kwh watthr watthours energie energia 能量 에너지 энергия
   resist: resistance res resist ohm ohms kohm riso widerstand 电阻 阻值 저항 抵抗 сопротивление
-  isolation: isolation insulation iso isol insul riso imd isolationswiderstand 绝缘 絕緣 絶縁 절연 изоляции
+  isolation: isolation insulation iso isol ins insul riso imd isolationswiderstand 绝缘 絕緣 絶縁 절연 изоляции
   time: time minutes mins hours seconds sec secs duration zeit 时间
   cycle: cycle cycles zyklen 循环 循環
 
@@ -46,7 +46,7 @@ words:
   charge: charge charges charged charging chg chrg chrge chr ch cha chge regen regenerative recup laden lade ladung carga ccl cvl occ coc
     充电 充電 충전 заряда
   discharge: discharge discharges discharged discharging dischg dischrg disch dis dchg dchrg dch dsg dsc dsch dschg discha drive driving entladen
-    entlade descarga dcl dvl ocd doc 放电 放電 방전 разряда
+    entlade dcha descarga dcl dvl ocd doc 放电 放電 방전 разряда
   doing: charging discharging driving is
   remaining: remaining remain rem left residual usable rest 剩余 剩餘 残量 잔량
   full: full fcc

@@ -260,3 +260,18 @@ def test_the_published_files_agree_with_their_key_on_the_wire(cli, write):
             )
         for place, reading in key["is_not"].items():
             assert f" {place.partition('.')[2]}: {reading}" not in profile.read_text().replace("# ", "#")
+
+
+def test_what_a_draft_leaves_out_or_cannot_grade_is_said(cli, write):
+    levels = "CellOVFlt u2 |  | Normal,Level1 Warning,Level2 Derate,Level3 Cutoff"
+    text = message(1, "BCU_Pack", "BCU", *PACK, levels, "Checksum u8 | XOR of the others")
+    text += message(2, "BCU_More", "BCU", "InsRes u16 1 kOhm", "Wobble u16 1 kW") + message(
+        3, "BCU_Diag", "BCU", "X u8"
+    )
+    result = cli("profile", "new", write("own.dbc", DBC_HEAD + text))
+    assert (
+        "# CellOVFlt: 3 if fault.cell_over_voltage else Normal" in result.stdout and "{checksum: xor8}" in result.stdout
+    )
+    assert "InsRes: isolation_kohm" in result.stdout and "--node BCU drafts them: BCU_Diag" in result.stdout
+    assert "1 more of its messages left out" in result.stderr
+    assert "BCU_More.Wobble = 0 kW" in cli("check", write("draft.yaml", result.stdout)).stdout
