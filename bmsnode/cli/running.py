@@ -20,6 +20,7 @@ from bmsnode.cli.arguments import (
     say,
     speed_option,
 )
+from bmsnode.cli.startup import import_aiohttp
 from bmsnode.ticks import LONGEST_S
 
 if TYPE_CHECKING:
@@ -85,6 +86,7 @@ def run(web: str | None, scenario: str | None, **options: Any) -> None:
     Without --iface, host the embedded bus, which needs no CAN in the kernel.
     """
     needs_unix()
+    import_aiohttp()
     from bmsnode.daemon import process
     from bmsnode.daemon.address import Address
     from bmsnode.daemon.runner import Options

@@ -8,6 +8,7 @@ import click
 
 from bmsnode.cli.arguments import FILE, bus_options, chosen_bus, configured, needs_unix, say, speed_option
 from bmsnode.cli.running import CONFIG, PROTOCOL
+from bmsnode.cli.startup import import_aiohttp
 
 if TYPE_CHECKING:
     from bmsnode.daemon.trials.session import Session
@@ -45,6 +46,7 @@ def test(junit: Path | None, report: Path | None, invocation: str, **options: An
     already running.
     """
     needs_unix()
+    import_aiohttp()
     try:
         from bmsnode.bench.reports.junit import junit_of_results
         from bmsnode.bench.reports.page import page
