@@ -26,7 +26,10 @@ def replace(pairs: Sequence[tuple[Any, Any]]) -> None:
         elif kind.__dictoffset__ and not issubclass(kind, type | ModuleType | FunctionType):
             names = object.__getattribute__(holder, "__dict__")
             names.update(_changes(names, new_of))
-    for owner in gc.get_referrers(*unowned):
+    # Each further object makes the search slower, so it is only for those that can have such an owner.
+    ours = {id(pair) for pair in pairs}
+    owned = [held for held in unowned if ("__module__" in held if type(held) is dict else id(held) not in ours)]
+    for owner in gc.get_referrers(*owned) if owned else ():
         if issubclass(type(owner), type):  # its dictionary is cached, so only setattr will do
             for name, new in _changes(dict(vars(owner)), new_of).items():
                 type.__setattr__(owner, name, new)
