@@ -1,14 +1,18 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+PYTEST = $(BIN)/pytest --numprocesses 3 --dist worksteal
 
-.PHONY: run test test-install test-system lint bench soak accuracy cells wheel compiled install uninstall clean
+.PHONY: run test test-long test-install test-system lint bench soak accuracy cells wheel compiled install uninstall clean
 
 run: $(VENV)/.has-plot
 	$(BIN)/bmsnode run --scenario demo --web 8080 $(OPTIONS)
 
 test: $(VENV)/.has-test compiled
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal $(OPTIONS)
+	$(PYTEST) -m 'not long' $(OPTIONS)
+
+test-long: $(VENV)/.has-test compiled
+	$(PYTEST) -m long $(OPTIONS)
 
 test-install: wheel
 	tests/install $(BIN)/python

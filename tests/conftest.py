@@ -1,3 +1,4 @@
+import gc
 import signal
 import subprocess
 import tempfile
@@ -10,6 +11,8 @@ from bmsnode.cli import main
 from bmsnode.daemon.control import discovery
 from bmsnode.firmware.controller import Firmware
 from tests.support import BMSNODE, DBC_HEAD, Running
+
+gc.set_threshold(20_000)  # the heap of a test run is large, and walking it so often would take a tenth of the time
 
 
 @pytest.fixture(autouse=True)

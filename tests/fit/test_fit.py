@@ -49,6 +49,7 @@ def test_the_fits_equations_are_those_of_the_node(ambient_c):
     assert np.abs(temperature_c - log.temperature_c).max() < 0.1
 
 
+@pytest.mark.long
 def test_recovers_a_cell_from_a_cyclers_files_and_a_node_runs_it(cli, write, tmp_path):
     logs = {"slow": SLOW, "warm": driven(1), "cool": driven(2, 10.0), "other": driven(3, 18.0)}
     slow, warm, cool, other = (saved(write, f"{name}.csv", log, -1) for name, log in logs.items())
@@ -87,6 +88,7 @@ def test_a_log_that_counts_more_in_than_out_stays_at_full():
     assert soc.max() < 1.003 and soc[-1] == pytest.approx(soc[10], abs=0.003)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("run", [run for run in measured.RUNS if run.target_mv], ids=lambda run: run.file)
 def test_the_bundled_cells_meet_their_targets(run):
     error_mv, error_k, late_percent = measured.errors(data_folder("cells"), run)
@@ -95,5 +97,6 @@ def test_the_bundled_cells_meet_their_targets(run):
     assert error_k is None or error_k <= 1 or "cell4" in run.file  # the second cell sat in another rig
 
 
+@pytest.mark.long
 def test_soc_stays_within_three_points_with_a_wrong_shunt():
     assert measured.soc_error_points("lfp", -1, current_a=50) <= 3

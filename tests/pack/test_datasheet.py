@@ -39,6 +39,7 @@ def test_a_load_that_obeys_the_advice_trips_nothing_near_empty(cell):
     assert sim.readings.current_a < -0.5
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("cell", ["nca", "nmc"])
 def test_a_rest_after_a_deep_discharge_keeps_the_estimate_and_the_cell_recovers(cell):
     sim = started({"protocol": "tabos"}, cell=cell, cells=1, soc_percent=60)

@@ -30,6 +30,7 @@ def test_the_voltage_rebounds_and_settles_below_the_charge_curve():
     assert voltages_v[0] < voltages_v[1] < voltages_v[2] < started(soc_percent=50).readings.cell_v[1] - 0.03
 
 
+@pytest.mark.long
 def test_current_heats_the_cells_and_ambient_reaches_them_slowly():
     sim = started(UNPROTECTED, cells=4, soc_percent=100)
     assert 27 < after(sim, {"current_a": -300}, 400).temperature_max_c < 35
@@ -57,6 +58,7 @@ def test_power_and_current_replace_each_other():
     assert after(sim, {"current_a": None}).current_a == 0
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("cell", ["lfp", "nca"])
 @pytest.mark.parametrize("ambient_c", [-40, 100])
 @pytest.mark.parametrize("inputs", [{"current_a": 500}, {"current_a": -500}, {"power_w": -1e6}])

@@ -31,6 +31,7 @@ def test_the_load_splits_by_resistance_whichever_node_is_told():
     assert currents_a(sim) == pytest.approx([-10, -20], abs=0.01)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("cell", ["lfp", "nca", "nmc"])
 @pytest.mark.parametrize("sizes_ah", [(50, 50), (0.05, 5000), (20,) * 12])
 def test_unequal_packs_even_out_smoothly_and_keep_their_charge(cell, sizes_ah):

@@ -44,6 +44,7 @@ def test_one_scenario_reads_the_same_from_power_on_through_a_charge_to_a_fault(p
         assert peer.seen == pytest.approx({name: expected[name] for name in FIELDS[protocol]}, abs=0.06)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("protocol", sorted({*POLLS, "elcon"} - {"tabos"}))
 def test_the_charger_suite_runs_under_each_protocol_that_converses(protocol):
     sim, skipped = Simulation({"protocol": protocol, "pack": {"cells": 4}}), set()

@@ -63,6 +63,7 @@ def test_alarm_bits(inputs, pylontech, victron):
         assert spelt(sim.run(1), 0x359, 0x35A) == [alarm]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("protocol", "pack"), [("pylontech", {}), ("victron", {"ambient_c": 2}), ("victron", {"cell": "nca"})]
 )

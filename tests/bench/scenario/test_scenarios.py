@@ -10,8 +10,12 @@ from bmsnode.files import bundled
 from bmsnode.firmware.faults import RULES
 from bmsnode.loader import build_nodes
 
+LONG = ("full-cycle", "over-temperature", "weak-cell")
 
-@pytest.mark.parametrize("name", bundled.names("scenario"))
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.long] if name in LONG else []) for name in bundled.names("scenario")]
+)
 def test_a_bundled_scenario_meets_its_expectations(cli, name):
     result = cli("simulate", name)
     assert result.exit_code == 0, result.stderr

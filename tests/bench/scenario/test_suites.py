@@ -34,6 +34,7 @@ def judge(write):
     return judge
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("protocol", ["bms", "pylontech", "victron"])
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_sound_device_passes_all_that_the_protocol_can_convey(judge, kind, protocol):

@@ -86,6 +86,7 @@ def test_capture_b_gets_the_leafs_frames(publishing):
     assert "session ended: the contactor is open; the charger has stopped it" in "".join(sim.events)
 
 
+@pytest.mark.long
 def test_it_charges_from_20_percent_to_full_and_ends_cleanly():
     pack = {"cell": "lfp", "cells": 4, "capacity_ah": 3, "soc_percent": 20, "resistance_mohm": 0.5}  # in minutes
     charger = Charger({"pack": pack, "limits": {"charge_c_rate": 25}})

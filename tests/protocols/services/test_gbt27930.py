@@ -195,6 +195,7 @@ def test_can_j1939_gets_the_long_messages(granted):
     assert heard[0x200][24:41] == b"LSVAU2180N2183294" and heard[0x1100][6] == 60
 
 
+@pytest.mark.long
 def test_the_example_charges_from_20_percent_to_full_and_the_next_session_follows():
     pack = {"cells": 4, "capacity_ah": 2, "soc_percent": 20, "resistance_mohm": 0.5}  # so that it takes minutes
     sim = Simulation(CAR | {"pack": pack, "limits": {"charge_c_rate": 30}})
@@ -216,6 +217,7 @@ def judge(check):
         sim.play(f"gbt27930/{check}")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("check", SUITE)
 def test_the_example_passes_the_suite(check):
     judge(check)
