@@ -1,5 +1,6 @@
 """What has been said on a bus: the latest frame of each ID, from each sender."""
 
+from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -33,6 +34,9 @@ class Heard:
             for rules in node.blueprint.incoming
             if rules.mask is not None
         )
+        # What a node says is kept only if another has a name for it, as in a large fleet that is much work for nothing.
+        knowers = Counter(address for node in nodes for address in set(node.blueprint.address_named.values()))
+        self.overheard = {node for node in nodes if len(nodes) > 1 and self._is_known_to_others(node, knowers)}
         self._known: dict[int, dict[object, Said]] = {}
         self._unknown: dict[int, dict[object, Said]] = {}
 
@@ -72,6 +76,10 @@ class Heard:
             for latest in (*self._known.values(), *self._unknown.values())
         )
         return sorted(filter(None, found), key=lambda said: said.time_us)
+
+    def _is_known_to_others(self, node: Node, knowers: Counter[int]) -> bool:
+        own = set(node.blueprint.address_named.values())
+        return bool(self._masked.wanted) or any(knowers[address] > (address in own) for address in node.sends.values())
 
     def _filed_under(self, frame: can.Message) -> int:
         address = address_of(frame)

@@ -276,7 +276,7 @@ class Network:
             if station.phase_us:
                 for frame in frames:
                     frame.timestamp = (to_us(frame.timestamp) + station.phase_us) / SECOND_US
-            if len(bus.nodes) > 1:
+            if node in bus.heard.overheard or (bus.heard.watchers and len(bus.nodes) > 1):
                 for frame in frames:
                     bus.heard.note(Said(to_us(frame.timestamp), frame, node))
             if bus.nodes_converse:
