@@ -43,12 +43,13 @@ def draft(
         for name, keys in rules.items():
             lines += [f"#   {_key(name)}:", *(f"#     {key}" for key in keys)]
     sent = {message.name for message in battery.messages}
-    idle = [] if node or log else _passed_over(database, battery)
+    unsent = [name for name in database if name not in sent]
+    idle = [] if node or log else [name for name in unsent if {*database[name].senders} & {*battery.nodes}]
     if idle:
         lines += _comment(
             "", f"Its own, but taken for debugging, events or another's; --node {battery.nodes[0]} drafts them", idle
         )
-    lines += _comment("", "Not sent", (name for name in database if name not in sent and name not in idle))
+    lines += _comment("", "Not sent", (name for name in unsent if name not in idle))
     lines += _comment(
         "",
         "In the log, but not in the DBC",
@@ -56,11 +57,6 @@ def draft(
     )
     lines += [line for note in battery.left_out for line in _comment("", "Left out", [note])]
     return "\n".join(lines) + "\n", _summary(battery) + (f"; {len(idle)} more of its messages left out" if idle else "")
-
-
-def _passed_over(database: Catalogue, battery: Battery) -> list[str]:
-    drafted = {message.name for message in battery.messages}
-    return [name for name, message in database.items() if name not in drafted and {*message.senders} & {*battery.nodes}]
 
 
 def _summary(battery: Battery) -> str:
