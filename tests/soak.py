@@ -15,6 +15,7 @@ from bmsnode.inputs import INPUTS, WIRES
 from bmsnode.protocols.address import EXTENDED, ID_BITS
 from bmsnode.protocols.engine import dbc
 from bmsnode.protocols.engine.broadcast import Broadcaster
+from bmsnode.protocols.service import service_of
 
 BLOCKING_BOTH = ("over_temperature", "over_current", "communication", "precharge", "isolation", "contactor_welded")
 BLOCKING_CHARGE = ("cell_over_voltage", "pack_over_voltage", "under_temperature", *BLOCKING_BOTH)
@@ -132,7 +133,7 @@ def _any_input(node, random):
 
 
 def _lie(node, random):
-    broadcaster = next(service for service in node.services if isinstance(service, Broadcaster))
+    broadcaster = service_of(node, Broadcaster)
     if not broadcaster.sends:
         return {}
     message = random.choice(list(broadcaster.sends))

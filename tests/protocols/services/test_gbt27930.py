@@ -4,11 +4,11 @@ import threading
 import time
 
 import gbt27930_charger
-import j1939
 import pytest
 
 from bmsnode import ExpectationError, InputError, Simulation
 from bmsnode.files import bundled
+from tests.protocols.j1939_peer import j1939_charger
 from tests.support import message, spelt
 
 CAR = {"protocol": "gbt27930", "pack": {"cells": 4, "noise": 0}}
@@ -181,13 +181,9 @@ def test_a_refusal_is_a_pause_of_ten_minutes_at_most():
 
 @pytest.mark.parametrize("granted", [1, 255])
 def test_can_j1939_gets_the_long_messages(granted):
-    sim, heard = Simulation(CAR | {"identity": {"serial": "LSVAU2180N2183294"}}), {}
+    sim = Simulation(CAR | {"identity": {"serial": "LSVAU2180N2183294"}})
     with sim.virtual_time():
-        ecu = j1939.ElectronicControlUnit(max_cmdt_packets=granted)
-        ecu.connect(interface="socketcan", channel="can0")
-        charger = j1939.ControllerApplication(j1939.Name(), 0x56, bypass_address_claim=True)
-        ecu.add_ca(controller_application=charger)
-        charger.subscribe(lambda priority, pgn, source, timestamp, data: heard.update({pgn: bytes(data)}))
+        _, heard = j1939_charger(granted)
         for frame in (CRM_00, CRM_AA, CML, CRO_AA):
             sim.send(frame)
             time.sleep(0.9)

@@ -2,10 +2,10 @@
 
 import time
 
-import j1939
 import pytest
 
 from bmsnode import Simulation
+from tests.protocols.j1939_peer import j1939_charger
 from tests.support import ask, spelt, started
 
 DBC = f"""BO_ {0x9C1156F4} ToCharger: 9 BMS
@@ -70,13 +70,9 @@ def test_a_packet_out_of_turn_or_a_second_request_is_refused(profile):
 def test_can_j1939_receives_and_sends_them(profile, granted):
     send = "send: {ToCharger: {period_ms: 500, signals: {SOC: soc_percent}}, "
     send += "ToAll: {period_ms: 1000, signals: {Cells: cells}}}\n"
-    sim, heard = Simulation(profile(DBC, send + RECEIVE)), {}
+    sim = Simulation(profile(DBC, send + RECEIVE))
     with sim.virtual_time():
-        ecu = j1939.ElectronicControlUnit(max_cmdt_packets=granted)
-        ecu.connect(interface="socketcan", channel="can0")
-        charger = j1939.ControllerApplication(j1939.Name(), 0x56, bypass_address_claim=True)
-        ecu.add_ca(controller_application=charger)
-        charger.subscribe(lambda priority, pgn, source, timestamp, data: heard.update({pgn: bytes(data)}))
+        charger, heard = j1939_charger(granted)
         time.sleep(1)
         assert heard == {0x1100: bytes(8) + b"\x3c", 0xFF50: bytes(15) + b"\x18"}
         charger.send_pgn(0, 0x12, 0xF4, 7, [0] * 9 + [20])
