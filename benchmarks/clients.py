@@ -8,7 +8,7 @@ import isotp
 import udsoncan.client
 import udsoncan.connections
 
-from benchmarks.harness import Row
+from benchmarks.harness import Row, ratio_row
 from bmsnode import Simulation
 
 SECONDS = 600
@@ -58,14 +58,7 @@ def own_bus(folder, scale):
         for _ in frames:
             bus.recv(1)
         plain_s, bus_s = plain_s + middle_s - start_s, bus_s + time.perf_counter() - middle_s
-    yield Row(
-        "Reading `sim.bus()`",
-        f"{bus_s:.2f} s",
-        f"{plain_s:.2f} s",
-        "1.3 or less",
-        bus_s <= 1.3 * plain_s,
-        bus_s / plain_s,
-    )
+    yield ratio_row("Reading `sim.bus()`", bus_s, plain_s, "{:.2f} s", most=1.3)
 
 
 def clients(folder, scale):

@@ -22,6 +22,13 @@ class Row(NamedTuple):
     ratio: float | None = None  # of the figure to its baseline
 
 
+def ratio_row(figure, measured, baseline, form, *, least=None, most=None):
+    """A row whose target is one bound on the ratio. `form` writes either number."""
+    ratio = measured / baseline
+    target, met = (f"{most:.3g} or less", ratio <= most) if most else (f"{least:.3g} or more", ratio >= least)
+    return Row(figure, form.format(measured), form.format(baseline), target, met, ratio)
+
+
 def percentile(values, share):
     return sorted(values)[min(len(values) - 1, int(len(values) * share))]
 

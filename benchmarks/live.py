@@ -8,7 +8,7 @@ from pathlib import Path
 from statistics import median
 
 from benchmarks import harness
-from benchmarks.harness import BMSNODE, Row, cpu_s, free_port, join_bus, process
+from benchmarks.harness import BMSNODE, Row, cpu_s, free_port, join_bus, process, ratio_row
 
 NODES = 150
 EXAMPLES = Path(__file__).parents[1] / "examples"
@@ -23,13 +23,9 @@ def one(folder, scale):
             peer.recv(256)
             firsts_s.append(time.perf_counter() - start_s)
     first_s, (base_s, base_mib) = median(firsts_s), map(median, zip(*imports, strict=True))
-    yield Row(
-        "First frame", f"{first_s:.2f} s", f"{base_s:.2f} s", "4 or less", first_s <= 4 * base_s, first_s / base_s
-    )
+    yield ratio_row("First frame", first_s, base_s, "{:.2f} s", most=4)
     percent, mib, _ = _cost(folder, {}, 60 * scale)
-    yield Row(
-        "One node, memory", f"{mib:.0f} MiB", f"{base_mib:.0f} MiB", "2 or less", mib <= 2 * base_mib, mib / base_mib
-    )
+    yield ratio_row("One node, memory", mib, base_mib, "{:.0f} MiB", most=2)
     yield Row("One node, CPU", f"{percent:.2f} %", "", "under 1.5 %", percent < 1.5)
 
 

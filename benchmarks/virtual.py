@@ -4,7 +4,7 @@ import subprocess
 import sys
 from statistics import median
 
-from benchmarks.harness import BMSNODE, Row, run_to_end, wide_profile, write_config
+from benchmarks.harness import BMSNODE, ratio_row, run_to_end, wide_profile, write_config
 
 # Two RC pairs, hysteresis and heat, through thevenin's fastest way to take one step. It prints its speed.
 THEVENIN = """
@@ -34,7 +34,7 @@ def speed(folder, scale):
         for _ in range(3)
     ]
     ours, theirs = map(median, zip(*pairs, strict=True))
-    yield Row("`simulate`", *map("{:.4g} s/s".format, (ours, theirs)), "40 or more", ours >= 40 * theirs, ours / theirs)
+    yield ratio_row("`simulate`", ours, theirs, "{:.4g} s/s", least=40)
 
 
 def large_dbc(folder, scale):
@@ -47,15 +47,8 @@ def large_dbc(folder, scale):
     whole = "import cantools, sys; cantools.database.load_file(sys.argv[1], strict=False)"
     theirs_s, theirs_mib = run_to_end(sys.executable, "-c", whole, path)
     title = f"One message of a {path.stat().st_size / (1 << 20):.0f} MiB DBC"
-    yield Row(title, f"{ours_s:.1f} s", f"{theirs_s:.0f} s", "0.1 or less", 10 * ours_s <= theirs_s, ours_s / theirs_s)
-    yield Row(
-        f"{title}, memory",
-        f"{ours_mib:.0f} MiB",
-        f"{theirs_mib:.0f} MiB",
-        "0.1 or less",
-        10 * ours_mib <= theirs_mib,
-        ours_mib / theirs_mib,
-    )
+    yield ratio_row(title, ours_s, theirs_s, "{:.1f} s", most=0.1)
+    yield ratio_row(f"{title}, memory", ours_mib, theirs_mib, "{:.0f} MiB", most=0.1)
 
 
 def scaling(folder, scale):
@@ -67,30 +60,7 @@ def scaling(folder, scale):
     }
     for name, runs in cases.items():
         (small_s, small_mib), (large_s, large_mib) = (_simulate(folder, seconds, **config) for seconds, config in runs)
-        yield Row(
-            f"Ten times the {name}",
-            f"{large_s:.1f} s",
-            f"{small_s:.1f} s",
-            "11 or less",
-            large_s <= 11 * small_s,
-            large_s / small_s,
-        )
-    flat = large_mib <= 1.05 * small_mib
-    yield Row(
-        "Ten times the duration, memory",
-        f"{large_mib:.0f} MiB",
-        f"{small_mib:.0f} MiB",
-        "1.05 or less",
-        flat,
-        large_mib / small_mib,
-    )
+        yield ratio_row(f"Ten times the {name}", large_s, small_s, "{:.1f} s", most=11)
+    yield ratio_row("Ten times the duration, memory", large_mib, small_mib, "{:.0f} MiB", most=1.05)
     large_s, small_s = (_simulate(folder, 600, protocol="tabos", pack={"cells": cells})[0] for cells in (512, 24))
-    ratio = large_s / small_s
-    yield Row(
-        "512 cells",
-        f"{600 / large_s:.0f} s/s",
-        f"{600 / small_s:.0f} s/s",
-        "24/512 or more",
-        ratio <= 512 / 24,
-        1 / ratio,
-    )
+    yield ratio_row("512 cells", 600 / large_s, 600 / small_s, "{:.0f} s/s", least=24 / 512)
