@@ -19,12 +19,11 @@ from bmsnode.pack.circuit import Pack
 from bmsnode.pack.sensors import HEALTHY_KOHM, Sensors
 from bmsnode.pack.settings import AMBIENT_RANGE_C, PackSettings
 from bmsnode.protocols.engine import dbc
-from bmsnode.protocols.service import Service
+from bmsnode.protocols.service import WIRES, Service
 from bmsnode.protocols.transmitter import FRAME_FAULTS, Transmitter
 
 MESSAGE_FAULTS = (*FRAME_FAULTS, "bad_counter", "bad_checksum", "impossible")
 _OF_THE_DC_BUS = ("current_a", "power_w", "charger_voltage_v")
-WIRES = ("plug.inserted", "plug.d1", "plug.d2")
 CHIP_FAULTS = ("corrupt", "silent", "balance_stuck")
 
 

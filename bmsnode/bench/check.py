@@ -21,7 +21,7 @@ _TRIGGERS = {"fault": "on each fault", "once": "once", "change": "on change"}
 
 def check_file(name: str, config: Path | None, flags: Mapping[str, Any]) -> tuple[str, list[str]]:
     """A report and any warnings, or InputError."""
-    shelf = next((kind for kind in ("protocol", "scenario", "cell") if name.lower() in bundled.names(kind)), None)
+    shelf = next((kind for kind in ("protocol", "scenario", "cell") if bundled.named(kind, name)), None)
     path = bundled.find(shelf or "scenario", name) if shelf or "/" in name else Path(name)
     file = yaml.load(path)
     kind = kind_of(file)

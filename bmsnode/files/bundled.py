@@ -17,6 +17,11 @@ def names(kind: str) -> list[str]:
     return sorted(path.stem for path in shelf(kind).glob("*.yaml"))
 
 
+def named(kind: str, name: str) -> str | None:
+    """The bundled file that `name` spells, in capitals or not."""
+    return name.lower() if name.lower() in names(kind) else None
+
+
 def suites() -> list[str]:
     return sorted(path.name for path in shelf("suite").iterdir())
 
@@ -32,8 +37,8 @@ def find(kind: str, name: str, folder: Path = Path()) -> Path:
     ):
         return path
     path = folder / name
-    if name.lower() in names(kind) and not path.is_file():
-        return shelf(kind) / f"{name.lower()}.yaml"
+    if (meant := named(kind, name)) and not path.is_file():
+        return shelf(kind) / f"{meant}.yaml"
     if path.suffix or "/" in name or len(name) > 200 or path.is_file():
         return path
     raise InputError(unknown(kind, name, names(kind)))

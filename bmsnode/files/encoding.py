@@ -103,5 +103,7 @@ def is_binary(data: bytes, encoding: str) -> bool:
     """Text has few control characters, though a logger that was cut off may leave zeros at its end."""
     head = data[:4096].decode(encoding, "replace")
     text = head.rstrip("\0\x1a") or head.rstrip("\x1a")
-    strange = re.findall("[\0-\x08\x0e-\x1a\x1c-\x1f]" + "|\ufffd" * encoding.startswith("utf-16-"), text)
-    return len(strange) > 1 + len(text) // 25
+    strange = len(re.findall("[\0-\x08\x0e-\x1a\x1c-\x1f]", text))
+    if encoding.startswith("utf-16-"):  # guessed from zeros alone, so what does not decode counts too
+        strange += text.count("\ufffd")
+    return strange > 1 + len(text) // 25

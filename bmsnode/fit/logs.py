@@ -75,7 +75,8 @@ def parse_source(text: str) -> Source:
 def read_log(path: Path, columns: Columns, say: Callable[[str], None]) -> Log:
     """Says which columns it took."""
     names = {"time_s": "time", "current_a": "current", "voltage_v": "voltage", "temperature_c": "temperature"}
-    headings, units = ({name: getattr(columns, flag + end) for name, flag in names.items()} for end in ("", "_unit"))
+    headings = {name: getattr(columns, flag) for name, flag in names.items()}
+    units = {name: getattr(columns, f"{flag}_unit") for name, flag in names.items()}
     needed = [["current_a"], ["voltage_v"], *([["temperature_c"]] if columns.temperature else [])]
     table = Table(path, needed, ["temperature_c", "ambient_c"], headings, units)
     read = {name: np.array(column) for name, column in table.columns.items()}

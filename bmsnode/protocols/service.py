@@ -14,6 +14,8 @@ from bmsnode.protocols.transmitter import FRAME_FAULTS, Transmitter
 from bmsnode.saves import Saves
 from bmsnode.ticks import NEVER_US
 
+WIRES = ("plug.inserted", "plug.d1", "plug.d2")  # of a charging plug
+
 
 class Host(Protocol):
     """What a service may ask of the node."""
@@ -44,7 +46,7 @@ class Service:
     # Only a session has these.
     state = ""
     facts: Mapping[str, bool] = {}  # by the names that expressions use
-    wires: tuple[str, ...] = ()  # the inputs that it reads
+    wires: tuple[str, ...] = ()  # those of WIRES that it reads
 
     def __init__(self, host: Host) -> None:
         self.host = host

@@ -38,11 +38,10 @@ def chart(currents: Envelope, marks: Iterable[tuple[float, int]], failed: bool) 
         for index, values_a in enumerate(zip(*series, strict=True)):
             points += [(x(times_s[index]), y(value_a)) for value_a in values_a]
             points.append((x(times_s[index + 1]), y(values_a[-1])))
-        corners = (
-            point
-            for n, point in enumerate(points)
-            if {other[1] for other in points[max(0, n - 1) : n + 2]} != {point[1]} or n in (0, len(points) - 1)
-        )
+        # A point inside a level stretch adds nothing.
+        triples = zip(points, points[1:], points[2:], strict=False)
+        bends = (point for before, point, after in triples if not before[1] == point[1] == after[1])
+        corners = (points[0], *bends, points[-1])
         return [f"{across},{down}" for across, down in dict.fromkeys(corners)]
 
     allowed = steps(highs[_CHARGE_LIMIT]) + steps(lows[_DISCHARGE_LIMIT])[::-1]

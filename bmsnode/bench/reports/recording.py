@@ -200,7 +200,7 @@ class ReadingsCsv(Recording):
 
 def _cell(value: Any) -> object:
     if isinstance(value, float):
-        return round(value, 4) + 0.0
+        return round(value, 4) + 0.0  # the sum turns -0.0 into 0.0
     if isinstance(value, Flags):
         return " ".join(raised(value))
     return value.name if isinstance(value, State) else int(value)

@@ -65,7 +65,7 @@ class StateFile:
         self.usable = True  # False: the file is one that we cannot read, and so must not replace
         self._node = node
         pack = node.config.pack
-        cell = pack.cell.lower() if pack.cell.lower() in bundled.names("cell") else pack.cell
+        cell = bundled.named("cell", pack.cell) or pack.cell
         self._built = _Built(cells=pack.cells, cell=cell, cell_nominal_v=round(node.gauge.nominal_cell_v, 2))
         try:
             with suppress(FileExistsError):  # then the next line says that it is not a folder

@@ -10,7 +10,7 @@ from typing import Any
 
 from bmsnode.firmware.readings import Readings
 from bmsnode.protocols.engine.terms import Terms
-from bmsnode.protocols.service import Host, Service
+from bmsnode.protocols.service import WIRES, Host, Service
 from bmsnode.protocols.services.keys import ChademoSettings
 from bmsnode.protocols.services.session import (
     FALLEN_A,
@@ -113,12 +113,12 @@ def attach(host: Host, _: bool, settings: ChademoSettings) -> list[Service]:
 
 
 class Chademo(Session):
-    wires = ("plug.inserted", "plug.d1", "plug.d2")
+    wires = WIRES
+    _excused_a: int  # the most that a charger which follows the request may still give
 
     def __init__(self, host: Host, settings: ChademoSettings) -> None:
         super().__init__(host, TABLE, TERMS, settings)
         self._d2_after_us = to_us(settings.d2_after_s)
-        self._excused_a = 0  # the most that a charger which follows the request may still give
 
     def start(self) -> None:
         self.state, self._d1_from_us = "", 0  # when a guessed d1 comes on

@@ -122,7 +122,7 @@ class Dictionary:
             for sub, entry in (item.entries if isinstance(item, Record) else {0: item}).items()
         }
         self.defaults = {
-            key: entry.default + node_id * entry.plus_node_id
+            key: entry.default + (node_id if entry.plus_node_id else 0)
             for key, entry in self.entries.items()
             if isinstance(entry.default, int)
         }

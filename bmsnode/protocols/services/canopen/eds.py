@@ -82,6 +82,6 @@ def _variable(entry: Entry) -> dict[str, object]:
         "ObjectType": "0x7",
         "DataType": f"0x{_DATA_TYPES[entry.size]:04X}",
         "AccessType": entry.access,
-        "DefaultValue": "$NODEID+" * entry.plus_node_id + default,
+        "DefaultValue": f"$NODEID+{default}" if entry.plus_node_id else default,
         "PDOMapping": int(entry.live is not None),
     }

@@ -43,7 +43,8 @@ class Tpdo:
             return
         self._syncs += 1
         data = self._data()
-        if self._syncs % every == 0 if every else data != self._last_data:  # type 0: only after a change
+        is_due = self._syncs % every == 0 if every else data != self._last_data  # type 0: only after a change
+        if is_due:
             self._last_data = data
             self._host.transmitter.send(self.name, self.cob_id, data)
 
