@@ -1,0 +1,71 @@
+import gzip
+
+import can
+import pytest
+
+from bmsnode.errors import InputError
+from bmsnode.files.log import read_log
+
+LOGS = {
+    "log": "(1.000000) can0 100#0102\n(1.500000) can0 101#FF\n",
+    "asc": """date Mo Mär 04 10:00:00.000 2024
+base hex  timestamps absolute
+internal events logged
+// Prüfstand für die Batterie
+Begin Triggerblock Mo Mär 04 10:00:00.000 2024
+   1.000000 1  100             Rx   d 2 01 02
+   1.500000 1  101             Rx   d 1 FF
+End TriggerBlock
+""",
+    "trc": """;$FILEVERSION=1.1
+;$STARTTIME=45355.5
+;   C:\\Prüfstand\\März.trc
+     1)      1000.0  Rx         0100  2  01 02
+     2)      1500.0  Rx         0101  1  FF
+""",
+}
+FRAMES = [(0, 0x100, b"\1\2"), (0.5, 0x101, b"\xff")]
+
+
+def frames(path):
+    read = list(read_log(path))
+    return [(round(frame.timestamp - read[0].timestamp, 3), frame.arbitration_id, frame.data) for frame in read]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
+@pytest.mark.parametrize("ending", LOGS)
+def test_a_log_as_windows_saves_it_has_the_same_frames(tmp_path, ending, encoding):
+    data = LOGS[ending].replace("\n", "\r\n").encode(encoding)
+    for name, content in ((f"a.{ending}", data), (f"run.2024.03.{ending}.GZ", gzip.compress(data))):
+        (tmp_path / name).write_bytes(content)
+        assert frames(tmp_path / name) == FRAMES
+
+
+@pytest.mark.parametrize("name", ["a.blf", "a.csv", "a.asc", "a.trc", "a.db", "a.log.gz"])
+def test_what_python_can_writes_is_read(tmp_path, name):
+    with can.Logger(tmp_path / name) as log:
+        for time_s, can_id, data in FRAMES:
+            log(can.Message(1.7e9 + time_s, can_id, False, data=data))
+    assert frames(tmp_path / name) == FRAMES
+
+
+@pytest.mark.parametrize(
+    ("header", "first", "second"),
+    [
+        ("", "100 Rx d 2 01 02", "101 Rx d 1 FF"),
+        ("base dec  timestamps absolute\n", "256 Rx d 2 1 2", "257 Rx d 1 255"),
+    ],
+)
+def test_an_asc_file_with_a_short_header_keeps_its_first_frame(write, header, first, second):
+    assert frames(write("a.asc", f"{header}1.000000 1 {first}\n1.500000 1 {second}\n")) == FRAMES
+
+
+def test_relative_timestamps_are_refused(write):
+    with pytest.raises(InputError, match=r"a\.asc: its timestamps are relative .* export it with absolute"):
+        frames(write("a.asc", LOGS["asc"].replace("absolute", "relative")))
+
+
+def test_a_stray_byte_in_a_frame_is_refused(tmp_path):
+    (tmp_path / "a.log").write_bytes(LOGS["log"].encode().replace(b"#FF", b"#F\xff"))
+    with pytest.raises(InputError, match="frame 2 cannot be read"):
+        frames(tmp_path / "a.log")
