@@ -79,7 +79,14 @@ def scale(quantity: str, unit: str) -> tuple[float, float] | None:
 def _parts(heading: str, quantity: str) -> tuple[str, str]:
     """The words of its name, and its unit."""
     if found := _BRACKETED.fullmatch(heading):
-        return _words(found[1]), (found[2] or found[3] or "").strip()
+        unit = (found[2] or found[3] or "").strip()
+        name, own_unit = _parts_of_words(found[1], quantity)
+        says_it_twice = own_unit and scale(quantity, own_unit) == scale(quantity, unit)  # as `time_s (s)` does
+        return name if says_it_twice else _words(found[1]), unit
+    return _parts_of_words(heading, quantity)
+
+
+def _parts_of_words(heading: str, quantity: str) -> tuple[str, str]:
     name, _, last = _words(heading).rpartition(" ")
     return (name, last) if name and scale(quantity, last) else (_words(heading), "")
 

@@ -60,9 +60,8 @@ class Table:
         """Which columns it took, and in which units."""
         parts = []
         for name, (_, heading, unit) in self._taken.items():
-            told = (
-                "" if unit and unit.lower() in heading.lower() else f" in {unit or name[-1].upper().replace('S', 's')}"
-            )
+            assumed = "s" if name == TIME else name[-1].upper()
+            told = "" if unit and unit.lower() in heading.lower() else f" in {unit or assumed}"
             parts.append(name if heading == name else f"{name.rpartition('_')[0]} from {heading!r}{told}")
         signed = [f"the sign from {self._state.heading!r}"] if self._state and self._signed_by_state else []
         return ", ".join(parts + signed)
@@ -91,7 +90,7 @@ class Table:
         for (line, cells), (next_line, below) in zip(rows, [*rows[1:], (0, [])], strict=False):
             if len(cells) < 2 or not re.search(r"[^\W\d_e]", "".join(cells)):
                 continue
-            units = [re.sub(r"^[(\[]|[)\]]$", "", cell.strip()) for cell in below]
+            units = [re.sub(r"^[(\[]?-?[)\]]?$|^[(\[]|[)\]]$", "", cell.strip()) for cell in below]
             has_units = bool(below) and not any(re.search(r"^\W*\d", unit) for unit in units)
             headings = [
                 f"{c} ({u})" if has_units and u else c for c, u in zip(cells, units + [""] * len(cells), strict=False)
