@@ -89,3 +89,12 @@ def test_it_shows_the_device_and_overrides_a_signal_from_its_row(run, page):
         expect(page.locator("#frames")).to_contain_text("SOC=105" if typed == "105" else "must be a number")
     expect(page.locator("#frames .overridden")).to_have_count(1)
     assert next_frame(bus, 0x355, lambda data: data[0] == 105)
+
+
+def test_a_fleet_opens_on_the_bus_that_is_in_trouble(run, page, write, tmp_path):
+    nodes = f"nodes: [name: calm, {{name: cut off, iface: 'slcan:{tmp_path}/unplugged'}}]"
+    daemon = run("--web", 0, "--wait", "--config", write("c.yaml", nodes))
+    page.goto(daemon.url)
+    expect(page.locator("#fleet-note")).to_have_text("1 of 2 in trouble")
+    expect(page.locator("#about")).to_contain_text("cut off")
+    expect(page.locator("main .bad", has_text="bus: ").last).to_contain_text("unplugged")
