@@ -15,11 +15,11 @@ function showPack({ name, protocol, bus, bus_trouble: trouble, session, time_s: 
   show("session", `session: ${session}`, session?.endsWith("error") ? "bad" : "");
   byId("session").hidden = !session;
   show("voltage", `${r.voltage_v.toFixed(2)} V`);
-  show("voltage-note", `advised ${r.discharge_limit_v.toFixed(1)} to ${r.charge_limit_v.toFixed(1)}`);
+  show("voltage-note", `advised ${r.discharge_limit_v.toFixed(1)}–${r.charge_limit_v.toFixed(1)}\u00a0V`);
   show("current", amps(r.current_a));
   show("current-note", `${r.power_w.toFixed(0)} W`);
   show("soc", `${r.soc_percent.toFixed(1)} %`);
-  show("soc-note", `${r.remaining_ah.toFixed(1)} Ah · SOH ${r.soh_percent.toFixed(0)} %`);
+  show("soc-note", `${r.remaining_ah.toFixed(1)} Ah · SOH\u00a0${r.soh_percent.toFixed(0)}\u00a0%`);
   show("temperature", `${r.temperature_max_c.toFixed(1)} °C`);
   show("temperature-note", `lowest ${r.temperature_min_c.toFixed(1)} °C`);
   show("contactor", r.connected ? "CLOSED" : "OPEN", r.fault.contactor_welded ? "bad" : r.connected ? "good" : "warn");
