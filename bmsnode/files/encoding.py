@@ -3,7 +3,7 @@
 import codecs
 import re
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from itertools import islice
 
 _MARKS = (
@@ -68,6 +68,7 @@ def _mostly_utf8(text: str) -> float:
     return sum(-2 if c == "\ufffd" else 2 * len(c.encode()) for c in text if not c.isascii())
 
 
+@cache
 def _judges() -> dict[str, Callable[[str], float]]:
     """The first wins a tie."""
     return {
