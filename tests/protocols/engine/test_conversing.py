@@ -53,6 +53,12 @@ def test_a_reply_carries_the_variables_of_its_own_request(profile):
     assert spelt(sim.run(1)) == ["201#07", "201#09"]
 
 
+@pytest.mark.parametrize("section", ["variables", "parameters"])
+def test_a_profiles_own_name_hides_a_reading(profile, section):
+    sim = started(profile(DBC, f"{section}: {{cycles: 7}}\nsend: {{A: {{period_ms: 1000, signals: {{S: cycles}}}}}}"))
+    assert spelt(sim.run(1)) == ["201#07"]
+
+
 def test_a_flood_of_requests_leaves_a_bounded_backlog(profile):
     sim = started(profile(DBC, POLLED + "receive: {Ask: {reply: [{send: [A, B]}]}}"))
     for _ in range(5000):
