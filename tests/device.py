@@ -1,5 +1,6 @@
 """A charger or a load for `bms`, `pylontech` and `victron`, sound or with one flaw: device.py KIND [FLAW]."""
 
+import math
 import struct
 import sys
 import threading
@@ -11,6 +12,7 @@ RATED_A, LOST_S = 20.0, 4.0
 DBC = 'VERSION ""\nNS_ :\nBS_:\nBU_: D\nBO_ 784 Output: 2 D\n SG_ Amps : 0|16@1- (0.1,0) [-200|200] "A" D\n'
 KEYS = {"receive": {"Output": {"set": {"current_a": "Amps"}, "timeout_ms": 1000}}}
 
+SLEW_A = {"soft-start": (0.5, math.inf), "sluggish": (0.5, 0.5)}  # up and down, each 250 ms; the first is no flaw
 # When a flawed one pushes on at its full current, by what a Victron battery has told it.
 DEAF_WHEN = {
     "limit": lambda d: d.hottest_c > 45 and not d.alarms,
@@ -37,6 +39,7 @@ GIVES_UP_WHEN = {
     "resume-refused": lambda d: not d.limit_a and not d.alarms,
     "resume-fault": lambda d: d.alarms,
     "resume-silence": lambda d: d.lost,
+    "quits": lambda d: time.monotonic() - d.started_s > 2,
 }
 
 
@@ -48,6 +51,7 @@ class Device:
         self.lowest_mv, self.highest_mv, self.coldest_c, self.hottest_c = 3300, 3300, 25, 25
         self.lost_s = {"current": 0.5, "stop-silence": 15}.get(flaw, LOST_S)
         self.has_run = self.given_up = False
+        self.started_s = time.monotonic()
 
     @property
     def lost(self):
@@ -88,8 +92,11 @@ class Device:
     def run(self):
         bus = can.Bus()
         threading.Thread(target=self.listen, args=[bus], daemon=True).start()
+        output_a = 0.0
         while True:
-            data = struct.pack("<h", round(10 * self.sign * self.output_a()))
+            rise_a, fall_a = SLEW_A.get(self.flaw, (math.inf, math.inf))
+            output_a = max(output_a - fall_a, min(output_a + rise_a, self.output_a()))
+            data = struct.pack("<h", round(10 * self.sign * output_a))
             bus.send(can.Message(arbitration_id=0x310, is_extended_id=False, data=data))
             time.sleep(0.25)
 

@@ -58,6 +58,7 @@ class StepKeys(Section):
     steps: list["StepKeys"] = Field(default=[])
     node: str = ""
     replay: str = ""
+    until_peak: Any = None
 
 
 class AlwaysKeys(Section):
@@ -142,6 +143,12 @@ def _expect_frame(value: Document, step: Document) -> Step:
     return ExpectFrame(value, Duration(step.at("within_s")))
 
 
+def _until_peak(value: Document, step: Document) -> Step:
+    if not (step.at("for_s").data and step.at("within_s").data):
+        raise step.error("say with `for_s` how long it must not rise, and with `within_s` how long to wait at most")
+    return steps.UntilPeak(value, Duration(step.at("for_s")), Duration(step.at("within_s")))
+
+
 def _play(value: Document, step: Document) -> Step:
     from bmsnode.bench.scenario.recorded import read_play
 
@@ -170,5 +177,6 @@ _ACTIONS = {
     "expect_frame": _Action(_expect_frame, ("within_s",)),
     "given": _Action(lambda value, step: Given(value, Duration(step.at("within_s"))), ("within_s",)),
     "until_sent": _Action(lambda value, _: UntilSent(value)),
+    "until_peak": _Action(_until_peak, ("within_s", "for_s")),
     "repeat": _Action(_repeat, ("steps",)),
 }

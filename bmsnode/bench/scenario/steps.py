@@ -8,6 +8,7 @@ from bmsnode.bench.scenario.rig import Rig, Step
 from bmsnode.files.document import Document
 from bmsnode.firmware.controller import check_command
 from bmsnode.node import Node
+from bmsnode.ticks import tick_after_us
 
 
 class Wait(Step):
@@ -19,6 +20,27 @@ class Wait(Step):
 
     def run(self, rig: Rig) -> Iterator[int]:
         yield rig.node.now_us + self._duration.us(rig)
+
+
+class UntilPeak(Step):
+    """Waits until a value has made no new high for a while. That needs no band for noise, and misses no slow ramp."""
+
+    def __init__(self, place: Document, lasting: Duration, within: Duration) -> None:
+        self._formula, self._lasting, self._within = Formula(place), lasting, within
+        self.longest_us, self.watches_the_bus = within.fixed_us, self._formula.watches_the_bus
+
+    def check(self, node: Node) -> None:
+        for part in (self._formula, self._lasting, self._within):
+            part.check(node)
+
+    def run(self, rig: Rig) -> Iterator[int]:
+        node, lasting_us = rig.node, self._lasting.us(rig)
+        latest_us = node.now_us + self._within.us(rig)
+        peak, peak_us = self._formula.number(rig), node.now_us
+        while node.now_us < (end_us := min(latest_us, peak_us + lasting_us)):
+            yield min(end_us, tick_after_us(node.now_us))
+            if (value := self._formula.number(rig)) > peak:
+                peak, peak_us = value, node.now_us
 
 
 class Set(Step):

@@ -5,6 +5,8 @@ always:
 steps:
   - expect: session.charge and asked_a > device.tolerance_a  # it has started
     within_s: device.start_s
+  - {until_peak: asked_a, for_s: 2, within_s: device.start_s}
+  - expect: session.charge and asked_a > device.tolerance_a  # and has gone on
   - wait_s: device.react_s
   - expect: asked_a <= device.tolerance_a - heard.CML.LargestCurrent
     for_s: 3

@@ -3,6 +3,8 @@ config: {protocol: gbt27930, pack: {soc_percent: 50, ambient_c: 25, noise: 0}}
 steps:
   - expect: session.charge and asked_a > device.tolerance_a  # it has started
     within_s: device.start_s
+  - {until_peak: asked_a, for_s: 2, within_s: device.start_s}
+  - expect: session.charge and asked_a > device.tolerance_a  # and has gone on
   - set: {isolation_kohm: 0}
   - given: fault.isolation
     within_s: protection.isolation.delay_s + 1

@@ -1,5 +1,6 @@
 """Each check of the bundled suites passes a sound device, and fails one with just that flaw."""
 
+import re
 import threading
 from unittest import SkipTest
 
@@ -53,8 +54,30 @@ def test_the_checks_follow_the_chemistry_and_the_size(judge, kind):
 def test_a_device_with_just_that_flaw_fails(judge, kind, check):
     with pytest.raises(ExpectationError) as failure:
         judge(kind, [check], flaw=check, protocol="victron")
-    first_step = f"{check}.yaml:4:"
-    assert check == "current" or first_step not in str(failure.value)
+    line = int(re.search(rf"{check}\.yaml:(\d+):", str(failure.value))[1])
+    text = (bundled.shelf("suite") / kind / f"{check}.yaml").read_text()
+    assert "it has started" not in text.splitlines()[line - 1]
+
+
+@pytest.mark.parametrize("check", ["stop-refused", "limit-cold"])
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_soft_start_does_not_hide_a_slow_stop(judge, kind, check):
+    assert judge(kind, [check], "soft-start", protocol="victron") == {}
+    with pytest.raises(ExpectationError, match="asked_a <="):
+        judge(kind, [check], "sluggish", protocol="victron")
+
+
+@pytest.mark.parametrize("check", ["stop-refused", "limit"])
+def test_a_device_that_has_quit_by_itself_does_not_pass_for_stopped(judge, check):
+    with pytest.raises(ExpectationError, match=f"{check}.yaml:6: expected asked_a > device.tolerance_a"):
+        judge("charger", [check], "quits", protocol="victron")
+
+
+@pytest.mark.parametrize(("within_s", "ends_s"), [(9, 4.1), (3, 3)])
+def test_until_peak_ends_after_the_last_rise_or_at_its_limit(write, within_s, ends_s):
+    sim = Simulation()
+    sim.play(write("s.yaml", f"steps: [{{until_peak: 'min(uptime_s, 2)', for_s: 2, within_s: {within_s}}}]"))
+    assert sim.time_s == pytest.approx(ends_s)
 
 
 @pytest.mark.parametrize("kind", KINDS)
