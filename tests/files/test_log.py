@@ -65,6 +65,41 @@ def test_relative_timestamps_are_refused(write):
         frames(write("a.asc", LOGS["asc"].replace("absolute", "relative")))
 
 
+@pytest.mark.parametrize(
+    ("ending", "sound", "damaged"),
+    [
+        ("asc", "1.500000", "1,500000"),
+        ("asc", "1.500000", "-1.500000"),
+        ("asc", " 101 ", " 1?1 "),
+        ("asc", "d 1 FF", "d 2 FF"),
+        ("asc", "Rx   d 1 FF\nEnd TriggerBlock\n", ""),
+        ("trc", "0101  1  FF", "01"),
+        ("trc", "1  FF", "2  FF"),
+    ],
+)
+def test_a_damaged_frame_is_refused_and_not_passed_over(write, ending, sound, damaged):
+    with pytest.raises(InputError, match="frame 2 cannot be read; mend it"):
+        frames(write(f"a.{ending}", LOGS[ending].replace(sound, damaged)))
+
+
+def test_events_comments_and_remote_frames_are_no_damage(write):
+    others = (
+        "// 1 101 Rx d 1 FF\n1.2 CAN 1 Status:chip status error active\n1.3 1 Statistic: D 0 R 0\n1.4 1 ErrorFrame\n"
+    )
+    text = LOGS["asc"].replace("End Trig", f"{others}2.0 1 102 Rx r 8\nEnd Trig")
+    assert frames(write("a.asc", text)) == [*FRAMES, (1, 0x102, b"")]
+
+
+def test_a_blf_file_that_is_cut_short_is_refused(tmp_path, write):
+    with can.Logger(tmp_path / "a.blf") as log:
+        for number in range(500):
+            log(can.Message(1.7e9 + number, number, False, data=[number % 256]))
+    whole = (tmp_path / "a.blf").read_bytes()
+    assert len(frames(write("a.blf.gz", gzip.compress(whole)))) == 500
+    with pytest.raises(InputError, match=f"cut short, at 900 of {len(whole)} bytes"):
+        frames(write("a.blf", whole[:900]))
+
+
 def test_a_stray_byte_in_a_frame_is_refused(tmp_path):
     (tmp_path / "a.log").write_bytes(LOGS["log"].encode().replace(b"#FF", b"#F\xff"))
     with pytest.raises(InputError, match="frame 2 cannot be read"):
