@@ -246,7 +246,8 @@ class Vocabulary:
             raw = None if value is None else dbc.raw_of(signals[signal], value)
         except InputError as error:
             raise InputError(f"{name} {error}") from None
-        return Change(name, INPUTS["signal.MESSAGE.SIGNAL"], [(message, signal, raw)], value)
+        kept = "nan" if dbc.is_nan(value) else value  # JSON has no such number
+        return Change(name, INPUTS["signal.MESSAGE.SIGNAL"], [(message, signal, raw)], kept)
 
     def _check_sent(self, name: str, message: str) -> None:
         if message not in self.messages:

@@ -109,11 +109,18 @@ def is_a_value(signal: Signal, value: float) -> bool:
     return math.isfinite(value) and not (is_named and value)
 
 
+def is_nan(value: object) -> bool:
+    """As Python, a command line or YAML spells it."""
+    return isinstance(value, str | float) and str(value).lower() in ("nan", ".nan")
+
+
 def raw_of(signal: Signal, value: object) -> float:
     """A number in the signal's unit, or a name from its value table. The declared range does not apply."""
     names = {str(name): raw for raw, name in (signal.choices or {}).items()}
     if isinstance(value, bool):  # which is how YAML reads a name such as Off
         value = next((name for name in names if scalar(name) is value), int(value))
+    if signal.is_float and is_nan(value):
+        return math.nan
     low, high = bit_range(signal)
     raw: float = math.nan
     if isinstance(value, str) and value in names:

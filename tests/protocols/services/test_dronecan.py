@@ -1,5 +1,6 @@
 """DroneCAN, byte by byte and against the dronecan package."""
 
+import math
 import time
 
 import can
@@ -140,3 +141,13 @@ def test_a_clash_is_refused(config, words):
 def test_a_profile_that_lacks_what_the_service_needs_is_refused(write):
     with pytest.raises(InputError, match=r"own.yaml:1.*needs NodeStatus under `send`.*export profile"):
         Simulation({"protocol": str(write("own.yaml", "services: {dronecan: true}"))})
+
+
+@pytest.mark.parametrize("unknown", [math.nan, "nan", "NaN", ".nan"])
+def test_a_float_can_be_sent_as_unknown(unknown):
+    sim = Simulation({"protocol": "dronecan"})
+    sim.set({"signal.BatteryInfo.Voltage": unknown})
+    info = judged(sim, 2)[1]["BatteryInfo", 42]
+    assert math.isnan(info.voltage) and info.state_of_charge_pct == 60
+    with pytest.raises(InputError, match=r"BatteryInfo\.SOC (must be a number|has an unknown name)"):
+        sim.set({"signal.BatteryInfo.SOC": unknown})
