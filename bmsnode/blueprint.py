@@ -10,6 +10,7 @@ from cantools.database import Message
 from bmsnode.config import NodeConfig
 from bmsnode.pack.model import CellModel
 from bmsnode.protocols.device import Device
+from bmsnode.protocols.engine import dbc
 from bmsnode.protocols.engine.bus_load import Wire
 from bmsnode.protocols.engine.incoming import Incoming
 from bmsnode.protocols.engine.plan import Plan
@@ -50,6 +51,10 @@ class Blueprint:
         addresses |= self.device.database.addresses
         addresses |= {rules.message.name: rules.address for rules in self.incoming}
         return {name: address + self.config.id_offset for name, address in addresses.items()}
+
+    def takes_several_frames(self, name: str) -> bool:
+        message = self.message_named[name]
+        return dbc.is_long(message) if name in self.device.database else self.plan.terms.is_long(message)
 
     @property
     def warnings(self) -> list[str]:

@@ -139,7 +139,7 @@ def _check_heard(node: Node, name: str) -> None:
         raise InputError(f"{name}: write heard.MESSAGE.SIGNAL or silent_s.MESSAGE")
     if rest and rest[0] not in signals:
         raise InputError(f"{name}: {unknown('signal', rest[0], signals)}")
-    if dbc.is_long(message) or any(sent.long and sent.name == message.name for sent in node.blueprint.outgoing):
+    if node.blueprint.takes_several_frames(message_name):
         raise InputError(
             f"{name}: a message that takes several frames cannot be watched; `receive` it, and expect what it sets"
         )

@@ -15,11 +15,12 @@ from bmsnode.files.document import Document
 from bmsnode.files.log import is_log, read_log
 from bmsnode.files.table import Table
 from bmsnode.node import Node
-from bmsnode.protocols.address import address_of
+from bmsnode.protocols.address import address_of, spell
 from bmsnode.protocols.engine import dbc
 from bmsnode.ticks import LONGEST_S, to_us
 
 _DISORDER_S = 1  # loggers of several channels write their frames a little out of order
+_CANNOT_JOIN = "which `play` cannot join; use a message of one frame, or decode the log to a CSV file"
 
 
 class Recorded(Step):
@@ -110,6 +111,10 @@ class PlayLog(_OfALog):
             if (name := by_address.get(address_of(frame))) is None:
                 continue
             message = messages[name]
+            if message.length > 8 and not frame.is_fd and 0 < len(frame.data) <= 8:
+                raise self._place.error(
+                    f"the log has {name}'s {message.length} bytes in several frames, {_CANNOT_JOIN}"
+                )
             fresh = {
                 f"{name}.{signal}": value
                 for signal, value in dbc.decoded(message, bytes(frame.data)).items()
@@ -125,7 +130,12 @@ class PlayLog(_OfALog):
         for target, (_, values) in tracks.items():
             with self._place.at(target).blamed():
                 if not values:
-                    raise InputError(f"{self.path} has no frame that gives it; check the protocol and its IDs")
+                    names = dict.fromkeys(name.partition(".")[0] for name in sources[target].names)
+                    wanted = " and ".join(f"{name} on {spell(addresses[name])}" for name in names)
+                    raise InputError(
+                        f"{self.path} has no frame that gives it, from {wanted}; "
+                        "check the protocol, and the node's address or `id_offset`"
+                    )
                 for extreme in (min(values), max(values)):
                     node.vocabulary.change(target, extreme)
 
@@ -142,6 +152,8 @@ class PlayLog(_OfALog):
                     raise InputError(f"use the log's signals, as in Pack.Current, not {name}")
                 if signal not in (signals := [signal.name for signal in messages[message].signals]):
                     raise InputError(unknown("signal", signal, signals))
+                if node.blueprint.takes_several_frames(message):
+                    raise InputError(f"{message} takes several frames, {_CANNOT_JOIN}")
         return source
 
     def run(self, rig: Rig) -> Iterator[int]:
@@ -152,15 +164,22 @@ class PlayLog(_OfALog):
 class Replay(_OfALog):
     """Hands the node each frame, but for those with an ID that it sends itself."""
 
+    def __init__(self, place: Document) -> None:
+        super().__init__(place)
+        self._left_out: dict[Node, int] = {}
+
     def check(self, node: Node) -> None:
         own = set(node.sends.values())
-        if all(address_of(frame) in own for _, frame in self._frames()):
+        self._left_out[node] = sum(address_of(frame) in own for _, frame in self._frames())
+        if self._left_out[node] == len(self._times_s):
             raise self._file.error(f"{self.path} has only IDs that the node sends itself; to follow them, use `play`")
 
     def run(self, rig: Rig) -> Iterator[int]:
         node, start_us = rig.node, rig.node.now_us
         own = set(node.sends.values())
-        node.events.note("input", f"replay {self.path.name}")
+        left_out = self._left_out[node]
+        but = f", less {left_out} of {len(self._times_s)} frames with the node's own IDs" if left_out else ""
+        node.events.note("input", f"replay {self.path.name}{but}")
         for time_us, frame in self._frames():
             if address_of(frame) not in own:
                 yield start_us + time_us

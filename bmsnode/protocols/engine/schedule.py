@@ -49,7 +49,7 @@ def schedule(
     window_us = _SLOTS_US if wire.bitrate >= FAST_BITRATE else NEVER_US
     for entry in sorted(_entries(profile.at("send"), database), key=lambda entry: entry.message.frame_id):
         message, keys = entry.message, compose(Send, entry.places)
-        long = dbc.is_long(message) or (terms.carries and message.length > 8)
+        long = terms.is_long(message)
         if message.length > terms.longest_bytes:
             raise entry.places[-1].error(f"has {message.length} bytes, and its transport carries {terms.longest_bytes}")
         fd = not long and (message.is_fd or message.length > 8)

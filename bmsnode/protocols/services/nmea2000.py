@@ -26,6 +26,7 @@ TERMS = Terms(
     constants=("address", "instance"),
     sends=("AddressClaim", "Refusal"),
     carries=True,
+    long_pgns=_FAST,
     longest_bytes=fast_packet.MAX_BYTES,
 )
 

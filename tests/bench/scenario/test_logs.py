@@ -1,7 +1,7 @@
 import pytest
 
 from bmsnode import InputError, Simulation
-from tests.support import spelt
+from tests.support import DBC_HEAD, spelt
 
 # At 1.7e9 s, as candump stamps them: -20 A, another ID, a frame too short to hold the current, and then 5 A.
 DRIVE = """(1700000000.000000) can0 356#C01238FFFA00
@@ -47,7 +47,7 @@ def test_replay_hands_over_each_frame_on_time_but_not_the_batterys_own(write):
         ("{play: {file: drive.log, set: {current_a: Measurements.Curent}}}", "did you mean 'Current'"),
         ("{play: {file: drive.log, set: {current_a: Measurement.Current}}}", "did you mean 'Measurements.'"),
         ("{play: {file: drive.log, set: {current_a: soc_percent}}}", "use the log's signals"),
-        ("{play: {file: drive.log, set: {current_a: Charge.SOC}}}", "no frame that gives it"),
+        ("{play: {file: drive.log, set: {current_a: Charge.SOC}}}", "no frame that gives it, from Charge on 355"),
         ("{play: {file: drive.log, set: {soc_percent: Measurements.Current}}}", "must be a number from 0 to 100"),
         ("{replay: back.log}", "time runs backwards at frame 2"),
         ("{replay: own.log}", "only IDs that the node sends"),
@@ -61,3 +61,34 @@ def test_mistakes_show_before_the_run(write, step, said):
     sim, scenario = playing(write, step)
     with pytest.raises(InputError, match=f"s.yaml:1: .*{said}"):
         sim.play(scenario)
+
+
+@pytest.mark.parametrize(
+    ("protocol", "signal"),
+    [
+        ("dronecan", "BatteryInfo.Current"),
+        ("nmea2000", "DcDetail.SOC"),
+        ("nmea2000", "BatteryConfiguration.Instance"),  # a fast packet of only 8 bytes
+        ("gbt27930", "BCS.SOC"),
+    ],
+)
+def test_a_message_of_several_frames_is_not_read_frame_by_frame(write, protocol, signal):
+    write("drive.log", DRIVE)
+    for step in (f"{{play: {{file: drive.log, set: {{current_a: {signal}}}}}}}", f"{{expect: heard.{signal} > 0}}"):
+        sim, scenario = playing(write, step, protocol)
+        with pytest.raises(InputError, match="takes several frames"):
+            sim.play(scenario)
+
+
+def test_nor_is_one_that_only_the_log_shows_to_be_split(write):
+    write("d.dbc", DBC_HEAD + 'BO_ 854 Wide: 12 OTHER\n SG_ Amps : 0|8@1+ (1,0) [0|255] "A" BMS\n')
+    write("drive.log", DRIVE)
+    steps = "steps: [play: {file: drive.log, set: {current_a: Wide.Amps}}]"
+    with pytest.raises(InputError, match="the log has Wide's 12 bytes in several frames"):
+        Simulation().play(write("s.yaml", "config: {device: {dbc: d.dbc}}\n" + steps))
+
+
+def test_replay_tells_how_many_frames_it_left_out(write, cli):
+    write("drive.log", DRIVE)
+    said = cli("simulate", "--protocol", "pylontech", write("s.yaml", "steps: [replay: drive.log]")).output
+    assert "replay drive.log, less 3 of 5 frames with the node's own IDs" in said
