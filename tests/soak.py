@@ -134,9 +134,9 @@ def _any_input(node, random):
 
 def _lie(node, random):
     broadcaster = service_of(node, Broadcaster)
-    if not broadcaster.sends:
+    if not (messages := [name for name in broadcaster.sends if broadcaster.signals_of(name)]):
         return {}
-    message = random.choice(list(broadcaster.sends))
+    message = random.choice(messages)
     signal = random.choice(list(broadcaster.signals_of(message).values()))
     return {f"signal.{message}.{signal.name}": random.choice(dbc.bit_range(signal)) * signal.scale + signal.offset}
 
