@@ -46,22 +46,22 @@ def soak(seed, seconds):
     random = Random(seed)
     sim, states = Simulation(_config(seed, random)), set()
     nodes = sim._network.nodes
+    demand = nodes[0].pack
     for tick in range(round(seconds * 10)):
         if random.random() < 0.02:
             _disturb(sim, random.choice(nodes), random)
         if nodes[0].session and tick % 2:
             _play_the_charger(sim, nodes[0], random)
         before = [node.readings for node in nodes]
+        was_asked_a, was_by_power = demand.asked_a, demand.asked_w is not None
         sim.run(0.1)
         for node, earlier in zip(nodes, before, strict=True):
             _check(node, earlier, f"seed {seed}, tick {tick}, {node.name}")
             states.add(node.readings.state)
-        if len(nodes) > 1:
-            flowing_a, asked_a = sum(node.pack.string.current_a for node in nodes), nodes[0].pack.asked_a
-            is_by_power = nodes[0].pack.asked_w is not None
-            assert is_by_power or min(0, asked_a) - 1e-3 <= flowing_a <= max(0, asked_a) + 1e-3, (
-                f"seed {seed}, tick {tick}"
-            )
+        if len(nodes) > 1 and demand.asked_w is None and not was_by_power:
+            bounds_a = 0, was_asked_a, demand.asked_a  # a time-out may change it on either side of the tick
+            flowing_a = sum(node.pack.string.current_a for node in nodes)
+            assert min(bounds_a) - 1e-3 <= flowing_a <= max(bounds_a) + 1e-3, f"seed {seed}, tick {tick}"
     return states
 
 
