@@ -26,7 +26,8 @@ def one(folder, scale):
     yield ratio_row("First frame", first_s, base_s, "{:.2f} s", most=4)
     percent, mib, _ = _cost(folder, {}, 60 * scale)
     yield ratio_row("One node, memory", mib, base_mib, "{:.0f} MiB", most=2)
-    yield Row("One node, CPU", f"{percent:.2f} %", "", "under 1.5 %", percent < 1.5)
+    alone = _virtual_percent(folder, {})
+    yield Row("One node, CPU", f"{percent:.2f} %", f"{alone:.2f} %", "under 1.5 %", percent < 1.5, percent / alone)
 
 
 def fleet(folder, scale):
@@ -35,8 +36,10 @@ def fleet(folder, scale):
     many_buses = {"nodes": [{}, *({"iface": f"virtual:{n}"} for n in range(NODES - 1))]}
     for name, config in (("one bus", one_bus), (f"{NODES} buses", many_buses)):
         percent, _, missed = _cost(folder, config, 60 * scale)
-        measured = f"{percent:.0f} %, {missed} ticks missed"
-        yield Row(f"{NODES} nodes on {name}, CPU", measured, "", "under 60 %, none missed", percent < 60 and not missed)
+        alone = _virtual_percent(folder, config)
+        figures = f"{percent:.0f} %, {missed} ticks missed", f"{alone:.0f} %"
+        met = percent < 60 and not missed
+        yield Row(f"{NODES} nodes on {name}, CPU", *figures, "under 60 %, none missed", met, percent / alone)
 
 
 def faster_clock(folder, scale):
@@ -51,6 +54,15 @@ def faster_clock(folder, scale):
             break
         held = speed
     yield Row("The highest `--speed` that holds", str(held), "", "20 or more", held >= 20)
+
+
+def _virtual_percent(folder, config):
+    """The share of a core that the same nodes need with no bus, no clock and no pauses."""
+    command = (*BMSNODE, "simulate", "--set", "current_a=-20")
+    command += ("--config", harness.write_config(folder / "virtual.yaml", **config))
+    seconds = 4500 / len(config.get("nodes", [{}]))
+    short_s, long_s = (harness.run_to_end(*command, "--duration", duration)[0] for duration in (1, 1 + seconds))
+    return 100 * (long_s - short_s) / seconds
 
 
 def _cost(folder, config, seconds):
