@@ -101,11 +101,12 @@ class Chip:
             return
         codes, cell_v, aux_v = self._codes, self.cell_v, self.aux_v
         self._converted = bits.CONVERTED[control >> 6]
+        floor_v, cell_codes_per_v, aux_codes_per_v = bits.CELL_FLOOR_V, bits.CELL_CODES_PER_V, bits.AUX_CODES_PER_V
         for channel in self._converted:
             if channel < 6:
-                code = floor((cell_v[channel] - bits.CELL_FLOOR_V) * bits.CELL_CODES_PER_V + 0.5)
+                code = floor((cell_v[channel] - floor_v) * cell_codes_per_v + 0.5)
             elif channel < 12:
-                code = floor(aux_v[channel - 6] * bits.AUX_CODES_PER_V + 0.5)
+                code = floor(aux_v[channel - 6] * aux_codes_per_v + 0.5)
             else:
                 code = _SELF_TEST_CODE
             codes[channel] = 0 if code < 0 else code if code < 4096 else bits.MAX_CODE
@@ -151,19 +152,21 @@ class Chain:
             return self.read(1)[0]
         answer = self._pending[0] if self._pending else 0
         self._pending = None
-        write = _decoded(word)
-        for position, chip in enumerate(self._powered):
-            if write is None:
+        if (write := _decoded(word)) is None:
+            for chip in self._powered:
                 chip._acknowledged = False
-            elif write.address_all or write.device == chip._address:
-                chip._write(write.register, write.data, position)
+            return answer
+        device, register, data, address_all = write
+        for position, chip in enumerate(self._powered):
+            if address_all or device == chip._address:
+                chip._write(register, data, position)
         return answer
 
     def read(self, count: int) -> list[int]:
         """Clocks `count` fillers."""
         pending = self._gather() if self._pending is None else self._pending
         self._pending = pending[count:]
-        return pending[:count] + [0] * (count - len(pending))
+        return pending if len(pending) == count else pending[:count] + [0] * (count - len(pending))
 
     def convert(self) -> None:
         """Pulses the conversion start pin."""

@@ -44,17 +44,16 @@ class Board:
         self.chains = [Chain(len(cells)) for cells in layout.chains]
         chips = [chip for chain in self.chains for chip in chain.chips]
         self._wiring = list(zip(chips, layout.first_cell, layout.cells_on_chip, strict=True))
-        self._aux = [
-            (chip, aux) for chip, count in zip(chips, layout.sensors_on_chip, strict=True) for aux in AUX_WIRING[:count]
-        ]
+        aux = ((chip, n) for chip, count in zip(chips, layout.sensors_on_chip, strict=True) for n in AUX_WIRING[:count])
+        self._aux = list(enumerate(aux))
 
     def present(self, cell_v: list[float], thermistor_v: list[float]) -> None:
         for chip, first, count in self._wiring:
             chip.cell_v = inputs_v = cell_v[first : first + count]
             if count < 6:
                 inputs_v[-1:-1] = [0.0] * (6 - count)
-        for (chip, aux), aux_v in zip(self._aux, thermistor_v, strict=True):
-            chip.aux_v[aux] = aux_v
+        for sensor, (chip, aux) in self._aux:
+            chip.aux_v[aux] = thermistor_v[sensor]
 
     def bleeding(self) -> list[int]:
         """The cells whose balance switch is closed."""

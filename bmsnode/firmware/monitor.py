@@ -12,6 +12,8 @@ from bmsnode.firmware.readings import Numbered
 from bmsnode.firmware.settings import ProtectionSettings
 from bmsnode.pack.sensors import thermistor_c, thermistor_v
 
+_VOLTS = [mv / 1000 for mv in range(5001)]  # the converter reads to 5 V
+
 
 class Monitor:
     def __init__(self, layout: Layout, ports: Sequence[Port]) -> None:
@@ -54,7 +56,7 @@ class Monitor:
         cell_mv, aux_v = self._scans[0]
         for chain in range(1, len(self.drivers)):
             cell_mv, aux_v = cell_mv + self._scans[chain].cell_mv, aux_v + self._scans[chain].aux_v
-        self.cell_mv, self.cell_v = cell_mv, Numbered([mv / 1000.0 for mv in cell_mv])
+        self.cell_mv, self.cell_v = cell_mv, Numbered([_VOLTS[mv] for mv in cell_mv])
         self.voltage_v = sum(cell_mv) / 1000
         rising_mv = sorted(cell_mv)  # quicker than min and max
         self.cell_min_v, self.cell_min_n = rising_mv[0] / 1000, cell_mv.index(rising_mv[0]) + 1

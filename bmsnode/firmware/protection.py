@@ -45,7 +45,7 @@ class _Watch:
 
     def __init__(self, rule: Rule) -> None:
         self.rule = rule
-        self.sign = rule.trips
+        self.sign = float(rule.trips)
         self.fault: Fault | None = None
         self.warning = False
         self.bad_ticks = self.good_ticks = 0

@@ -163,7 +163,7 @@ def transfer(ohm: float, current_a: float) -> float:
 
 
 def coldness(temperature_c: float) -> float:
-    held_c = COLDEST_C if temperature_c < COLDEST_C else min(temperature_c, HOTTEST_C)
+    held_c = COLDEST_C if temperature_c < COLDEST_C else HOTTEST_C if temperature_c > HOTTEST_C else temperature_c
     return 1 / (held_c + KELVIN) - 1 / REFERENCE_K
 
 
