@@ -1,8 +1,10 @@
 """Devices written the ordinary way, and clients that we did not write."""
 
 import asyncio
+import os
 import queue
 import selectors
+import signal
 import socket
 import threading
 import time
@@ -235,3 +237,37 @@ def test_each_channel_joins_its_own_bus():
         assert [bus.recv().data[2] for bus in buses] == [7, 60]
         with pytest.raises(ValueError, match="unknown channel"):
             can.Bus("pcan3", "pcan")
+
+
+@pytest.mark.skipif(not hasattr(os, "sched_getaffinity"), reason="only Linux binds threads to cores")
+def test_a_thread_is_bound_to_one_core_only_while_it_waits(bms):
+    cores, seen = os.sched_getaffinity(0), []
+
+    def look():
+        time.sleep(1)
+        seen.append(os.sched_getaffinity(0))
+        time.sleep(10)
+
+    with bms.virtual_time():
+        thread = started(look)
+        time.sleep(2)
+        assert len(os.sched_getaffinity(thread.native_id)) == 1
+        assert [*seen, os.sched_getaffinity(0)] == [cores, cores]
+    assert os.sched_getaffinity(0) == cores
+
+
+def test_ctrl_c_comes_through_when_it_arrives_together_with_the_turn(bms):
+    def interrupt():
+        signal.pthread_kill(threading.get_ident(), signal.SIGINT)  # so that it does not wake the main thread
+        time.sleep(10)
+
+    earlier = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with bms.virtual_time():
+            thread = started(interrupt)
+            with pytest.raises(KeyboardInterrupt):
+                time.sleep(1)
+            thread.join()
+    finally:
+        signal.signal(signal.SIGINT, earlier)
+    assert bms.time_s == pytest.approx(10)

@@ -15,6 +15,7 @@ from contextlib import contextmanager
 from typing import ClassVar
 
 from bmsnode.bench.python.timeline import PATIENCE_S, Timeline, never
+from bmsnode.bench.python.virtual_time.core import SharedCore
 from bmsnode.ticks import LONGEST_S, MS_US, NEVER_US, SECOND_US, to_us
 
 # A loop that polls would stop time for good. So after this many calls with no wait, each takes a little time.
@@ -69,6 +70,7 @@ class Scheduler:
         self._waiting: list[Runner] = []  # the longest first
         self._leaving: list[threading.Thread] = []
         self._inside = self._closing = False
+        self._core = SharedCore()
 
     @contextmanager
     def in_force(self) -> Iterator[None]:
@@ -81,6 +83,7 @@ class Scheduler:
             finally:
                 Scheduler.active = self.timeline.threads = None
                 self.runners.clear()
+                self._core.free()  # Ctrl-C may have come between the two calls
 
     def has_caller(self) -> bool:
         """Whether the calling thread is on the battery's clock."""
@@ -122,7 +125,9 @@ class Scheduler:
         def run_in_turn() -> None:
             vars(thread).update(run=own_run) if own_run else vars(thread).pop("run")
             try:
-                self._take_baton(runner)
+                runner.baton.acquire()
+                self._waiting.remove(runner)
+                self._resume(runner)
                 run()
             except Ended:
                 pass
@@ -158,7 +163,6 @@ class Scheduler:
         stuck = self.running
         del self.runners[stuck.thread.ident or 0]
         self._inside, self.owner.error = False, error
-        self._waiting.remove(self.owner)
         self._give_baton(self.owner)
 
     def _yield(self, me: Runner, until_us: int, done: Callable[[], object], for_frames: bool) -> None:
@@ -168,13 +172,24 @@ class Scheduler:
                 raise Ended
             self._leave(me)
             me.baton.acquire()
+        if with_others := bool(self._waiting):
+            self._core.bind()
         me.until_us, me.done, me.for_frames = until_us, done, for_frames
-        self._waiting.append(me)
-        if (chosen := self._choose()) is not me:
-            self._give_baton(chosen)
-            self._take_baton(me)
-        elif me.error:
-            self._raise(me)
+        try:
+            self._waiting.append(me)
+            if (chosen := self._choose()) is not me:
+                self._give_baton(chosen)
+                me.baton.acquire()
+        except BaseException:  # Ctrl-C, which may come before the baton has gone, or just as it is back
+            if self.running is not me or not me.baton.locked():
+                me.until_us = 0
+                me.baton.acquire()
+            raise
+        finally:
+            self._waiting.remove(me)
+            if with_others:
+                self._core.free()
+        self._resume(me)
 
     def _leave(self, me: Runner) -> None:
         me.finished = True
@@ -182,14 +197,13 @@ class Scheduler:
             self._give_baton(self._choose())
 
     def _choose(self) -> Runner:
-        """Takes the next thread to run off the waiting list. Whatever goes wrong meanwhile is the owner's to raise."""
+        """The next thread to run. Whatever goes wrong meanwhile is the owner's to raise."""
         self._inside = True
         try:
             chosen = self._first_ready()
         except BaseException as error:
             chosen, self.owner.error = self.owner, error
         self._inside = False
-        self._waiting.remove(chosen)
         return chosen
 
     def _first_ready(self) -> Runner:
@@ -215,22 +229,12 @@ class Scheduler:
         self.running = runner
         runner.baton.release()
 
-    def _take_baton(self, me: Runner) -> None:
-        try:
-            me.baton.acquire()
-        except BaseException:  # Ctrl-C, while another thread runs
-            me.until_us = 0
-            me.baton.acquire()
-            raise
+    def _resume(self, me: Runner) -> None:
         while self._leaving:  # so that their last lines are over, and `is_alive` is false
             _REAL_JOIN(self._leaving.pop())
-        if me.error:
-            self._raise(me)
-
-    def _raise(self, me: Runner) -> None:
-        error, me.error = me.error, None
-        assert error
-        raise error
+        if error := me.error:
+            me.error = None
+            raise error
 
     def _end_threads(self) -> None:
         self._closing = True
