@@ -12,6 +12,7 @@ from tests.released.surface import surface
 from tests.support import message, next_frame
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/surface.json"))
+CORRECTIONS = yaml.safe_load(Path(__file__).with_name("corrections.yaml").read_text())
 
 
 def each(pattern):
@@ -49,16 +50,41 @@ def test_the_configuration_opens_whole(path):
     assert holds(build_nodes([document(path)])[0].config.model_dump(), written)
 
 
+def frame_id(line):
+    return line.split()[2].partition("#")[0]
+
+
+def apply_correction(correction, recorded, sent):
+    """Edit both lists of lines, so that they are equal if this correction is their only difference."""
+    assert correction["why"]
+    for wrong, right in correction.get("replace", {}).items():
+        assert any(wrong in line for line in recorded), f"the release never sent {wrong}"
+        recorded[:] = [line.replace(wrong, right) for line in recorded]
+    for line in correction.get("remove", []):
+        recorded.remove(line)
+    for line in correction.get("add", []):
+        sent.remove(line)
+
+
+def test_each_correction_names_a_recorded_log():
+    for name in CORRECTIONS:
+        assert (Path(__file__).parent / name).is_file()
+
+
 @each("frames/*.log")
 def test_the_frames_are_the_same(path, cli):
-    release, then = path.parent.parent, path.read_text().splitlines()
+    release = path.parent.parent
     if path.stem == "scenario":
         result = cli("simulate", release / "scenario.yaml", "--config", release / "config.yaml", "--log", "-")
     else:
         result = cli("simulate", release / "forced.yaml", "--protocol", path.stem, "--log", "-")
-    ids = {line.split()[2].partition("#")[0] for line in then}
     assert result.exit_code == 0, result.stderr
-    assert [line for line in result.stdout.splitlines() if line.split()[2].partition("#")[0] in ids] == then
+    recorded = path.read_text().splitlines()
+    recorded_ids = {frame_id(line) for line in recorded}
+    sent = result.stdout.splitlines()
+    for correction in CORRECTIONS.get(f"{release.name}/frames/{path.name}", []):
+        apply_correction(correction, recorded, sent)
+    assert [line for line in sent if frame_id(line) in recorded_ids] == recorded
 
 
 @each("state/*.json")
