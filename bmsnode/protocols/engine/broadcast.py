@@ -150,22 +150,24 @@ class Broadcaster(Service):
         return None
 
     def carries(self, one: Readings, other: Readings) -> bool:
-        return any(self._telling_pages(message, one, other) for message in self._messages)
+        # The answer must not depend on how far a session has come, so the present variables are not used.
+        at_start = self._memory.values | self._memory.rules.starts
+        return any(self._telling_pages(message, one, other, at_start) for message in self._messages)
 
     def told_by_us(self, one: Readings, other: Readings) -> int:
-        triggered = (
-            m for m in self._messages if m.trigger not in (None, "reply") and self._telling_pages(m, one, other)
-        )
+        present = self._memory.values
+        unasked = (m for m in self._messages if m.trigger not in (None, "reply"))
+        triggered = (m for m in unasked if self._telling_pages(m, one, other, present))
         told_us = self.host.now_us + TICK_US - 1 if any(triggered) else 0
         for due_us, index in self._periodic:
             if due_us != NEVER_US:
                 message = self._messages[index]
-                for page in self._telling_pages(message, one, other):
+                for page in self._telling_pages(message, one, other, present):
                     turns = (page - self._turns[index]) % len(message.pages)
                     told_us = max(told_us, due_us + turns * message.period_us)
         return told_us
 
-    def _telling_pages(self, message: Outgoing, one: Readings, other: Readings) -> list[int]:
+    def _telling_pages(self, message: Outgoing, one: Readings, other: Readings, values: Mapping[str, Any]) -> list[int]:
         """Those that differ between the two, before or after whatever handshake the variables stand for."""
 
         def told(page: int, readings: Readings, variables: Mapping[str, Any]) -> object:
@@ -174,7 +176,7 @@ class Broadcaster(Service):
                     return message.pages[page].raw(readings, variables)
             return None
 
-        trials = [self._memory.values, self._memory.rules.trials(1)]
+        trials = [values, self._memory.rules.trials(1)]
         return [n for n in range(len(message.pages)) if any(told(n, one, v) != told(n, other, v) for v in trials)]
 
     def _is_barred(self, index: int) -> bool:
