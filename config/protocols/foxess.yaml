@@ -13,14 +13,20 @@ variables:
   unit: modules  # the one that 1877 last told of; 0 is the master
   told_pack: 0
   told_modules: 0
-commands:
-  contactor-close: told_pack and told_modules
+  close_asked: 0
+  open_asked: 0
+commands:  # newer inverters poll the pack and its modules; older ones ask for the contactor, as Solax's do
+  contactor-close: (close_asked or (told_pack and told_modules)) and not open_asked
+  contactor-open: open_asked
 receive:
   Request:
     remember:
       unit: (unit + 1) % (modules + 1) if What == 1 and Detail == 0 else unit
       told_pack: told_pack or (What == 1 and Detail == 0)
       told_modules: told_modules or (What == 1 and Detail == 1)
+      close_asked: close_asked or (What == 2 and Detail == 1)
+      # Battery-Emulator sends this frame after every poll, so it counts only after a request to close.
+      open_asked: (close_asked and Detail == 0) if What == 2 else open_asked
     reply:
       - when: What == 1 and Detail == 0
         send: [Limits, Values, Extremes, Status, CellExtremes, Unit, Lifetime, Condition]

@@ -9,6 +9,7 @@ defaults: {pack: {cells: 64}, limits: {discharge_c_rate: 0.5}, identity: {maker:
 parameters:
   modules: (cells + 15) // 16
   cells_per_module: (cells + modules - 1) // modules
+  wait_for_inverter: true  # false: the frames run from power-on, for a reader that sends no heartbeat
 variables: {paired: 0}
 receive:
   Heartbeat: {remember: {paired: 1}}
@@ -16,7 +17,7 @@ receive:
   Time: {remember: {paired: 1}}
 send:
   Limits:
-    while: paired
+    while: &running paired or not wait_for_inverter
     signals:
       ChargeVoltage: charge_limit_v
       ChargeCurrentLimit: charge_limit_a
@@ -28,7 +29,7 @@ send:
       ChargeForbidden: charge_limit_a == 0
       Undecoded: 3
   Alarms:
-    while: paired
+    while: *running
     signals:
       FaultCellLow: fault.cell_under_voltage
       FaultCellHigh: fault.cell_over_voltage
@@ -52,7 +53,7 @@ send:
       WarningChargeCurrent: warning.charge_over_current
       WarningDischargeCurrent: warning.discharge_over_current
   Values:
-    while: paired
+    while: *running
     signals:
       Voltage: voltage_v
       Current: current_a
@@ -60,13 +61,13 @@ send:
       SOC: soc_percent
       SOH: soh_percent
   Charge:
-    while: paired
+    while: *running
     signals: {Remaining: remaining_ah, Capacity: capacity_ah, Maker: {text: "{maker}"}, Cycles: cycles // 1}
   Build:
-    while: paired
+    while: *running
     signals: {DischargeVoltage: discharge_limit_v, Temperature: temperature_avg_c, Cells: cells, Modules: modules}
   CellPlaces:
-    while: paired
+    while: *running
     signals:
       MaxCellModule: (cell_max_n - 1) // cells_per_module + 1
       MaxCellNumber: (cell_max_n - 1) % cells_per_module + 1
@@ -74,7 +75,7 @@ send:
       MinCellNumber: (cell_min_n - 1) % cells_per_module + 1
       MinTemperature: temperature_min_c
   SensorPlaces:  # a sensor is named by the first of the cells that it is among
-    while: paired
+    while: *running
     signals:
       HottestModule: (temperature_max_n - 1) * cells // sensors // cells_per_module + 1
       HottestCell: (temperature_max_n - 1) * cells // sensors % cells_per_module + 1
@@ -82,26 +83,26 @@ send:
       ColdestCell: (temperature_min_n - 1) * cells // sensors % cells_per_module + 1
       ActualCapacity: soh_percent
   Bank:
-    while: paired
+    while: *running
     signals: {Maker: {text: "{maker}"}, Packs: 1, Cells: cells}
   CellExtremes:
-    while: paired
+    while: *running
     signals:
       Chemistry: NMC if nominal_v / cells > 3.5 else LFP if nominal_v / cells > 2.8 else LTO
       MaxCell: cell_max_v * 1000
       MinCell: cell_min_v * 1000
   Version:
-    while: paired
+    while: *running
     signals: {Maker: {text: "{maker}"}, Hardware: 1, CellCutOff: charge_limit_v / cells * 1000}
   Rating:
-    while: paired
+    while: *running
     signals:
       RatedEnergy: nominal_v / cells // 0.1 / 10 * cells * capacity_ah / soh_percent / 10  # as on the label
   Serial:
-    while: paired
+    while: *running
     index: {n: 3}
     signals: {Part: n - 1}  # the text's layout has no source, and the one emulator sends zeros
   Energy:
-    while: paired
+    while: *running
     signals: {"Pack_{n}": 1, Discharged: discharged_wh / 1000, Charged: charged_wh / 1000}
-  "Spare_{n}": {while: paired}
+  "Spare_{n}": {while: *running}

@@ -11,17 +11,31 @@ parameters:
   battery_type: 0x52  # the inverter checks the voltage against this and the modules; 0x83 has 16 cells a module
 variables:
   unit: modules  # the one that 1877 last told of; 0 is the master
+  announced: 0
+  told_closed: 0  # the contactor was closed at the last poll
 receive:
   Request:
-    remember: {unit: (unit + 1) % (modules + 1) if What == 1 else unit}
+    remember:
+      unit: (unit + 1) % (modules + 1) if What == 1 or What == 2 else unit
+      announced: announced or What == 1 or What == 2
+      told_closed: connected if What == 1 or What == 2 else told_closed
     commands: {contactor-close: What == 2 and Close == 1, contactor-open: What == 2 and Close == 0}
     reply:
-      - when: What == 1
+      - when: (What == 1 or What == 2) and connected and not told_closed
+        send: [Closing]
+        delay_ms: 3
+      - when: What == 1 or What == 2
         send: [Limits, Values, Extremes, Status, CellExtremes, Unit, Lifetime]
         delay_ms: 3
         gap_ms: 1.5
+      - when: (What == 1 or What == 2) and not (announced and connected)
+        send: [Announce]
       - {when: What == 5, send: ["Serial_{part}"], interleave: true, delay_ms: 3, gap_ms: 1.5}
 send:
+  Announce: {trigger: reply}
+  Closing:
+    trigger: reply
+    signals: {Undecoded: 0x00010002, Closed: 1}
   Limits:  # a real one gives these with its contactor open too
     trigger: reply
     signals:

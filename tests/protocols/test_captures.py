@@ -134,7 +134,7 @@ def test_solax_answers_in_time_closes_on_request_and_gives_serials_unit_by_unit(
     sim.send(SOLAX_POLL[0])
     assert [(frame.arbitration_id, frame.timestamp) for frame in sim.run(1)][::6] == [(0x1872, 1.003), (0x1878, 1.012)]
     sim.send("00001871#0200010001000000")
-    assert sim.run(1) == [] and sim.readings.connected
+    assert len(sim.run(1)) == 8 and sim.readings.connected
     sim.send("00001871#0500010000000000")
     assert [bytes(frame.data) for frame in sim.run(1)] == [
         bytes([unit]) + part for unit in range(3) for part in (b"ABCDEFG", b"12345\0\0")
