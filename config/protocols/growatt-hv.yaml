@@ -88,6 +88,8 @@ send:
   CellExtremes:
     while: *running
     signals:
+      ChargeEnable: charge_limit_a > 0  # bms-to-inverter reads these two, and not the flags of 3110
+      DischargeEnable: discharge_limit_a > 0
       Chemistry: NMC if nominal_v / cells > 3.5 else LFP if nominal_v / cells > 2.8 else LTO
       MaxCell: cell_max_v * 1000
       MinCell: cell_min_v * 1000

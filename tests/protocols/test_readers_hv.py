@@ -119,6 +119,17 @@ def test_growatt_hv_can_speak_first_for_a_reader_that_sends_no_heartbeat():
     ]
 
 
+@pytest.mark.parametrize(
+    ("cell_v", "frame"),
+    [(3.3, "00003190#C00CE40CE4000000"), (3.8, "00003190#400ED80CE4000000"), (2.0, "00003190#800CE407D0000000")],
+)
+def test_growatt_hv_enables_each_direction_in_0x3190(cell_v, frame):
+    sim = discharging("growatt-hv", cells=64)
+    sim.set({"cell.3.voltage_v": cell_v})
+    sim.run(2)
+    assert spelt(exchange(sim, "00003010#0001000000000000"), 0x3190) == [frame]
+
+
 def test_byd_hv_is_big_endian_and_gives_the_discharge_limit_first():
     sim = discharging("byd-hv", cells=64)
     assert spelt(exchange(sim, "151#0100000000000000"), 0x110, 0x1D0, 0x210) == [

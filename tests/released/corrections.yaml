@@ -9,12 +9,12 @@
 
 1.1.0/frames/byd-lv.log: []
 
-1.1.0/frames/foxess.log: []
+1.1.0/frames/growatt-hv.log:
+  - why: Bits 7 and 6 of 3190 enable charging and discharging. With both clear, bms-to-inverter forbids all current.
+    replace: {"00003190#010E7E": "00003190#C10E7E", "00003190#011130": "00003190#411130"}
 
 1.1.0/frames/gbt27930.log: []
 
 1.1.0/frames/jk.log: []
 
 1.1.0/frames/nmea2000.log: []
-
-1.1.0/frames/solax.log: []
