@@ -25,7 +25,7 @@ send:
     signals:
       SOC: soc_percent
       SOH: soh_percent
-      SocFine: soc_percent
+      SocFine: 0  # as a real LVS sends it
   Measurements:
     signals:
       Voltage: voltage_v

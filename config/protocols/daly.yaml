@@ -18,6 +18,7 @@ receive:
   AskBuild: {reply: [{send: [Build]}]}
   AskCellVoltages: {reply: [{send: [CellVoltages]}]}
   AskTemperatures: {reply: [{send: [Temperatures]}]}
+  AskBalancing: {reply: [{send: [Balancing]}]}
   AskAlarms: {reply: [{send: [Alarms]}]}
 send:
   Rating:
@@ -61,6 +62,9 @@ send:
     trigger: reply
     index: {n: (sensors + 6) // 7}
     signals: {Part: n, "Sensor_{k}": "temperature_c[7 * (n - 1) + k]"}
+  Balancing:
+    trigger: reply
+    signals: {"Cell_{n}": "cell_balancing[n]"}
   Alarms:
     trigger: reply
     signals:

@@ -1,4 +1,4 @@
-# JK's BMS. It gives no current limits.
+# JK's BMS, in the second version of its protocol. It gives no discharge limits.
 format: 1
 dbc: jk.dbc
 about:
@@ -9,7 +9,8 @@ defaults: {bitrate: 250000, pack: {cells: 16, capacity_ah: 280}, protection: {ov
 max_cells: 28
 parameters:
   address: 0  # added to each ID
-  current_sign: -1  # disputed; -1: positive is discharge, as the vendor's note has it
+  current_sign: 1  # 1: positive charges, as dbus-serialbattery and bms-to-inverter read it
+  charge_request: true  # sends 1806E5F4
 send:
   Values:
     id_offset: address
@@ -50,6 +51,18 @@ send:
       Capacity: capacity_ah
       Drawn: cycles * capacity_ah * 100 / soh_percent
       Cycles: cycles // 1
+  ChargeRequest:
+    id_offset: address
+    while: charge_request
+    signals:
+      ChargeVoltage: charge_limit_v
+      ChargeCurrentLimit: charge_limit_a
+      Control: Charge if charge_enabled else Stop
+  Sensors:
+    id_offset: address
+    signals:
+      "Present_{n}": n <= sensors
+      "Sensor_{n}": temperature_c[n]
   "Cells_{k}":
     id_offset: address
     signals: {"Cell_{n}": "cell_v[n] * 1000"}

@@ -110,7 +110,9 @@ FIELDS = {
     },
     "jk": {
         "voltage": field(0x2F4, "<H", 0, 0.1),
-        "current": field(0x2F4, "<H", 2, -0.1, 400),
+        "current": field(0x2F4, "<H", 2, 0.1, -400),
+        "charge_v": field(0x1806E5F4, ">H", 0, 0.1),
+        "charge_a": field(0x1806E5F4, ">H", 2, 0.1),
         "soc": field(0x2F4, "B", 4),
         "allowed": bits(0x18F528F4, 0, 1),
         "over_voltage": bits(0x7F4, 0, 3, 1),

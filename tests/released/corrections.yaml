@@ -7,7 +7,11 @@
 #   remove:   whole lines that the release should not have sent
 # A frame with an ID that the log does not hold is an addition, and needs no correction.
 
-1.1.0/frames/byd-lv.log: []
+1.1.0/frames/byd-lv.log:
+  - why: A real BYD LVS sends zeros in bytes 4 and 5 of 355.
+    replace:
+      "355#3C00640070170000": "355#3C00640000000000"
+      "355#3C0064006F170000": "355#3C00640000000000"
 
 1.1.0/frames/growatt-hv.log:
   - why: Bits 7 and 6 of 3190 enable charging and discharging. With both clear, bms-to-inverter forbids all current.
@@ -15,6 +19,18 @@
 
 1.1.0/frames/gbt27930.log: []
 
-1.1.0/frames/jk.log: []
+1.1.0/frames/jk.log:
+  - why: The readers of JK's second version take a positive current as charge. This is a discharge of 12.3 A.
+    replace:
+      "2F4#50021B10": "2F4#5002250F"
+      "2F4#57021B10": "2F4#5702250F"
+  - why: 1806E5F4 and 18F228F4 were missing. Frames go out 1 ms apart in order of ID, so those behind them are later.
+    replace:
+      "09000) vcan0 18E028F4": "10000) vcan0 18E028F4"
+      "10000) vcan0 18E128F4": "11000) vcan0 18E128F4"
+      "11000) vcan0 18E228F4": "12000) vcan0 18E228F4"
+      "12000) vcan0 18E328F4": "13000) vcan0 18E328F4"
+      "16000) vcan0 18F128F4": "17000) vcan0 18F128F4"
+      "17000) vcan0 18F528F4": "19000) vcan0 18F528F4"
 
 1.1.0/frames/nmea2000.log: []
