@@ -25,12 +25,23 @@ class Adapter(NamedTuple):
     bitrates: tuple[int, ...] = ()  # if it takes only some by number
     clock_hz: int = 0  # for a BitTiming, to reach the others
     data_bitrates: tuple[int, ...] = ()
+    cautions: Mapping[int, str] = {}  # for each bit rate that may not be what it seems, what the user must know
 
 
 def _kbit(*rates: float) -> tuple[int, ...]:
     return tuple(round(rate * 1000) for rate in rates)
 
 
+_SLCAN_S7 = {
+    750_000: (
+        "python-can asks for 750000 bit/s with the command S7, which is 800000 bit/s on most slcan adapters; "
+        "check your adapter's manual"
+    ),
+    800_000: (
+        "most slcan adapters run at 800000 bit/s on the command S7, which python-can sends for --bitrate 750000; "
+        "check your adapter's manual"
+    ),
+}
 _NO_WIRE = Adapter("")
 _CLASSIC_ONLY = "canalystii cantact gs_usb iscan neousys nican robotell seeedstudio serial systec usb2can"
 _ADAPTERS = {
@@ -38,7 +49,12 @@ _ADAPTERS = {
     "kvaser": Adapter("timing", _kbit(10, 50, 62, 83, 100, 125, 250, 500, 1000), 16_000_000),
     "vector": Adapter("timing"),
     # It has a command for other rates, but common firmware ignores that.
-    "slcan": Adapter("timing", _kbit(10, 20, 50, 83.3, 100, 125, 250, 500, 750, 1000), 0, _kbit(2000, 5000)),
+    "slcan": Adapter(
+        "timing",
+        bitrates=_kbit(10, 20, 50, 83.3, 100, 125, 250, 500, 750, 1000),
+        data_bitrates=_kbit(2000, 5000),
+        cautions=_SLCAN_S7,
+    ),
     "nixnet": Adapter("fd_bitrate"),
     "virtual": _NO_WIRE,
     "socketcand": _NO_WIRE,
@@ -69,6 +85,13 @@ def arguments(
     return chosen | dict(options)
 
 
+def caution(backend: str, chosen: Mapping[str, Any]) -> str | None:
+    """Return a warning if the `chosen` arguments may give another bit rate than the one that they name."""
+    if "f_clock" in chosen:  # the user gives the timing in full
+        return None
+    return _ADAPTERS.get(backend, _ANY_OTHER).cautions.get(chosen["bitrate"])
+
+
 def _fd_rates(adapter: Adapter, bitrate: int, data_bitrate: int | None) -> dict[str, Any]:
     if data_bitrate is None:
         raise InputError("the protocol uses CAN FD; give the bus's data rate, as in --data-bitrate 2000000")
@@ -77,7 +100,7 @@ def _fd_rates(adapter: Adapter, bitrate: int, data_bitrate: int | None) -> dict[
     if adapter.data_rate != "timing":
         return {str(adapter.data_rate): data_bitrate}
     if adapter.data_bitrates:
-        _check_listed("--bitrate", bitrate, adapter.bitrates)
+        _check_bitrate(adapter, bitrate)
         _check_listed("--data-bitrate", data_bitrate, adapter.data_bitrates)
     try:
         timing = can.BitTimingFd.from_sample_point(
@@ -95,8 +118,14 @@ def _unlisted_rate(adapter: Adapter, bitrate: int) -> dict[str, Any]:
         except ValueError:
             raise InputError(f"its clock cannot make {bitrate} bit/s; check --bitrate") from None
     listed = next((rate for rate in adapter.bitrates if abs(rate / bitrate - 1) < _NEAR), bitrate)
-    _check_listed("--bitrate", listed, adapter.bitrates)
+    _check_bitrate(adapter, listed)
     return {"bitrate": listed}
+
+
+def _check_bitrate(adapter: Adapter, bitrate: int) -> None:
+    if bitrate in adapter.cautions and bitrate not in adapter.bitrates:
+        raise InputError(f"it cannot do --bitrate {bitrate} by that number: {adapter.cautions[bitrate]}")
+    _check_listed("--bitrate", bitrate, adapter.bitrates)
 
 
 def _check_listed(flag: str, rate: int, rates: tuple[int, ...]) -> None:

@@ -47,6 +47,8 @@ class BackendLink(Link):
             )
         except InputError as error:
             raise InputError(f"{self.name}: {error}") from None
+        if caution := adapters.caution(self._backend, self._arguments):
+            self._say(f"{self.name}: warning: {caution}")
         self._loop, self._wait = asyncio.get_running_loop(), wait
         self._first_try: asyncio.Future[Exception | None] = self._loop.create_future()
         self._reader.start()

@@ -7,7 +7,7 @@ import pytest
 from can.util import load_config
 
 from bmsnode import InputError
-from bmsnode.daemon.links.adapters import arguments
+from bmsnode.daemon.links.adapters import arguments, caution
 from tests.daemon.links.serial_adapter import Adapter
 from tests.support import eventually, message, next_frame
 
@@ -60,7 +60,9 @@ def test_a_timing_can_be_given_in_full():
         (("pcan", 777_777, None, False, {}), "cannot make 777777"),
         (("kvaser", 500_000, 7_000_000, True, {}), "cannot make"),
         (("slcan", 500_000, 4_000_000, True, {}), "use one of 2000000, 5000000"),
-        (("slcan", 800_000, None, False, {}), "cannot do --bitrate 800000"),
+        (("slcan", 800_000, None, False, {}), "cannot do --bitrate 800000 .* S7, .* --bitrate 750000"),
+        (("slcan", 800_000, 2_000_000, True, {}), "cannot do --bitrate 800000 .* S7, .* --bitrate 750000"),
+        (("slcan", 600_000, None, False, {}), "cannot do --bitrate 600000; use one of 10000, "),
         (("gs_usb", 500_000, 2_000_000, True, {}), "has no CAN FD"),
         (("socketcand", 500_000, None, False, {"hots": "a"}), "did you mean 'host'"),
         (("slcan", 500_000, None, False, {"bitrate": 1}), "use --bitrate"),
@@ -76,6 +78,22 @@ def test_a_serial_adapter_is_told_the_data_rate(run, tmp_path, profile):
     run("--iface", f"slcan:{tmp_path}/tty", "--protocol", protocol, "--data-bitrate", 2_000_000, *QUICKLY)
     eventually(lambda: b"b0019" + b"00" * 12 in adapter.lines)
     assert adapter.lines[:4] == [b"C", b"S6", b"Y2", b"O"]
+
+
+@pytest.mark.parametrize(
+    ("backend", "bitrate", "is_warned"),
+    [("slcan", 750_000, True), ("slcan", 750_100, True), ("slcan", 500_000, False), ("pcan", 800_000, False)],
+)
+def test_only_a_rate_that_becomes_slcans_s7_gets_a_warning(backend, bitrate, is_warned):
+    warning = caution(backend, arguments(backend, bitrate, None, False, {}))
+    assert (warning is not None) == is_warned
+
+
+def test_the_user_is_warned_when_a_serial_adapter_is_sent_s7(finished, tmp_path):
+    adapter = Adapter(tmp_path / "tty")
+    result = finished("run", "--iface", f"slcan:{tmp_path}/tty", "--bitrate", 750_000, "--duration", 1, *QUICKLY)
+    assert b"S7" in adapter.lines
+    assert "S7, which is 800000 bit/s on most slcan adapters" in result.stderr
 
 
 def test_garbled_lines_are_skipped_and_the_adapter_stays_open(run, tmp_path):
