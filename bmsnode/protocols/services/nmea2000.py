@@ -13,6 +13,8 @@ from bmsnode.protocols.transports.j1939 import EVERYONE
 from bmsnode.ticks import MS_US, NEVER_US
 
 _REFUSAL, _REQUEST, _CLAIM, _PGN_LIST, _DC_DETAIL = 59392, 59904, 60928, 126464, 127506
+_HEARTBEAT = 126993
+_NOT_ON_REQUEST = (_REFUSAL, _HEARTBEAT)
 _FAST = (_PGN_LIST, _DC_DETAIL, 127513)  # however short; so is any payload of over 8 bytes
 _LAST_ADDRESS, _NO_ADDRESS = 251, 254
 _PGN_MASK = 0x3FF0000  # of an ID that holds a destination
@@ -54,11 +56,13 @@ class Nmea2000Device(Carrier):
         self._variables["serial_number"] = self.claimed_name
         self._sequences: Counter[int] = Counter()
         self._deferred: dict[tuple[int, int, bool], None] = {}  # requests that came while it had to keep quiet
+        self._search_start = self._settings.address  # a search that comes back here has tried every address
         self._claim(self._settings.address)
 
     def ticked(self) -> None:
         if self.host.now_us >= self._claimed_us:
             self._claimed_us = NEVER_US
+            self._search_start = self._source
             self._set_claimed(True)
             deferred, self._deferred = self._deferred, {}
             for request in deferred:
@@ -90,13 +94,24 @@ class Nmea2000Device(Carrier):
             self._repeat_claim()
         elif ours > theirs:
             lost = self._source
-            self._claim(lost + 1 if lost < _LAST_ADDRESS else _NO_ADDRESS)
-            outcome = f"claiming {self._source}" if self._source != _NO_ADDRESS else "none is left, so it falls silent"
-            self.host.events.note("session", f"address {lost} lost to NAME {theirs:016X}; {outcome}")
+            self._claim(self._address_after(lost))
+            loss = f"address {lost} lost to NAME {theirs:016X}"
+            if self._source == _NO_ADDRESS:
+                # A note could be dropped, since it would come after a flood of other losses.
+                self.host.events.record("session", f"{loss}; none is left, so it falls silent")
+            else:
+                self.host.events.note("session", f"{loss}; claiming {self._source}")
         else:
             self.host.events.note(
                 "error", "its own NAME was heard; unless the adapter echoes, give the other node an `identity.serial`"
             )
+
+    def _address_after(self, lost: int) -> int:
+        """Return the next address to claim. After 251 comes 0, and after a whole round comes the null address."""
+        following = (lost + 1) % (_LAST_ADDRESS + 1)
+        if following == self._search_start:
+            return _NO_ADDRESS
+        return following
 
     def _claim(self, source: int) -> None:
         self._source = source
@@ -122,7 +137,7 @@ class Nmea2000Device(Carrier):
             for page, pgns in enumerate((sorted({*self._names, _PGN_LIST}), (_REQUEST, _CLAIM))):
                 payload = bytes([page]) + b"".join(number.to_bytes(3, "little") for number in pgns)
                 self._send_pgn("PgnList", self.sends["PgnList"], payload[: fast_packet.MAX_BYTES], page)
-        elif pgn in self._names and pgn != _REFUSAL:
+        elif pgn in self._names and pgn not in _NOT_ON_REQUEST:
             self._broadcaster.send_now(self._names[pgn])
         elif addressed:
             self._variables["refused_pgn"] = pgn

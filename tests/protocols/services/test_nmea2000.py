@@ -105,10 +105,46 @@ def test_the_lower_name_keeps_the_address():
     assert answers(sim, "18EA2301#14F001") == [] and len(answers(sim, "18EA2401#14F001")) == 20
 
 
+def test_a_request_for_the_heartbeat_is_refused():
+    sim = claimed()
+    assert answers(sim, "18EA2301#11F001") == ["18E80123#01FFFFFFFF11F001"]
+    assert answers(sim, "18EAFF01#11F001") == []
+
+
+def test_after_address_251_comes_0():
+    sim = claimed(nmea2000={"address": 251})
+    assert answers(sim, "18EEFFFB#" + WINNER, seconds=0.25) == ["18EEFF00#D204C0FF00AA46C0"]
+    assert "19F21400" in [text[:8] for text in spelt(sim.run(2))]
+
+
+def lose(sim, addresses):
+    """Claim each address with a lower NAME, and return the frames that the battery answers with."""
+    frames = []
+    for address in addresses:
+        frames += answers(sim, f"18EEFF{address:02X}#{WINNER}", seconds=0.01)
+    return frames
+
+
+def test_an_address_that_was_lost_in_an_earlier_search_is_tried_again():
+    sim = claimed()
+    lose(sim, [35])
+    sim.run(1)
+    assert lose(sim, [*range(36, 252), *range(35)])[-1] == "18EEFF23#D204C0FF00AA46C0"
+
+
+@pytest.mark.parametrize("first", [0, 35, 251])
+def test_every_address_is_tried_once(first):
+    sim = claimed(nmea2000={"address": first})
+    addresses = [*range(first, 252), *range(first)]
+    assert lose(sim, addresses) == [f"18EEFF{address:02X}#D204C0FF00AA46C0" for address in [*addresses[1:], 254]]
+
+
 def test_with_no_address_left_it_says_so_and_falls_silent():
     sim = claimed(nmea2000={"address": 251})
     cannot = [CLAIM.replace("23#", "FE#")]
-    assert answers(sim, "18EEFFFB#" + WINNER, seconds=3) == cannot
+    lose(sim, [251, *range(250)])
+    assert answers(sim, "18EEFFFA#" + WINNER, seconds=3) == cannot
+    assert "none is left, so it falls silent" in sim.events[-1]
     assert answers(sim, "18EAFF01#14F001", "18EEFFFE#" + WINNER, "18EAFF01#00EE00") == cannot
     sim.command("reset")
     assert "19F214FB" in [text[:8] for text in spelt(sim.run(1))]
