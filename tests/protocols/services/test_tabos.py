@@ -26,6 +26,17 @@ def test_the_vendors_exchanges():
     assert ask(sim, "610#2F001802FE000000") == ["590#6000180200000000"]
 
 
+def test_the_ros_driver_gets_its_three_replies_within_the_5_ms_that_it_waits(publishing):
+    publishing(
+        voltage_v=26.4, current_a=-2.0, time_to_full_min=0.0, time_to_empty_min=900.0, soc_percent=60.0,
+        soh_percent=100.0, remaining_ah=30.0, remaining_wh=768.0, temperature_max_c=25.0,
+    )  # fmt: skip
+    sim = Simulation(TABOS | {"tabos": {"switch": 1}})
+    sim.run(1)
+    sim.send("461#61")
+    assert spelt(sim.run(0.005)) == ["461#6101500A38FF0000", "461#6102000084033C64", "461#6103B80B001EFA00"]
+
+
 def test_boots_up_and_then_is_silent():
     assert spelt(Simulation(TABOS | {"tabos": {"switch": 3}, "pad_frames": True}).run(5)) == ["713#00"]
 
