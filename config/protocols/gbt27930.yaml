@@ -90,7 +90,7 @@ send:
       CurrentTooHigh: reason.over_current
       VoltageWrong: reason.cell_over_voltage or reason.pack_over_voltage
   BSD:
-    while: session.statistics
+    while: session.statistics or just_ended  # which holds for 1 s after the first CSD
     offset_ms: 0
     signals:
       SOC: soc_percent

@@ -22,6 +22,7 @@ from bmsnode.ticks import SECOND_US
 
 MAX_RESTARTS = 3
 _NEW_PLUG_US = SECOND_US  # a CHM after this long without one begins a session
+_BSD_AFTER_CSD_US = SECOND_US  # a real car goes on sending BSD for about this long after the first CSD
 _ANY_PRIORITY = (1 << 26) - 1
 _YES = 0xAA
 
@@ -53,6 +54,7 @@ _STEPS = {
 }
 _OUT = {"unplugged": "unplugged"}
 _TROUBLE = _OUT | {"charger_error": "charger_error"} | leading_to("error", _TIMEOUTS)
+_UNDER_WAY = _TROUBLE | {"charger": "stopped"}  # the charger may send CST in any phase from the handshake on
 _AGAIN = _OUT | {"new CHM": "handshake", "restart": "identify"}
 
 TABLE = Table(
@@ -60,16 +62,16 @@ TABLE = Table(
         "waiting": Row(
             {"CHM": "handshake", "CRM 00": "identify", "no_crm": "error"} | _OUT, (Timeout(60, "no_crm"),), begins=True
         ),
-        "handshake": Row(_TROUBLE | {"CRM 00": "identify"}, (Timeout(30, "no_crm"),), begins=True),
-        "identify": Row(_TROUBLE | {"CRM AA": "parameters"}, (Timeout(5, "no_crm_aa"),), begins=True),
-        "parameters": Row(_TROUBLE | {"CML": "prepare"}, (Timeout(5, "no_cml"),)),
-        "prepare": Row(_TROUBLE | leading_to("stop", FAULTS) | {"closed": "ready"}, contactor=True),
+        "handshake": Row(_UNDER_WAY | {"CRM 00": "identify"}, (Timeout(30, "no_crm"),), begins=True),
+        "identify": Row(_UNDER_WAY | {"CRM AA": "parameters"}, (Timeout(5, "no_crm_aa"),), begins=True),
+        "parameters": Row(_UNDER_WAY | {"CML": "prepare"}, (Timeout(5, "no_cml"),)),
+        "prepare": Row(_UNDER_WAY | leading_to("stop", FAULTS) | {"closed": "ready"}, contactor=True),
         "ready": Row(
-            _TROUBLE | leading_to("stop", FAULTS, ["opened"]) | {"CRO AA": "charge"},
+            _UNDER_WAY | leading_to("stop", FAULTS, ["opened"]) | {"CRO AA": "charge"},
             (Timeout(5, "no_cro", since="CRO"), Timeout(60, "no_cro")),
         ),
         "charge": Row(
-            _TROUBLE | {"charger": "stopped"} | leading_to("stop", FAULTS, FULL, ["opened", "long_pause"]),
+            _UNDER_WAY | leading_to("stop", FAULTS, FULL, ["opened", "long_pause"]),
             (Timeout(1, "no_ccs", since="CCS"), Timeout(600, "long_pause", since="unpaused")),
         ),
         "stop": Row(_TROUBLE | {"CST": "statistics"}, (Timeout(5, "no_cst"),)),
@@ -84,7 +86,7 @@ TABLE = Table(
     _STEPS,
 )
 TERMS = Terms(
-    variables=(*TABLE.facts, "ccs_heard", "highest_cell_v", "highest_c", "highest_a"),
+    variables=(*TABLE.facts, "ccs_heard", "highest_cell_v", "highest_c", "highest_a", "just_ended"),
     reads={
         "CHM": ("Version",),
         "CRM": ("Recognised",),
@@ -120,6 +122,9 @@ class Gbt27930(Session):
         super().ticked()
         if self.state == "statistics" and abs(self.host.firmware.readings.current_a) <= FALLEN_A:
             self._switch(closed=False)
+        if self._variables["just_ended"] and self.host.now_us - self._entered_us >= _BSD_AFTER_CSD_US:
+            self._variables["just_ended"] = False
+            self._broadcaster.look_again()
 
     def _heard(self, message: str, signals: Mapping[str, Any]) -> Iterator[str]:
         match message:
@@ -152,6 +157,7 @@ class Gbt27930(Session):
 
     def _entered(self, last_state: str) -> None:
         self._variables["ccs_heard"] = self._charger_pauses = False
+        self._variables["just_ended"] = self.state == "ended"
         if self.state == "identify" and last_state in ("error", "charger_error"):
             self._restarts += 1
         elif self.state in ("waiting", "handshake", "ended"):

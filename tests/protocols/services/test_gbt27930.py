@@ -88,7 +88,8 @@ def test_capture_a_gets_the_real_cars_frames(publishing):
     publishing(**readings, cell_min_v=3.33, cell_max_v=3.34)
     assert exchange("1CECF456#13090002FF001100", CST, seconds=0.094) == ["101956F4#400000F0"] * 10
     assert exchange(seconds=0.3)[-1] == "181C56F4#4D4D014E013536" and not sim.readings.connected
-    assert exchange(CSD, seconds=20) == [] and "session ended: CSD; the charger has stopped it" in "".join(sim.events)
+    assert exchange(CSD, seconds=20) == ["181C56F4#4D4D014E013536"] * 4
+    assert "session ended: CSD; the charger has stopped it" in "".join(sim.events)
 
 
 @pytest.mark.parametrize(
@@ -118,6 +119,40 @@ def test_each_time_out_comes_on_time_with_its_bit_and_the_next_session_works(sta
     assert spelt(sim.run(2), BEM) == []
     sim.set({"gauge.soc_percent": 60})
     at("ended", sim)
+
+
+@pytest.mark.parametrize("state", ["handshake", "identify", "parameters", "prepare", "ready", "charge"])
+def test_cst_is_answered_with_bst_from_the_handshake_on(state):
+    sim = at(state)
+    sim.run(0.01)
+    frames = amid(sim, CST, 0.09, period_s=0.01) + sim.run(0.004)
+    assert spelt(frames, BST) == ["101956F4#400000F0"] * 10
+    abort = "1CEC56F4#FF"  # of a long message that this charger has not granted
+    afterwards = [text for text in spelt(amid(sim, CST, 2)) if not text.startswith(abort)]
+    assert [text[:8] for text in afterwards] == ["181C56F4"] * 8
+    assert not sim.readings.connected
+    sim.send(CSD)
+    sim.run_until("session.ended and reason.charger", 0)
+    sim.run(2)
+    at("ended", sim)
+
+
+def test_cst_before_the_handshake_gets_no_answer():
+    assert amid(Simulation(CAR), CST, 1) == []
+
+
+def test_bsd_goes_on_for_a_second_after_the_first_csd():
+    sim = at("statistics")
+    sim.run(0.6)
+    first_second = amid(sim, CSD, 1)
+    assert [text[:8] for text in spelt(first_second)] == ["181C56F4"] * 4
+    assert amid(sim, CSD, 3) == []
+
+
+def test_a_new_session_ends_bsd_at_once():
+    sim = at("ended")
+    sim.run(0.1)
+    assert spelt(amid(sim, CRM_00, 1), BSD) == []
 
 
 def test_it_restarts_three_times_and_then_only_for_a_new_plug():
