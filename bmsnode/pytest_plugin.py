@@ -1,7 +1,11 @@
-"""The fixtures. pytest loads this in every run, so it imports nothing until asked."""
+"""The fixtures. pytest loads this in every run, so it imports nothing until asked.
+
+It must also load in the old pytest of an unrelated project, so it uses nothing that pytest 6 lacks.
+"""
 
 import threading
 from collections.abc import Generator, Iterator
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pytest
@@ -11,21 +15,21 @@ if TYPE_CHECKING:
     from bmsnode.daemon.live import LiveNode
 
 EVENTS_SHOWN = 20
-_NODES = pytest.StashKey[dict[str, Any]]()
+_NODES = "_bmsnode_nodes"  # the attribute of a test item that holds its batteries, by the name of the fixture
 
 
-def pytest_configure(config: pytest.Config) -> None:
+def pytest_configure(config: "pytest.Config") -> None:
     config.addinivalue_line("markers", "bms(config=None, **keys): configures the bms and live_bms fixtures")
 
 
 @pytest.fixture
-def bms(request: pytest.FixtureRequest) -> "Simulation":
+def bms(request: "pytest.FixtureRequest") -> "Simulation":
     """A battery in virtual time."""
     from bmsnode.bench.python.simulation import Simulation
 
     simulation = Simulation(_config(request))
     simulation._timeline.only_thread = threading.get_ident()
-    request.node.stash.setdefault(_NODES, {})["bms"] = simulation
+    vars(request.node).setdefault(_NODES, {})["bms"] = simulation
     return simulation
 
 
@@ -37,12 +41,12 @@ def virtual_time(bms: "Simulation") -> Iterator[None]:
 
 
 @pytest.fixture
-def live_bms(request: pytest.FixtureRequest) -> "Iterator[LiveNode]":
+def live_bms(request: "pytest.FixtureRequest") -> "Iterator[LiveNode]":
     """A battery in real time, for threaded clients or another process."""
     from bmsnode.daemon.live import LiveNode
 
     node = LiveNode(_config(request))
-    request.node.stash.setdefault(_NODES, {})["live_bms"] = node
+    vars(request.node).setdefault(_NODES, {})["live_bms"] = node
     yield node
     node.close()
 
@@ -51,20 +55,21 @@ def live_bms(request: pytest.FixtureRequest) -> "Iterator[LiveNode]":
 def pytest_runtest_makereport(item: pytest.Item) -> Generator[None, Any, None]:
     report = (yield).get_result()
     if report.failed:
-        for name, node in item.stash.get(_NODES, {}).items():
+        for name, node in vars(item).get(_NODES, {}).items():
             report.sections.append((f"{name}: last events", "\n".join(node.events[-EVENTS_SHOWN:])))
     if report.when == "teardown":
-        item.stash.get(_NODES, {}).clear()
+        vars(item).pop(_NODES, None)
 
 
-def _config(request: pytest.FixtureRequest) -> Any:
+def _config(request: "pytest.FixtureRequest") -> Any:
     """Every marker, from the module's to the test's own, as layers. A path is relative to the test's file."""
     from bmsnode.bench.python.batteries import Layers
     from bmsnode.loader import document
 
+    test_file = request.path if hasattr(request, "path") else Path(request.node.fspath)
     layers = Layers()
     for marker in reversed(list(request.node.iter_markers("bms"))):
         keys = dict(marker.kwargs)
         for source in (*marker.args, keys.pop("config", None), keys):
-            layers.append(document(source if isinstance(source, dict | None) else request.path.parent / source))
+            layers.append(document(source if isinstance(source, dict | None) else test_file.parent / source))
     return layers

@@ -101,3 +101,8 @@ def test_stop_all_periodic_tasks_stops_one_that_was_restarted(stop_first):
     assert len(sim.run(1)) == 2
     bus.stop_all_periodic_tasks()
     assert sim.run(2) == []
+
+
+def test_the_plugin_loads_without_the_names_that_pytest_6_lacks():
+    script = "import pytest; del pytest.StashKey, pytest.Config, pytest.FixtureRequest; import bmsnode.pytest_plugin"
+    assert subprocess.run([sys.executable, "-c", script]).returncode == 0

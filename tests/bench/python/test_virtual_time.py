@@ -3,6 +3,7 @@
 import asyncio
 import os
 import queue
+import select
 import selectors
 import signal
 import socket
@@ -55,6 +56,7 @@ def test_all_is_restored_and_no_thread_is_left():
     def state():
         names = (time.sleep, sleep, Stamped.clock, Stamped.age_s.__defaults__, can.Bus, queue.SimpleQueue)
         methods = (threading.Thread.start, threading.Thread.join, selectors.DefaultSelector.select)
+        methods += (select.select, select.poll, os.waitpid, socket.socket.recv, ThreadPoolExecutor.submit)
         return repr((*names, *methods, threading.Lock, type(threading.RLock()), threading.enumerate()))
 
     def device():
@@ -186,7 +188,7 @@ def impatient(monkeypatch):
 def test_a_thread_that_blocks_elsewhere_is_named(impatient, virtual_time):
     one, other = socket.socketpair()
     with one, other:
-        started(lambda: one.recv(1), name="modbus")
+        started(lambda: os.read(one.fileno(), 1), name="modbus")
         with pytest.raises(
             RuntimeError, match=r"thread 'modbus' at .*test_virtual_time.py:\d+, in <lambda> is blocked"
         ):

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 
 from bmsnode.bench.python.timeline import Timeline
-from bmsnode.bench.python.virtual_time import stand_ins
+from bmsnode.bench.python.virtual_time import long_lived, stand_ins
 from bmsnode.bench.python.virtual_time.scheduler import Scheduler
 from bmsnode.bench.python.virtual_time.watchdog import watched
 from bmsnode.network import Bus
@@ -20,4 +20,5 @@ def virtual_time(timeline: Timeline, bus_on: Callable[[object], Bus]) -> Iterato
         undo.enter_context(watched(scheduler))
         stand_ins.install(undo, scheduler, bus_on)
         undo.enter_context(scheduler.in_force())
+        undo.enter_context(long_lived.timers_carried_over(scheduler))
         yield

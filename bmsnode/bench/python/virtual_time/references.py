@@ -5,8 +5,10 @@ from collections.abc import Sequence
 from types import CellType, FunctionType, ModuleType
 from typing import Any
 
-# The test runner keeps real time, and the rest are where the real things come from.
-_SPARED = ("bmsnode", "_pytest", "pluggy", "execnet", "xdist", "pytest_timeout", "_thread", "_queue")
+# These packages keep real time, in their clocks and in the threads that they start.
+TEST_RUNNER = ("_pytest", "pluggy", "execnet", "xdist", "pytest_timeout", "pytest_rerunfailures")
+# The rest are where the real things come from.
+_SPARED = (*TEST_RUNNER, "bmsnode", "_thread", "_queue")
 
 
 def replace(pairs: Sequence[tuple[Any, Any]]) -> None:

@@ -2,7 +2,7 @@
 
 The running thread holds the baton. When it waits, it looks for the thread that has waited longest and can go on,
 moves the battery's time until there is one, and hands the baton over. Nothing depends on the system's scheduler,
-so a run repeats exactly.
+so a run repeats exactly, unless it has contact with the outside (see `outside`).
 """
 
 import math
@@ -16,15 +16,17 @@ from typing import ClassVar
 
 from bmsnode.bench.python.timeline import PATIENCE_S, Timeline, never
 from bmsnode.bench.python.virtual_time.core import SharedCore
+from bmsnode.bench.python.virtual_time.outside import STEP_US, Outside
 from bmsnode.ticks import LONGEST_S, MS_US, NEVER_US, SECOND_US, to_us
 
 # A loop that polls would stop time for good. So after this many calls with no wait, each takes a little time.
 FREE_CALLS = 1000
 MAX_CALL_US = MS_US
 _PATIENCE_US = to_us(PATIENCE_S)
+OUTSIDE_PATIENCE_S = 60.0  # replaces PATIENCE_S while time runs no faster than real time
 MAX_ENDINGS = 100  # a thread that catches this many is left asleep
 _REAL_JOIN = threading.Thread.join
-_PLUMBING = ("bmsnode", "threading", "queue", "selectors", "asyncio", "concurrent", "contextlib")
+_PLUMBING = ("bmsnode", "threading", "queue", "selectors", "asyncio", "concurrent", "contextlib", "socket")
 
 
 class Ended(SystemExit):
@@ -66,6 +68,7 @@ class Scheduler:
         self.owner = self.running = Runner(threading.current_thread())
         self.runners = {get_ident(): self.owner}
         self.progress = 0  # for the watchdog
+        self.outside = Outside()
         self.crashes: list[str] = []
         self._waiting: list[Runner] = []  # the longest first
         self._leaving: list[threading.Thread] = []
@@ -90,7 +93,8 @@ class Scheduler:
         return get_ident() in self.runners
 
     def can_wait(self) -> bool:
-        return get_ident() in self.runners and not self._inside
+        """Whether it is the calling thread's turn. A signal handler can run in the main thread out of turn."""
+        return self.runners.get(get_ident()) is self.running and not self._inside
 
     def pause(self, seconds: float | None, done: Callable[[], object] = never) -> None:
         """As `wait`, for a time-out as Python gives it."""
@@ -110,9 +114,8 @@ class Scheduler:
             self.spend()
 
     def spend(self, may_switch: bool = True) -> None:
-        """Counts a call that takes no time."""
-        self.progress += 1
-        if not self._inside:
+        """Counts a call that takes no time. This is no progress: a thread may block elsewhere between such calls."""
+        if self.can_wait():
             me = self.running
             me.calls += 1
             if me.calls > FREE_CALLS and may_switch:
@@ -140,16 +143,22 @@ class Scheduler:
 
         # It starts as a daemon, so that one which is stuck for good cannot keep the process from ending.
         vars(thread).update(run=run_in_turn, _daemonic=True)
-        self._inside = True
         try:
-            really_start(thread)
+            self.start_outside(thread, really_start)
         finally:
-            self._inside = False
             vars(thread).update(_daemonic=daemon)
         self.runners[thread.ident or 0] = runner
         self._waiting.append(runner)
         if self._closing:
             runner.error = Ended()
+
+    def start_outside(self, thread: threading.Thread, really_start: Callable[[threading.Thread], None]) -> None:
+        """Start a thread without putting it on the battery's clock. No virtual time passes while it starts."""
+        self._inside = True
+        try:
+            really_start(thread)
+        finally:
+            self._inside = False
 
     def join(self, thread: threading.Thread, timeout_s: float | None) -> None:
         runner = self.runners.get(thread.ident or 0)
@@ -209,6 +218,7 @@ class Scheduler:
     def _first_ready(self) -> Runner:
         network = self._network
         give_up_us = network.now_us + _PATIENCE_US
+        paced_us = 0
         while True:
             self.progress += 1
             until_us, for_frames = NEVER_US, False
@@ -219,11 +229,25 @@ class Scheduler:
                     until_us = runner.until_us
                 for_frames = for_frames or runner.for_frames
             if until_us == NEVER_US and network.now_us >= give_up_us:
-                places = "".join(f"\n  {runner}" for runner in self._waiting)
-                raise RuntimeError(
-                    f"every thread has waited for {PATIENCE_S:g} virtual seconds with no time-out:{places}"
-                )
-            self.timeline.step(until_us, for_frames)
+                raise self._deadlock(f"{PATIENCE_S:g} virtual seconds")
+            if until_us == NEVER_US and paced_us >= OUTSIDE_PATIENCE_S * SECOND_US:
+                raise self._deadlock(f"{OUTSIDE_PATIENCE_S:g} real seconds")
+            if self.outside.may_answer:
+                paced_us += self._step_in_real_time(until_us, for_frames)
+            else:
+                self.timeline.step(until_us, for_frames)
+
+    def _step_in_real_time(self, until_us: int, for_frames: bool) -> int:
+        """Take a short step toward `until_us`, no faster than real time, and return its length."""
+        start_us = self._network.now_us
+        self.timeline.step(min(until_us, start_us + STEP_US), for_frames)
+        passed_us = self._network.now_us - start_us
+        self.outside.catch_up(passed_us)
+        return passed_us
+
+    def _deadlock(self, duration: str) -> RuntimeError:
+        places = "".join(f"\n  {runner}" for runner in self._waiting)
+        return RuntimeError(f"every thread has waited for {duration} with no time-out:{places}")
 
     def _give_baton(self, runner: Runner) -> None:
         self.running = runner

@@ -1,8 +1,7 @@
-"""What takes the place of the clocks, locks, threads, selector and buses. Other threads still get the real ones."""
+"""What takes the place of the clocks, locks, threads and buses. Other threads still get the real ones."""
 
 import _thread
 import queue
-import selectors
 import sys
 import threading
 import time
@@ -15,7 +14,8 @@ import can
 
 from bmsnode.bench.python.bus import VirtualBus
 from bmsnode.bench.python.timeline import TIME_OF_DAY_S
-from bmsnode.bench.python.virtual_time import references
+from bmsnode.bench.python.virtual_time import long_lived, real_io, references
+from bmsnode.bench.python.virtual_time.patching import pair, patch_method
 from bmsnode.bench.python.virtual_time.scheduler import Scheduler
 from bmsnode.network import Bus
 from bmsnode.ticks import SECOND_US
@@ -34,60 +34,42 @@ def install(undo: ExitStack, scheduler: Scheduler, bus_on: Callable[[object], Bu
         return undo.enter_context(bus)
 
     pairs: list[tuple[Any, Any]] = [
-        _pair(time.sleep, _sleep),
-        _pair(can.Bus, open_bus),
+        pair(time.sleep, _sleep),
+        pair(can.Bus, open_bus),
         (_thread.allocate_lock, Lock),
         (queue.SimpleQueue, SimpleQueue),
+        *real_io.function_pairs(),
     ]
     if isinstance(threading.Lock, type):  # from Python 3.13
         pairs.append((threading.Lock, type("Lock", (Lock,), {})))
     for name, start_s in _STARTS_S.items():
-        pairs.append(_pair(getattr(time, name), partial(_now, start_s, False)))
-        pairs.append(_pair(getattr(time, f"{name}_ns"), partial(_now, start_s, True)))
+        pairs.append(pair(getattr(time, name), partial(_now, start_s, False)))
+        pairs.append(pair(getattr(time, f"{name}_ns"), partial(_now, start_s, True)))
     references.replace(pairs)
     undo.callback(references.replace, [(new, old) for old, new in pairs])
 
-    start, join, select = threading.Thread.start, threading.Thread.join, selectors.DefaultSelector.select
-
-    def start_thread(thread: threading.Thread) -> None:
-        scheduler.start(thread, start) if scheduler.can_wait() and thread.ident is None else start(thread)
-
-    def join_thread(thread: threading.Thread, timeout: float | None = None) -> None:
-        scheduler.join(thread, timeout) if scheduler.can_wait() else join(thread, timeout)
-
-    def select_files(selector: Any, timeout: float | None = None) -> Any:
-        if not scheduler.can_wait():
-            return select(selector, timeout)
-        scheduler.pause(timeout, partial(select, selector, 0))
-        return select(selector, 0)
-
-    for owner, name, value in (
-        (threading.Thread, "start", start_thread),
-        (threading.Thread, "join", join_thread),
-        (threading, "_CRLock", None),  # so that an RLock is built on a Lock
-        (selectors.DefaultSelector, "select", select_files),  # where asyncio waits
-    ):
-        undo.callback(setattr, owner, name, getattr(owner, name))
-        setattr(owner, name, value)
+    real_io.patch_methods(undo)
+    long_lived.patch_methods(undo)
+    patch_method(undo, threading.Thread, "start", _start)
+    patch_method(undo, threading.Thread, "join", _join)
+    undo.callback(setattr, threading, "_CRLock", vars(threading)["_CRLock"])
+    vars(threading)["_CRLock"] = None  # so that an RLock is built on a Lock
 
 
-class _Either:
-    """Calls the virtual function or the real one. It is no function, so that a class does not make a method of it."""
-
-    __slots__ = ("__name__", "_real", "_virtual")
-
-    def __init__(self, real: Any, virtual: Callable[..., Any]) -> None:
-        self.__name__, self._real, self._virtual = real.__name__, real, virtual
-
-    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
-        scheduler = Scheduler.active
-        if scheduler and scheduler.has_caller():
-            return self._virtual(scheduler, *arguments, **keywords)
-        return self._real(*arguments, **keywords)
+def _start(scheduler: Scheduler, real: Any, thread: threading.Thread) -> None:
+    caller = sys._getframe(2)
+    package = caller.f_globals.get("__name__", "").partition(".")[0]
+    is_pytest_hook = caller.f_code.co_name.startswith("pytest_")
+    if thread.ident is not None:
+        real(thread)  # which refuses to start a thread twice
+    elif package in references.TEST_RUNNER or is_pytest_hook:
+        scheduler.start_outside(thread, real)
+    else:
+        scheduler.start(thread, real)
 
 
-def _pair(real: Any, virtual: Callable[..., Any]) -> tuple[Any, _Either]:
-    return real, _Either(real, virtual)
+def _join(scheduler: Scheduler, _: Any, thread: threading.Thread, timeout: float | None = None) -> None:
+    scheduler.join(thread, timeout)
 
 
 def _now(start_s: int, in_ns: bool, scheduler: Scheduler) -> float:
@@ -110,6 +92,7 @@ class Lock:
     def __init__(self) -> None:
         self._lock = _thread.allocate_lock()
         self.release, self.locked = self._lock.release, self._lock.locked
+        self.made_on_the_clock = bool(Scheduler.active and Scheduler.active.has_caller())
 
     def acquire(self, blocking: bool = True, timeout: float = -1) -> bool:
         lock, scheduler = self._lock, Scheduler.active

@@ -17,8 +17,9 @@ _LOOK_S = 0.25
 _IDLE_SHARE = 0.05  # of a core
 _DEBUGGERS = ("bdb", "pdb", "pydevd", "_pydev", "debugpy")
 _ADVICE = (
-    "Under virtual_time a thread may wait in time.sleep, a bus's recv, asyncio, or the classes of threading and queue. "
-    "Make any Lock or SimpleQueue after virtual_time begins, and use live_bms for sockets, serial ports and processes."
+    "Under virtual_time a thread may wait in time.sleep, a bus's recv, asyncio, select, a socket's recv, or the "
+    "classes of threading and queue. Make any Lock or SimpleQueue after virtual_time begins, give a time-out when "
+    "you wait for a process, and use live_bms for anything else."
 )
 
 
