@@ -1,6 +1,7 @@
 """The embedded bus: a socketcand server whose clients hear the nodes and one another."""
 
 import asyncio
+import re
 import socket
 from collections.abc import Callable
 from contextlib import suppress
@@ -21,6 +22,7 @@ HANDSHAKE_S = 10.0
 HOLD_S = 0.1  # python-can fails its handshake unless the last `< ok >` arrives alone
 MAX_HELD = 4096
 _HOLD_POLL_S = 0.003
+_COMMAND_START = re.compile(rb"\s*(<\s*([a-z][^<]*)?)?")  # a command up to its closing bracket, or less of it
 _QUICK_ACK = getattr(socket, "TCP_QUICKACK", None)
 
 
@@ -130,6 +132,9 @@ class _Client(asyncio.BufferedProtocol):
                 self._transport.get_extra_info("socket").setsockopt(socket.IPPROTO_TCP, _QUICK_ACK, 1)
         *commands, self._unfinished = (self._unfinished + self._buffer[:nbytes]).split(b">")
         for command in commands:
+            if self._is_foreign(command):
+                self._refuse_foreign()
+                return
             junk, bracket, text = command.rpartition(b"<")
             if junk.strip() or not bracket or not self._obey(text.split()):
                 self._bus.count("client_errors", "a client sent something that is not socketcand raw mode")
@@ -139,6 +144,19 @@ class _Client(asyncio.BufferedProtocol):
         if len(self._unfinished) > READ_BYTES:
             self._bus.count("client_errors", "a client sent an endless command, and was disconnected")
             self.hang_up()
+        elif self._is_foreign(self._unfinished):
+            self._refuse_foreign()
+
+    def _is_foreign(self, text: bytes) -> bool:
+        """Return whether a client that has not opened a channel is speaking another protocol.
+
+        A web page can make a browser send an HTTP request to this port, with socketcand commands in its body.
+        """
+        return not self._opened and not _COMMAND_START.fullmatch(text)
+
+    def _refuse_foreign(self) -> None:
+        self._bus.count("clients_refused", "a connection did not begin with a socketcand command, and was closed")
+        self.hang_up()
 
     def unread_bytes(self) -> int | None:
         peer = self._transport.get_extra_info("peername")

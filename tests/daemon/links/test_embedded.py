@@ -4,6 +4,7 @@ import select
 import socket
 import subprocess
 import sys
+import time
 
 import can
 import pytest
@@ -121,7 +122,7 @@ def test_rubbish_floods_and_vanishing_clients_hurt_nobody_else(run):
     daemon = run()
     bus = daemon.bus()
     with daemon.raw() as rubbish, daemon.raw() as endless, daemon.raw() as flood:
-        rubbish.sendall(b"GET / HTTP/1.1\r\n\xff> < send 1 >" * 50)
+        rubbish.sendall(b"< open a >" + b"GET / HTTP/1.1\r\n\xff> < send 1 >" * 50)
         endless.sendall(b"<" + b"a" * 3000)
         flood.sendall(b"< open a >< rawmode >" + b"< send 400 1 1 >< send 123 0 >" * 5000)
         eventually(lambda: daemon.call("node")["counters"]["frames_received"] == 5000)
@@ -148,3 +149,30 @@ def test_too_many_clients_are_refused(run):
         client.close()
     eventually(lambda: daemon.call("node")["bus"]["clients"] == 0)
     assert next_frame(daemon.bus(), 0x100)
+
+
+COMMANDS = b"< open vcan0 >< rawmode >< send 400 1 02 >"
+
+
+@pytest.mark.parametrize(
+    "opening",
+    [b"POST / HTTP/1.1\r\n\r\n<x>", b"GET /", b"\x16\x03\x01", b"<\x00\x01>", b"< echo >junk", b"<html><x"],
+)
+def test_a_connection_that_does_not_begin_as_socketcand_is_closed(run, opening):
+    daemon = run()
+    with daemon.raw() as client:
+        client.sendall(opening + COMMANDS)
+        eventually(lambda: daemon.call("node")["bus"]["clients_refused"] == 1)
+        eventually(lambda: daemon.call("node")["bus"]["clients"] == 0)
+    assert daemon.call("node")["counters"]["frames_received"] == 0
+
+
+def test_a_handshake_may_come_one_byte_at_a_time(run):
+    daemon = run()
+    with daemon.raw() as client:
+        client.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        for byte in b"\r\n< bcmmode >< echo >\n" + COMMANDS:
+            client.sendall(bytes([byte]))
+            time.sleep(0.002)
+        eventually(lambda: not daemon.call("node")["readings"]["charge_enabled"])
+        assert daemon.call("node")["counters"]["frames_received"] == 1
