@@ -2,15 +2,13 @@
 
 import math
 from collections.abc import Iterator
-from itertools import islice
 from pathlib import Path
 
 import can
 
 from bmsnode.errors import InputError
 from bmsnode.files.log_formats import opened
-
-MAX_FRAMES = 5_000_000
+from bmsnode.files.log_size import check_frame_count
 
 
 def is_log(path: Path) -> bool:
@@ -29,10 +27,11 @@ def read_log(path: Path) -> Iterator[can.Message]:
     count = 0
     try:
         with opened(path, log_ending(path)) as frames:
-            for frame in islice(frames, MAX_FRAMES + 1):
+            for frame in frames:
                 if _is_cut(frame) or len(frame.data) > 64 or not math.isfinite(frame.timestamp):
                     raise ValueError
                 count += 1
+                check_frame_count(path, count)
                 if not frame.is_error_frame:
                     yield frame
     except InputError:
@@ -44,11 +43,8 @@ def read_log(path: Path) -> Iterator[can.Message]:
             "mend it, or cut the log there" if count else f"is it a {log_ending(path)} log? `candump -l` writes a .log"
         )
         raise InputError(f"{path}: frame {count + 1} cannot be read; {remedy}") from None
-    if not 0 < count <= MAX_FRAMES:
-        problem = (
-            f"over {MAX_FRAMES} frames; split it" if count else f"no frames in it; is it a {log_ending(path)} log?"
-        )
-        raise InputError(f"{path}: {problem}")
+    if not count:
+        raise InputError(f"{path}: no frames in it; is it a {log_ending(path)} log?")
 
 
 def _is_cut(frame: can.Message) -> bool:

@@ -14,6 +14,7 @@ from can.io.generic import TextIOMessageReader
 
 from bmsnode.errors import InputError
 from bmsnode.files.encoding import guess_encoding
+from bmsnode.files.log_size import check_blf_log, check_frame_count, check_text_log
 
 _HEAD_BYTES = 1 << 16
 _ASC_BASE = re.compile(r"^ *base +(?P<base>hex|dec)(?: +timestamps +(?P<times>\w+))?", re.MULTILINE)
@@ -27,6 +28,8 @@ def opened(path: Path, ending: str) -> Iterator[Iterable[can.Message]]:
     reader: Any = can.io.MESSAGE_READERS[ending]
     if not issubclass(reader, TextIOMessageReader | can.BLFReader):
         with can.LogReader(path) as frames:
+            if isinstance(frames, can.SqliteReader):
+                check_frame_count(path, len(frames))
             yield frames
         return
     with gzip.open(path) if path.suffix.lower() == ".gz" else path.open("rb") as file:
@@ -38,6 +41,7 @@ def opened(path: Path, ending: str) -> Iterator[Iterable[can.Message]]:
         encoding = guess_encoding(head.rpartition(b"\n")[0] or head)
         # Frames are ASCII, so a stray byte in a comment costs nothing.
         with io.TextIOWrapper(file, "utf-8-sig" if encoding == "utf-8" else encoding, errors="replace") as text:
+            check_text_log(path, text, ending)
             if ending == ".asc":
                 yield _asc_frames(path, text)
             else:
@@ -53,6 +57,7 @@ def _blf_frames(path: Path, file: Any) -> Iterable[can.Message]:
             f"{path}: it is cut short, at {size} of {reader.file_size} bytes; "
             "copy it again, or keep what is left with can_logconvert"
         )
+    check_blf_log(path, file)
     return reader
 
 

@@ -1,9 +1,13 @@
 import gzip
+import struct
+import tracemalloc
+import zlib
 
 import can
 import pytest
 
 from bmsnode.errors import InputError
+from bmsnode.files import log_size
 from bmsnode.files.log import read_log
 
 LOGS = {
@@ -104,3 +108,40 @@ def test_a_stray_byte_in_a_frame_is_refused(tmp_path):
     (tmp_path / "a.log").write_bytes(LOGS["log"].encode().replace(b"#FF", b"#F\xff"))
     with pytest.raises(InputError, match="frame 2 cannot be read"):
         frames(tmp_path / "a.log")
+
+
+@pytest.mark.parametrize("ending", [*LOGS, "csv"])
+def test_an_endless_line_is_refused_in_little_memory(write, ending):
+    path = write(f"a.{ending}.gz", gzip.compress(b"\n\n" + b"A" * 50_000_000, 1))
+    tracemalloc.start()
+    try:
+        with pytest.raises(InputError, match=r"gz:3: this line has over 65536 characters"):
+            frames(path)
+        assert tracemalloc.get_traced_memory()[1] < 5_000_000
+    finally:
+        tracemalloc.stop()
+
+
+@pytest.mark.parametrize("name", ["a.log.gz", "a.asc", "a.trc", "a.csv", "a.blf", "a.db"])
+def test_too_many_frames_are_refused_before_the_first_is_parsed(tmp_path, monkeypatch, name):
+    with can.Logger(tmp_path / name) as log:
+        for number in range(100):
+            log(can.Message(1.7e9 + number, 0x100, False, data=[number]))
+    monkeypatch.setattr(log_size, "MAX_FRAMES", 100)
+    assert len(frames(tmp_path / name)) == 100
+    monkeypatch.setattr(log_size, "MAX_FRAMES", 90)
+    with pytest.raises(InputError, match="over 90 frames; split it"):
+        next(read_log(tmp_path / name))
+
+
+def test_endless_blank_lines_are_refused(write):
+    with pytest.raises(InputError, match="over 15000000 lines; split it"):
+        frames(write("a.log.gz", gzip.compress(b"\n" * 20_000_000, 1)))
+
+
+def test_a_blf_block_that_unpacks_to_a_huge_size_is_refused(tmp_path, write):
+    can.Logger(tmp_path / "empty.blf").stop()
+    body = struct.pack("<H6xL4x", 2, 0) + zlib.compress(bytes(70 << 20), 1)
+    block = struct.pack("<4sHHLL", b"LOBJ", 16, 1, 16 + len(body), 10) + body
+    with pytest.raises(InputError, match="blocks holds over 64 MiB"):
+        frames(write("a.blf", (tmp_path / "empty.blf").read_bytes() + block))
