@@ -17,6 +17,14 @@ from bmsnode.schema import FORMAT
 Place = tuple[str | int, ...]
 Model = TypeVar("Model", bound=BaseModel)
 _ABSENT = object()
+# Other tools use these words for our keys. They are too different for a guess from the spelling.
+_KEY_SYNONYMS = {
+    **dict.fromkeys(("sleep", "delay", "pause"), "wait_s"),
+    **dict.fromkeys(("assert", "check", "verify"), "expect"),
+    "timeout": "within_s",
+    "duration": "for_s",
+    "loop": "repeat",
+}
 
 
 @dataclass(frozen=True)
@@ -60,7 +68,7 @@ class Document:
             raise type(error)(self.describe(str(error))) from None
 
     def parse(self, model: type[Model]) -> Model:
-        return compose(model, [self])
+        return compose(model, [self], unquote=self.path is not None)
 
     def _lookup(self, keys: Place) -> Any:
         value = self.data
@@ -86,7 +94,7 @@ def topmost(layers: Sequence[Document], *keys: str | int) -> Document:
 def compose(model: type[Model], layers: Sequence[Document], unquote: bool = False) -> Model:
     """Validates the layers merged, later ones on top, and blames the layer that gave a bad value.
 
-    With `unquote`, "14" does for 14. That suits only a caller who reads the result, and not the layers.
+    With `unquote`, "14" does for 14. A layer that was read from a file is then corrected in place too.
     """
     merged: Any = {}
     versions = model.model_fields.get("format")
@@ -104,27 +112,41 @@ def compose(model: type[Model], layers: Sequence[Document], unquote: bool = Fals
         except ValidationError as failure:
             # A misspelt key explains a missing one, so it goes first.
             errors = sorted(failure.errors(), key=lambda error: error["type"] != "extra_forbidden")
-        if not (unquote and any(_unquoted(merged, error) for error in errors)):
+        places = [error["loc"] for error in errors if unquote and _is_quoted(error)]
+        corrected = [place for place in places if _unquote(merged, place)]
+        if not corrected:
             raise topmost(layers, *errors[0]["loc"]).error(_explain(model, errors[0]))
+        for layer in layers:
+            for place in corrected if layer.path else ():
+                _unquote(layer.data, place)
 
 
-def _unquoted(merged: Any, error: ErrorDetails) -> bool:
-    """Puts the number or the truth that a text spells in its place, if that is what the error asks for."""
-    if error["type"] not in ("int_type", "float_type", "bool_type") or not isinstance(error["input"], str):
-        return False
-    for key in error["loc"]:
-        if not isinstance(merged, dict):
-            break
-        if isinstance(merged.get(key), str) and isinstance(value := scalar(merged[key]), int | float):
-            merged[key] = value
+def _is_quoted(error: ErrorDetails) -> bool:
+    """Return whether the error is about text in a place that needs a number, or true or false."""
+    return error["type"] in ("int_type", "float_type", "bool_type", "literal_error") and isinstance(error["input"], str)
+
+
+def _unquote(data: Any, place: Place) -> bool:
+    """Replace the text at this place with the number or the truth value that it spells. Return whether it did."""
+    for key in place:
+        has_key = key in data if isinstance(data, dict) else isinstance(data, list) and key in range(len(data))
+        if not has_key:
+            return False
+        if isinstance(data[key], str):
+            value = scalar(data[key])
+            if not isinstance(value, int | float):
+                return False
+            data[key] = value
             return True
-        merged = merged.get(key)
+        data = data[key]
     return False
 
 
 def _merge(below: Any, above: Any) -> Any:
     if above is None and isinstance(below, dict):
         return below  # a section whose keys are all commented out
+    if isinstance(above, list):
+        return [_merge(None, item) for item in above]  # a copy, so that the caller's list is never changed
     if not isinstance(above, Mapping):
         return str(above) if isinstance(above, Path) else above
     below = below if isinstance(below, dict) else {}
@@ -135,6 +157,8 @@ def _explain(model: type[BaseModel], error: ErrorDetails) -> str:
     kind, place, value = error["type"], error["loc"], error["input"]
     if kind == "extra_forbidden":
         fields = _model_at(model, place[:-1]).model_fields
+        if (usual := _KEY_SYNONYMS.get(str(place[-1]).lower().removesuffix("_s"))) in fields:
+            return f"unknown key {place[-1]!r}; did you mean {usual!r}?"
         for key, about in fields.items():
             if (inner := _model_in(about.annotation)) and place[-1] in inner.model_fields:
                 return f"{place[-1]!r} belongs under `{key}:`; indent it there"

@@ -23,14 +23,18 @@ _NAMES = [*(name for name in Readings._fields if name not in ("fault", "warning"
 
 class UntilSent(Step):
     def __init__(self, place: Document) -> None:
+        self._place = place
         self._names = place.data if isinstance(place.data, list) else [place.data]
+        if not place.data:
+            raise place.error("name a reading, as in charge_limit_a")
         for name in self._names:
             if name not in _NAMES:
                 raise place.error(unknown("reading", name, _NAMES))
 
     def check(self, node: Node) -> None:
         if not any(service.carries(*pair) for pair in self._pairs(node) for service in node.services):
-            raise CannotCheckError(f"protocol {node.blueprint.protocol.name} does not carry {' or '.join(self._names)}")
+            problem = f"protocol {node.blueprint.protocol.name} does not carry {' or '.join(self._names)}"
+            raise CannotCheckError(self._place.describe(problem))
 
     def run(self, rig: Rig) -> Iterator[int]:
         node = rig.node

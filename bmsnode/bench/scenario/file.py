@@ -69,7 +69,7 @@ class AlwaysKeys(Section):
 
 class ScenarioKeys(Section):
     format: Format = 1
-    description: str = ""
+    description: str | None = ""
     config: dict[str, Any] | None = None
     always: list[AlwaysKeys] | None = None
     steps: list[StepKeys]
@@ -99,7 +99,7 @@ def read_scenario(file: Document) -> Scenario:
     keys = file.parse(ScenarioKeys)
     places = (file.at("always", index) for index in range(len(keys.always or ())))
     always = [_confined(Always(place.at("expect"), Duration(place.at("grace_s"))), place) for place in places]
-    return Scenario(file, " ".join(keys.description.split()), _steps(file.at("steps")), always)
+    return Scenario(file, " ".join((keys.description or "").split()), _steps(file.at("steps")), always)
 
 
 def _steps(place: Document) -> list[Step]:

@@ -6,6 +6,7 @@ from bmsnode.bench.scenario.formula import Duration, Formula
 from bmsnode.bench.scenario.frames import parse_frame
 from bmsnode.bench.scenario.rig import Rig, Step
 from bmsnode.files.document import Document
+from bmsnode.files.scalar import scalar
 from bmsnode.firmware.controller import check_command
 from bmsnode.node import Node
 from bmsnode.ticks import tick_after_us
@@ -48,10 +49,11 @@ class Set(Step):
 
     def __init__(self, place: Document) -> None:
         self._place = place
+        self._values = {name: _unquoted(name, value) for name, value in place.data.items()}
         self._formulas: dict[str, Formula] = {}
 
     def check(self, node: Node) -> None:
-        for name, value in self._place.data.items():
+        for name, value in self._values.items():
             place = self._place.at(name)
             with place.blamed():
                 numeric = node.vocabulary.change(name, None).input.is_numeric
@@ -65,7 +67,14 @@ class Set(Step):
     def act(self, rig: Rig) -> None:
         worked_out = {name: formula.number(rig) for name, formula in self._formulas.items()}
         with self._place.blamed():
-            rig.node.set(self._place.data | worked_out)
+            rig.node.set(self._values | worked_out)
+
+
+def _unquoted(name: str, value: object) -> object:
+    """Return the number that a quoted value spells. A signal's value stays text, as its value table may hold "1"."""
+    if isinstance(value, str) and not name.startswith("signal.") and isinstance(scalar(value), int | float):
+        return scalar(value)
+    return value
 
 
 class Send(Step):

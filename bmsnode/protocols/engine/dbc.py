@@ -119,6 +119,8 @@ def raw_of(signal: Signal, value: object) -> float:
     names = {str(name): raw for raw, name in (signal.choices or {}).items()}
     if isinstance(value, bool):  # which is how YAML reads a name such as Off
         value = next((name for name in names if scalar(name) is value), int(value))
+    if isinstance(value, str) and value not in names and isinstance(scalar(value), int | float):
+        value = scalar(value)  # a number in quotes
     if signal.is_float and is_nan(value):
         return math.nan
     low, high = bit_range(signal)

@@ -48,7 +48,7 @@ def schedule(
     maker, outgoing, slot_us = PageMaker(scope, variables, warn), [], 0
     window_us = _SLOTS_US if wire.bitrate >= FAST_BITRATE else NEVER_US
     for entry in sorted(_entries(profile.at("send"), database), key=lambda entry: entry.message.frame_id):
-        message, keys = entry.message, compose(Send, entry.places)
+        message, keys = entry.message, compose(Send, entry.places, unquote=True)
         long = terms.is_long(message)
         if message.length > terms.longest_bytes:
             raise entry.places[-1].error(f"has {message.length} bytes, and its transport carries {terms.longest_bytes}")

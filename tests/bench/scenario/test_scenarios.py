@@ -174,3 +174,21 @@ def test_a_database_log_holds_this_run_whole_and_no_other(cli):
         cli("simulate", "--duration", seconds, "--log", "a.db")
     with can.SqliteReader("a.db") as reader:
         assert len(reader) == 45 * 60
+
+
+def test_a_description_may_be_empty(cli, write):
+    assert cli("simulate", write("s.yaml", "description:\nsteps: [wait_s: 1]")).exit_code == 0
+
+
+@pytest.mark.parametrize(
+    ("step", "message"),
+    [
+        ("sleep: 1", "s.yaml:2: steps.1.sleep: unknown key 'sleep'; did you mean 'wait_s'?"),
+        ("assert: faulted", "did you mean 'expect'?"),
+        ("until_sent: charge_limit_a", "s.yaml:2: steps.1.until_sent: protocol bms does not carry charge_limit_a"),
+        ("until_sent: []", "s.yaml:2: steps.1.until_sent: name a reading"),
+    ],
+)
+def test_a_wrong_step_gets_its_line_and_a_remedy(cli, write, step, message):
+    result = cli("simulate", write("s.yaml", f"steps:\n  - {step}"))
+    assert result.exit_code == 2 and message in result.stderr
