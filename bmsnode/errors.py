@@ -3,10 +3,19 @@
 from collections.abc import Iterable
 from difflib import get_close_matches
 
+from bmsnode.terminal import printable
+
 MAX_LISTED = 30
 
 
-class InputError(ValueError):
+class _PrintableError(Exception):
+    """The message may quote a user's file, and pytest or a traceback may print it."""
+
+    def __str__(self) -> str:
+        return printable(super().__str__())
+
+
+class InputError(_PrintableError, ValueError):
     """A file, argument or value is wrong. The message names the place and the remedy."""
 
 
@@ -14,11 +23,11 @@ class CannotCheckError(InputError):
     """The scenario is sound, but this battery cannot make its check. `bmsnode test` skips it."""
 
 
-class ExpectationError(AssertionError):
+class ExpectationError(_PrintableError, AssertionError):
     """The battery did not do what a scenario or a test expected of it."""
 
 
-class OutputError(Exception):
+class OutputError(_PrintableError):
     """A result could not be written, after the run had begun."""
 
 

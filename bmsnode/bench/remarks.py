@@ -46,15 +46,31 @@ def _time_on_the_bus_us(wire: Wire, message: Outgoing) -> float:
     return wire.frame_us(message.address, message.length, message.fd)
 
 
+def awaited_addresses(node: Node) -> list[int]:
+    """Return the addresses of the requests that a polled battery waits for. A battery that speaks first has none."""
+    blueprint = node.blueprint
+    if blueprint.plan.speaks_first():
+        return []
+    addresses = [blueprint.address_named[name] for name in blueprint.plan.terms.woken_by]
+    addresses += [rules.address + node.id_offset for rules in blueprint.incoming if rules.replies or rules.remember]
+    return sorted(addresses or node.listens.addresses)
+
+
+def awaited_requests(node: Node) -> list[str]:
+    """Return the ID and the name of each request that the battery is still waiting for."""
+    counters = node.counters()
+    has_answered = counters["frames_sent"] and counters["frames_received"] > counters["frames_rejected"]
+    if has_answered:
+        return []
+    names = {address: name for name, address in node.blueprint.address_named.items()}
+    return [f"{spell(address)} {names.get(address, '')}".strip() for address in awaited_addresses(node)]
+
+
 def silences(nodes: list[Node]) -> list[str]:
     """So that nobody takes a battery that waits to be asked for a broken one."""
     lines = []
     for node in nodes:
-        if node.listens.addresses and not node.blueprint.plan.speaks_first():
-            talking = [rules for rules in node.blueprint.incoming if rules.replies or rules.remember]
-            addresses = [node.blueprint.address_named[name] for name in node.blueprint.plan.terms.woken_by]
-            addresses += [rules.address + node.id_offset for rules in talking]
-            ids = " ".join(map(spell, sorted(addresses or node.listens.addresses)))
+        if ids := " ".join(map(spell, awaited_addresses(node))):
             lines.append(f"protocol {node.blueprint.protocol.name} is silent until spoken to, on {ids}")
     return list(dict.fromkeys(lines))
 

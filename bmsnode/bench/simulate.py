@@ -1,5 +1,6 @@
 """`bmsnode simulate`: a network run through virtual time as fast as it goes."""
 
+import time
 from collections.abc import Callable
 from contextlib import ExitStack, closing
 from pathlib import Path
@@ -7,6 +8,7 @@ from typing import Any
 
 from bmsnode.bench.reports.observers import EventLines, FrameWriter
 from bmsnode.bench.reports.recording import FrameLog, ReadingsCsv, SpiLog, path_for
+from bmsnode.bench.reports.report_files import prepare_reports
 from bmsnode.bench.setup import Setup
 from bmsnode.errors import needs_extra
 from bmsnode.files.text import write_text
@@ -19,6 +21,7 @@ DEFAULT_S = 10.0  # with neither a scenario nor a duration
 class Run:
     def __init__(self, setup: Setup, csv: Path | None, plot: Path | None, report: Path | None) -> None:
         setup.check_outputs(csv, plot, report)
+        prepare_reports(report)
         self.network, self.playback = setup.build()
         self._setup, self._csv, self._plot, self._report = setup, csv, plot, report
         self._title = setup.scenario.file.path.stem if setup.scenario and setup.scenario.file.path else "bmsnode"
@@ -64,8 +67,11 @@ class Run:
         if report := self._report:
             from bmsnode.bench.reports.junit import junit
 
-            write_text(report, "")
-            files.callback(lambda: write_text(report, junit(self._title, self.playback.verdicts())))
+            def write_junit() -> None:
+                write_text(report, junit(self._title, self.playback.verdicts(), time.monotonic() - start_s))
+
+            start_s = time.monotonic()
+            files.callback(write_junit)
 
     def _open_for(self, node: Node, files: ExitStack) -> list[Any]:
         """The files that take something from each tick of one node."""

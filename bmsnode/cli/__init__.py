@@ -11,9 +11,21 @@ import click
 from bmsnode import __version__
 from bmsnode.cli import files, fit, live, running, test
 from bmsnode.errors import ExpectationError, InputError, OutputError
+from bmsnode.files.text import DISK_FULL, abandon_standard_output, unwritable
 
 
 class _Commands(click.Group):
+    def main(self, *args: Any, **kwargs: Any) -> Any:
+        try:
+            return super().main(*args, **kwargs)
+        except OSError as error:
+            if error.errno not in DISK_FULL:
+                raise
+            # Every other file is written by code that reports its own errors.
+            abandon_standard_output()
+            click.echo(f"error: {unwritable('standard output', error)}", err=True)
+            sys.exit(1)
+
     def invoke(self, ctx: click.Context) -> Any:
         signal.signal(signal.SIGTERM, signal.default_int_handler)
         logging.getLogger("can").setLevel(logging.CRITICAL)  # it logs what it then raises

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from bmsnode.errors import InputError
+from bmsnode.terminal import printable
 
 if TYPE_CHECKING:
     from bmsnode.daemon.links.pool import BusOptions
@@ -99,4 +100,16 @@ def assignments(texts: Iterable[str]) -> dict[str, Any]:
 
 def say(line: str) -> None:
     """For people. Standard output is kept for data."""
-    click.echo(line, err=True)
+    click.echo(printable(line), err=True)
+
+
+def show(text: str) -> None:
+    """Print a command's result on standard output."""
+    click.echo(printable(text))
+
+
+def show_file(text: str) -> None:
+    """Print the text of a file. A pipe gets exactly this text, and a terminal gets no control characters."""
+    if sys.stdout.isatty():
+        text = printable(text)
+    click.echo(text.encode(), nl=False)

@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from bmsnode.cli.arguments import FILE, bitrate_option, configured, say
+from bmsnode.cli.arguments import FILE, bitrate_option, configured, say, show, show_file
 from bmsnode.errors import InputError
 
 
@@ -45,7 +45,7 @@ def check(files: tuple[str, ...], config: Path | None, **options: Any) -> None:
             say(f"error: {error}")
             failed = True
         else:
-            click.echo(report)
+            show(report)
             for text in warnings:
                 say(f"warning: {text}")
     if failed:
@@ -73,7 +73,7 @@ def export(what: str, protocol: str | None, kind: str, unit: str) -> None:
         text = exports.systemd(unit)
     else:
         text = exports.of_protocol(what, protocol)
-    click.echo(text.encode(), nl=False)
+    show_file(text)
 
 
 @click.command()
@@ -121,7 +121,7 @@ def new(dbc: Path, node: str | None, encoding: str | None, log: Path | None, out
     if output:
         write_text(output, text)
     else:
-        click.echo(text.encode(), nl=False)
+        show_file(text)
     for warning in database.warnings:
         say(f"warning: {warning}")
     say(summary)

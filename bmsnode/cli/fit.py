@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from bmsnode.cli.arguments import FILE, Number, say
+from bmsnode.cli.arguments import FILE, Number, say, show
 from bmsnode.errors import InputError, needs_extra
 
 _FOUND = "[default: as the header says]"
@@ -120,7 +120,7 @@ def fit(
 
         model = solve(test, trials[: len(logs)], credit, progress)
     results = [report.judge(trial, model, number < len(logs)) for number, trial in enumerate(trials)]
-    click.echo(report.table(results))
+    show(report.table(results))
     if plot:
         save(report.picture(results), plot)
     if reason := report.failure(results):

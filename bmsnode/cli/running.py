@@ -21,6 +21,8 @@ from bmsnode.cli.arguments import (
     speed_option,
 )
 from bmsnode.cli.startup import import_aiohttp
+from bmsnode.errors import InputError, OutputError
+from bmsnode.terminal import printable
 from bmsnode.ticks import LONGEST_S
 
 if TYPE_CHECKING:
@@ -111,6 +113,9 @@ def simulate(scenario: str | None, csv: Path | None, plot: Path | None, junit: P
 
     SCENARIO is a file or the name of a bundled one. With neither it nor --duration, the run lasts 10 s.
     """
+    from bmsnode.bench.reports.report_files import remove_old_reports
+
+    remove_old_reports(junit)
     from bmsnode.bench.remarks import silences, warnings
     from bmsnode.bench.simulate import Run
 
@@ -130,6 +135,10 @@ def _summarised(playback: "Playback") -> Iterator[None]:
 
     try:
         yield
+    except (InputError, OutputError) as error:
+        if playback.error and playback.error is not error:  # a file that cannot be written must not hide the failure
+            say(f"failed: {playback.error}")
+        raise
     finally:
         if playback.started and (verdicts := playback.verdicts()):
             say(summary(verdicts))
@@ -146,6 +155,6 @@ def _progress(longest_us: int) -> Iterator[tuple[Callable[[str], None], Callable
     with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
         task = bar.add_task("simulating", total=longest_us)
         yield (
-            lambda line: bar.console.out(line, highlight=False),
+            lambda line: bar.console.out(printable(line), highlight=False),
             lambda now_us: bar.update(task, completed=now_us),
         )

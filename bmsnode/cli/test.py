@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from bmsnode.cli.arguments import FILE, bus_options, chosen_bus, configured, needs_unix, say, speed_option
+from bmsnode.cli.arguments import FILE, bus_options, chosen_bus, configured, needs_unix, say, show, speed_option
 from bmsnode.cli.running import CONFIG, PROTOCOL
 from bmsnode.cli.startup import import_aiohttp
 
@@ -45,25 +45,25 @@ def test(junit: Path | None, report: Path | None, invocation: str, **options: An
     python-can does, or in {channel}, {host} and {port} among its arguments. With none, the device is hardware, or
     already running.
     """
+    from bmsnode.bench.reports.report_files import remove_old_reports, write_reports
+
+    remove_old_reports(junit, report)
     needs_unix()
     import_aiohttp()
     try:
         from bmsnode.bench.reports.junit import junit_of_results
         from bmsnode.bench.reports.page import page
         from bmsnode.bench.reports.result import all_well, tally
-        from bmsnode.files.text import write_text
 
         session = _session(options, junit, report)
         for text in session.warnings:
             say(f"warning: {text}")
         try:
-            session.run(lambda result: click.echo(str(result)), say)
-        finally:  # so that an earlier run's verdict is never taken for this one's
-            if junit:
-                write_text(junit, junit_of_results(session.results))
-            if report:
-                write_text(report, page(session.results, invocation))
-        click.echo(tally(session.results))
+            session.run(lambda result: show(str(result)), say)
+            show(tally(session.results))
+        finally:
+            results = session.results
+            write_reports({junit: lambda: junit_of_results(results), report: lambda: page(results, invocation)})
         well = all_well(session.results)
     except KeyboardInterrupt:  # other commands end with 0, but here that would be a verdict
         well = False
@@ -71,10 +71,10 @@ def test(junit: Path | None, report: Path | None, invocation: str, **options: An
 
 
 def _session(options: dict[str, Any], *outputs: Path | None) -> "Session":
+    from bmsnode.bench.reports.report_files import prepare_reports
     from bmsnode.bench.scenario.collect import collect
     from bmsnode.bench.setup import Setup
     from bmsnode.daemon.trials.session import Session
-    from bmsnode.files.text import check_writable
 
     bus, flags = chosen_bus(options, "0")
     flags |= configured(options)
@@ -84,6 +84,5 @@ def _session(options: dict[str, Any], *outputs: Path | None) -> "Session":
     }
     for setup in filter(None, setups.values()):
         setup.check_outputs(*outputs)
-    for path in filter(None, outputs):
-        check_writable(path)
+    prepare_reports(*outputs)
     return Session(setups, options["command"], bus, options["speed"])

@@ -9,6 +9,7 @@ from rich.table import Table
 from rich.text import Text
 
 from bmsnode.daemon.control.client import Target
+from bmsnode.terminal import printable
 
 _EVENT_STYLES = {"fault": "red", "error": "red", "cleared": "green", "state": "cyan"}
 _BAR = 8
@@ -22,7 +23,16 @@ def view(targets: list[Target], width: int, height: int | None) -> RenderableTyp
     """With a `height` it fits, whatever it must leave out."""
     if len(targets) > 1:
         return _list(targets, height or _NO_LIMIT)
-    return Group(*node_lines(targets[0].call("node"), width, height))
+    return Group(*node_lines(_printable_json(targets[0].call("node")), width, height))
+
+
+def _printable_json(value: Any) -> Any:
+    """Return the value with no control characters in any of its strings. Rich would pass them to the terminal."""
+    if isinstance(value, dict):
+        return {printable(key): _printable_json(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_printable_json(item) for item in value]
+    return printable(value) if isinstance(value, str) else value
 
 
 def gone(reason: str) -> RenderableType:
@@ -38,7 +48,7 @@ def _list(targets: list[Target], height: int) -> RenderableType:
     table = Table("node", "protocol", "bus", "state", "V", "A", "SOC", box=None, header_style="dim", pad_edge=False)
     for number, column in enumerate(table.columns):
         column.no_wrap, column.justify = height < _NO_LIMIT, "right" if number >= 4 else "left"
-    nodes, hint = [target.summary for target in targets], "Choose one with --node NAME"
+    nodes, hint = [_printable_json(target.summary) for target in targets], "Choose one with --node NAME"
     if len(nodes) > (room := max(1, height - 2)):
         hint = f"and {len(nodes) - room} more. {hint}"
         nodes = sorted(nodes, key=lambda node: not (node["faults"] or node.get("bus_trouble")))[:room]
@@ -98,6 +108,7 @@ def _facts(node: dict[str, Any]) -> dict[str, Text]:
         ),
         "FETs": Text("   ").join([_fet(r, "charge"), _fet(r, "discharge"), *contactor]),
         "session": Text(node.get("session") or ""),
+        "waiting": Text(", ".join(f"for {request}" for request in node.get("waiting_for", ())), "yellow"),
         "sensors": Text(sensors),
         "warnings": Text(" ".join(name for name, on in r["warning"].items() if on), "yellow"),
         "inputs": Text(" ".join(f"{name}={value}" for name, value in node["inputs"].items())),

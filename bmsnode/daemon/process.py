@@ -5,6 +5,7 @@ import gc
 import os
 import signal
 import sys
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from bmsnode.daemon.clock import new_loop
 from bmsnode.daemon.runner import Daemon, Options
 from bmsnode.daemon.writer import Writer
 from bmsnode.errors import OutputError
+from bmsnode.terminal import printable
 
 _SWITCH_S = 0.0005  # how long a writer's thread may keep the interpreter from a deadline
 
@@ -24,6 +26,9 @@ class _StandardError(Recording):
     def _open(self) -> None:
         # Its own buffer, so that a thread stuck on it holds no lock that Python needs in order to exit.
         self._file = open(sys.stderr.fileno(), "w", errors="backslashreplace", closefd=False)  # noqa: SIM115
+
+    def _write(self, items: Iterable[str]) -> None:
+        super()._write(map(printable, items))
 
 
 def run(setup: Setup, options: Options) -> None:

@@ -1,11 +1,16 @@
 """Bytes to text: the one place that decodes files, and limits their size."""
 
+import errno
+import os
+import sys
+from contextlib import suppress
 from pathlib import Path
 
 from bmsnode.errors import InputError
 from bmsnode.files.encoding import guess_encoding, is_binary
 
 MIB = 1 << 20
+DISK_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 def read_text(path: Path, limit_mib: int, encoding: str | None = None) -> str:
@@ -63,4 +68,11 @@ def check_writable(path: Path) -> None:
 
 
 def unwritable(path: Path | str, error: OSError) -> InputError:
-    return InputError(f"{path}: cannot write: {error.strerror}; choose a folder that exists and is writable")
+    remedy = "make room on the disk" if error.errno in DISK_FULL else "choose a folder that exists and is writable"
+    return InputError(f"{path}: cannot write: {error.strerror}; {remedy}")
+
+
+def abandon_standard_output() -> None:
+    """Discard what could not be written. Python would otherwise try again at exit, and print a traceback."""
+    with suppress(OSError, ValueError):
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

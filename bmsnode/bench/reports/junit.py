@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 from itertools import groupby
 from operator import attrgetter
+from pathlib import PurePath
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 from bmsnode.bench.reports.result import Result, Status
@@ -13,26 +14,29 @@ _TAGS = {Status.FAILED: "failure", Status.UNDECIDED: "error", Status.SKIPPED: "s
 _NOT_XML = re.compile("[^\t\n\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
 
 
-def junit(name: str, verdicts: Sequence[Verdict]) -> str:
+def junit(name: str, verdicts: Sequence[Verdict], real_s: float) -> str:
     """A test case for each expectation of each node."""
-    report = Element("testsuites")
+    elapsed = f"{real_s:.3f}"  # the nodes run side by side, so each takes the whole time
+    report = Element("testsuites", time=elapsed)
     for node, of_node in groupby(verdicts, attrgetter("node")):
-        suite = SubElement(report, "testsuite", name=name)
+        suite = SubElement(report, "testsuite", name=name, time=elapsed)
         for verdict in of_node:
-            case = SubElement(suite, "testcase", classname=f"{name}.{node}", name=f"{verdict.where}: {verdict.text}")
+            file_and_line = PurePath(verdict.where).name  # a test's name must be the same on every machine
+            case = SubElement(suite, "testcase", classname=f"{name}.{node}", name=f"{file_and_line}: {verdict.text}")
             if verdict.outcome == Outcome.NOT_REACHED:
                 SubElement(case, "skipped", message="the run ended before this was decided")
             elif verdict.outcome == Outcome.FAILED:
                 SubElement(case, "failure", message=verdict.failure.partition("\n")[0]).text = verdict.failure
     if not verdicts:
-        SubElement(report, "testsuite", name=name)
+        SubElement(report, "testsuite", name=name, time=elapsed)
     return _text(report)
 
 
 def junit_of_results(results: Sequence[Result]) -> str:
     """A test case for each scenario."""
-    report = Element("testsuites")
-    suite = SubElement(report, "testsuite", name="bmsnode test")
+    elapsed = f"{sum(result.real_s for result in results):.3f}"
+    report = Element("testsuites", time=elapsed)
+    suite = SubElement(report, "testsuite", name="bmsnode test", time=elapsed)
     for result in results:
         folder = result.name.rpartition("/")[0] or "bmsnode"
         case = SubElement(suite, "testcase", classname=folder, name=result.name, time=f"{result.real_s:.3f}")

@@ -1,12 +1,11 @@
 """What a run writes as it goes: frames, SPI words and readings. Memory stays flat."""
 
 import csv
-import os
 import sqlite3
 import sys
 import time
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from functools import lru_cache
 from pathlib import Path
 from typing import Any, TextIO
@@ -16,7 +15,7 @@ import can
 
 from bmsnode.errors import InputError, OutputError
 from bmsnode.files.log import log_ending
-from bmsnode.files.text import unwritable
+from bmsnode.files.text import abandon_standard_output, unwritable
 from bmsnode.firmware.faults import Flags, raised
 from bmsnode.firmware.readings import Numbered, Readings
 from bmsnode.firmware.state import State
@@ -79,8 +78,7 @@ class Recording:
             name = self._path
             if self._path == STANDARD_OUTPUT:
                 name = Path("standard output")
-                with suppress(OSError, ValueError):  # or Python tries the write again at exit, noisily
-                    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+                abandon_standard_output()
             remedy = "its reader has gone" if isinstance(error, BrokenPipeError) else "make room on the disk"
             raise OutputError(f"{name}: cannot write: {getattr(error, 'strerror', error)}; {remedy}") from None
 
@@ -102,10 +100,11 @@ class FrameLog(Recording):
         endings = sorted(can.io.MESSAGE_WRITERS)
         if self._ending not in endings:
             raise InputError(f"{self._path}: unknown log format; end the name with one of {' '.join(endings)}")
-        if self._path.suffix.lower() == ".db":  # that writer appends, and on a thread where nobody hears of failure
-            self._path.write_bytes(b"")
         try:
-            self._writer = can.Logger(self._path)
+            if self._path.suffix.lower() == ".db":
+                self._writer = _SqliteWriter(self._path)
+            else:
+                self._writer = can.Logger(self._path)
         except (ValueError, NotImplementedError) as error:
             raise InputError(f"{self._path}: {error}") from None
         self._file = getattr(self._writer, "__dict__", {}).get("file")
@@ -126,13 +125,36 @@ class FrameLog(Recording):
         if self._path == STANDARD_OUTPUT:
             super()._close()
             return
-        writer = self._writer
-        # That writer leaves its backlog unwritten when it is stopped.
-        while isinstance(writer, can.SqliteWriter) and not writer.buffer.empty():
-            if not writer._writer_thread.is_alive():
-                raise sqlite3.OperationalError("the database has failed")
+        self._writer.stop()
+
+
+class _SqliteWriter(can.SqliteWriter):
+    """python-can's writer, made to replace the file, to write its whole backlog, and to report its thread's error."""
+
+    def __init__(self, path: Path) -> None:
+        path.write_bytes(b"")
+        self._error: sqlite3.Error | None = None
+        super().__init__(path)
+
+    def on_message_received(self, msg: can.Message) -> None:
+        self._raise_error()
+        super().on_message_received(msg)
+
+    def stop(self) -> None:
+        while not self.buffer.empty() and self._writer_thread.is_alive():
             time.sleep(0.01)
-        writer.stop()
+        super().stop()
+        self._raise_error()
+
+    def _db_writer_thread(self) -> None:
+        try:
+            super()._db_writer_thread()
+        except sqlite3.Error as error:
+            self._error = error
+
+    def _raise_error(self) -> None:
+        if self._error:
+            raise self._error
 
 
 @lru_cache(maxsize=4096)

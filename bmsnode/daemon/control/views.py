@@ -5,6 +5,7 @@ from typing import Any
 import can
 from cantools.database import Message
 
+from bmsnode.bench.remarks import awaited_requests
 from bmsnode.daemon.links.link import Link
 from bmsnode.firmware.faults import raised
 from bmsnode.firmware.readings import as_json
@@ -50,6 +51,7 @@ def details(network: Network, node: Node, link: Link, counters: dict[str, int]) 
         "message_faults": node.vocabulary.messages,
         "session": node.session.state if node.session else None,
         "bus_trouble": _trouble(link),
+        "waiting_for": awaited_requests(node),
         "ambient_c": node.pack.ambient_c,
         "device": {
             "asked_a": node.pack.would_flow_a(charge_fet=True, discharge_fet=True),

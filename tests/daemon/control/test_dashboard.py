@@ -1,11 +1,13 @@
 import re
 import shutil
+import threading
+from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from bmsnode.files import bundled
-from tests.support import message, next_frame
+from tests.support import eventually, message, next_frame
 
 
 @pytest.fixture
@@ -98,3 +100,25 @@ def test_a_fleet_opens_on_the_bus_that_is_in_trouble(run, page, write, tmp_path)
     expect(page.locator("#fleet-note")).to_have_text("1 of 2 in trouble")
     expect(page.locator("#about")).to_contain_text("cut off")
     expect(page.locator("main .bad", has_text="bus: ").last).to_contain_text("unplugged")
+
+
+def test_a_web_page_cannot_put_frames_on_the_built_in_bus(run, page):
+    daemon = run()
+    request = {"method": "POST", "mode": "no-cors", "body": "<x>< open vcan0 >< rawmode >< send 400 1 02 >"}
+    with ThreadingHTTPServer(("127.0.0.1", 0), SimpleHTTPRequestHandler) as other_site:
+        threading.Thread(target=other_site.serve_forever, daemon=True).start()
+        page.goto(f"http://127.0.0.1:{other_site.server_port}/")
+        other_site.shutdown()
+    script = "([url, request]) => fetch(url, request).catch(() => null)"
+    page.evaluate(script, [f"http://127.0.0.1:{daemon.port}/", request])
+    eventually(lambda: daemon.call("node")["bus"]["clients_refused"] >= 1)
+    eventually(lambda: daemon.call("node")["readings"]["charge_enabled"])
+    assert daemon.call("node")["counters"]["frames_received"] == 0
+
+
+def test_a_polled_battery_says_which_request_it_waits_for(run, page):
+    daemon = run("--web", 0, "--protocol", "pylontech-hv")
+    page.goto(daemon.url)
+    expect(page.locator("#waiting")).to_contain_text("waiting for a request: 00004200")
+    daemon.bus().send(message("00004200#0000000000000000"))
+    expect(page.locator("#waiting")).to_be_hidden()

@@ -61,12 +61,14 @@ function showCells({ readings: r, protection: { cell_under_voltage: low, cell_ov
   show("cell-note", `limits ${low.limit_v} and ${high.limit_v} V · spread ${spread} mV${balancing}`);
 }
 
-function showRecords({ name, events, frames, inputs, counters }) {
+function showRecords({ name, events, frames, inputs, counters, waiting_for: requests }) {
   list("events", events.reverse(), ({ time_s: timeS, kind, text }) =>
     element("li", EVENT_TONES[kind] ?? "", span(`${timeS.toFixed(1)} s`), span(text)));
   showFrames("frames", name, frames, inputs);
   const counts = ["sent", "received", "rejected"].map((kind) => `${counters[`frames_${kind}`]} ${kind}`);
   show("frame-note", `${counts.join(" · ")} · click a signal to override it`);
+  show("waiting", `The battery speaks only when it is asked. It is waiting for a request: ${requests.join(", or ")}.`);
+  byId("waiting").hidden = !requests.length;
 }
 
 function showDevice({ name, device: { asked_a: askedA, tolerance_a: toleranceA, frames }, readings: r }) {
