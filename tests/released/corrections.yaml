@@ -17,8 +17,6 @@
   - why: Bits 7 and 6 of 3190 enable charging and discharging. With both clear, bms-to-inverter forbids all current.
     replace: {"00003190#010E7E": "00003190#C10E7E", "00003190#011130": "00003190#411130"}
 
-1.1.0/frames/gbt27930.log: []
-
 1.1.0/frames/jk.log:
   - why: The readers of JK's second version take a positive current as charge. This is a discharge of 12.3 A.
     replace:
@@ -32,5 +30,3 @@
       "12000) vcan0 18E328F4": "13000) vcan0 18E328F4"
       "16000) vcan0 18F128F4": "17000) vcan0 18F128F4"
       "17000) vcan0 18F528F4": "19000) vcan0 18F528F4"
-
-1.1.0/frames/nmea2000.log: []
