@@ -64,7 +64,7 @@ def pytest_runtest_makereport(item: pytest.Item) -> Generator[None, Any, None]:
 def _config(request: "pytest.FixtureRequest") -> Any:
     """Every marker, from the module's to the test's own, as layers. A path is relative to the test's file."""
     from bmsnode.bench.python.batteries import Layers
-    from bmsnode.loader import document
+    from bmsnode.sim.loader import document
 
     test_file = request.path if hasattr(request, "path") else Path(request.node.fspath)
     layers = Layers()

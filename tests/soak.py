@@ -11,11 +11,11 @@ import can
 from bmsnode import Simulation
 from bmsnode.files import bundled
 from bmsnode.firmware.controller import COMMANDS
-from bmsnode.inputs import INPUTS
 from bmsnode.protocols.address import EXTENDED, ID_BITS
 from bmsnode.protocols.engine import dbc
 from bmsnode.protocols.engine.broadcast import Broadcaster
 from bmsnode.protocols.service import WIRES, service_of
+from bmsnode.sim.inputs import INPUTS
 
 BLOCKING_BOTH = ("over_temperature", "over_current", "communication", "precharge", "isolation", "contactor_welded")
 BLOCKING_CHARGE = ("cell_over_voltage", "pack_over_voltage", "under_temperature", *BLOCKING_BOTH)

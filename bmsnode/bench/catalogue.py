@@ -1,8 +1,8 @@
 """`bmsnode protocols`: the bundled protocols, from what their profiles say of themselves."""
 
-from bmsnode.config import NodeConfig
 from bmsnode.files import bundled, yaml
 from bmsnode.protocols.profile import Profile
+from bmsnode.sim.config import NodeConfig
 
 HEADINGS = ("Protocol", "Talks to", "kbit/s", "Speaks first", "Evidence")
 

@@ -4,16 +4,16 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from bmsnode.bench.remarks import describe, node_load_percent, silences, warnings
 from bmsnode.bench.scenario.file import read_scenario
 from bmsnode.bench.setup import Setup
 from bmsnode.bench.values import value_lines
 from bmsnode.files import bundled, yaml
-from bmsnode.loader import kind_of
-from bmsnode.node import Node
 from bmsnode.protocols.address import spell
 from bmsnode.protocols.engine.incoming import Incoming
 from bmsnode.protocols.engine.schedule import Outgoing
+from bmsnode.sim.loader import kind_of
+from bmsnode.sim.node import Node
+from bmsnode.sim.startup_checks import describe, node_load_percent, silences, warnings
 from bmsnode.ticks import MS_US, SECOND_US
 
 _TRIGGERS = {"fault": "on each fault", "once": "once", "change": "on change"}

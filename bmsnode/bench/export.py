@@ -4,16 +4,16 @@ import json
 from typing import Any
 
 from bmsnode.bench.scenario.file import ScenarioKeys
-from bmsnode.config import Config, commented
 from bmsnode.errors import InputError
 from bmsnode.files import bundled, yaml
 from bmsnode.files.text import read_text
-from bmsnode.loader import build_nodes
-from bmsnode.node import Node
 from bmsnode.pack.model import CellModel
 from bmsnode.protocols.profile import Profile
 from bmsnode.protocols.services.table import SERVICES, module_of
 from bmsnode.schema import Section
+from bmsnode.sim.config import Config, commented
+from bmsnode.sim.loader import build_nodes
+from bmsnode.sim.node import Node
 
 _SCHEMAS: dict[str, type[Section]] = {
     "config": Config,

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 from bmsnode.bench.scenario.playback import Playback
 from bmsnode.errors import InputError
-from bmsnode.loader import build_nodes, document
-from bmsnode.network import Network
+from bmsnode.sim.loader import build_nodes, document
+from bmsnode.sim.network import Network
 
 if TYPE_CHECKING:
     from bmsnode.bench.scenario.file import Scenario

@@ -12,7 +12,7 @@ from bmsnode.bench.reports.report_files import prepare_reports
 from bmsnode.bench.setup import Setup
 from bmsnode.errors import needs_extra
 from bmsnode.files.text import write_text
-from bmsnode.node import Node
+from bmsnode.sim.node import Node
 from bmsnode.ticks import NEVER_US, SECOND_US, to_us
 
 DEFAULT_S = 10.0  # with neither a scenario nor a duration

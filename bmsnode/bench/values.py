@@ -6,16 +6,16 @@ from typing import Any, NamedTuple
 
 from cantools.database import Signal
 
-from bmsnode.blueprint import Blueprint
 from bmsnode.expression import FAILURES, Expression
 from bmsnode.firmware.readings import Readings
-from bmsnode.node import Node
 from bmsnode.protocols.engine import dbc
 from bmsnode.protocols.engine.keys import Generated
 from bmsnode.protocols.engine.memory import Memory
 from bmsnode.protocols.engine.page import Page, Source
 from bmsnode.protocols.engine.text import Text
 from bmsnode.protocols.service import service_of
+from bmsnode.sim.node import Node
+from bmsnode.sim.node_spec import Blueprint
 from bmsnode.ticks import SECOND_US
 
 C_RATE = 0.5

@@ -110,7 +110,7 @@ def new(dbc: Path, node: str | None, encoding: str | None, log: Path | None, out
     from bmsnode.draft.profile import draft
     from bmsnode.draft.recording import Recording
     from bmsnode.files.text import write_text
-    from bmsnode.loader import load_dbc
+    from bmsnode.sim.loader import load_dbc
 
     if output and os.path.lexists(output):
         raise InputError(f"{output} exists, and may hold your corrections; choose another name, or delete it")

@@ -116,8 +116,8 @@ def simulate(scenario: str | None, csv: Path | None, plot: Path | None, junit: P
     from bmsnode.bench.reports.report_files import remove_old_reports
 
     remove_old_reports(junit)
-    from bmsnode.bench.remarks import silences, warnings
     from bmsnode.bench.simulate import Run
+    from bmsnode.sim.startup_checks import silences, warnings
 
     setup = _setup(scenario, options)
     simulation = Run(setup, csv, plot, junit)

@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable
 from typing import Any, Protocol, TypeVar
 
-from bmsnode.network import Network
+from bmsnode.sim.network import Network
 from bmsnode.ticks import NEVER_US, SECOND_US, TICK_US
 
 Result = TypeVar("Result")

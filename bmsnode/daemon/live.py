@@ -24,8 +24,8 @@ from bmsnode.daemon.clock import new_loop
 from bmsnode.daemon.links.pool import BusOptions
 from bmsnode.daemon.runner import Daemon, Options
 from bmsnode.files.document import Document
-from bmsnode.loader import ConfigSource, build_nodes
-from bmsnode.network import Bus
+from bmsnode.sim.loader import ConfigSource, build_nodes
+from bmsnode.sim.network import Bus
 
 _POLL_S = 0.2
 

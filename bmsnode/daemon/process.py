@@ -9,7 +9,6 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from bmsnode.bench.remarks import warnings
 from bmsnode.bench.reports.recording import Recording
 from bmsnode.bench.scenario.verdicts import summary
 from bmsnode.bench.setup import Setup
@@ -17,6 +16,7 @@ from bmsnode.daemon.clock import new_loop
 from bmsnode.daemon.runner import Daemon, Options
 from bmsnode.daemon.writer import Writer
 from bmsnode.errors import OutputError
+from bmsnode.sim.startup_checks import warnings
 from bmsnode.terminal import printable
 
 _SWITCH_S = 0.0005  # how long a writer's thread may keep the interpreter from a deadline

@@ -13,7 +13,6 @@ from typing import TYPE_CHECKING
 
 import can
 
-from bmsnode.bench.remarks import describe, silences
 from bmsnode.bench.reports.observers import EventLines, FrameWriter
 from bmsnode.bench.reports.recording import FrameLog, SpiLog, path_for
 from bmsnode.bench.scenario.playback import Playback
@@ -25,8 +24,9 @@ from bmsnode.daemon.control.api import Api
 from bmsnode.daemon.links.pool import BusOptions, Links
 from bmsnode.daemon.systemd import Notifier
 from bmsnode.daemon.writer import Writer
-from bmsnode.network import Network
-from bmsnode.node import Node
+from bmsnode.sim.network import Network
+from bmsnode.sim.node import Node
+from bmsnode.sim.startup_checks import describe, silences
 from bmsnode.ticks import SECOND_US, TICK_S, to_us
 
 if TYPE_CHECKING:

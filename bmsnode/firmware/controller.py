@@ -3,9 +3,9 @@
 from bmsnode.errors import InputError, unknown
 from bmsnode.firmware import balancing
 from bmsnode.firmware.contactor import Contactor
+from bmsnode.firmware.derating import Limits
 from bmsnode.firmware.faults import Stage
 from bmsnode.firmware.gauge import Gauge
-from bmsnode.firmware.limits import Limits
 from bmsnode.firmware.monitor import Monitor
 from bmsnode.firmware.protection import Protection
 from bmsnode.firmware.readings import Draft, Numbered, Readings

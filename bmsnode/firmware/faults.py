@@ -7,8 +7,8 @@ from enum import IntEnum, IntFlag, auto
 from operator import attrgetter
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from bmsnode.firmware.guards import CellVoltage, Current, Guard, PackVoltage, Resistance, Temperature
 from bmsnode.firmware.state import State
+from bmsnode.firmware.thresholds import CellVoltage, Current, Guard, PackVoltage, Resistance, Temperature
 
 if TYPE_CHECKING:
     from bmsnode.firmware.controller import Firmware

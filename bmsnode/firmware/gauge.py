@@ -9,7 +9,7 @@ import math
 from bisect import bisect_left
 from statistics import median
 
-from bmsnode.firmware.limits import Limits
+from bmsnode.firmware.derating import Limits
 from bmsnode.firmware.monitor import Monitor
 from bmsnode.pack.model import CellModel, arrhenius
 from bmsnode.ticks import TICK_S

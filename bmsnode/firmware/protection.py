@@ -9,9 +9,9 @@ import math
 from typing import TYPE_CHECKING, NamedTuple
 
 from bmsnode.firmware.faults import BY_CODE, RULES, Blocks, Fault, Flags, Rule, Stage
-from bmsnode.firmware.guards import Guard
 from bmsnode.firmware.settings import ProtectionSettings
 from bmsnode.firmware.state import State
+from bmsnode.firmware.thresholds import Guard
 from bmsnode.ticks import TICK_S
 
 if TYPE_CHECKING:

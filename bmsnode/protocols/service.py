@@ -7,11 +7,11 @@ from cantools.database import Message, Signal
 
 from bmsnode.events import EventLog
 from bmsnode.firmware.controller import Firmware
+from bmsnode.firmware.nvm import Saves
 from bmsnode.firmware.protection import Change
 from bmsnode.firmware.readings import Readings
 from bmsnode.firmware.settings import Settings
 from bmsnode.protocols.transmitter import FRAME_FAULTS, Transmitter
-from bmsnode.saves import Saves
 from bmsnode.ticks import NEVER_US
 
 WIRES = ("plug.inserted", "plug.d1", "plug.d2")  # of a charging plug

@@ -3,8 +3,8 @@ import subprocess
 
 import pytest
 
-from bmsnode.config import Config
 from bmsnode.files import bundled, yaml
+from bmsnode.sim.config import Config
 from tests.support import BMSNODE
 
 

@@ -69,6 +69,6 @@ def test_a_plain_run_imports_nothing_that_it_does_not_use(command):
     unused += "daemon.state links.socketcan links.python_can files.table scenario.file junit explain"
     unused += " aiohttp daemon" if command == "simulate" else ""
     ours = [name for name in loaded if not name.startswith(("can.", "cantools."))]
-    assert "bmsnode.node" in ours and not [
+    assert "bmsnode.sim.node" in ours and not [
         name for name in ours for part in unused.split() if f".{part}." in f".{name}."
     ]

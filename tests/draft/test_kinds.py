@@ -8,7 +8,7 @@ import pytest
 
 from bmsnode import Simulation
 from bmsnode.files import yaml
-from bmsnode.loader import load_dbc
+from bmsnode.sim.loader import load_dbc
 from tests.support import DBC_HEAD, after, data_folder, decoded
 
 PACK = ["PackVoltage u16 0.1 V", "PackCurrent s16 0.1 A", "SOC u8 1 %"]

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 import yaml
 
-from bmsnode.loader import build_nodes, document
+from bmsnode.sim.loader import build_nodes, document
 from tests.released.surface import surface
 from tests.support import message, next_frame
 

@@ -19,9 +19,9 @@ from bmsnode.errors import CannotCheckError, ExpectationError, InputError, unkno
 from bmsnode.events import KEPT
 from bmsnode.files.document import Document
 from bmsnode.firmware.readings import Readings
-from bmsnode.loader import ConfigSource, build_nodes, document
-from bmsnode.network import Bus, Network
-from bmsnode.node import Node
+from bmsnode.sim.loader import ConfigSource, build_nodes, document
+from bmsnode.sim.network import Bus, Network
+from bmsnode.sim.node import Node
 from bmsnode.ticks import LONGEST_S, SECOND_US
 
 Result = TypeVar("Result")

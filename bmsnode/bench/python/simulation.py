@@ -12,8 +12,8 @@ from bmsnode.bench.reports.observers import FrameWriter
 from bmsnode.bench.scenario.file import Scenario
 from bmsnode.bench.scenario.playback import Playback
 from bmsnode.errors import ExpectationError, InputError, unknown
-from bmsnode.loader import ConfigSource, build_nodes
-from bmsnode.network import Bus, ifaces_of
+from bmsnode.sim.loader import ConfigSource, build_nodes
+from bmsnode.sim.network import Bus, ifaces_of
 from bmsnode.ticks import LONGEST_S, SECOND_US, to_us
 
 

@@ -4,7 +4,7 @@ import threading
 from collections.abc import Callable
 from typing import Protocol, TypeVar
 
-from bmsnode.network import Network
+from bmsnode.sim.network import Network
 from bmsnode.ticks import SECOND_US
 
 PATIENCE_S = 3600.0  # for a wait with no time-out

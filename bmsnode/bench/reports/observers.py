@@ -5,8 +5,8 @@ from collections.abc import Callable
 import can
 
 from bmsnode.events import Event
-from bmsnode.network import Network, Observer
-from bmsnode.node import Node
+from bmsnode.sim.network import Network, Observer
+from bmsnode.sim.node import Node
 
 
 def event_line(network: Network, node: Node, event: Event) -> str:

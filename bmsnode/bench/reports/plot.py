@@ -14,7 +14,7 @@ from bmsnode.errors import InputError, OutputError
 from bmsnode.files.text import check_writable
 from bmsnode.firmware.faults import raised
 from bmsnode.firmware.state import State
-from bmsnode.node import Node
+from bmsnode.sim.node import Node
 from bmsnode.ticks import SECOND_US, TICK_S
 
 MAX_BUCKETS = 2000

@@ -19,7 +19,7 @@ from bmsnode.files.text import abandon_standard_output, unwritable
 from bmsnode.firmware.faults import Flags, raised
 from bmsnode.firmware.readings import Numbered, Readings
 from bmsnode.firmware.state import State
-from bmsnode.node import Node
+from bmsnode.sim.node import Node
 from bmsnode.ticks import SECOND_US
 
 STANDARD_OUTPUT = Path("-")

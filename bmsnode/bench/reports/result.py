@@ -9,8 +9,8 @@ from bmsnode.bench.reports.envelope import Envelope
 from bmsnode.bench.scenario.evidence import explain_frame
 from bmsnode.events import Event
 from bmsnode.files import bundled
-from bmsnode.network import Network, Observer
-from bmsnode.node import Node
+from bmsnode.sim.network import Network, Observer
+from bmsnode.sim.node import Node
 from bmsnode.ticks import SECOND_US
 
 MAX_EVENTS = 200

@@ -7,7 +7,7 @@ from pathlib import Path
 from bmsnode.bench.scenario.file import Scenario, read_scenario
 from bmsnode.errors import InputError, unknown
 from bmsnode.files import bundled, yaml
-from bmsnode.loader import check_shape, kind_of
+from bmsnode.sim.loader import check_shape, kind_of
 
 
 def collect(targets: Sequence[str], only: Sequence[str], skip: Sequence[str]) -> dict[str, Scenario | None]:

@@ -13,8 +13,8 @@ from bmsnode.files.document import Document
 from bmsnode.firmware.faults import RULES, Flags
 from bmsnode.firmware.readings import NUMBERED, Numbered, Readings
 from bmsnode.firmware.state import State
-from bmsnode.node import Node
 from bmsnode.protocols.engine.trials import trial_readings
+from bmsnode.sim.node import Node
 from bmsnode.ticks import TICK_US
 
 _FAULTS = {f"fault.{rule.name}": rule for rule in RULES}

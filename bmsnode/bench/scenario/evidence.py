@@ -5,8 +5,8 @@ from cantools.database import Message
 
 from bmsnode.bench.scenario.frames import spell_frame
 from bmsnode.bench.scenario.rig import Rig
-from bmsnode.node import Node
 from bmsnode.protocols.engine import dbc
+from bmsnode.sim.node import Node
 from bmsnode.ticks import SECOND_US
 
 EVENTS_SHOWN = 8

@@ -9,7 +9,7 @@ from bmsnode.bench.scenario.rig import Rig, Step
 from bmsnode.errors import CannotCheckError, ExpectationError
 from bmsnode.expression import FAILURES, refuse_bare_state
 from bmsnode.files.document import Document
-from bmsnode.node import Node
+from bmsnode.sim.node import Node
 from bmsnode.ticks import SECOND_US, tick_after_us
 
 

@@ -9,9 +9,9 @@ from bmsnode.bench.scenario.rig import Rig
 from bmsnode.errors import CannotCheckError, InputError, unknown
 from bmsnode.expression import FAILURES, Expression
 from bmsnode.files.document import Document
-from bmsnode.node import Node
 from bmsnode.protocols.database.messages import layouts
 from bmsnode.protocols.engine import dbc
+from bmsnode.sim.node import Node
 from bmsnode.ticks import LONGEST_S, SECOND_US, to_us
 
 _TRUTHS: dict[str, Callable[[Node], float]] = {

@@ -5,7 +5,7 @@ from heapq import merge
 from itertools import groupby
 from operator import itemgetter
 
-from bmsnode.node import Node
+from bmsnode.sim.node import Node
 from bmsnode.ticks import TICK_US
 
 Track = tuple[Sequence[int], Sequence[float]]  # times in microseconds, and the value that holds from each

@@ -12,7 +12,7 @@ from bmsnode.bench.scenario.rig import Rig, Step
 from bmsnode.bench.scenario.steps import Repeat
 from bmsnode.bench.scenario.verdicts import Outcome, Verdict
 from bmsnode.errors import ExpectationError, InputError, unknown
-from bmsnode.network import Network, Script
+from bmsnode.sim.network import Network, Script
 from bmsnode.ticks import SECOND_US, TICK_US, tick_after_us
 
 MAX_WAKES_AT_ONE_INSTANT = 200_000  # for each node

@@ -14,9 +14,9 @@ from bmsnode.expression import FAILURES, Expression
 from bmsnode.files.document import Document
 from bmsnode.files.log import is_log, read_log
 from bmsnode.files.table import Table
-from bmsnode.node import Node
 from bmsnode.protocols.address import address_of, spell
 from bmsnode.protocols.engine import dbc
+from bmsnode.sim.node import Node
 from bmsnode.ticks import LONGEST_S, to_us
 
 _DISORDER_S = 1  # loggers of several channels write their frames a little out of order

@@ -7,9 +7,9 @@ from pathlib import Path
 import can
 
 from bmsnode.files.document import Document
-from bmsnode.heard import Said
-from bmsnode.network import Network, Script
-from bmsnode.node import Node
+from bmsnode.sim.network import Network, Script
+from bmsnode.sim.node import Node
+from bmsnode.sim.rx_cache import Said
 
 MAX_UNMATCHED = 10_000
 

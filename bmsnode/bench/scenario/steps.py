@@ -8,7 +8,7 @@ from bmsnode.bench.scenario.rig import Rig, Step
 from bmsnode.files.document import Document
 from bmsnode.files.scalar import scalar
 from bmsnode.firmware.controller import check_command
-from bmsnode.node import Node
+from bmsnode.sim.node import Node
 from bmsnode.ticks import tick_after_us
 
 

@@ -12,8 +12,8 @@ from bmsnode.daemon.control import views
 from bmsnode.daemon.links.pool import Links
 from bmsnode.errors import InputError, unknown
 from bmsnode.firmware.controller import COMMANDS
-from bmsnode.network import Network
-from bmsnode.node import Node
+from bmsnode.sim.network import Network
+from bmsnode.sim.node import Node
 
 MAX_REQUEST_BYTES = 64 * 1024
 Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]

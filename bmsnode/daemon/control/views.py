@@ -5,14 +5,14 @@ from typing import Any
 import can
 from cantools.database import Message
 
-from bmsnode.bench.remarks import awaited_requests
 from bmsnode.daemon.links.link import Link
 from bmsnode.firmware.faults import raised
 from bmsnode.firmware.readings import as_json
-from bmsnode.network import Network
-from bmsnode.node import Node
 from bmsnode.protocols.address import address_of, spell
 from bmsnode.protocols.engine import dbc
+from bmsnode.sim.network import Network
+from bmsnode.sim.node import Node
+from bmsnode.sim.startup_checks import awaited_requests
 from bmsnode.ticks import SECOND_US
 
 MAX_DEVICE_FRAMES = 100

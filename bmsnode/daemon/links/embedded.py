@@ -13,7 +13,7 @@ from bmsnode.daemon import procfs
 from bmsnode.daemon.address import Address, cannot_listen
 from bmsnode.daemon.links.embedded_text import frame_text, parse_send
 from bmsnode.daemon.links.link import Link
-from bmsnode.node import EMBEDDED_CHANNEL
+from bmsnode.sim.node import EMBEDDED_CHANNEL
 
 DEFAULT_ADDRESS = Address("127.0.0.1", 29536)
 MAX_CLIENTS = 256

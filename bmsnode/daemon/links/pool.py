@@ -9,7 +9,7 @@ from bmsnode.daemon.address import Address
 from bmsnode.daemon.links.embedded import DEFAULT_ADDRESS, EmbeddedLink
 from bmsnode.daemon.links.link import Link
 from bmsnode.errors import InputError
-from bmsnode.network import Bus, Network
+from bmsnode.sim.network import Bus, Network
 
 CLOSE_S = 0.5
 

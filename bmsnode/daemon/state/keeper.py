@@ -7,8 +7,8 @@ from typing import Any
 
 from bmsnode.daemon.clock import Clock
 from bmsnode.daemon.state.file import StateFile
-from bmsnode.network import Network
-from bmsnode.node import Node
+from bmsnode.sim.network import Network
+from bmsnode.sim.node import Node
 
 EVERY_S = 10.0
 

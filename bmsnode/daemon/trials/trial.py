@@ -25,9 +25,9 @@ from bmsnode.daemon.links.pool import Links
 from bmsnode.daemon.trials import faketime
 from bmsnode.daemon.trials.program import Program
 from bmsnode.errors import CannotCheckError, ExpectationError, InputError
-from bmsnode.network import Bus, Network
-from bmsnode.node import Node
 from bmsnode.protocols.engine.receiver import Receiver
+from bmsnode.sim.network import Bus, Network
+from bmsnode.sim.node import Node
 from bmsnode.ticks import SECOND_US
 
 # The battery catches up with the device's clock when it has been held up. A failure is in doubt after the first of

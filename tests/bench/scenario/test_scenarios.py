@@ -8,7 +8,7 @@ from bmsnode import Simulation
 from bmsnode.bench.reports.plot import MAX_BUCKETS, Plot
 from bmsnode.files import bundled
 from bmsnode.firmware.faults import RULES
-from bmsnode.loader import build_nodes
+from bmsnode.sim.loader import build_nodes
 
 LONG = ("full-cycle", "over-temperature", "weak-cell")
 

@@ -7,7 +7,7 @@ from bmsnode.bench.python.timeline import Timeline
 from bmsnode.bench.python.virtual_time import long_lived, stand_ins
 from bmsnode.bench.python.virtual_time.scheduler import Scheduler
 from bmsnode.bench.python.virtual_time.watchdog import watched
-from bmsnode.network import Bus
+from bmsnode.sim.network import Bus
 
 
 @contextmanager

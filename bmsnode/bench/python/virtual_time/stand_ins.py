@@ -17,7 +17,7 @@ from bmsnode.bench.python.timeline import TIME_OF_DAY_S
 from bmsnode.bench.python.virtual_time import long_lived, real_io, references
 from bmsnode.bench.python.virtual_time.patching import pair, patch_method
 from bmsnode.bench.python.virtual_time.scheduler import Scheduler
-from bmsnode.network import Bus
+from bmsnode.sim.network import Bus
 from bmsnode.ticks import SECOND_US
 
 # Neither clock starts at 0, since code often takes `last_heard = 0` to mean long ago.

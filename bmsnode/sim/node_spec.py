@@ -7,7 +7,6 @@ from functools import cached_property
 
 from cantools.database import Message
 
-from bmsnode.config import NodeConfig
 from bmsnode.pack.model import CellModel
 from bmsnode.protocols.device import Device
 from bmsnode.protocols.engine import dbc
@@ -16,6 +15,7 @@ from bmsnode.protocols.engine.incoming import Incoming
 from bmsnode.protocols.engine.plan import Plan
 from bmsnode.protocols.engine.schedule import Outgoing
 from bmsnode.protocols.protocol import Protocol
+from bmsnode.sim.config import NodeConfig
 
 
 @dataclass(frozen=True)

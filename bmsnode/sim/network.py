@@ -16,9 +16,9 @@ from typing import Protocol, TypeVar
 import can
 
 from bmsnode.events import Event
-from bmsnode.heard import Heard, Said
-from bmsnode.node import Node
 from bmsnode.protocols.address import Listeners, address_of
+from bmsnode.sim.node import Node
+from bmsnode.sim.rx_cache import Heard, Said
 from bmsnode.ticks import MS_US, NEVER_US, SECOND_US, TICK_US, to_us
 
 # Between two nodes a frame takes this long, one after another, so nodes that answer each other cannot stop time.

@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator
 
-from bmsnode.node import Node
 from bmsnode.protocols.address import spell
 from bmsnode.protocols.engine.bus_load import BUSY_PERCENT, Wire
 from bmsnode.protocols.engine.schedule import Outgoing
 from bmsnode.protocols.transports import j1939
+from bmsnode.sim.node import Node
 
 
 def warnings(nodes: list[Node]) -> list[str]:

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import can
 from cantools.database import Message
 
-from bmsnode.node import Node
 from bmsnode.protocols.address import Listeners, address_of
 from bmsnode.protocols.engine import dbc
+from bmsnode.sim.node import Node
 
 MAX_UNKNOWN_IDS = 2048  # beyond that the oldest is forgotten, so that a flood takes no memory
 

@@ -13,22 +13,22 @@ import can
 from cantools.database import Message
 
 from bmsnode.ad7280a.layout import Board, Layout
-from bmsnode.blueprint import Blueprint
 from bmsnode.events import EventLog
 from bmsnode.firmware.controller import Firmware, check_command
 from bmsnode.firmware.gauge import Gauge
 from bmsnode.firmware.monitor import Monitor
+from bmsnode.firmware.nvm import Saves
 from bmsnode.firmware.protection import Change
 from bmsnode.firmware.readings import Readings
 from bmsnode.firmware.settings import SAVED_SECTION, Settings, changed
 from bmsnode.firmware.state import State
-from bmsnode.inputs import Vocabulary, World, describe
 from bmsnode.pack.circuit import Pack
 from bmsnode.pack.parallel import DcBus
 from bmsnode.pack.sensors import Sensors
 from bmsnode.protocols.address import Listeners, address_of
 from bmsnode.protocols.transmitter import Transmitter
-from bmsnode.saves import Saves
+from bmsnode.sim.inputs import Vocabulary, World, describe
+from bmsnode.sim.node_spec import Blueprint
 from bmsnode.ticks import MS_US, TICK_S, TICK_US
 
 RESET_SILENCE_US = 200 * MS_US

@@ -8,13 +8,10 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from bmsnode.ad7280a.layout import most_sensors
-from bmsnode.blueprint import Blueprint
-from bmsnode.config import Config, NodeConfig
 from bmsnode.errors import unknown
 from bmsnode.files import bundled, yaml
 from bmsnode.files.document import Document, compose, topmost
 from bmsnode.files.text import read_text, read_with_encoding
-from bmsnode.node import Node, wire_in_parallel
 from bmsnode.pack.datasheet import as_installed
 from bmsnode.pack.model import CellModel
 from bmsnode.protocols.address import EXTENDED, ID_BITS, LAST_STANDARD_ID, spell
@@ -26,6 +23,9 @@ from bmsnode.protocols.engine.bus_load import Wire
 from bmsnode.protocols.engine.plan import Plan
 from bmsnode.protocols.profile import Profile
 from bmsnode.protocols.protocol import Protocol
+from bmsnode.sim.config import Config, NodeConfig
+from bmsnode.sim.node import Node, wire_in_parallel
+from bmsnode.sim.node_spec import Blueprint
 
 ConfigSource = Mapping[str, Any] | str | os.PathLike[str] | None
 Loaded = TypeVar("Loaded")

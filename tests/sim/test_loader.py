@@ -2,7 +2,7 @@ import pytest
 
 from bmsnode import InputError, Simulation
 from bmsnode.files.document import Document
-from bmsnode.loader import build_nodes
+from bmsnode.sim.loader import build_nodes
 from tests.support import ask, spelt, started
 
 
