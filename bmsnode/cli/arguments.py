@@ -15,7 +15,7 @@ from bmsnode.errors import InputError
 from bmsnode.terminal import printable
 
 if TYPE_CHECKING:
-    from bmsnode.daemon.links.pool import BusOptions
+    from bmsnode.interfaces.pool import BusOptions
 
 _BITRATE = click.IntRange(1000, 20_000_000)
 FILE = click.Path(path_type=Path, readable=False)
@@ -53,8 +53,8 @@ def chosen_bus(options: dict[str, Any], listen: str | None = None) -> tuple["Bus
     """How to open the buses, and the configuration's keys that the flags override."""
     from can.util import cast_from_string
 
-    from bmsnode.daemon.address import Address
-    from bmsnode.daemon.links.pool import BusOptions
+    from bmsnode.interfaces.pool import BusOptions
+    from bmsnode.interfaces.tcp_address import Address
 
     given = [flag for flag in ("iface", "listen") if options[flag] is not None]
     if len(given) > 1:

@@ -90,8 +90,8 @@ def run(web: str | None, scenario: str | None, **options: Any) -> None:
     needs_unix()
     import_aiohttp()
     from bmsnode.daemon import process
-    from bmsnode.daemon.address import Address
-    from bmsnode.daemon.runner import Options
+    from bmsnode.daemon.lifecycle import Options
+    from bmsnode.interfaces.tcp_address import Address
 
     bus, flags = chosen_bus(options)
     setup = _setup(scenario, options)

@@ -19,11 +19,11 @@ from bmsnode.bench.scenario.formula import Duration
 from bmsnode.bench.scenario.playback import Playback
 from bmsnode.bench.scenario.steps import Wait
 from bmsnode.bench.setup import Setup
-from bmsnode.daemon.address import Address
 from bmsnode.daemon.clock import new_loop
-from bmsnode.daemon.links.pool import BusOptions
-from bmsnode.daemon.runner import Daemon, Options
+from bmsnode.daemon.lifecycle import Daemon, Options
 from bmsnode.files.document import Document
+from bmsnode.interfaces.pool import BusOptions
+from bmsnode.interfaces.tcp_address import Address
 from bmsnode.sim.loader import ConfigSource, build_nodes
 from bmsnode.sim.network import Bus
 

@@ -13,7 +13,7 @@ from bmsnode.bench.reports.recording import Recording
 from bmsnode.bench.scenario.verdicts import summary
 from bmsnode.bench.setup import Setup
 from bmsnode.daemon.clock import new_loop
-from bmsnode.daemon.runner import Daemon, Options
+from bmsnode.daemon.lifecycle import Daemon, Options
 from bmsnode.daemon.writer import Writer
 from bmsnode.errors import OutputError
 from bmsnode.sim.startup_checks import warnings

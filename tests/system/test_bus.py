@@ -8,7 +8,7 @@ from itertools import pairwise
 import can
 import pytest
 
-from tests.contract import keeps_the_contract
+from tests.interfaces.contract import keeps_the_contract
 from tests.support import BMSNODE, eventually, message, next_frame
 from tests.system.shell import create, sh, shows
 

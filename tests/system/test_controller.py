@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.daemon.links.serial_adapter import Adapter
+from tests.interfaces.serial_adapter import Adapter
 from tests.support import eventually
 from tests.system.shell import sh
 

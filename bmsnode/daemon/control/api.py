@@ -9,9 +9,9 @@ from aiohttp import web
 
 from bmsnode import __version__
 from bmsnode.daemon.control import views
-from bmsnode.daemon.links.pool import Links
 from bmsnode.errors import InputError, unknown
 from bmsnode.firmware.controller import COMMANDS
+from bmsnode.interfaces.pool import Links
 from bmsnode.sim.network import Network
 from bmsnode.sim.node import Node
 

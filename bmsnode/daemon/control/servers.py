@@ -14,10 +14,10 @@ from urllib.parse import quote, urlsplit
 from aiohttp import web
 from aiohttp.typedefs import Middleware
 
-from bmsnode.daemon.address import Address, cannot_listen, is_loopback
 from bmsnode.daemon.control import discovery
 from bmsnode.daemon.control.api import Api, Handler, refusal
 from bmsnode.errors import InputError
+from bmsnode.interfaces.tcp_address import Address, cannot_listen, is_loopback
 
 MAX_CLIENTS = 128
 _PAGES = {"/": ("index.html", "text/html"), "/style.css": ("style.css", "text/css")}

@@ -5,9 +5,9 @@ from typing import Any
 import can
 from cantools.database import Message
 
-from bmsnode.daemon.links.link import Link
 from bmsnode.firmware.faults import raised
 from bmsnode.firmware.readings import as_json
+from bmsnode.interfaces.base import Link
 from bmsnode.protocols.address import address_of, spell
 from bmsnode.protocols.engine import dbc
 from bmsnode.sim.network import Network

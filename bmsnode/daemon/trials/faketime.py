@@ -9,8 +9,8 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
-from bmsnode.daemon import procfs
 from bmsnode.errors import InputError
+from bmsnode.interfaces import procfs
 
 ENDLESS_WAIT = (
     "under --speed, a timed wait on a lock never ends, and a thread of the program is in one (in Python: Event.wait, "

@@ -13,10 +13,10 @@ from bmsnode.bench.reports.result import Result, Status
 from bmsnode.bench.scenario.playback import Playback
 from bmsnode.bench.setup import Setup
 from bmsnode.daemon.clock import new_loop
-from bmsnode.daemon.links.pool import BusOptions, Links
 from bmsnode.daemon.trials import faketime
 from bmsnode.daemon.trials.trial import Bench, Trial
 from bmsnode.errors import CannotCheckError, InputError
+from bmsnode.interfaces.pool import BusOptions, Links
 from bmsnode.sim.network import Network
 from bmsnode.sim.startup_checks import warnings
 

@@ -15,9 +15,9 @@ import can
 from can.interfaces.socketcan import SocketcanBus
 from can.typechecking import CanFilter
 
-from bmsnode.daemon.links import netlink
-from bmsnode.daemon.links.link import Link
 from bmsnode.errors import InputError
+from bmsnode.interfaces import netlink
+from bmsnode.interfaces.base import Link
 from bmsnode.protocols.address import EXTENDED, ID_BITS, LAST_STANDARD_ID
 
 READ_BATCH = 16  # then the timers get their turn, however hard the bus is flooded

@@ -11,9 +11,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bmsnode.daemon.address import Address
-from bmsnode.daemon.links.embedded import MAX_CLIENTS, EmbeddedLink, _Client
-from bmsnode.daemon.links.embedded_text import parse_send
+from bmsnode.interfaces.builtin_bus import MAX_CLIENTS, EmbeddedLink, _Client
+from bmsnode.interfaces.socketcand import parse_send
+from bmsnode.interfaces.tcp_address import Address
 from tests.properties import seeded
 from tests.support import eventually, message, next_frame
 

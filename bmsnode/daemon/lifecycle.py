@@ -17,20 +17,20 @@ from bmsnode.bench.reports.observers import EventLines, FrameWriter
 from bmsnode.bench.reports.recording import FrameLog, SpiLog, path_for
 from bmsnode.bench.scenario.playback import Playback
 from bmsnode.bench.setup import Setup
-from bmsnode.daemon.address import Address
 from bmsnode.daemon.clock import Clock
 from bmsnode.daemon.control import servers
 from bmsnode.daemon.control.api import Api
-from bmsnode.daemon.links.pool import BusOptions, Links
 from bmsnode.daemon.systemd import Notifier
 from bmsnode.daemon.writer import Writer
+from bmsnode.interfaces.pool import BusOptions, Links
+from bmsnode.interfaces.tcp_address import Address
 from bmsnode.sim.network import Network
 from bmsnode.sim.node import Node
 from bmsnode.sim.startup_checks import describe, silences
 from bmsnode.ticks import SECOND_US, TICK_S, to_us
 
 if TYPE_CHECKING:
-    from bmsnode.daemon.state.keeper import Keeper
+    from bmsnode.daemon.state.autosaver import Keeper
 
 CALM_S = 60.0  # stalls closer together than this are one episode
 
@@ -131,8 +131,8 @@ class Daemon:
         if options.web:
             lines.append(f"dashboard: {await servers.serve_web(stack, api, options.web, options.web_token)}")
         if options.state_dir:
+            from bmsnode.daemon.state.autosaver import Keeper
             from bmsnode.daemon.state.file import StateFile
-            from bmsnode.daemon.state.keeper import Keeper
 
             disk = stack.enter_context(ThreadPoolExecutor(1))
             for node in network.nodes:

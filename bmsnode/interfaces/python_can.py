@@ -14,9 +14,9 @@ from typing import Any
 import can
 from can.interfaces.virtual import VirtualBus
 
-from bmsnode.daemon.links import adapters
-from bmsnode.daemon.links.link import Link
 from bmsnode.errors import InputError
+from bmsnode.interfaces import adapters
+from bmsnode.interfaces.base import Link
 from bmsnode.protocols.address import address_of
 
 QUEUE_FRAMES = 256

@@ -5,8 +5,8 @@ import os
 import can
 import pytest
 
-from tests.contract import keeps_the_contract
-from tests.daemon.links.serial_adapter import Adapter
+from tests.interfaces.contract import keeps_the_contract
+from tests.interfaces.serial_adapter import Adapter
 from tests.support import eventually, message, next_frame
 
 

@@ -7,8 +7,8 @@ import pytest
 from can.util import load_config
 
 from bmsnode import InputError
-from bmsnode.daemon.links.adapters import arguments, caution
-from tests.daemon.links.serial_adapter import Adapter
+from bmsnode.interfaces.adapters import arguments, caution
+from tests.interfaces.serial_adapter import Adapter
 from tests.support import eventually, message, next_frame
 
 FD = 'BO_ 1 M: 12 BMS\n SG_ S : 0|8@1+ (1,0) [0|0] "" OTHER\n'

@@ -5,10 +5,10 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-from bmsnode.daemon.address import Address
-from bmsnode.daemon.links.embedded import DEFAULT_ADDRESS, EmbeddedLink
-from bmsnode.daemon.links.link import Link
 from bmsnode.errors import InputError
+from bmsnode.interfaces.base import Link
+from bmsnode.interfaces.builtin_bus import DEFAULT_ADDRESS, EmbeddedLink
+from bmsnode.interfaces.tcp_address import Address
 from bmsnode.sim.network import Bus, Network
 
 CLOSE_S = 0.5
@@ -78,9 +78,9 @@ class Links:
         if not iface:
             return EmbeddedLink(self._options.listen, self._say)
         if ":" in iface:
-            from bmsnode.daemon.links.python_can import BackendLink
+            from bmsnode.interfaces.python_can import BackendLink
 
             return BackendLink(iface, self._options.options, self._say)
-        from bmsnode.daemon.links.socketcan import SocketCanLink
+        from bmsnode.interfaces.socketcan import SocketCanLink
 
         return SocketCanLink(iface, self._say)

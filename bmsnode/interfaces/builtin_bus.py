@@ -9,10 +9,10 @@ from typing import Any, cast
 
 import can
 
-from bmsnode.daemon import procfs
-from bmsnode.daemon.address import Address, cannot_listen
-from bmsnode.daemon.links.embedded_text import frame_text, parse_send
-from bmsnode.daemon.links.link import Link
+from bmsnode.interfaces import procfs
+from bmsnode.interfaces.base import Link
+from bmsnode.interfaces.socketcand import frame_text, parse_send
+from bmsnode.interfaces.tcp_address import Address, cannot_listen
 from bmsnode.sim.node import EMBEDDED_CHANNEL
 
 DEFAULT_ADDRESS = Address("127.0.0.1", 29536)
