@@ -8,11 +8,11 @@ from typing import Any
 
 from bmsnode.bench.reports.observers import EventLines, FrameWriter
 from bmsnode.bench.reports.recording import FrameLog, ReadingsCsv, SpiLog, path_for
-from bmsnode.bench.reports.report_files import prepare_reports
 from bmsnode.bench.setup import Setup
 from bmsnode.errors import needs_extra
 from bmsnode.files.text import write_text
 from bmsnode.sim.node import Node
+from bmsnode.testrunner.report_files import prepare_reports
 from bmsnode.ticks import NEVER_US, SECOND_US, to_us
 
 DEFAULT_S = 10.0  # with neither a scenario nor a duration
@@ -65,7 +65,7 @@ class Run:
                 FrameWriter(files.enter_context(closing(FrameLog(setup.log, network.nodes))).write)
             )
         if report := self._report:
-            from bmsnode.bench.reports.junit import junit
+            from bmsnode.testrunner.junit import junit
 
             def write_junit() -> None:
                 write_text(report, junit(self._title, self.playback.verdicts(), time.monotonic() - start_s))

@@ -113,7 +113,7 @@ def simulate(scenario: str | None, csv: Path | None, plot: Path | None, junit: P
 
     SCENARIO is a file or the name of a bundled one. With neither it nor --duration, the run lasts 10 s.
     """
-    from bmsnode.bench.reports.report_files import remove_old_reports
+    from bmsnode.testrunner.report_files import remove_old_reports
 
     remove_old_reports(junit)
     from bmsnode.bench.simulate import Run

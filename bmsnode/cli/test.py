@@ -11,7 +11,7 @@ from bmsnode.cli.running import CONFIG, PROTOCOL
 from bmsnode.cli.startup import import_aiohttp
 
 if TYPE_CHECKING:
-    from bmsnode.daemon.trials.session import Session
+    from bmsnode.testrunner.runner import Session
 
 
 class _Test(click.Command):
@@ -45,15 +45,15 @@ def test(junit: Path | None, report: Path | None, invocation: str, **options: An
     python-can does, or in {channel}, {host} and {port} among its arguments. With none, the device is hardware, or
     already running.
     """
-    from bmsnode.bench.reports.report_files import remove_old_reports, write_reports
+    from bmsnode.testrunner.report_files import remove_old_reports, write_reports
 
     remove_old_reports(junit, report)
     needs_unix()
     import_aiohttp()
     try:
-        from bmsnode.bench.reports.junit import junit_of_results
-        from bmsnode.bench.reports.page import page
-        from bmsnode.bench.reports.result import all_well, tally
+        from bmsnode.testrunner.html_report import page
+        from bmsnode.testrunner.junit import junit_of_results
+        from bmsnode.testrunner.result import all_well, tally
 
         session = _session(options, junit, report)
         for text in session.warnings:
@@ -71,10 +71,10 @@ def test(junit: Path | None, report: Path | None, invocation: str, **options: An
 
 
 def _session(options: dict[str, Any], *outputs: Path | None) -> "Session":
-    from bmsnode.bench.reports.report_files import prepare_reports
-    from bmsnode.bench.scenario.collect import collect
     from bmsnode.bench.setup import Setup
-    from bmsnode.daemon.trials.session import Session
+    from bmsnode.testrunner.collect import collect
+    from bmsnode.testrunner.report_files import prepare_reports
+    from bmsnode.testrunner.runner import Session
 
     bus, flags = chosen_bus(options, "0")
     flags |= configured(options)

@@ -7,8 +7,8 @@ from operator import attrgetter
 from pathlib import PurePath
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
-from bmsnode.bench.reports.result import Result, Status
 from bmsnode.bench.scenario.verdicts import Outcome, Verdict
+from bmsnode.testrunner.result import Result, Status
 
 _TAGS = {Status.FAILED: "failure", Status.UNDECIDED: "error", Status.SKIPPED: "skipped"}
 _NOT_XML = re.compile("[^\t\n\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")

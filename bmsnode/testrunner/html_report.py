@@ -5,8 +5,8 @@ from html import escape
 from pathlib import Path
 
 from bmsnode import __version__
-from bmsnode.bench.reports.chart import chart
-from bmsnode.bench.reports.result import Result, Status, all_well, tally
+from bmsnode.testrunner.chart import chart
+from bmsnode.testrunner.result import Result, Status, all_well, tally
 from bmsnode.ticks import SECOND_US
 
 _MARKED = ("input", "command", "fault", "cleared")

@@ -11,7 +11,7 @@ from xml.etree import ElementTree
 import pytest
 
 from bmsnode.daemon.clock import Clock
-from bmsnode.daemon.trials.trial import Trial
+from bmsnode.testrunner.attempt import Trial
 from tests import device
 from tests.support import BMSNODE, eventually
 

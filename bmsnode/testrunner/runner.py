@@ -9,16 +9,16 @@ from collections.abc import Callable, Sequence
 from contextlib import closing, suppress
 from pathlib import Path
 
-from bmsnode.bench.reports.result import Result, Status
 from bmsnode.bench.scenario.playback import Playback
 from bmsnode.bench.setup import Setup
 from bmsnode.daemon.clock import new_loop
-from bmsnode.daemon.trials import faketime
-from bmsnode.daemon.trials.trial import Bench, Trial
 from bmsnode.errors import CannotCheckError, InputError
 from bmsnode.interfaces.pool import BusOptions, Links
 from bmsnode.sim.network import Network
 from bmsnode.sim.startup_checks import warnings
+from bmsnode.testrunner import faketime
+from bmsnode.testrunner.attempt import Bench, Trial
+from bmsnode.testrunner.result import Result, Status
 
 TRIES = 4  # each at half the speed of the last, while the machine cannot keep up
 MAX_ABSENCES = 2  # a program that has not joined this many times running never will

@@ -12,8 +12,8 @@ from collections import deque
 from collections.abc import AsyncIterator, Callable, Mapping, Sequence
 from contextlib import asynccontextmanager, suppress
 
-from bmsnode.daemon.trials import warden
 from bmsnode.errors import InputError
+from bmsnode.testrunner import supervisor
 
 KEPT_BYTES = 64 * 1024
 _ESCAPES = re.compile(r"\x1b\[[0-?]*[ -/]*[@-~]")
@@ -39,7 +39,7 @@ class Program:
         try:
             pipes = {"stdin": asyncio.subprocess.PIPE, "stdout": asyncio.subprocess.PIPE, "stderr": writer}
             self._warden = await asyncio.create_subprocess_exec(
-                *(sys.executable, "-I", "-S", warden.__file__),
+                *(sys.executable, "-I", "-S", supervisor.__file__),
                 start_new_session=True,
                 **pipes,  # type: ignore[arg-type]
             )
@@ -53,7 +53,7 @@ class Program:
             os.close(writer)
 
     def pids(self) -> list[int]:
-        return warden.descendants(self._warden.pid)
+        return supervisor.descendants(self._warden.pid)
 
     def output(self) -> list[tuple[float, str]]:
         """Its last lines as plain text, each with the time at which it began."""

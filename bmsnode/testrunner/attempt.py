@@ -14,20 +14,20 @@ from typing import Any
 
 import can
 
-from bmsnode.bench.reports.result import Recorder, Result, Status
 from bmsnode.bench.scenario.playback import Playback
 from bmsnode.bench.scenario.verdicts import Outcome, summary
 from bmsnode.daemon.clock import Clock
 from bmsnode.daemon.control import servers
 from bmsnode.daemon.control.api import Api
-from bmsnode.daemon.trials import faketime
-from bmsnode.daemon.trials.program import Program
 from bmsnode.errors import CannotCheckError, ExpectationError, InputError
 from bmsnode.interfaces import procfs
 from bmsnode.interfaces.pool import Links
 from bmsnode.protocols.engine.receiver import Receiver
 from bmsnode.sim.network import Bus, Network
 from bmsnode.sim.node import Node
+from bmsnode.testrunner import faketime
+from bmsnode.testrunner.dut_process import Program
+from bmsnode.testrunner.result import Recorder, Result, Status
 from bmsnode.ticks import SECOND_US
 
 # The battery catches up with the device's clock when it has been held up. A failure is in doubt after the first of
