@@ -8,7 +8,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from bmsnode.bench.python.simulation import Simulation
+    from bmsnode.api.simulation import Simulation
     from bmsnode.errors import ExpectationError, InputError
     from bmsnode.firmware.readings import Readings
     from bmsnode.firmware.state import State
@@ -20,7 +20,7 @@ _HOMES = {
     "ExpectationError": "errors",
     "InputError": "errors",
     "Readings": "firmware.readings",
-    "Simulation": "bench.python.simulation",
+    "Simulation": "api.simulation",
     "State": "firmware.state",
 }
 

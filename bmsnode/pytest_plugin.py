@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any
 import pytest
 
 if TYPE_CHECKING:
-    from bmsnode.bench.python.simulation import Simulation
-    from bmsnode.daemon.live import LiveNode
+    from bmsnode.api.live import LiveNode
+    from bmsnode.api.simulation import Simulation
 
 EVENTS_SHOWN = 20
 _NODES = "_bmsnode_nodes"  # the attribute of a test item that holds its batteries, by the name of the fixture
@@ -25,7 +25,7 @@ def pytest_configure(config: "pytest.Config") -> None:
 @pytest.fixture
 def bms(request: "pytest.FixtureRequest") -> "Simulation":
     """A battery in virtual time."""
-    from bmsnode.bench.python.simulation import Simulation
+    from bmsnode.api.simulation import Simulation
 
     simulation = Simulation(_config(request))
     simulation._timeline.only_thread = threading.get_ident()
@@ -43,7 +43,7 @@ def virtual_time(bms: "Simulation") -> Iterator[None]:
 @pytest.fixture
 def live_bms(request: "pytest.FixtureRequest") -> "Iterator[LiveNode]":
     """A battery in real time, for threaded clients or another process."""
-    from bmsnode.daemon.live import LiveNode
+    from bmsnode.api.live import LiveNode
 
     node = LiveNode(_config(request))
     vars(request.node).setdefault(_NODES, {})["live_bms"] = node
@@ -63,7 +63,7 @@ def pytest_runtest_makereport(item: pytest.Item) -> Generator[None, Any, None]:
 
 def _config(request: "pytest.FixtureRequest") -> Any:
     """Every marker, from the module's to the test's own, as layers. A path is relative to the test's file."""
-    from bmsnode.bench.python.batteries import Layers
+    from bmsnode.api.batteries import Layers
     from bmsnode.sim.loader import document
 
     test_file = request.path if hasattr(request, "path") else Path(request.node.fspath)

@@ -16,7 +16,7 @@ def protocols() -> None:
     from rich.console import Console
     from rich.table import Table
 
-    from bmsnode.bench.catalogue import HEADINGS, rows
+    from bmsnode.tools.protocol_list import HEADINGS, rows
 
     table = Table(*HEADINGS, box=None, pad_edge=False)
     table.columns[0].no_wrap = True
@@ -35,7 +35,7 @@ def protocols() -> None:
 @bitrate_option("For the bus load.")
 def check(files: tuple[str, ...], config: Path | None, **options: Any) -> None:
     """Check configurations, scenarios, profiles and cells, and say what would be sent."""
-    from bmsnode.bench.check import check_file
+    from bmsnode.tools.check import check_file
 
     failed = False
     for name in files:
@@ -65,7 +65,7 @@ def check(files: tuple[str, ...], config: Path | None, **options: Any) -> None:
 @click.option("--unit", type=click.Choice(["node", "vcan"]), default="node", help="Which systemd unit.")
 def export(what: str, protocol: str | None, kind: str, unit: str) -> None:
     """Print a DBC, an EDS, a configuration, a profile, a JSON Schema or a systemd unit."""
-    from bmsnode.bench import export as exports
+    from bmsnode.tools import export as exports
 
     if what == "schema":
         text = exports.schema(kind)
@@ -107,10 +107,10 @@ def new(dbc: Path, node: str | None, encoding: str | None, log: Path | None, out
     """Draft a profile that runs at once, with every guess marked for review. It takes .sym, .kcd and .arxml too."""
     import os
 
-    from bmsnode.draft.profile import draft
-    from bmsnode.draft.recording import Recording
     from bmsnode.files.text import write_text
     from bmsnode.sim.loader import load_dbc
+    from bmsnode.tools.draft.profile import draft
+    from bmsnode.tools.draft.recording import Recording
 
     if output and os.path.lexists(output):
         raise InputError(f"{output} exists, and may hold your corrections; choose another name, or delete it")

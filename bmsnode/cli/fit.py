@@ -81,12 +81,12 @@ def fit(
 ) -> None:
     """Fit the cell model to measurements, for `pack.cell`."""
     try:
-        from bmsnode.bench.reports.plot import check_picture, save
-        from bmsnode.fit import report
-        from bmsnode.fit.curve import slow_test
-        from bmsnode.fit.logs import Columns, parse_source, read_log
-        from bmsnode.fit.response import Trial
-        from bmsnode.fit.solve import solve
+        from bmsnode.output.plot import check_picture, save
+        from bmsnode.tools.fit import report
+        from bmsnode.tools.fit.curve import slow_test
+        from bmsnode.tools.fit.logs import Columns, parse_source, read_log
+        from bmsnode.tools.fit.response import Trial
+        from bmsnode.tools.fit.solve import solve
     except ImportError as error:
         raise needs_extra("fit", error) from None
     from rich.console import Console

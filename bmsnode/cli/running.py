@@ -26,8 +26,8 @@ from bmsnode.terminal import printable
 from bmsnode.ticks import LONGEST_S
 
 if TYPE_CHECKING:
-    from bmsnode.bench.scenario.playback import Playback
-    from bmsnode.bench.setup import Setup
+    from bmsnode.scenario.executor import Playback
+    from bmsnode.scenario.setup import Setup
 
 _LONG_RUN_US = 600_000_000  # about a second of computing
 CONFIG = click.option("--config", type=FILE, metavar="FILE", help="Configuration; `export config` shows every key.")
@@ -49,7 +49,7 @@ def _common(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def _setup(scenario: str | None, options: dict[str, Any]) -> "Setup":
-    from bmsnode.bench.setup import Setup
+    from bmsnode.scenario.setup import Setup
 
     setup = Setup(
         config=options["config"],
@@ -60,7 +60,7 @@ def _setup(scenario: str | None, options: dict[str, Any]) -> "Setup":
         spi_log=options["spi_log"],
     )
     if scenario is not None:
-        from bmsnode.bench.scenario.file import load_scenario
+        from bmsnode.scenario.parser import load_scenario
 
         setup.scenario = load_scenario(scenario)
     return setup
@@ -116,8 +116,8 @@ def simulate(scenario: str | None, csv: Path | None, plot: Path | None, junit: P
     from bmsnode.testrunner.report_files import remove_old_reports
 
     remove_old_reports(junit)
-    from bmsnode.bench.simulate import Run
     from bmsnode.sim.startup_checks import silences, warnings
+    from bmsnode.tools.simulate import Run
 
     setup = _setup(scenario, options)
     simulation = Run(setup, csv, plot, junit)
@@ -131,7 +131,7 @@ def simulate(scenario: str | None, csv: Path | None, plot: Path | None, junit: P
 
 @contextmanager
 def _summarised(playback: "Playback") -> Iterator[None]:
-    from bmsnode.bench.scenario.verdicts import summary
+    from bmsnode.scenario.results import summary
 
     try:
         yield

@@ -71,7 +71,7 @@ def test(junit: Path | None, report: Path | None, invocation: str, **options: An
 
 
 def _session(options: dict[str, Any], *outputs: Path | None) -> "Session":
-    from bmsnode.bench.setup import Setup
+    from bmsnode.scenario.setup import Setup
     from bmsnode.testrunner.collect import collect
     from bmsnode.testrunner.report_files import prepare_reports
     from bmsnode.testrunner.runner import Session

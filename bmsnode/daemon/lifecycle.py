@@ -13,10 +13,6 @@ from typing import TYPE_CHECKING
 
 import can
 
-from bmsnode.bench.reports.observers import EventLines, FrameWriter
-from bmsnode.bench.reports.recording import FrameLog, SpiLog, path_for
-from bmsnode.bench.scenario.playback import Playback
-from bmsnode.bench.setup import Setup
 from bmsnode.daemon.clock import Clock
 from bmsnode.daemon.control import servers
 from bmsnode.daemon.control.api import Api
@@ -24,6 +20,10 @@ from bmsnode.daemon.systemd import Notifier
 from bmsnode.daemon.writer import Writer
 from bmsnode.interfaces.pool import BusOptions, Links
 from bmsnode.interfaces.tcp_address import Address
+from bmsnode.output.logs import FrameLog, SpiLog, path_for
+from bmsnode.output.observers import EventLines, FrameWriter
+from bmsnode.scenario.executor import Playback
+from bmsnode.scenario.setup import Setup
 from bmsnode.sim.network import Network
 from bmsnode.sim.node import Node
 from bmsnode.sim.startup_checks import describe, silences

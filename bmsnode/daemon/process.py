@@ -9,13 +9,13 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from bmsnode.bench.reports.recording import Recording
-from bmsnode.bench.scenario.verdicts import summary
-from bmsnode.bench.setup import Setup
 from bmsnode.daemon.clock import new_loop
 from bmsnode.daemon.lifecycle import Daemon, Options
 from bmsnode.daemon.writer import Writer
 from bmsnode.errors import OutputError
+from bmsnode.output.logs import Recording
+from bmsnode.scenario.results import summary
+from bmsnode.scenario.setup import Setup
 from bmsnode.sim.startup_checks import warnings
 from bmsnode.terminal import printable
 

@@ -6,8 +6,8 @@ from queue import SimpleQueue
 from threading import Thread
 from typing import Any
 
-from bmsnode.bench.reports.recording import Recording
 from bmsnode.errors import OutputError
+from bmsnode.output.logs import Recording
 
 MAX_BACKLOG = 100_000  # items; more are dropped
 CLOSE_S = 0.5

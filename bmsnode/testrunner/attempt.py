@@ -14,8 +14,6 @@ from typing import Any
 
 import can
 
-from bmsnode.bench.scenario.playback import Playback
-from bmsnode.bench.scenario.verdicts import Outcome, summary
 from bmsnode.daemon.clock import Clock
 from bmsnode.daemon.control import servers
 from bmsnode.daemon.control.api import Api
@@ -23,6 +21,8 @@ from bmsnode.errors import CannotCheckError, ExpectationError, InputError
 from bmsnode.interfaces import procfs
 from bmsnode.interfaces.pool import Links
 from bmsnode.protocols.engine.receiver import Receiver
+from bmsnode.scenario.executor import Playback
+from bmsnode.scenario.results import Outcome, summary
 from bmsnode.sim.network import Bus, Network
 from bmsnode.sim.node import Node
 from bmsnode.testrunner import faketime

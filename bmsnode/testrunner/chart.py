@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Sequence
 
-from bmsnode.bench.reports.envelope import Envelope
+from bmsnode.output.envelope import Envelope
 from bmsnode.ticks import TICK_S
 
 _WIDTH, _HEIGHT = 900, 250

@@ -4,9 +4,9 @@ from collections.abc import Iterator, Sequence
 from fnmatch import fnmatchcase
 from pathlib import Path
 
-from bmsnode.bench.scenario.file import Scenario, read_scenario
 from bmsnode.errors import InputError, unknown
 from bmsnode.files import bundled, yaml
+from bmsnode.scenario.parser import Scenario, read_scenario
 from bmsnode.sim.loader import check_shape, kind_of
 
 

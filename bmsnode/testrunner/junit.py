@@ -7,7 +7,7 @@ from operator import attrgetter
 from pathlib import PurePath
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
-from bmsnode.bench.scenario.verdicts import Outcome, Verdict
+from bmsnode.scenario.results import Outcome, Verdict
 from bmsnode.testrunner.result import Result, Status
 
 _TAGS = {Status.FAILED: "failure", Status.UNDECIDED: "error", Status.SKIPPED: "skipped"}

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from enum import Enum
 
-from bmsnode.bench.reports.envelope import Envelope
-from bmsnode.bench.scenario.evidence import explain_frame
 from bmsnode.events import Event
 from bmsnode.files import bundled
+from bmsnode.output.envelope import Envelope
+from bmsnode.scenario.evidence import explain_frame
 from bmsnode.sim.network import Network, Observer
 from bmsnode.sim.node import Node
 from bmsnode.ticks import SECOND_US

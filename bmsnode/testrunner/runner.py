@@ -9,11 +9,11 @@ from collections.abc import Callable, Sequence
 from contextlib import closing, suppress
 from pathlib import Path
 
-from bmsnode.bench.scenario.playback import Playback
-from bmsnode.bench.setup import Setup
 from bmsnode.daemon.clock import new_loop
 from bmsnode.errors import CannotCheckError, InputError
 from bmsnode.interfaces.pool import BusOptions, Links
+from bmsnode.scenario.executor import Playback
+from bmsnode.scenario.setup import Setup
 from bmsnode.sim.network import Network
 from bmsnode.sim.startup_checks import warnings
 from bmsnode.testrunner import faketime

@@ -25,7 +25,7 @@ COMMAND = "from bmsnode.cli import main; main(prog_name='bmsnode')"
 API = """
 import time
 from bmsnode import Simulation
-from bmsnode.daemon.live import LiveNode
+from bmsnode.api.live import LiveNode
 sim = Simulation()
 with sim.virtual_time():
     time.sleep(1)
@@ -50,7 +50,7 @@ def test_the_offline_commands_need_nothing_of_unix(command):
 
 
 def test_nor_do_the_python_api_and_the_fit():
-    result = elsewhere(API + "import bmsnode.fit.solve, bmsnode.fit.report")
+    result = elsewhere(API + "import bmsnode.tools.fit.solve, bmsnode.tools.fit.report")
     assert result.returncode == 0, result.stderr
 
 

@@ -148,8 +148,8 @@ class Deaf(can.BusABC):
 
 
 def test_lasting_send_errors_reopen_a_backend_and_dropped_frames_are_not_counted_as_sent(monkeypatch):
+    from bmsnode.api.live import LiveNode
     from bmsnode.daemon.control.client import call
-    from bmsnode.daemon.live import LiveNode
 
     monkeypatch.setattr(can.interface, "_get_class_for_interface", lambda name: Deaf)
     Deaf.opened, Deaf.sent = 0, []

@@ -74,7 +74,7 @@ def test_its_default_pack_loads_cleanly_and_it_speaks_first_if_it_says_so(protoc
 
 
 def test_the_docs_have_the_same_table():
-    from bmsnode.bench.catalogue import rows
+    from bmsnode.tools.protocol_list import rows
 
     page = (bundled.ROOT / "docs" / "protocols.md").read_text()
     assert all(f"| `{name}` | {' | '.join(rest)} |" in page for name, *rest in rows())

@@ -7,11 +7,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bmsnode import InputError, Simulation
-from bmsnode.draft.profile import draft
 from bmsnode.files import bundled
 from bmsnode.protocols.database.dbc_file import read_dbc
 from bmsnode.protocols.engine import dbc
 from bmsnode.sim.loader import load_dbc
+from bmsnode.tools.draft.profile import draft
 from tests.properties import seeded
 from tests.support import DBC_HEAD, data_folder, spelt, started
 

@@ -1,1 +1,0 @@
-"""Virtual time: scenarios, recordings and the Python API. Nothing here opens a socket."""
