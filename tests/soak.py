@@ -12,8 +12,8 @@ from bmsnode import Simulation
 from bmsnode.files import bundled
 from bmsnode.firmware.controller import COMMANDS
 from bmsnode.protocols.address import EXTENDED, ID_BITS
-from bmsnode.protocols.engine import dbc
-from bmsnode.protocols.engine.broadcast import Broadcaster
+from bmsnode.protocols.dbc import queries
+from bmsnode.protocols.engine.tx_scheduler import Broadcaster
 from bmsnode.protocols.service import WIRES, service_of
 from bmsnode.sim.inputs import INPUTS
 
@@ -138,7 +138,7 @@ def _lie(node, random):
         return {}
     message = random.choice(messages)
     signal = random.choice(list(broadcaster.signals_of(message).values()))
-    return {f"signal.{message}.{signal.name}": random.choice(dbc.bit_range(signal)) * signal.scale + signal.offset}
+    return {f"signal.{message}.{signal.name}": random.choice(queries.bit_range(signal)) * signal.scale + signal.offset}
 
 
 if __name__ == "__main__":

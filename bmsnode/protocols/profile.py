@@ -6,7 +6,7 @@ from pydantic import Field, model_validator
 
 from bmsnode.pack.settings import MAX_CELLS
 from bmsnode.protocols.engine.keys import Receive, Send, UnusedBits
-from bmsnode.protocols.services.table import SERVICES
+from bmsnode.protocols.services.registry import SERVICES
 from bmsnode.schema import Format, Section, extended
 
 if TYPE_CHECKING:

@@ -7,15 +7,15 @@ from typing import Any
 from bmsnode.ad7280a.layout import Layout
 from bmsnode.files.document import Document
 from bmsnode.protocols.address import spell
-from bmsnode.protocols.database.catalogue import Catalogue
+from bmsnode.protocols.dbc.database import Catalogue
 from bmsnode.protocols.engine.bus_load import Wire
-from bmsnode.protocols.engine.plan import Plan
+from bmsnode.protocols.engine.compiled_profile import Plan
 from bmsnode.protocols.engine.scope import Scope
-from bmsnode.protocols.engine.terms import Terms
+from bmsnode.protocols.engine.service_requirements import Terms
 from bmsnode.protocols.profile import Profile
 from bmsnode.protocols.service import Host, Service
 from bmsnode.protocols.services.channel import Channel
-from bmsnode.protocols.services.table import SERVICES, Kind, module_of
+from bmsnode.protocols.services.registry import SERVICES, Kind, module_of
 from bmsnode.schema import Section
 
 _PLANS_KEPT = 32

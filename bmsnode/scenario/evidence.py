@@ -3,7 +3,7 @@
 import can
 from cantools.database import Message
 
-from bmsnode.protocols.engine import dbc
+from bmsnode.protocols.dbc import queries
 from bmsnode.scenario.context import Rig
 from bmsnode.scenario.frames import spell_frame
 from bmsnode.sim.node import Node
@@ -38,7 +38,7 @@ def explain_frame(frame: can.Message, message: Message | None) -> str:
     if message is None:
         return spell_frame(frame)
     values = []
-    for name, value in dbc.shown(message, bytes(frame.data)).items():
+    for name, value in queries.shown(message, bytes(frame.data)).items():
         unit = message.get_signal_by_name(name).unit or ""
         values.append(f"{name} = {value}" if isinstance(value, str) else f"{name} = {value:.10g} {unit}".strip())
     return f"{spell_frame(frame)}  {message.name}: {', '.join(values)}".removesuffix(": ")

@@ -8,8 +8,8 @@ from cantools.database import Message
 from bmsnode.errors import CannotCheckError, InputError, unknown
 from bmsnode.expression import FAILURES, Expression
 from bmsnode.files.document import Document
-from bmsnode.protocols.database.messages import layouts
-from bmsnode.protocols.engine import dbc
+from bmsnode.protocols.dbc import queries
+from bmsnode.protocols.dbc.messages import layouts
 from bmsnode.scenario.context import Rig
 from bmsnode.sim.node import Node
 from bmsnode.ticks import LONGEST_S, SECOND_US, to_us
@@ -153,7 +153,7 @@ def _overheard(rig: Rig, family: str, message_name: str, signal: str = "") -> fl
     if family == "silent_s":
         return (rig.network.now_us - latest[0].time_us if latest else node.now_us) / SECOND_US
     for said in latest:
-        if (value := dbc.decoded(message, bytes(said.frame.data)).get(signal)) is not None:
+        if (value := queries.decoded(message, bytes(said.frame.data)).get(signal)) is not None:
             # 0.1 times 3 is not 0.3, but a device that sends 3 steps of 0.1 means just that.
             return float(f"{value:.12g}") if isinstance(value, float) else int(value)
     return None

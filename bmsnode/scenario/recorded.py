@@ -13,7 +13,7 @@ from bmsnode.files.document import Document
 from bmsnode.files.log import is_log, read_log
 from bmsnode.files.table import Table
 from bmsnode.protocols.address import address_of, spell
-from bmsnode.protocols.engine import dbc
+from bmsnode.protocols.dbc import queries
 from bmsnode.scenario.context import Rig, Step
 from bmsnode.scenario.loads import Track, follow
 from bmsnode.sim.node import Node
@@ -117,8 +117,8 @@ class PlayLog(_OfALog):
                 )
             fresh = {
                 f"{name}.{signal}": value
-                for signal, value in dbc.decoded(message, bytes(frame.data)).items()
-                if dbc.is_a_value(message.get_signal_by_name(signal), value)
+                for signal, value in queries.decoded(message, bytes(frame.data)).items()
+                if queries.is_a_value(message.get_signal_by_name(signal), value)
             }
             latest |= fresh
             for target, source in sources.items():

@@ -12,7 +12,7 @@ from bmsnode.files.document import Document
 from bmsnode.firmware.faults import RULES, Flags
 from bmsnode.firmware.readings import NUMBERED, Numbered, Readings
 from bmsnode.firmware.state import State
-from bmsnode.protocols.engine.trials import trial_readings
+from bmsnode.protocols.engine.dry_run import trial_readings
 from bmsnode.scenario.context import Rig, Step
 from bmsnode.sim.node import Node
 from bmsnode.ticks import TICK_US

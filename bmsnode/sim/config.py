@@ -8,8 +8,8 @@ from pydantic import Field, field_validator
 from bmsnode.files.scalar import scalar
 from bmsnode.firmware.settings import Settings
 from bmsnode.pack.settings import PackSettings
-from bmsnode.protocols.device import DeviceSettings
-from bmsnode.protocols.services.table import SERVICES
+from bmsnode.protocols.dut import DeviceSettings
+from bmsnode.protocols.services.registry import SERVICES
 from bmsnode.schema import Format, Section, extended
 
 MAX_NODES = 1000

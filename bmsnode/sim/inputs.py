@@ -18,7 +18,7 @@ from bmsnode.firmware.gauge import Gauge
 from bmsnode.pack.circuit import Pack
 from bmsnode.pack.sensors import HEALTHY_KOHM, Sensors
 from bmsnode.pack.settings import AMBIENT_RANGE_C, PackSettings
-from bmsnode.protocols.engine import dbc
+from bmsnode.protocols.dbc import queries
 from bmsnode.protocols.service import WIRES, Service
 from bmsnode.protocols.transmitter import FRAME_FAULTS, Transmitter
 
@@ -243,10 +243,10 @@ class Vocabulary:
         if signal not in signals:
             raise InputError(f"{name}: {unknown('signal', signal, signals)}")
         try:
-            raw = None if value is None else dbc.raw_of(signals[signal], value)
+            raw = None if value is None else queries.raw_of(signals[signal], value)
         except InputError as error:
             raise InputError(f"{name} {error}") from None
-        kept = "nan" if dbc.is_nan(value) else value  # JSON has no such number
+        kept = "nan" if queries.is_nan(value) else value  # JSON has no such number
         return Change(name, INPUTS["signal.MESSAGE.SIGNAL"], [(message, signal, raw)], kept)
 
     def _check_sent(self, name: str, message: str) -> None:

@@ -15,12 +15,11 @@ from bmsnode.files.text import read_text, read_with_encoding
 from bmsnode.pack.datasheet import as_installed
 from bmsnode.pack.model import CellModel
 from bmsnode.protocols.address import EXTENDED, ID_BITS, LAST_STANDARD_ID, spell
-from bmsnode.protocols.database import catalogue
-from bmsnode.protocols.database.catalogue import Catalogue
-from bmsnode.protocols.database.dbc_file import read_dbc
-from bmsnode.protocols.device import Device
+from bmsnode.protocols.dbc.database import MAX_MIB, OTHER_FORMATS, Catalogue, read_other_format
+from bmsnode.protocols.dbc.parser import read_dbc
+from bmsnode.protocols.dut import Device
 from bmsnode.protocols.engine.bus_load import Wire
-from bmsnode.protocols.engine.plan import Plan
+from bmsnode.protocols.engine.compiled_profile import Plan
 from bmsnode.protocols.profile import Profile
 from bmsnode.protocols.protocol import Protocol
 from bmsnode.sim.config import Config, NodeConfig
@@ -47,8 +46,8 @@ def document(source: ConfigSource) -> Document:
 
 
 def load_dbc(path: Path, encoding: str | None) -> Catalogue:
-    text, taken = read_with_encoding(path, catalogue.MAX_MIB, encoding, lenient=True)
-    database = (catalogue.read_other_format if path.suffix.lower() in catalogue.OTHER_FORMATS else read_dbc)(text, path)
+    text, taken = read_with_encoding(path, MAX_MIB, encoding, lenient=True)
+    database = (read_other_format if path.suffix.lower() in OTHER_FORMATS else read_dbc)(text, path)
     if not encoding and not taken.startswith("utf"):
         database.guessed_encoding = taken
         if taken != "cp1252":  # which is the format's own

@@ -8,12 +8,12 @@ from functools import cached_property
 from cantools.database import Message
 
 from bmsnode.pack.model import CellModel
-from bmsnode.protocols.device import Device
-from bmsnode.protocols.engine import dbc
+from bmsnode.protocols.dbc import queries
+from bmsnode.protocols.dut import Device
 from bmsnode.protocols.engine.bus_load import Wire
+from bmsnode.protocols.engine.compiled_profile import Plan
 from bmsnode.protocols.engine.incoming import Incoming
-from bmsnode.protocols.engine.plan import Plan
-from bmsnode.protocols.engine.schedule import Outgoing
+from bmsnode.protocols.engine.outgoing import Outgoing
 from bmsnode.protocols.protocol import Protocol
 from bmsnode.sim.config import NodeConfig
 
@@ -54,7 +54,7 @@ class Blueprint:
 
     def takes_several_frames(self, name: str) -> bool:
         message = self.message_named[name]
-        return dbc.is_long(message) if name in self.device.database else self.plan.terms.is_long(message)
+        return queries.is_long(message) if name in self.device.database else self.plan.terms.is_long(message)
 
     @property
     def warnings(self) -> list[str]:

@@ -8,7 +8,7 @@ import can
 from cantools.database import Message
 
 from bmsnode.protocols.address import Listeners, address_of
-from bmsnode.protocols.engine import dbc
+from bmsnode.protocols.dbc import queries
 from bmsnode.sim.node import Node
 
 MAX_UNKNOWN_IDS = 2048  # beyond that the oldest is forgotten, so that a flood takes no memory
@@ -48,7 +48,7 @@ class Heard:
         if known := self._messages.get(address):
             message = known[0][known[1]]
             # Another page, or a short frame, leaves the signals that it lacks at their latest values.
-            page = frozenset(dbc.decoded(message, bytes(frame.data))) if message.is_multiplexed() else None
+            page = frozenset(queries.decoded(message, bytes(frame.data))) if message.is_multiplexed() else None
             latest, key = self._known.setdefault(address, {}), (said.sender, len(frame.data), page)
         else:
             latest, key = self._unknown.setdefault(address, {}), (said.sender, 0, None)

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from bmsnode.protocols.address import spell
 from bmsnode.protocols.engine.bus_load import BUSY_PERCENT, Wire
-from bmsnode.protocols.engine.schedule import Outgoing
+from bmsnode.protocols.engine.outgoing import Outgoing
 from bmsnode.protocols.transports import j1939
 from bmsnode.sim.node import Node
 

@@ -7,7 +7,7 @@ from typing import Any
 from bmsnode.files import bundled, yaml
 from bmsnode.protocols.address import spell
 from bmsnode.protocols.engine.incoming import Incoming
-from bmsnode.protocols.engine.schedule import Outgoing
+from bmsnode.protocols.engine.outgoing import Outgoing
 from bmsnode.scenario.parser import read_scenario
 from bmsnode.scenario.setup import Setup
 from bmsnode.sim.loader import kind_of

@@ -8,11 +8,11 @@ from cantools.database import Signal
 
 from bmsnode.expression import FAILURES, Expression
 from bmsnode.firmware.readings import Readings
-from bmsnode.protocols.engine import dbc
+from bmsnode.protocols.dbc import queries
+from bmsnode.protocols.engine.encoder import Page, Source
 from bmsnode.protocols.engine.keys import Generated
-from bmsnode.protocols.engine.memory import Memory
-from bmsnode.protocols.engine.page import Page, Source
 from bmsnode.protocols.engine.text import Text
+from bmsnode.protocols.engine.variables import Memory
 from bmsnode.protocols.service import service_of
 from bmsnode.sim.node import Node
 from bmsnode.sim.node_spec import Blueprint
@@ -60,7 +60,7 @@ def value_lines(blueprint: Blueprint) -> list[str]:
 def _unmapped(blueprint: Blueprint) -> list[str]:
     """A device may well read a 0 as a fault, or as a limit."""
     unmapped = {
-        f"{message.name}.{signal.name} = {_number(signal, dbc.raw_default(signal))}": None
+        f"{message.name}.{signal.name} = {_number(signal, queries.raw_default(signal))}": None
         for message in blueprint.outgoing
         for page in message.pages
         for signal in page.signals
@@ -124,8 +124,8 @@ def _number(signal: Signal, raw: float) -> str:
 def _flaw(page: Page, signal: Signal, source: Source, values: list[_Value]) -> str:
     if not isinstance(source, Expression):
         return ""
-    low, high = dbc.span(signal, dbc.raw_range(signal))
-    escapes, slack = dbc.escapes(signal, source.fixed_results), 0 if signal.is_float else abs(signal.scale)
+    low, high = queries.span(signal, queries.raw_range(signal))
+    escapes, slack = queries.escapes(signal, source.fixed_results), 0 if signal.is_float else abs(signal.scale)
     for wanted in (value.wanted for value in values if value.wanted is not None and value.wanted not in escapes):
         if not low - slack <= wanted <= high + slack:
             return f"clips: {wanted:.6g} is outside {low:.7g} to {high:.7g}"

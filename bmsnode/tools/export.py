@@ -8,7 +8,7 @@ from bmsnode.files import bundled, yaml
 from bmsnode.files.text import read_text
 from bmsnode.pack.model import CellModel
 from bmsnode.protocols.profile import Profile
-from bmsnode.protocols.services.table import SERVICES, module_of
+from bmsnode.protocols.services.registry import SERVICES, module_of
 from bmsnode.scenario.parser import ScenarioKeys
 from bmsnode.schema import Section
 from bmsnode.sim.config import Config, commented

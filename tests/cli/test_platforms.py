@@ -65,9 +65,11 @@ def test_a_plain_run_imports_nothing_that_it_does_not_use(command):
     script = "import atexit, sys; atexit.register(lambda: print(*sys.modules)); from bmsnode.cli import main; main()"
     arguments = [sys.executable, "-c", script, *command.split(), "--duration", "0.1"]
     loaded = subprocess.run(arguments, capture_output=True, text=True, check=True).stdout.split()
-    unused = "numpy scipy matplotlib rich openpyxl draft fit.logs canopen session carrier virtual_time daemon.trials "
-    unused += "daemon.state links.socketcan links.python_can files.table scenario.file junit explain"
-    unused += " aiohttp daemon" if command == "simulate" else ""
+    unused = (
+        "numpy scipy matplotlib rich openpyxl draft fit.logs canopen session transport_service virtual_time attempt "
+    )
+    unused += "daemon.state interfaces.socketcan interfaces.python_can files.table scenario.parser junit explain"
+    unused += " aiohttp daemon interfaces" if command == "simulate" else ""
     ours = [name for name in loaded if not name.startswith(("can.", "cantools."))]
     assert "bmsnode.sim.node" in ours and not [
         name for name in ours for part in unused.split() if f".{part}." in f".{name}."

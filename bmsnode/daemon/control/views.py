@@ -9,7 +9,7 @@ from bmsnode.firmware.faults import raised
 from bmsnode.firmware.readings import as_json
 from bmsnode.interfaces.base import Link
 from bmsnode.protocols.address import address_of, spell
-from bmsnode.protocols.engine import dbc
+from bmsnode.protocols.dbc import queries
 from bmsnode.sim.network import Network
 from bmsnode.sim.node import Node
 from bmsnode.sim.startup_checks import awaited_requests
@@ -89,7 +89,7 @@ def _device_frames(network: Network, node: Node) -> list[dict[str, Any]]:
 
 
 def _row(frame: can.Message, name: str, message: Message | None, age_s: float) -> dict[str, Any]:
-    signals = dbc.shown(message, bytes(frame.data)) if message else {}
+    signals = queries.shown(message, bytes(frame.data)) if message else {}
     return {
         "id": spell(address_of(frame)),
         "name": name,

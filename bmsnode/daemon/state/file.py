@@ -16,7 +16,7 @@ from bmsnode.files import bundled
 from bmsnode.files.document import Document
 from bmsnode.files.text import read_text, unwritable
 from bmsnode.firmware.settings import SAVED_SECTION, changed
-from bmsnode.protocols.services.table import SERVICES
+from bmsnode.protocols.services.registry import SERVICES
 from bmsnode.schema import Section, extended
 from bmsnode.sim.node import Node
 

@@ -9,8 +9,8 @@ from bmsnode.errors import unknown
 from bmsnode.expression import BUILT_IN_NAMES, Expression
 from bmsnode.files.document import Document
 from bmsnode.firmware.controller import check_command
-from bmsnode.protocols.database.catalogue import Catalogue
-from bmsnode.protocols.engine import dbc
+from bmsnode.protocols.dbc import queries
+from bmsnode.protocols.dbc.database import Catalogue
 from bmsnode.protocols.engine.keys import Receive, ReplyKeys
 from bmsnode.protocols.engine.scope import Scope
 from bmsnode.ticks import MS_US
@@ -44,8 +44,8 @@ def bind(receive: Document, databases: Sequence[Catalogue], scope: Scope, sent: 
     for pattern in receive.data or {}:
         place = receive.at(pattern)
         with place.blamed():
-            having = (base for base in databases if pattern in base or dbc.matches(pattern, base))
-            found = dbc.find(next(having, databases[0]), pattern)
+            having = (base for base in databases if pattern in base or queries.matches(pattern, base))
+            found = queries.find(next(having, databases[0]), pattern)
         incoming += [_rules(place, message, numbers, scope, sent) for message, numbers in found]
     return incoming
 
@@ -61,7 +61,7 @@ def _rules(
     for name in keys.remember:
         if name not in scope.variables:
             raise place.at("remember", name).error(f"{unknown('variable', name, scope.variables)} (see `variables`)")
-    if keys.mask is not None and dbc.is_long(message):
+    if keys.mask is not None and queries.is_long(message):
         raise place.at("mask").error("a message that comes by the J1939 transport needs its whole ID; remove `mask`")
 
     def compiled(key: str) -> dict[str, Expression]:
@@ -75,7 +75,7 @@ def _rules(
     return Incoming(
         message=message,
         place=place,
-        address=dbc.moved(message, scope.whole(place.at("id_offset"), numbers), place.at("id_offset")),
+        address=queries.moved(message, scope.whole(place.at("id_offset"), numbers), place.at("id_offset")),
         mask=keys.mask,
         commands=compiled("commands"),
         inputs=compiled("set"),
@@ -89,7 +89,7 @@ def _value_names(message: Message, taken: Collection[str]) -> dict[str, float]:
     """Those of its value tables that have one meaning in it."""
     meanings: dict[str, set[float]] = {}
     for signal in message.signals:
-        for name, value in dbc.named_values(signal).items():
+        for name, value in queries.named_values(signal).items():
             meanings.setdefault(name, set()).add(value)
     return {name: min(values) for name, values in meanings.items() if len(values) == 1 and name not in taken}
 
@@ -99,7 +99,7 @@ def _named(send: Document, sent: Collection[str]) -> list[str]:
     names: list[str] = []
     for index, pattern in enumerate(send.data):
         with send.at(index).blamed():
-            found = dbc.matches(pattern, sent)
+            found = queries.matches(pattern, sent)
         if not found:
             raise send.at(index).error(f"{unknown('message', pattern, sent)} (a reply holds messages of `send`)")
         names += found

@@ -12,13 +12,13 @@ from cantools.database import Signal
 from bmsnode.errors import InputError, unknown
 from bmsnode.expression import BUILT_IN_NAMES, Expression
 from bmsnode.files.document import Document, topmost
-from bmsnode.protocols.database.messages import MAX_PAGES, Layout, Sound, layouts
-from bmsnode.protocols.engine import dbc
+from bmsnode.protocols.dbc import queries
+from bmsnode.protocols.dbc.messages import MAX_PAGES, Layout, Sound, layouts
+from bmsnode.protocols.engine.dry_run import try_out
+from bmsnode.protocols.engine.encoder import Page, Source
 from bmsnode.protocols.engine.keys import Generated, Send
-from bmsnode.protocols.engine.page import Page, Source
 from bmsnode.protocols.engine.scope import Scope, check_name
 from bmsnode.protocols.engine.text import Text
-from bmsnode.protocols.engine.trials import try_out
 
 
 class Mapped(NamedTuple):
@@ -103,7 +103,7 @@ class PageMaker:
         if isinstance(place.data, dict):
             return Text(place, signal, self._scope, numbers) if place.has("text") else place.parse(Generated)
         taken = {*BUILT_IN_NAMES, *self._scope.parameters, *self._scope.variables}
-        named = {name: value for name, value in dbc.named_values(signal).items() if name not in taken}
+        named = {name: value for name, value in queries.named_values(signal).items() if name not in taken}
         source = self._scope.expression(place, named | numbers)
         self.last_cell = max([self.last_cell, *(number for kind, number in source.numbered if kind == "cell_v")])
         if problem := try_out(source, entry.message, signal, self._scope.pack, self._variables, place):
@@ -134,9 +134,9 @@ def _as_sent(entry: Entry, keys: Send) -> Sound:
             raise entry.signals[name].place.error(f"overlaps {other} in {message.name}; map only one of them")
     for index, pattern in enumerate(keys.ignore_range):
         with entry.at("ignore_range").at(index).blamed():
-            if not (found := dbc.matches(pattern, (signal.name for signal in message.signals))):
+            if not (found := queries.matches(pattern, (signal.name for signal in message.signals))):
                 raise InputError(unknown("signal", pattern, (signal.name for signal in message.signals)))
         unbounded |= found.keys()
     if unbounded:
-        message = message.with_only(dbc.unbounded(s) if s.name in unbounded else s for s in message.signals)
+        message = message.with_only(queries.unbounded(s) if s.name in unbounded else s for s in message.signals)
     return message.without_overlaps(entry.signals)

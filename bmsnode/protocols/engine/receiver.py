@@ -7,9 +7,9 @@ from cantools.database import DecodeError
 
 from bmsnode.errors import InputError
 from bmsnode.expression import FAILURES, Expression
-from bmsnode.protocols.engine.broadcast import Broadcaster
 from bmsnode.protocols.engine.incoming import Incoming
-from bmsnode.protocols.engine.memory import Memory
+from bmsnode.protocols.engine.tx_scheduler import Broadcaster
+from bmsnode.protocols.engine.variables import Memory
 from bmsnode.protocols.service import Host, Service
 from bmsnode.ticks import NEVER_US
 

@@ -9,7 +9,7 @@ from math import floor
 from typing import Any
 
 from bmsnode.firmware.readings import Readings
-from bmsnode.protocols.engine.terms import Terms
+from bmsnode.protocols.engine.service_requirements import Terms
 from bmsnode.protocols.service import WIRES, Host, Service
 from bmsnode.protocols.services.keys import ChademoSettings
 from bmsnode.protocols.services.session import (

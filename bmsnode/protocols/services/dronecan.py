@@ -4,11 +4,11 @@ import struct
 from collections import Counter, deque
 
 from bmsnode.protocols.address import EXTENDED
-from bmsnode.protocols.engine.schedule import Outgoing
-from bmsnode.protocols.engine.terms import Terms
+from bmsnode.protocols.engine.outgoing import Outgoing
+from bmsnode.protocols.engine.service_requirements import Terms
 from bmsnode.protocols.service import Host, Service
-from bmsnode.protocols.services.carrier import Carrier, serial_number
 from bmsnode.protocols.services.keys import DronecanSettings
+from bmsnode.protocols.services.transport_service import Carrier, serial_number
 from bmsnode.protocols.transports import dronecan
 from bmsnode.protocols.transports.dronecan import Request
 from bmsnode.ticks import SECOND_US, TICK_US

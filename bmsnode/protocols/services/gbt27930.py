@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from bmsnode.protocols.engine.long_messages import LongMessages
-from bmsnode.protocols.engine.terms import Terms
+from bmsnode.protocols.engine.service_requirements import Terms
 from bmsnode.protocols.service import Host, Service
 from bmsnode.protocols.services.keys import SessionSettings
 from bmsnode.protocols.services.session import (

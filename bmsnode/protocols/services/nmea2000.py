@@ -3,11 +3,11 @@
 from collections import Counter
 
 from bmsnode.protocols.address import EXTENDED
-from bmsnode.protocols.engine.schedule import Outgoing
-from bmsnode.protocols.engine.terms import Terms
+from bmsnode.protocols.engine.outgoing import Outgoing
+from bmsnode.protocols.engine.service_requirements import Terms
 from bmsnode.protocols.service import Host, Service
-from bmsnode.protocols.services.carrier import Carrier, serial_number
 from bmsnode.protocols.services.keys import Nmea2000Settings
+from bmsnode.protocols.services.transport_service import Carrier, serial_number
 from bmsnode.protocols.transports import fast_packet, j1939
 from bmsnode.protocols.transports.j1939 import EVERYONE
 from bmsnode.ticks import MS_US, NEVER_US

@@ -9,11 +9,11 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 from bmsnode.firmware.faults import RULES, Blocks
-from bmsnode.protocols.database.catalogue import address as address_of_message
-from bmsnode.protocols.engine import dbc
-from bmsnode.protocols.engine.broadcast import Broadcaster
-from bmsnode.protocols.engine.memory import Memory
-from bmsnode.protocols.engine.terms import Terms
+from bmsnode.protocols.dbc import queries
+from bmsnode.protocols.dbc.database import address as address_of_message
+from bmsnode.protocols.engine.service_requirements import Terms
+from bmsnode.protocols.engine.tx_scheduler import Broadcaster
+from bmsnode.protocols.engine.variables import Memory
 from bmsnode.protocols.service import Host, Service, service_of
 from bmsnode.protocols.services.keys import SessionSettings
 from bmsnode.ticks import NEVER_US, to_us
@@ -69,7 +69,7 @@ class Session(Service):
 
     def receive(self, address: int, data: bytes) -> bool:
         message = self._messages[address]
-        signals = dbc.decoded(message, data)
+        signals = queries.decoded(message, data)
         if not data or any(name not in signals for name in self._reads[message.name]):
             return False
         events = [*self._heard(message.name, signals), message.name]

@@ -10,11 +10,11 @@ from cantools.database import Message
 from bmsnode.ad7280a.layout import most_sensors
 from bmsnode.errors import InputError
 from bmsnode.expression import Expression
-from bmsnode.protocols.database.catalogue import Catalogue, address
-from bmsnode.protocols.database.messages import Sound, layouts
-from bmsnode.protocols.engine import dbc
+from bmsnode.protocols.dbc import queries
+from bmsnode.protocols.dbc.database import Catalogue, address
+from bmsnode.protocols.dbc.messages import Sound, layouts
+from bmsnode.protocols.engine.dry_run import trial_readings
 from bmsnode.protocols.engine.keys import LONGEST_MS
-from bmsnode.protocols.engine.trials import trial_readings
 from bmsnode.tools.draft import flags, words
 from bmsnode.tools.draft.evidence import SUBJECTS, Evidence, Guess, Key, gather
 from bmsnode.tools.draft.measurements import CELL_TOP_V, measurement
@@ -44,7 +44,7 @@ class Battery:
 
 
 def battery_of(database: Catalogue, node: str | None, log: Recording | None) -> Battery:
-    problems = {name: dbc.cannot_be_sent(message) for name, message in database.items()}
+    problems = {name: queries.cannot_be_sent(message) for name, message in database.items()}
     left_out = [problem for problem in problems.values() if problem]
     sound = [database[name] for name, problem in problems.items() if not problem]
     if log and not (sound := [message for message in sound if address(message) in log.addresses]):

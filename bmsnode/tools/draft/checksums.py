@@ -6,9 +6,9 @@ from typing import Any
 
 from cantools.database import Message, Signal
 
-from bmsnode.protocols.database.catalogue import address
-from bmsnode.protocols.database.messages import bits_of
-from bmsnode.protocols.engine import dbc
+from bmsnode.protocols.dbc import queries
+from bmsnode.protocols.dbc.database import address
+from bmsnode.protocols.dbc.messages import bits_of
 from bmsnode.protocols.engine.checksum import Checksum
 from bmsnode.protocols.engine.keys import Generated
 
@@ -22,7 +22,7 @@ Keys = dict[str, Any]
 
 def counter_of(signal: Signal, raws: Sequence[int]) -> Keys | None:
     """It must rise by one in every frame, and start again from the bottom of its range."""
-    low, high = dbc.raw_range(signal)
+    low, high = queries.raw_range(signal)
     first, last = int(max(low, min(0, high))), max(raws)
     steps = list(pairwise(raws))
     if len(raws) < MIN_FRAMES or last == first or not all(b == a + 1 or (a, b) == (last, first) for a, b in steps):

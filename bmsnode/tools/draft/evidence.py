@@ -8,7 +8,7 @@ from functools import cached_property
 
 from cantools.database import Message, Signal
 
-from bmsnode.protocols.engine import dbc
+from bmsnode.protocols.dbc import queries
 from bmsnode.tools.draft import words
 
 SUBJECTS = frozenset(("pack", "sum", "cell", "link", "module"))
@@ -78,11 +78,11 @@ class Evidence:
 
     @cached_property
     def bits_span(self) -> tuple[float, float]:
-        return dbc.span(self.signal, dbc.bit_range(self.signal))
+        return queries.span(self.signal, queries.bit_range(self.signal))
 
     @cached_property
     def span(self) -> tuple[float, float]:
-        return dbc.span(self.signal, dbc.raw_range(self.signal)) if self.trusts_range else self.bits_span
+        return queries.span(self.signal, queries.raw_range(self.signal)) if self.trusts_range else self.bits_span
 
     @property
     def is_bounded(self) -> bool:

@@ -6,7 +6,7 @@ from collections.abc import Set
 from itertools import islice
 
 from bmsnode.expression import BUILT_IN_NAMES
-from bmsnode.protocols.engine import dbc
+from bmsnode.protocols.dbc import queries
 from bmsnode.tools.draft import words
 from bmsnode.tools.draft.evidence import Evidence, Guess, number
 
@@ -76,7 +76,7 @@ def healthy(seen: Evidence) -> Guess | None:
         good = [1] if is_good and not tags & _ALARM else [0] if tags & {*_BAD, "invalid"} else []
     elif not good and tags & {*_BAD, *_GOOD, "invalid"}:
         good = [value for value, label in labels.items() if _truth(label) is bool(tags & _GOOD)]
-    if not good or dbc.raw_default(signal) * signal.scale + signal.offset in good:
+    if not good or queries.raw_default(signal) * signal.scale + signal.offset in good:
         return None
     return Guess(_spelt(seen, good[0]), "healthy", note="healthy")
 
@@ -176,7 +176,7 @@ def _is_the_batterys(seen: Evidence) -> bool:
 
 def _labels(seen: Evidence) -> dict[float, frozenset[str]]:
     """The tags of each name in its value table; or in its comment, as in "0 = fault, 1 = OK"."""
-    names = {value: name for name, value in dbc.named_values(seen.signal).items()}
+    names = {value: name for name, value in queries.named_values(seen.signal).items()}
     if not names and seen.signal.length <= 2 and len(told := _TOLD.findall(seen.signal.comment or "")) > 1:
         names = {int(digit): name for digit, name in told}
     return {value: words.read(name).tags for value, name in names.items()}
@@ -187,7 +187,7 @@ def _is_known(seen: Evidence, value: float) -> bool:
 
 
 def _name(seen: Evidence, value: float) -> str:
-    return next((name for name, named in dbc.named_values(seen.signal).items() if named == value), "")
+    return next((name for name, named in queries.named_values(seen.signal).items() if named == value), "")
 
 
 def _spelt(seen: Evidence, value: float) -> str:

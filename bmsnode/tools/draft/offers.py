@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from bmsnode.protocols.engine import dbc
+from bmsnode.protocols.dbc import queries
 from bmsnode.tools.draft import words
 from bmsnode.tools.draft.battery import Battery
 from bmsnode.tools.draft.evidence import Evidence, number
@@ -40,7 +40,7 @@ def _lines(seen: Evidence) -> Iterator[str]:
             and around & {"request", "inbound"}
             and not (seen.unknown or tags & {"precharge", "other", "foreign"})
         ):
-            labels = {value: words.read(label).tags for label, value in dbc.named_values(seen.signal).items()}
+            labels = {value: words.read(label).tags for label, value in queries.named_values(seen.signal).items()}
             closed = [
                 value for value, label in labels.items() if label & {"closed", "true", "enable"} and "not" not in label
             ]

@@ -11,8 +11,8 @@ from cantools.database import Message
 
 from bmsnode.files.scalar import scalar
 from bmsnode.protocols.address import spell
-from bmsnode.protocols.database.catalogue import Catalogue
-from bmsnode.protocols.engine import dbc
+from bmsnode.protocols.dbc import queries
+from bmsnode.protocols.dbc.database import Catalogue
 from bmsnode.tools.draft.battery import Battery, battery_of
 from bmsnode.tools.draft.evidence import Guess, plus
 from bmsnode.tools.draft.offers import receive_rules
@@ -117,7 +117,7 @@ def _patterns(message: Message, guesses: dict[str, Guess]) -> dict[str, Guess]:
         key, number = name, guess.number
         for digits in re.finditer(r"[0-9]{1,9}", name) if not isinstance(number, str) else ():
             pattern = f"{name[: digits.start()]}{{k}}{name[digits.end() :]}"
-            hits, shift = dbc.matches(pattern, names), _place(guess) - int(digits[0])
+            hits, shift = queries.matches(pattern, names), _place(guess) - int(digits[0])
             alike = (
                 other not in covered and guesses.get(other) == replace(guess, number=guess.number and hit["k"] + shift)
                 for other, hit in hits.items()

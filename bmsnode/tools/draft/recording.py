@@ -13,8 +13,8 @@ from cantools.database import Message, Signal
 from bmsnode.files.log import read_log
 from bmsnode.pack.settings import MAX_CELLS
 from bmsnode.protocols.address import address_of
-from bmsnode.protocols.database.catalogue import address
-from bmsnode.protocols.engine import dbc
+from bmsnode.protocols.dbc import queries
+from bmsnode.protocols.dbc.database import address
 from bmsnode.protocols.engine.keys import LONGEST_MS
 from bmsnode.tools.draft import words
 from bmsnode.tools.draft.checksums import Keys, checksums_of, counter_of
@@ -60,7 +60,7 @@ class Recording:
         if seen.message.name not in self._values:
             columns = self._values[seen.message.name] = defaultdict(list)
             for _, data in self._frames[address(seen.message)]:
-                for name, value in dbc.decoded(seen.message, data).items():
+                for name, value in queries.decoded(seen.message, data).items():
                     if math.isfinite(value):
                         columns[name].append(value)
         return self._values[seen.message.name][seen.signal.name]
@@ -118,9 +118,9 @@ class Recording:
             return Guess("{checksum: crc8}", "checksum", sure=False, note="none that was tried fits the log")
         usual, share = Counter(values).most_common(1)[0]
         raw = (usual - signal.offset) / signal.scale
-        if round(raw) == dbc.raw_default(signal) and not signal.is_float:
+        if round(raw) == queries.raw_default(signal) and not signal.is_float:
             return guess if guess and not guess.sure else None
-        low, high = dbc.raw_range(signal)
+        low, high = queries.raw_range(signal)
         note = f"{'always' if share == len(values) else 'mostly'} so in the log"
         source = str(usual) if isinstance(usual, int) else number(usual)
         return Guess(

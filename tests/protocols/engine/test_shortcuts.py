@@ -5,7 +5,7 @@ import pytest
 
 from bmsnode import Simulation
 from bmsnode.files import bundled
-from bmsnode.protocols.engine.page import Page
+from bmsnode.protocols.engine.encoder import Page
 from tests.support import spelt
 
 

@@ -4,9 +4,9 @@ from binascii import crc32
 from collections import deque
 from collections.abc import Callable
 
-from bmsnode.protocols.engine.broadcast import Broadcaster
-from bmsnode.protocols.engine.memory import Memory
-from bmsnode.protocols.engine.schedule import Outgoing
+from bmsnode.protocols.engine.outgoing import Outgoing
+from bmsnode.protocols.engine.tx_scheduler import Broadcaster
+from bmsnode.protocols.engine.variables import Memory
 from bmsnode.protocols.service import Host, Service, service_of
 from bmsnode.ticks import NEVER_US
 

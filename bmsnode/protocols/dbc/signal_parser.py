@@ -9,7 +9,7 @@ from cantools.database import Signal
 from cantools.database.conversion import BaseConversion
 from cantools.database.namedsignalvalue import NamedSignalValue
 
-from bmsnode.protocols.database.messages import MAX_PAGES
+from bmsnode.protocols.dbc.messages import MAX_PAGES
 
 NUMBER = r"[-+]?(?:\d{1,400}\.?\d*|\.\d+)(?:[eE][-+]?\d{1,4})?"
 SIGNAL = re.compile(r"//[^\n]*|(?<!\w)SG_\s+((?>(?:[^S\"/]++|\"[^\"\n]*+\"|(?!(?<!\w)SG_\s|//).)*))", re.DOTALL)

@@ -7,14 +7,14 @@ from typing import Any
 from bmsnode.errors import InputError, unknown
 from bmsnode.expression import Expression
 from bmsnode.files.document import Document, compose
-from bmsnode.protocols.database.catalogue import Catalogue
-from bmsnode.protocols.engine import dbc
+from bmsnode.protocols.dbc import queries
+from bmsnode.protocols.dbc.database import Catalogue
 from bmsnode.protocols.engine.bus_load import FAST_BITRATE, Wire
+from bmsnode.protocols.engine.encoder import Page
 from bmsnode.protocols.engine.keys import Send
-from bmsnode.protocols.engine.page import Page
 from bmsnode.protocols.engine.pages import Entry, Mapped, PageMaker
 from bmsnode.protocols.engine.scope import Scope
-from bmsnode.protocols.engine.terms import Terms
+from bmsnode.protocols.engine.service_requirements import Terms
 from bmsnode.ticks import LEAD_US, MS_US, NEVER_US, TICK_US
 
 _SLOTS_US = TICK_US - LEAD_US  # on a fast bus, default offsets stay inside the first tick
@@ -53,7 +53,7 @@ def schedule(
         if message.length > terms.longest_bytes:
             raise entry.places[-1].error(f"has {message.length} bytes, and its transport carries {terms.longest_bytes}")
         fd = not long and (message.is_fd or message.length > 8)
-        address = dbc.moved(message, scope.whole(entry.at("id_offset"), entry.numbers), entry.at("id_offset"))
+        address = queries.moved(message, scope.whole(entry.at("id_offset"), entry.numbers), entry.at("id_offset"))
         period_us = _period_us(entry, keys)
         offset_us = round((keys.offset_ms or 0) * MS_US)
         if period_us:
@@ -108,7 +108,7 @@ def _entries(send: Document, database: Catalogue) -> list[Entry]:
     for pattern in _names_last(send):
         place = send.at(pattern)
         with place.blamed():
-            found = dbc.find(database, pattern)
+            found = queries.find(database, pattern)
         for message, numbers in found:
             entry = entries.setdefault(message.name, Entry(message))
             entry.places.append(place)
@@ -122,7 +122,7 @@ def _map_signals(place: Document, entries: list[tuple[Entry, dict[str, int]]]) -
     pattern, hit = str(place.place[-1]), False
     with place.blamed():
         for entry, outer in entries:
-            for name, inner in dbc.matches(pattern, (signal.name for signal in entry.message.signals)).items():
+            for name, inner in queries.matches(pattern, (signal.name for signal in entry.message.signals)).items():
                 entry.signals[name], hit = Mapped(place, outer | inner), True
         for entry, _ in entries if not hit else ():
             if pattern in entry.message.left_out:

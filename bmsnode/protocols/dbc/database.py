@@ -10,7 +10,7 @@ from cantools.database import Database, Message
 
 from bmsnode.errors import InputError
 from bmsnode.protocols.address import EXTENDED
-from bmsnode.protocols.database.messages import Sound, mended, spare_name
+from bmsnode.protocols.dbc.messages import Sound, mended, spare_name
 
 MAX_MIB = 32
 MAX_WARNINGS = 20

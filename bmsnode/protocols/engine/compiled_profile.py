@@ -7,19 +7,19 @@ from typing import Any
 
 from bmsnode.expression import FAILURES
 from bmsnode.files.document import Document
-from bmsnode.protocols.database.catalogue import Catalogue
-from bmsnode.protocols.engine import dbc
-from bmsnode.protocols.engine.broadcast import Broadcaster
+from bmsnode.protocols.dbc import queries
+from bmsnode.protocols.dbc.database import Catalogue
 from bmsnode.protocols.engine.bus_load import Wire
+from bmsnode.protocols.engine.dry_run import trial_readings
 from bmsnode.protocols.engine.incoming import Incoming, bind
 from bmsnode.protocols.engine.long_messages import LongMessages
-from bmsnode.protocols.engine.memory import Memory, read_memory
+from bmsnode.protocols.engine.outgoing import Outgoing, schedule
 from bmsnode.protocols.engine.receiver import Receiver
-from bmsnode.protocols.engine.schedule import Outgoing, schedule
 from bmsnode.protocols.engine.scope import Scope, read_scope
-from bmsnode.protocols.engine.terms import Terms
+from bmsnode.protocols.engine.service_requirements import Terms
 from bmsnode.protocols.engine.text import identity_key
-from bmsnode.protocols.engine.trials import trial_readings
+from bmsnode.protocols.engine.tx_scheduler import Broadcaster
+from bmsnode.protocols.engine.variables import Memory, read_memory
 from bmsnode.protocols.service import Host, Service
 
 
@@ -82,7 +82,7 @@ class Plan:
         receivers = []
         for rules in (*self.incoming, *further):
             receivers.append(receiver := Receiver(host, rules, memory, broadcaster))
-            if dbc.is_long(rules.message):
+            if queries.is_long(rules.message):
                 long.take(rules.address, partial(receiver.receive, rules.address))
         # A service with nothing to do is left out, as the node asks each one for its deadline at every step.
         return [

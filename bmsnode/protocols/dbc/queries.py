@@ -13,8 +13,8 @@ from bmsnode.expression import nearest
 from bmsnode.files.document import Document
 from bmsnode.files.scalar import scalar
 from bmsnode.protocols.address import ID_BITS, LAST_STANDARD_ID
-from bmsnode.protocols.database.catalogue import Catalogue, address
-from bmsnode.protocols.database.messages import Sound, layouts
+from bmsnode.protocols.dbc.database import Catalogue, address
+from bmsnode.protocols.dbc.messages import Sound, layouts
 
 _FLOAT_MAX, _HALF_FLOAT_MAX = 3.4e38, 65504.0
 

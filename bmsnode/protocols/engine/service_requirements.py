@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from cantools.database import Message
 
-from bmsnode.protocols.engine import dbc
+from bmsnode.protocols.dbc import queries
 from bmsnode.protocols.transports import j1939
 
 
@@ -24,4 +24,4 @@ class Terms:
     def is_long(self, message: Message) -> bool:
         """Whether it takes several frames: by the service's transport, or else by J1939's."""
         is_split = message.length > 8 or j1939.split(message.frame_id)[0] in self.long_pgns
-        return dbc.is_long(message) or (self.carries and is_split)
+        return queries.is_long(message) or (self.carries and is_split)

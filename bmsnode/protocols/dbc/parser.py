@@ -7,10 +7,10 @@ from pathlib import Path
 
 from bmsnode.errors import InputError
 from bmsnode.protocols.address import EXTENDED, ID_BITS, LAST_STANDARD_ID
-from bmsnode.protocols.database.catalogue import Catalogue
-from bmsnode.protocols.database.dbc_signals import SIGNAL, Notes, number, place_on_pages, read_signal
-from bmsnode.protocols.database.messages import Sound, mended
-from bmsnode.protocols.database.statements import Statement, statements
+from bmsnode.protocols.dbc.database import Catalogue
+from bmsnode.protocols.dbc.messages import Sound, mended
+from bmsnode.protocols.dbc.signal_parser import SIGNAL, Notes, number, place_on_pages, read_signal
+from bmsnode.protocols.dbc.statements import Statement, statements
 from bmsnode.protocols.transports.j1939 import MAX_BYTES
 
 _ID = r"(0[xX][0-9a-fA-F]{1,16}|\d{1,20})"

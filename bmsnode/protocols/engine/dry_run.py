@@ -11,7 +11,7 @@ from bmsnode.expression import FAILURES, Expression
 from bmsnode.files.document import Document
 from bmsnode.firmware.faults import Flags
 from bmsnode.firmware.readings import Numbered, Readings
-from bmsnode.protocols.engine import dbc
+from bmsnode.protocols.dbc import queries
 
 _VOLTAGES = ("cell_v", "cell_max_v", "cell_min_v", "voltage_v")
 
@@ -30,10 +30,10 @@ def try_out(
             raise place.error(f"{error}; bit operators need whole numbers, so use round()") from None
         except FAILURES:
             pass  # it depends on the readings, so it is reported if it ever happens
-    values = [value for value in values if value not in dbc.escapes(signal, source.fixed_results)]
+    values = [value for value in values if value not in queries.escapes(signal, source.fixed_results)]
     if not values:
         return None
-    low, high = dbc.span(signal, dbc.raw_range(signal))
+    low, high = queries.span(signal, queries.raw_range(signal))
     outside = not low - abs(signal.scale) / 2 <= values[0] <= high + abs(signal.scale) / 2
     if min(values) < 0 <= low:
         problem = f"{source.text} can be negative, but {message.name}.{signal.name} is unsigned and stops at {low:g}"

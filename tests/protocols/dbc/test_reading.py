@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 
 from bmsnode import InputError, Simulation
 from bmsnode.files import bundled
-from bmsnode.protocols.database.dbc_file import read_dbc
-from bmsnode.protocols.engine import dbc
+from bmsnode.protocols.dbc import queries
+from bmsnode.protocols.dbc.parser import read_dbc
 from bmsnode.sim.loader import load_dbc
 from bmsnode.tools.draft.profile import draft
 from tests.properties import seeded
@@ -217,7 +217,7 @@ def test_a_damaged_file_is_refused_or_drafts_and_runs(tmp_path_factory, edits):
     with suppress(InputError):
         database = read_dbc(text, Path(path))
         for message in database.values():
-            assert isinstance(dbc.decoded(message, bytes(range(message.length % 65))), dict)
+            assert isinstance(queries.decoded(message, bytes(range(message.length % 65))), dict)
         drafted = draft(database, str(path), None, None, None)[0]
     if drafted:
         path.with_suffix(".yaml").write_text(drafted, encoding="utf-8")

@@ -13,8 +13,8 @@ from bmsnode.firmware.faults import Fault
 from bmsnode.firmware.protection import Change
 from bmsnode.firmware.readings import Readings, about
 from bmsnode.protocols.engine.long_messages import LongMessages
-from bmsnode.protocols.engine.memory import Memory
-from bmsnode.protocols.engine.schedule import Outgoing
+from bmsnode.protocols.engine.outgoing import Outgoing
+from bmsnode.protocols.engine.variables import Memory
 from bmsnode.protocols.service import Host, Service
 from bmsnode.ticks import LEAD_US, NEVER_US, TICK_US
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 from pydantic import Field
 
-from bmsnode.protocols.database.catalogue import Catalogue
+from bmsnode.protocols.dbc.database import Catalogue
 from bmsnode.protocols.engine.incoming import Incoming
 from bmsnode.protocols.engine.keys import Receive
 from bmsnode.schema import Section

@@ -9,8 +9,8 @@ from cantools.database import Message, Signal
 
 from bmsnode.expression import FAILURES, Expression, all_in_steps, nearest
 from bmsnode.firmware.readings import MEASUREMENTS, Readings
-from bmsnode.protocols.database.messages import Layout
-from bmsnode.protocols.engine import dbc
+from bmsnode.protocols.dbc import queries
+from bmsnode.protocols.dbc.messages import Layout
 from bmsnode.protocols.engine.checksum import Checksum
 from bmsnode.protocols.engine.keys import Generated
 from bmsnode.protocols.engine.text import Text
@@ -29,7 +29,7 @@ class Page:
         self.checksums: list[Checksum] = []
         self.measurements: list[Signal] = []
         self._message, self._ones = message, ones
-        self._defaults: dict[str, Any] = {signal.name: dbc.raw_default(signal) for signal in layout.signals}
+        self._defaults: dict[str, Any] = {signal.name: queries.raw_default(signal) for signal in layout.signals}
         self._defaults |= layout.selectors
         self._fields = []
         self._texts: list[tuple[str, Text]] = []
@@ -37,18 +37,22 @@ class Page:
         self._packed: tuple[dict[str, Any] | None, bytes] = (None, b"")  # the last raw values, and their bytes
         for signal in layout.signals:
             source = sources.get(signal.name)
-            low, high = dbc.raw_range(signal)
+            low, high = queries.raw_range(signal)
             if isinstance(source, Expression):
                 fit = (signal.offset, signal.scale, low, high, not signal.is_float)
                 self._fields.append((signal.name, source.evaluate, *fit))
-                self._escapes[signal.name] = dbc.escapes(signal, source.fixed_results)
+                self._escapes[signal.name] = queries.escapes(signal, source.fixed_results)
                 if signal.length >= _NUMBER_BITS and any(n.partition("[")[0] in MEASUREMENTS for n in source.names):
                     self.measurements.append(signal)
             elif isinstance(source, Text):
                 self._texts.append((signal.name, source))
             elif source and source.counter:
                 first = int(max(low, min(0, high)))
-                last = int(high) if source.last is None else max(first, min(source.last, int(dbc.bit_range(signal)[1])))
+                last = (
+                    int(high)
+                    if source.last is None
+                    else max(first, min(source.last, int(queries.bit_range(signal)[1])))
+                )
                 self.counters.append((signal.name, first, last - first + 1))
             elif source:
                 self.checksums.append(Checksum(source, message, signal))
@@ -128,7 +132,7 @@ _remembered = lru_cache(maxsize=2048)(Page._pack_steps)
 
 def _impossible(signal: Signal) -> tuple[float, float, float, float]:
     """5 % past its range, every bit set, and the most and the least that its bits hold."""
-    (least, most), (low, high) = dbc.bit_range(signal), dbc.raw_range(signal)
+    (least, most), (low, high) = queries.bit_range(signal), queries.raw_range(signal)
     beyond = min(most, high + math.ceil((high - low) / 20))
     ones = math.nan if signal.is_float else -1 if signal.is_signed else most
     return beyond, ones, most, least
