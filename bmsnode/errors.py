@@ -19,7 +19,7 @@ class InputError(_PrintableError, ValueError):
     """A file, argument or value is wrong. The message names the place and the remedy."""
 
 
-class CannotCheckError(InputError):
+class NotApplicableError(InputError):
     """The scenario is sound, but this battery cannot make its check. `bmsnode test` skips it."""
 
 
@@ -31,7 +31,7 @@ class OutputError(_PrintableError):
     """A result could not be written, after the run had begun."""
 
 
-def unknown(kind: str, name: object, known: Iterable[str]) -> str:
+def describe_unknown(kind: str, name: object, known: Iterable[str]) -> str:
     """A message for a name that does not exist, with the nearest one that does."""
     text = str(name)[:80]
     names = {candidate.lower(): candidate for candidate in known}

@@ -15,9 +15,9 @@ from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
-from bmsnode.errors import InputError, unknown
+from bmsnode.errors import InputError, describe_unknown
 from bmsnode.firmware.faults import FLAG_NAMES
-from bmsnode.firmware.readings import NUMBERED, Numbered, Readings
+from bmsnode.firmware.readings import NUMBERED, OneBasedTuple, Readings
 from bmsnode.firmware.state import State
 
 MAX_LENGTH = 2000
@@ -49,7 +49,7 @@ def _round(value: float, digits: int | None = None) -> float:
 
 _FUNCTIONS: dict[str, Any] = {"min": min, "max": max, "abs": abs, "round": _round}
 _FUNCTIONS |= {"shift": _shift, "power": math.pow, "invert": lambda value: ~(value + 0)}
-_FUNCTIONS |= {"item": tuple.__getitem__, "numbered": Numbered.__getitem__, "__builtins__": {}}
+_FUNCTIONS |= {"item": tuple.__getitem__, "numbered": OneBasedTuple.__getitem__, "__builtins__": {}}
 _FUNCTIONS |= {"whole": float.__round__}  # twice as quick as round()
 
 
@@ -134,22 +134,22 @@ class Expression:
                 return self._name(name)
             case ast.Attribute(value=ast.Name(id=group), attr=name) if group in _FLAGS:
                 if name not in FLAG_NAMES:
-                    raise InputError(unknown(group, name, FLAG_NAMES))
+                    raise InputError(describe_unknown(group, name, FLAG_NAMES))
                 self.names[f"{group}.{name}"] = None
                 return ast.Attribute(_reading(group), name, ast.Load())
             case ast.Attribute(ast.Name(id=group)) if any(known.startswith(f"{group}.") for known in self._variables):
                 if (name := ast.unparse(node)) not in self._variables:
-                    raise InputError(unknown("name", name, self._variables))
+                    raise InputError(describe_unknown("name", name, self._variables))
                 return self._variable(name)
             case ast.Attribute() if _DOTTED.fullmatch(name := ast.unparse(node)) and self._families:
                 if not name.startswith(self._families):
                     raise InputError(
-                        unknown("name", name.partition(".")[0] + ".", [*self._families, "fault.", "warning."])
+                        describe_unknown("name", name.partition(".")[0] + ".", [*self._families, "fault.", "warning."])
                     )
                 return self._variable(name)
             case ast.Subscript(value=ast.Name(id=name), slice=number):
                 if name not in NUMBERED:
-                    raise InputError(unknown("numbered reading", name, NUMBERED))
+                    raise InputError(describe_unknown("numbered reading", name, NUMBERED))
                 return self._item(name, inner(number)[0], ast.unparse(node))
             case ast.BinOp(left, ast.LShift(), ast.Constant(value=int() as places)) if places <= 64:
                 return ast.BinOp(inner(left)[0], ast.LShift(), ast.Constant(places))
@@ -169,7 +169,7 @@ class Expression:
                 return ast.IfExp(*inner(test, body, otherwise))
             case ast.Call(ast.Name(id=name), arguments, []):
                 if name not in _ARGUMENTS:
-                    raise InputError(unknown("function", name, _ARGUMENTS))
+                    raise InputError(describe_unknown("function", name, _ARGUMENTS))
                 if len(arguments) not in _ARGUMENTS[name]:
                     raise InputError(f"{name} cannot take {len(arguments)} argument(s)")
                 return _call(name, *inner(*arguments))
@@ -193,7 +193,7 @@ class Expression:
         if name in NUMBERED or name in _FLAGS:
             raise InputError(f"say which, as in {name}{'[1]' if name in NUMBERED else '.over_current'}")
         known = [*Readings._fields, *State.__members__, *self._constants, *self._variables]
-        raise InputError(unknown("name", name, known + [f"fault.{flag}" for flag in FLAG_NAMES]))
+        raise InputError(describe_unknown("name", name, known + [f"fault.{flag}" for flag in FLAG_NAMES]))
 
     def _variable(self, name: str) -> ast.expr:
         self.names[name] = None

@@ -63,11 +63,11 @@ def pytest_runtest_makereport(item: pytest.Item) -> Generator[None, Any, None]:
 
 def _config(request: "pytest.FixtureRequest") -> Any:
     """Every marker, from the module's to the test's own, as layers. A path is relative to the test's file."""
-    from bmsnode.api.batteries import Layers
+    from bmsnode.api.batteries import ConfigLayers
     from bmsnode.sim.loader import document
 
     test_file = request.path if hasattr(request, "path") else Path(request.node.fspath)
-    layers = Layers()
+    layers = ConfigLayers()
     for marker in reversed(list(request.node.iter_markers("bms"))):
         keys = dict(marker.kwargs)
         for source in (*marker.args, keys.pop("config", None), keys):

@@ -37,12 +37,12 @@ def amps(current_a):
 class Charger:
     def __init__(self, bus):
         self.bus = bus
-        self.heard, self.heard_s = {}, {}  # the battery's latest payloads by name, and when each came
+        self.rx_cache, self.heard_s = {}, {}  # the battery's latest payloads by name, and when each came
         self.announced, self.packets = b"", b""
         self.output_a = 0.0
 
     def run(self):
-        self.repeat(CHM, lambda: b"\x01\x01\x00", 0.25, until=lambda: "BHM" in self.heard, longest_s=5)
+        self.repeat(CHM, lambda: b"\x01\x01\x00", 0.25, until=lambda: "BHM" in self.rx_cache, longest_s=5)
         for _ in range(4):  # the first try, and three restarts
             try:
                 self.session()
@@ -54,7 +54,7 @@ class Charger:
                 self.repeat(CEM, lambda errors=errors: errors, 0.25, longest_s=1)
 
     def session(self):
-        heard = self.heard
+        heard = self.rx_cache
         heard.clear()
         self.repeat(CRM, lambda: b"\x00\x01\0\0\0\xff\xff\xff", 0.25, lambda: "BRM" in heard, ["BRM"])
         self.repeat(CRM, lambda: b"\xaa\x01\0\0\0\xff\xff\xff", 0.25, lambda: "BCP" in heard, ["BCP"])
@@ -72,16 +72,16 @@ class Charger:
         self.repeat(CSD, lambda: bytes(4) + b"\x01\0\0\0", 0.25, longest_s=1)
 
     def status(self):
-        demand_v, demand_a = struct.unpack_from("<2H", self.heard["BCL"])
-        battery_v = struct.unpack_from("<H", self.heard["BCS"])[0]
-        paused = "BSM" in self.heard and self.heard["BSM"][6] >> 4 & 3 != 1
+        demand_v, demand_a = struct.unpack_from("<2H", self.rx_cache["BCL"])
+        battery_v = struct.unpack_from("<H", self.rx_cache["BCS"])[0]
+        paused = "BSM" in self.rx_cache and self.rx_cache["BSM"][6] >> 4 & 3 != 1
         ceiling_a = self.output_a + (demand_v - battery_v) / 100  # it eases off toward the voltage that is asked for
         self.output_a = 0.0 if paused else max(0.0, min(MOST_A, 400 - demand_a / 10, ceiling_a))
         return struct.pack("<3HB", battery_v, amps(self.output_a), 0, 0xFD)
 
     def must_stop(self):
-        status = self.heard.get("BSM", bytes(7))
-        return "BST" in self.heard or status[5] or status[6] & 0x0F
+        status = self.rx_cache.get("BSM", bytes(7))
+        return "BST" in self.rx_cache or status[5] or status[6] & 0x0F
 
     def repeat(self, what, payload, period_s, until=lambda: False, awaited=(), longest_s=float("inf")):
         start_s = due_s = time.monotonic()
@@ -90,7 +90,7 @@ class Charger:
                 seconds, bit = PATIENCE[name]
                 if now_s > max(start_s, self.heard_s.get(name, 0)) + seconds:
                     raise SessionError(1 << bit)
-            if awaited and self.heard.pop("BEM", None) and "BRM" in self.heard:
+            if awaited and self.rx_cache.pop("BEM", None) and "BRM" in self.rx_cache:
                 raise SessionError(0)
             if now_s >= due_s:
                 self.send(what, payload())
@@ -109,7 +109,7 @@ class Charger:
                 self.hear(self.announced[6], self.packets)
         elif (name := NAMES.get(group)) and len(data) >= {"BCL": 5, "BCS": 9, "BSM": 7}.get(name, 1):
             for key in (name, "BRO AA") if (name, data[0]) == ("BRO", 0xAA) else (name,):
-                self.heard[key], self.heard_s[key] = data, time.monotonic()
+                self.rx_cache[key], self.heard_s[key] = data, time.monotonic()
 
     def send(self, what, data):
         self.bus.send(can.Message(arbitration_id=what << 16 | BMS << 8 | CHARGER, data=data))

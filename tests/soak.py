@@ -13,7 +13,7 @@ from bmsnode.files import bundled
 from bmsnode.firmware.controller import COMMANDS
 from bmsnode.protocols.address import EXTENDED, ID_BITS
 from bmsnode.protocols.dbc import queries
-from bmsnode.protocols.engine.tx_scheduler import Broadcaster
+from bmsnode.protocols.engine.tx_scheduler import TxScheduler
 from bmsnode.protocols.service import WIRES, service_of
 from bmsnode.sim.inputs import INPUTS
 
@@ -89,7 +89,7 @@ def _check(node, before, where):
 
 def _play_the_charger(sim, node, random):
     """Mostly what takes the session on, so that it gets to every state."""
-    answers = CHARGERS[node.blueprint.protocol.name]
+    answers = CHARGERS[node.spec.protocol.name]
     state = node.session.state if random.random() < 0.99 else random.choice(list(answers))
     for frame in answers.get(state, answers["waiting"]).split():
         sim.send(frame, node.name)
@@ -117,12 +117,12 @@ def _any_input(node, random):
     if name.startswith("signal"):
         return _lie(node, random)
     if name in WIRES:
-        return {name: random.choice([True, False, None])} if name in node.vocabulary.wires else {}
+        return {name: random.choice([True, False, None])} if name in node.input_validator.wires else {}
     if name.startswith("message"):
         message = random.choice(list(node.sends))
         if random.random() < 0.1:
             return {"message.*.fault": random.choice(accepts[:3])}
-        return {f"message.{message}.fault": random.choice(node.vocabulary.messages[message])}
+        return {f"message.{message}.fault": random.choice(node.input_validator.messages[message])}
     if accepts is bool or isinstance(accepts[0], str):
         value = accepts is bool or random.choice(accepts)
     else:
@@ -133,11 +133,11 @@ def _any_input(node, random):
 
 
 def _lie(node, random):
-    broadcaster = service_of(node, Broadcaster)
-    if not (messages := [name for name in broadcaster.sends if broadcaster.signals_of(name)]):
+    tx_scheduler = service_of(node, TxScheduler)
+    if not (messages := [name for name in tx_scheduler.sends if tx_scheduler.signals_of(name)]):
         return {}
     message = random.choice(messages)
-    signal = random.choice(list(broadcaster.signals_of(message).values()))
+    signal = random.choice(list(tx_scheduler.signals_of(message).values()))
     return {f"signal.{message}.{signal.name}": random.choice(queries.bit_range(signal)) * signal.scale + signal.offset}
 
 

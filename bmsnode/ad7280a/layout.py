@@ -8,7 +8,7 @@ def most_sensors(cells: int) -> int:
     return len(AUX_WIRING) * -(-cells // 6)
 
 
-class Layout:
+class ChipLayout:
     """The fewest chips, evenly filled, the lowest taking any extra cell. All indices count from 0."""
 
     def __init__(self, cells: int, sensors: int | None = None) -> None:
@@ -40,7 +40,7 @@ def _by_chain(of_chips: list[int]) -> list[list[int]]:
 class Board:
     """The emulated chains, wired to a pack."""
 
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: ChipLayout) -> None:
         self.chains = [Chain(len(cells)) for cells in layout.chains]
         chips = [chip for chain in self.chains for chip in chain.chips]
         self._wiring = list(zip(chips, layout.first_cell, layout.cells_on_chip, strict=True))

@@ -8,12 +8,12 @@ from typing import Any, TypeVar
 
 import can
 
-from bmsnode.errors import CannotCheckError, ExpectationError, InputError, unknown
+from bmsnode.errors import ExpectationError, InputError, NotApplicableError, describe_unknown
 from bmsnode.events import KEPT
 from bmsnode.files.document import Document
 from bmsnode.firmware.readings import Readings
 from bmsnode.output.observers import event_line
-from bmsnode.scenario.executor import Playback
+from bmsnode.scenario.executor import ScenarioExecutor
 from bmsnode.scenario.expectations import Expect
 from bmsnode.scenario.formula import Duration
 from bmsnode.scenario.frames import parse_frame
@@ -27,7 +27,7 @@ from bmsnode.ticks import LONGEST_S, SECOND_US
 Result = TypeVar("Result")
 
 
-class Layers(list[Document]):
+class ConfigLayers(list[Document]):
     """Several configurations, later ones on top, as the pytest plugin's markers give them."""
 
 
@@ -50,8 +50,8 @@ class Battery:
 
 
 class Batteries(ABC):
-    def __init__(self, config: ConfigSource | Layers, live: bool) -> None:
-        self._layers = list(config) if isinstance(config, Layers) else [document(config)]
+    def __init__(self, config: ConfigSource | ConfigLayers, live: bool) -> None:
+        self._layers = list(config) if isinstance(config, ConfigLayers) else [document(config)]
         self._network = Network(build_nodes(self._layers), live)
 
     @abstractmethod
@@ -59,7 +59,7 @@ class Batteries(ABC):
         """Does something to the network at the present moment."""
 
     @abstractmethod
-    def _play(self, playback: Playback) -> float:
+    def _play(self, executor: ScenarioExecutor) -> float:
         """Lets time pass until it has ended, and returns the seconds that took."""
 
     @abstractmethod
@@ -112,15 +112,15 @@ class Batteries(ABC):
         if loaded.config.data:
             self._renew(loaded)
         try:
-            playback = Playback(self._network, loaded.steps, loaded.always)
-            self._play(playback)
-            playback.raise_error()
-        except CannotCheckError as reason:
+            executor = ScenarioExecutor(self._network, loaded.steps, loaded.always)
+            self._play(executor)
+            executor.raise_error()
+        except NotApplicableError as reason:
             from unittest import SkipTest
 
             raise SkipTest(str(reason)) from None
-        if any(verdict.outcome != Outcome.MET for verdict in playback.verdicts()):
-            raise ExpectationError(f"{scenario}: {summary(playback.verdicts())}")
+        if any(verdict.outcome != Outcome.MET for verdict in executor.verdicts()):
+            raise ExpectationError(f"{scenario}: {summary(executor.verdicts())}")
 
     def run_until(self, expression: str, within_s: float, node: str | None = None) -> float:
         """Lets time pass until the expression has held on every node, or on this one.
@@ -130,9 +130,9 @@ class Batteries(ABC):
         __tracebackhide__ = True
         step = Expect(Document(expression), Duration(Document(seconds_of("within_s", within_s))), Duration(Document(0)))
         step.only = None if node is None else Document(node)
-        playback = Playback(self._network, [step])
-        took_s = self._play(playback)
-        playback.raise_error()
+        executor = ScenarioExecutor(self._network, [step])
+        took_s = self._play(executor)
+        executor.raise_error()
         return took_s
 
     def _send(self, bus: Bus, frame: can.Message) -> None:
@@ -140,7 +140,7 @@ class Batteries(ABC):
 
     def _set(self, nodes: Sequence[Node], inputs: Mapping[str, Any]) -> None:
         for node in nodes[1:]:  # so that one refusal leaves every node as it was
-            node.vocabulary.check(inputs)
+            node.input_validator.check(inputs)
         self._now(lambda: [self._network.act(node, node.set, inputs) for node in nodes])
 
     def _command(self, nodes: Sequence[Node], name: str) -> None:
@@ -151,7 +151,7 @@ class Batteries(ABC):
             return self._network.nodes
         if named := [node for node in self._network.nodes if node.name == name]:
             return named
-        raise InputError(unknown("node", name, self.nodes))
+        raise InputError(describe_unknown("node", name, self.nodes))
 
     def _bus_of(self, name: str | None) -> Bus:
         first, *others = dict.fromkeys(map(self._network.bus_of, self._named(name)))

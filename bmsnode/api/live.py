@@ -12,17 +12,17 @@ from threading import Event, Thread
 
 import can
 
-from bmsnode.api.batteries import Batteries, Layers, Result, seconds_of
+from bmsnode.api.batteries import Batteries, ConfigLayers, Result, seconds_of
 from bmsnode.daemon.clock import new_loop
-from bmsnode.daemon.lifecycle import Daemon, Options
+from bmsnode.daemon.lifecycle import Daemon, DaemonOptions
 from bmsnode.files.document import Document
 from bmsnode.interfaces.pool import BusOptions
-from bmsnode.interfaces.tcp_address import Address
+from bmsnode.interfaces.tcp_address import TcpAddress
 from bmsnode.output.observers import FrameWriter
-from bmsnode.scenario.executor import Playback
+from bmsnode.scenario.executor import ScenarioExecutor
 from bmsnode.scenario.formula import Duration
 from bmsnode.scenario.parser import Scenario
-from bmsnode.scenario.setup import Setup
+from bmsnode.scenario.setup import RunSetup
 from bmsnode.scenario.steps import Wait
 from bmsnode.sim.loader import ConfigSource, build_nodes
 from bmsnode.sim.network import Bus
@@ -35,23 +35,23 @@ class LiveNode(Batteries):
 
     host = "127.0.0.1"
 
-    def __init__(self, config: ConfigSource | Layers = None) -> None:
+    def __init__(self, config: ConfigSource | ConfigLayers = None) -> None:
         super().__init__(config, live=True)
         self._cleanup = ExitStack()
         self._buses: list[can.BusABC] = []
         self.control = Path(self._cleanup.enter_context(tempfile.TemporaryDirectory())) / "control.sock"
-        options = Options(BusOptions(Address(self.host, 0)), control=self.control, hear_all=True)
-        self._daemon = Daemon(Setup(), self._network, Playback(self._network), options, lambda line: None)
+        options = DaemonOptions(BusOptions(TcpAddress(self.host, 0)), control=self.control, unfiltered=True)
+        self._daemon = Daemon(RunSetup(), self._network, ScenarioExecutor(self._network), options, lambda line: None)
         self._started: Future[None] = Future()
         self._thread = Thread(target=self._serve, daemon=True)
         self._thread.start()
         self._started.result()
-        embedded = self._daemon.links.embedded
-        self.port = embedded.address.port if embedded else None
+        builtin_bus = self._daemon.interfaces.builtin_bus
+        self.port = builtin_bus.address.port if builtin_bus else None
 
     def bus(self, node: str | None = None) -> can.BusABC:
         """A new client of the bus, or of this node's. It is shut down with the node."""
-        interface, channel, config = self._daemon.links.of(self._bus_of(node)).client_config()
+        interface, channel, config = self._daemon.interfaces.of(self._bus_of(node)).client_config()
         if interface == "socketcan":
             config["fd"] = True
         self._buses.append(can.Bus(channel, interface, **config))
@@ -63,7 +63,7 @@ class LiveNode(Batteries):
         observer, wait = FrameWriter(frames.extend), Wait(Duration(Document(seconds_of("seconds", seconds))))
         self._now(lambda: self._network.observers.append(observer))
         try:
-            self._play(Playback(self._network, [wait]))
+            self._play(ScenarioExecutor(self._network, [wait]))
         finally:
             self._now(lambda: self._network.observers.remove(observer))
         return [frame for frame in frames if not frame.is_rx]
@@ -100,19 +100,19 @@ class LiveNode(Batteries):
         def send() -> None:
             outgoing = copy(frame)
             outgoing.is_rx = False
-            self._daemon.links.of(bus).carry([outgoing])
+            self._daemon.interfaces.of(bus).transmit([outgoing])
             self._network.deliver(bus, frame)
 
         self._now(send)
 
-    def _play(self, playback: Playback) -> float:
+    def _play(self, executor: ScenarioExecutor) -> float:
         start_s, ended = time.monotonic(), Event()
-        self._now(lambda: playback.start(ended.set))
+        self._now(lambda: executor.start(ended.set))
         try:
             while not ended.wait(_POLL_S):
                 self._check_alive()
         finally:
-            self._now(playback.stop)
+            self._now(executor.stop)
         return time.monotonic() - start_s
 
     def _renew(self, scenario: Scenario) -> None:

@@ -5,12 +5,12 @@ from contextlib import AbstractContextManager
 
 import can
 
-from bmsnode.api.batteries import Batteries, Layers, Result, seconds_of
+from bmsnode.api.batteries import Batteries, ConfigLayers, Result, seconds_of
 from bmsnode.api.timeline import Timeline
 from bmsnode.api.virtual_bus import VirtualBus
-from bmsnode.errors import ExpectationError, InputError, unknown
+from bmsnode.errors import ExpectationError, InputError, describe_unknown
 from bmsnode.output.observers import FrameWriter
-from bmsnode.scenario.executor import Playback
+from bmsnode.scenario.executor import ScenarioExecutor
 from bmsnode.scenario.parser import Scenario
 from bmsnode.sim.loader import ConfigSource, build_nodes
 from bmsnode.sim.network import Bus, ifaces_of
@@ -23,7 +23,7 @@ class Simulation(Batteries):
     `config` is a mapping with the keys of a configuration file, the path of such a file, or nothing.
     """
 
-    def __init__(self, config: ConfigSource | Layers = None) -> None:
+    def __init__(self, config: ConfigSource | ConfigLayers = None) -> None:
         super().__init__(config, live=False)
         self._timeline = Timeline(self._network)
         self._unread: list[can.Message] = []
@@ -56,15 +56,15 @@ class Simulation(Batteries):
     def _now(self, action: Callable[[], Result]) -> Result:
         return self._timeline.now(action)
 
-    def _play(self, playback: Playback) -> float:
+    def _play(self, executor: ScenarioExecutor) -> float:
         __tracebackhide__ = True
         start_us, threads = self._network.now_us, self._timeline.threads
         crashes = threads.crashes if threads else []
-        self._now(lambda: playback.start(self._network.halt))
+        self._now(lambda: executor.start(self._network.halt))
         try:
-            self._timeline.wait(start_us + to_us(LONGEST_S), lambda: playback.over or crashes)
+            self._timeline.wait(start_us + to_us(LONGEST_S), lambda: executor.over or crashes)
         finally:
-            playback.stop()
+            executor.stop()
         if crashes:  # or a device that has died would pass for one that has stopped
             raise ExpectationError(crashes.pop())
         return (self._network.now_us - start_us) / SECOND_US
@@ -80,7 +80,7 @@ class Simulation(Batteries):
         """With one bus, any channel is that one."""
         buses = {bus.nodes[0].transmitter.channel: bus for bus in self._network.buses.values()}
         if len(buses) > 1 and channel not in buses:
-            raise InputError(f"can.Bus: {unknown('channel', channel, buses)}")
+            raise InputError(f"can.Bus: {describe_unknown('channel', channel, buses)}")
         return buses.get(str(channel)) or next(iter(buses.values()))
 
     def _keep(self, frames: list[can.Message]) -> None:

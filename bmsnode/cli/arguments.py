@@ -54,7 +54,7 @@ def chosen_bus(options: dict[str, Any], listen: str | None = None) -> tuple["Bus
     from can.util import cast_from_string
 
     from bmsnode.interfaces.pool import BusOptions
-    from bmsnode.interfaces.tcp_address import Address
+    from bmsnode.interfaces.tcp_address import TcpAddress
 
     given = [flag for flag in ("iface", "listen") if options[flag] is not None]
     if len(given) > 1:
@@ -66,7 +66,7 @@ def chosen_bus(options: dict[str, Any], listen: str | None = None) -> tuple["Bus
             raise InputError(f"--bus-option {text!r} is not KEY=VALUE; write it as in host=127.0.0.1")
         bus.options[key] = cast_from_string(value)
     if (listen := options["listen"] if "listen" in given else listen) is not None:
-        bus.listen = Address.parse(listen)
+        bus.listen = TcpAddress.parse(listen)
     return bus, {"iface": options["iface"]} if given else {}
 
 
@@ -98,7 +98,7 @@ def assignments(texts: Iterable[str]) -> dict[str, Any]:
     return inputs
 
 
-def say(line: str) -> None:
+def log_line(line: str) -> None:
     """For people. Standard output is kept for data."""
     click.echo(printable(line), err=True)
 

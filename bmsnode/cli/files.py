@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from bmsnode.cli.arguments import FILE, bitrate_option, configured, say, show, show_file
+from bmsnode.cli.arguments import FILE, bitrate_option, configured, log_line, show, show_file
 from bmsnode.errors import InputError
 
 
@@ -42,12 +42,12 @@ def check(files: tuple[str, ...], config: Path | None, **options: Any) -> None:
         try:
             report, warnings = check_file(name, config, configured(options))
         except InputError as error:
-            say(f"error: {error}")
+            log_line(f"error: {error}")
             failed = True
         else:
             show(report)
             for text in warnings:
-                say(f"warning: {text}")
+                log_line(f"warning: {text}")
     if failed:
         click.get_current_context().exit(2)
 
@@ -123,5 +123,5 @@ def new(dbc: Path, node: str | None, encoding: str | None, log: Path | None, out
     else:
         show_file(text)
     for warning in database.warnings:
-        say(f"warning: {warning}")
-    say(summary)
+        log_line(f"warning: {warning}")
+    log_line(summary)

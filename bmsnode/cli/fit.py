@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from bmsnode.cli.arguments import FILE, Number, say, show
+from bmsnode.cli.arguments import FILE, Number, log_line, show
 from bmsnode.errors import InputError, needs_extra
 
 _FOUND = "[default: as the header says]"
@@ -85,7 +85,7 @@ def fit(
         from bmsnode.tools.fit import report
         from bmsnode.tools.fit.curve import slow_test
         from bmsnode.tools.fit.logs import Columns, parse_source, read_log
-        from bmsnode.tools.fit.response import Trial
+        from bmsnode.tools.fit.response import FitRun
         from bmsnode.tools.fit.solve import solve
     except ImportError as error:
         raise needs_extra("fit", error) from None
@@ -95,7 +95,9 @@ def fit(
     from bmsnode.files.text import check_writable, write_text
 
     named = [parse_source(text) for text in (*logs, *checks)]
-    measured = {path: read_log(path, Columns(**columns), say) for path in (*ocv, *(source.path for source in named))}
+    measured = {
+        path: read_log(path, Columns(**columns), log_line) for path in (*ocv, *(source.path for source in named))
+    }
     if output.resolve() in {path.resolve() for path in measured}:
         raise InputError(f"{output} is one of the measurements; choose another --output")
     check_writable(output)
@@ -103,11 +105,13 @@ def fit(
         check_picture(plot)
     for path, log in measured.items():
         if log.looks_reversed:
-            say(f"warning: {path}: the voltage falls as the current rises; the sign looks reversed, see --positive")
+            log_line(
+                f"warning: {path}: the voltage falls as the current rises; the sign looks reversed, see --positive"
+            )
     test = slow_test([measured[path] for path in ocv])
-    trials = [Trial(measured[path], test, *notes) for path, *notes in named]
+    trials = [FitRun(measured[path], test, *notes) for path, *notes in named]
 
-    say(f"capacity {test.capacity_ah:.4g} Ah; fitting {len(logs)} log(s)")
+    log_line(f"capacity {test.capacity_ah:.4g} Ah; fitting {len(logs)} log(s)")
     console = Console(stderr=True)
     shown = ("{task.description}", BarColumn(), TimeElapsedColumn())
     with Progress(*shown, console=console, transient=True, disable=not console.is_terminal) as bar:
@@ -116,7 +120,7 @@ def fit(
         def progress(step: int, misfit: float) -> None:
             bar.update(task, description=f"step {step}: misfit {misfit:.1f}")
             if not console.is_terminal and step % 5 == 0:
-                say(f"step {step}: misfit {misfit:.1f}")
+                log_line(f"step {step}: misfit {misfit:.1f}")
 
         model = solve(test, trials[: len(logs)], credit, progress)
     results = [report.judge(trial, model, number < len(logs)) for number, trial in enumerate(trials)]
@@ -126,4 +130,4 @@ def fit(
     if reason := report.failure(results):
         raise InputError(f"the fit failed, and {output} is not written: {reason}")
     write_text(output, report.cell_file(model))
-    say(f"wrote {output}")
+    log_line(f"wrote {output}")

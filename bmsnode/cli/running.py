@@ -16,8 +16,8 @@ from bmsnode.cli.arguments import (
     bus_options,
     chosen_bus,
     configured,
+    log_line,
     needs_unix,
-    say,
     speed_option,
 )
 from bmsnode.cli.startup import import_aiohttp
@@ -26,8 +26,8 @@ from bmsnode.terminal import printable
 from bmsnode.ticks import LONGEST_S
 
 if TYPE_CHECKING:
-    from bmsnode.scenario.executor import Playback
-    from bmsnode.scenario.setup import Setup
+    from bmsnode.scenario.executor import ScenarioExecutor
+    from bmsnode.scenario.setup import RunSetup
 
 _LONG_RUN_US = 600_000_000  # about a second of computing
 CONFIG = click.option("--config", type=FILE, metavar="FILE", help="Configuration; `export config` shows every key.")
@@ -48,10 +48,10 @@ def _common(command: Callable[..., None]) -> Callable[..., None]:
     return command
 
 
-def _setup(scenario: str | None, options: dict[str, Any]) -> "Setup":
-    from bmsnode.scenario.setup import Setup
+def _setup(scenario: str | None, options: dict[str, Any]) -> "RunSetup":
+    from bmsnode.scenario.setup import RunSetup
 
-    setup = Setup(
+    setup = RunSetup(
         config=options["config"],
         flags=configured(options),
         inputs=assignments(options["inputs"]),
@@ -90,14 +90,14 @@ def run(web: str | None, scenario: str | None, **options: Any) -> None:
     needs_unix()
     import_aiohttp()
     from bmsnode.daemon import process
-    from bmsnode.daemon.lifecycle import Options
-    from bmsnode.interfaces.tcp_address import Address
+    from bmsnode.daemon.lifecycle import DaemonOptions
+    from bmsnode.interfaces.tcp_address import TcpAddress
 
     bus, flags = chosen_bus(options)
     setup = _setup(scenario, options)
     setup.flags |= flags
-    chosen = Options(bus, **{key: options[key] for key in ("speed", "state_dir", "control", "web_token")})
-    chosen.web = None if web is None else Address.parse(web)
+    chosen = DaemonOptions(bus, **{key: options[key] for key in ("speed", "state_dir", "control", "web_token")})
+    chosen.web = None if web is None else TcpAddress.parse(web)
     process.run(setup, chosen)
 
 
@@ -116,38 +116,38 @@ def simulate(scenario: str | None, csv: Path | None, plot: Path | None, junit: P
     from bmsnode.testrunner.report_files import remove_old_reports
 
     remove_old_reports(junit)
-    from bmsnode.sim.startup_checks import silences, warnings
+    from bmsnode.sim.startup_checks import polling_notices, warnings
     from bmsnode.tools.simulate import Run
 
     setup = _setup(scenario, options)
     simulation = Run(setup, csv, plot, junit)
     for text in warnings(simulation.network.nodes):
-        say(f"warning: {text}")
-    for line in silences(simulation.network.nodes):
-        say(line)
-    with _summarised(simulation.playback), _progress(simulation.longest_us) as (tell, advance):
+        log_line(f"warning: {text}")
+    for line in polling_notices(simulation.network.nodes):
+        log_line(line)
+    with _summarised(simulation.executor), _progress(simulation.longest_us) as (tell, advance):
         simulation.go(tell, advance)
 
 
 @contextmanager
-def _summarised(playback: "Playback") -> Iterator[None]:
+def _summarised(executor: "ScenarioExecutor") -> Iterator[None]:
     from bmsnode.scenario.results import summary
 
     try:
         yield
     except (InputError, OutputError) as error:
-        if playback.error and playback.error is not error:  # a file that cannot be written must not hide the failure
-            say(f"failed: {playback.error}")
+        if executor.error and executor.error is not error:  # a file that cannot be written must not hide the failure
+            log_line(f"failed: {executor.error}")
         raise
     finally:
-        if playback.started and (verdicts := playback.verdicts()):
-            say(summary(verdicts))
+        if executor.started and (verdicts := executor.verdicts()):
+            log_line(summary(verdicts))
 
 
 @contextmanager
 def _progress(longest_us: int) -> Iterator[tuple[Callable[[str], None], Callable[[int], None]]]:
     if not sys.stderr.isatty() or longest_us < _LONG_RUN_US:
-        yield say, lambda now_us: None
+        yield log_line, lambda now_us: None
         return
     from rich.console import Console
     from rich.progress import Progress

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from bmsnode.cli.arguments import FILE, bus_options, chosen_bus, configured, needs_unix, say, show, speed_option
+from bmsnode.cli.arguments import FILE, bus_options, chosen_bus, configured, log_line, needs_unix, show, speed_option
 from bmsnode.cli.running import CONFIG, PROTOCOL
 from bmsnode.cli.startup import import_aiohttp
 
 if TYPE_CHECKING:
-    from bmsnode.testrunner.runner import Session
+    from bmsnode.testrunner.runner import TestRunner
 
 
 class _Test(click.Command):
@@ -53,36 +53,36 @@ def test(junit: Path | None, report: Path | None, invocation: str, **options: An
     try:
         from bmsnode.testrunner.html_report import page
         from bmsnode.testrunner.junit import junit_of_results
-        from bmsnode.testrunner.result import all_well, tally
+        from bmsnode.testrunner.result import all_passed, tally
 
         session = _session(options, junit, report)
         for text in session.warnings:
-            say(f"warning: {text}")
+            log_line(f"warning: {text}")
         try:
-            session.run(lambda result: show(str(result)), say)
+            session.run(lambda result: show(str(result)), log_line)
             show(tally(session.results))
         finally:
             results = session.results
             write_reports({junit: lambda: junit_of_results(results), report: lambda: page(results, invocation)})
-        well = all_well(session.results)
+        well = all_passed(session.results)
     except KeyboardInterrupt:  # other commands end with 0, but here that would be a verdict
         well = False
     click.get_current_context().exit(0 if well else 1)
 
 
-def _session(options: dict[str, Any], *outputs: Path | None) -> "Session":
-    from bmsnode.scenario.setup import Setup
+def _session(options: dict[str, Any], *outputs: Path | None) -> "TestRunner":
+    from bmsnode.scenario.setup import RunSetup
     from bmsnode.testrunner.collect import collect
     from bmsnode.testrunner.report_files import prepare_reports
-    from bmsnode.testrunner.runner import Session
+    from bmsnode.testrunner.runner import TestRunner
 
     bus, flags = chosen_bus(options, "0")
     flags |= configured(options)
     scenarios = collect(options["targets"], options["only"], options["skip"])
     setups = {
-        name: Setup(options["config"], scenario, flags) if scenario else None for name, scenario in scenarios.items()
+        name: RunSetup(options["config"], scenario, flags) if scenario else None for name, scenario in scenarios.items()
     }
     for setup in filter(None, setups.values()):
         setup.check_outputs(*outputs)
     prepare_reports(*outputs)
-    return Session(setups, options["command"], bus, options["speed"])
+    return TestRunner(setups, options["command"], bus, options["speed"])

@@ -40,7 +40,7 @@ class Owner(Protocol):
 class Clock:
     def __init__(self, network: Network, owner: Owner, speed: float = 1.0) -> None:
         self.end_us = 0  # the network goes no further; so it stands still until `start`
-        self.patience_us = round(TICK_US * speed)  # it catches up with less than this, and sits out the rest
+        self.max_lag_us = round(TICK_US * speed)  # it catches up with less than this, and sits out the rest
         self.worst_lag_us = 0
         self._network, self._owner = network, owner
         self._speed, self._us_per_s = speed, speed * SECOND_US
@@ -77,7 +77,7 @@ class Clock:
     def now_us(self) -> int:
         now_us = int((self._loop.time() - self._epoch_s) * self._us_per_s)
         self.worst_lag_us = max(self.worst_lag_us, now_us - self._timer_us)
-        if now_us - self._timer_us < self.patience_us:
+        if now_us - self._timer_us < self.max_lag_us:
             return now_us
         # The batteries sit out a stall: catching up would put a burst of stale frames on the bus.
         ticks = (now_us - self._timer_us) // TICK_US + 1

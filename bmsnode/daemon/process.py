@@ -10,19 +10,19 @@ from pathlib import Path
 from typing import Any
 
 from bmsnode.daemon.clock import new_loop
-from bmsnode.daemon.lifecycle import Daemon, Options
+from bmsnode.daemon.lifecycle import Daemon, DaemonOptions
 from bmsnode.daemon.writer import Writer
 from bmsnode.errors import OutputError
-from bmsnode.output.logs import Recording
+from bmsnode.output.logs import OutputFile
 from bmsnode.scenario.results import summary
-from bmsnode.scenario.setup import Setup
+from bmsnode.scenario.setup import RunSetup
 from bmsnode.sim.startup_checks import warnings
 from bmsnode.terminal import printable
 
 _SWITCH_S = 0.0005  # how long a writer's thread may keep the interpreter from a deadline
 
 
-class _StandardError(Recording):
+class _StandardError(OutputFile):
     def _open(self) -> None:
         # Its own buffer, so that a thread stuck on it holds no lock that Python needs in order to exit.
         self._file = open(sys.stderr.fileno(), "w", errors="backslashreplace", closefd=False)  # noqa: SIM115
@@ -31,11 +31,11 @@ class _StandardError(Recording):
         super()._write(map(printable, items))
 
 
-def run(setup: Setup, options: Options) -> None:
+def run(setup: RunSetup, options: DaemonOptions) -> None:
     setup.check_outputs()
-    network, playback = setup.build(live=True)
+    network, executor = setup.build(live=True)
     messages = Writer(_StandardError(Path("standard error")), lambda line: None)
-    daemon = Daemon(setup, network, playback, options, lambda line: messages.put([f"{line}\n"]))
+    daemon = Daemon(setup, network, executor, options, lambda line: messages.put([f"{line}\n"]))
     messages.put([f"warning: {text}\n" for text in warnings(network.nodes)])
     signalled = False
 
@@ -61,7 +61,7 @@ def run(setup: Setup, options: Options) -> None:
         with asyncio.Runner(loop_factory=new_loop) as runner:
             runner.run(daemon.run(ready))
     finally:
-        if playback.started and (verdicts := playback.verdicts()):
+        if executor.started and (verdicts := executor.verdicts()):
             messages.put([f"{summary(verdicts)}\n"])
         daemon.stuck |= not messages.close()
     failed = any(writer.failed for writer in daemon.writers) and not signalled

@@ -7,17 +7,17 @@ from threading import Thread
 from typing import Any
 
 from bmsnode.errors import OutputError
-from bmsnode.output.logs import Recording
+from bmsnode.output.logs import OutputFile
 
 MAX_BACKLOG = 100_000  # items; more are dropped
 CLOSE_S = 0.5
 
 
 class Writer:
-    def __init__(self, recording: Recording, say: Callable[[str], None]) -> None:
+    def __init__(self, recording: OutputFile, log_line: Callable[[str], None]) -> None:
         self.failed = False
         self.dropped = 0
-        self._recording, self._say = recording, say
+        self._recording, self._log_line = recording, log_line
         self._batches: SimpleQueue[Sequence[Any] | None] = SimpleQueue()
         self._given = self._written = 0
         self._thread = Thread(target=self._work, daemon=True)
@@ -27,7 +27,7 @@ class Writer:
         if self.failed or self._given - self._written > MAX_BACKLOG:
             first, self.dropped = not self.dropped, self.dropped + len(batch)
             if first and batch and not self.failed:
-                self._say("a log is not being read fast enough, and loses lines")
+                self._log_line("a log is not being read fast enough, and loses lines")
         elif batch:
             self._given += len(batch)
             self._batches.put(batch)
@@ -49,6 +49,6 @@ class Writer:
             self._recording.close()
         except OutputError as error:
             self.failed = True
-            self._say(f"{error}. The log ends here; the battery carries on")
+            self._log_line(f"{error}. The log ends here; the battery carries on")
             with suppress(OutputError):
                 self._recording.close()

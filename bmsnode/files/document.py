@@ -10,7 +10,7 @@ from typing import Any, TypeVar, get_args
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
-from bmsnode.errors import InputError, unknown
+from bmsnode.errors import InputError, describe_unknown
 from bmsnode.files.scalar import scalar
 from bmsnode.schema import FORMAT
 
@@ -60,7 +60,7 @@ class Document:
         return InputError(self.describe(message))
 
     @contextmanager
-    def blamed(self) -> Iterator[None]:
+    def error_context(self) -> Iterator[None]:
         """Puts this place in front of any InputError raised inside."""
         try:
             yield
@@ -82,7 +82,7 @@ class Document:
         return value
 
 
-def topmost(layers: Sequence[Document], *keys: str | int) -> Document:
+def find_in_layers(layers: Sequence[Document], *keys: str | int) -> Document:
     """The place in the last layer that gives these keys, or as many of them as any does."""
     for length in range(len(keys), 0, -1):
         for layer in reversed(layers):
@@ -115,7 +115,7 @@ def compose(model: type[Model], layers: Sequence[Document], unquote: bool = Fals
         places = [error["loc"] for error in errors if unquote and _is_quoted(error)]
         corrected = [place for place in places if _unquote(merged, place)]
         if not corrected:
-            raise topmost(layers, *errors[0]["loc"]).error(_explain(model, errors[0]))
+            raise find_in_layers(layers, *errors[0]["loc"]).error(_explain(model, errors[0]))
         for layer in layers:
             for place in corrected if layer.path else ():
                 _unquote(layer.data, place)
@@ -162,7 +162,7 @@ def _explain(model: type[BaseModel], error: ErrorDetails) -> str:
         for key, about in fields.items():
             if (inner := _model_in(about.annotation)) and place[-1] in inner.model_fields:
                 return f"{place[-1]!r} belongs under `{key}:`; indent it there"
-        return unknown("key", place[-1], (about.alias or key for key, about in fields.items()))
+        return describe_unknown("key", place[-1], (about.alias or key for key, about in fields.items()))
     if kind == "missing":
         return f"add the key {place[-1]!r}"
     if kind == "value_error":

@@ -1,14 +1,14 @@
 """The firmware's main loop and its commands: measure, estimate, protect, balance, publish."""
 
-from bmsnode.errors import InputError, unknown
+from bmsnode.errors import InputError, describe_unknown
 from bmsnode.firmware import balancing
 from bmsnode.firmware.contactor import Contactor
-from bmsnode.firmware.derating import Limits
+from bmsnode.firmware.derating import Derating
 from bmsnode.firmware.faults import Stage
 from bmsnode.firmware.gauge import Gauge
 from bmsnode.firmware.monitor import Monitor
 from bmsnode.firmware.protection import Protection
-from bmsnode.firmware.readings import Draft, Numbered, Readings
+from bmsnode.firmware.readings import OneBasedTuple, Readings, ReadingsBuilder
 from bmsnode.firmware.settings import Settings
 from bmsnode.firmware.state import State
 from bmsnode.pack.sensors import HEALTHY_KOHM
@@ -30,7 +30,7 @@ COMMANDS = ("none", *_PERMISSIONS, "clear-fault", "reset", *_CONTACTOR)
 
 def check_command(name: object) -> str:
     if not isinstance(name, str) or name not in COMMANDS:
-        raise InputError(unknown("command", name, COMMANDS))
+        raise InputError(describe_unknown("command", name, COMMANDS))
     return name
 
 
@@ -47,8 +47,8 @@ class Firmware:
         self._ticks = 0
         self._current_a = self._link_v = 0.0
         self._bleeding = [False] * monitor.layout.cells
-        self._none_bleeding = Numbered(self._bleeding)
-        self._draft = Draft()
+        self._none_bleeding = OneBasedTuple(self._bleeding)
+        self._draft = ReadingsBuilder()
         self.configure(settings)
 
     @property
@@ -70,7 +70,7 @@ class Firmware:
         self.protection.configure(settings.protection)
         self.monitor.set_thresholds(settings.protection)
         draft, layout = self._draft, self.monitor.layout
-        self._limits = Limits(settings, layout.cells)
+        self._limits = Derating(settings, layout.cells)
         draft.charge_limit_v, draft.discharge_limit_v = self._limits.charge_v, self._limits.discharge_v
         draft.cells, draft.sensors = layout.cells, layout.sensors
         self.publish()
@@ -112,7 +112,7 @@ class Firmware:
         self._publish_state(draft)
         self.readings: Readings = draft.finished()
 
-    def _publish_measurements(self, draft: Draft) -> None:
+    def _publish_measurements(self, draft: ReadingsBuilder) -> None:
         monitor = self.monitor
         draft.voltage_v = monitor.voltage_v
         draft.current_a = self._current_a
@@ -128,7 +128,7 @@ class Firmware:
         draft.temperature_min_c, draft.temperature_min_n = monitor.temperature_min_c, monitor.temperature_min_n
         draft.temperature_avg_c = monitor.temperature_avg_c
 
-    def _publish_estimates(self, draft: Draft) -> None:
+    def _publish_estimates(self, draft: ReadingsBuilder) -> None:
         gauge, current_a, cells = self.gauge, self._current_a, self.monitor.layout.cells
         draft.soc_percent, draft.soh_percent, draft.cycles = gauge.soc_percent, gauge.soh_percent, gauge.cycles
         draft.capacity_ah = capacity_ah = gauge.capacity_ah
@@ -139,12 +139,12 @@ class Firmware:
         draft.time_to_full_min = 60 * (capacity_ah - remaining_ah) / current_a if current_a > ACTIVE_A else 0.0
         draft.time_to_empty_min = 60 * remaining_ah / -current_a if current_a < -ACTIVE_A else 0.0
 
-    def _publish_state(self, draft: Draft) -> None:
+    def _publish_state(self, draft: ReadingsBuilder) -> None:
         gauge, protection, connected = self.gauge, self.protection, self.contactor.closed
         draft.charging = charging = self._current_a > ACTIVE_A
         draft.discharging = discharging = self._current_a < -ACTIVE_A
         draft.balancing = bleeding = any(self._bleeding)
-        draft.cell_balancing = Numbered(self._bleeding) if bleeding else self._none_bleeding
+        draft.cell_balancing = OneBasedTuple(self._bleeding) if bleeding else self._none_bleeding
         draft.connected, draft.precharging = connected, self.contactor.precharging
         if protection.state or self._starting:
             draft.state = protection.state

@@ -16,7 +16,7 @@ MARGIN_V = 0.05
 MARGIN_C = 5.0
 
 
-class Limits:
+class Derating:
     def __init__(self, settings: Settings, cells: int) -> None:
         guard, self._limits = settings.protection, settings.limits
         highest_v = min(guard.cell_over_voltage.limit_v, guard.pack_over_voltage.limit_v_per_cell)

@@ -8,7 +8,7 @@ from operator import attrgetter
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from bmsnode.firmware.state import State
-from bmsnode.firmware.thresholds import CellVoltage, Current, Guard, PackVoltage, Resistance, Temperature
+from bmsnode.firmware.thresholds import CellVoltage, Current, PackVoltage, Resistance, Temperature, Threshold
 
 if TYPE_CHECKING:
     from bmsnode.firmware.controller import Firmware
@@ -43,7 +43,7 @@ class Fault(NamedTuple):
     threshold: int = 0
 
 
-class Blame(NamedTuple):
+class FaultLocator(NamedTuple):
     """Finds the cell and the device at fault, given the quantity that tripped, and words them for the log."""
 
     locate: Callable[["Firmware", float], tuple[int, int]] = lambda firmware, quantity: (0, 0)
@@ -55,34 +55,36 @@ def _locate_cell(firmware: "Firmware", voltage_v: float) -> tuple[int, int]:
     return index + 1, firmware.monitor.layout.chip_of_cell[index]
 
 
-def _chip(attribute: str) -> Blame:
-    return Blame(lambda firmware, _: (0, getattr(firmware.monitor, attribute)), "chip {device}")
+def _chip(attribute: str) -> FaultLocator:
+    return FaultLocator(lambda firmware, _: (0, getattr(firmware.monitor, attribute)), "chip {device}")
 
 
-_NO_LEVEL = Guard()
-_WHOLE_PACK = Blame()
-_CELL = Blame(_locate_cell, "cell {cell} at ")
-_SENSOR = Blame(lambda firmware, celsius: (0, firmware.monitor.temperature_c.index(celsius)), "sensor {sensor} at ")
+_NO_LEVEL = Threshold()
+_WHOLE_PACK = FaultLocator()
+_CELL = FaultLocator(_locate_cell, "cell {cell} at ")
+_SENSOR = FaultLocator(
+    lambda firmware, celsius: (0, firmware.monitor.temperature_c.index(celsius)), "sensor {sensor} at "
+)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Rule:
+class FaultRule:
     name: str
     code: int
     state: State  # INIT: the state is left as it is
     blocks: Blocks
     quantity: Callable[["Firmware"], float]  # a condition with no level is true or false
-    guard: Guard = _NO_LEVEL  # the default settings
+    guard: Threshold = _NO_LEVEL  # the default settings
     trips: int = ABOVE
     stage: Stage = Stage.MEASURED
-    blame: Blame = _WHOLE_PACK
+    blame: FaultLocator = _WHOLE_PACK
     trip_ticks: int = 1
     release_ticks: int | None = 1  # None: only clear-fault releases it
     ends_its_cause: bool = False  # by opening a switch, so clear-fault need not wait for the cause to go
 
 
 RULES = (
-    Rule(
+    FaultRule(
         name="cell_over_voltage",
         code=0x0001,
         state=State.FAULT_OV,
@@ -91,7 +93,7 @@ RULES = (
         guard=CellVoltage(limit_v=3.7, hysteresis_v=0.1),
         blame=_CELL,
     ),
-    Rule(
+    FaultRule(
         name="cell_under_voltage",
         code=0x0002,
         state=State.FAULT_UV,
@@ -101,7 +103,7 @@ RULES = (
         trips=BELOW,
         blame=_CELL,
     ),
-    Rule(
+    FaultRule(
         name="pack_over_voltage",
         code=0x0003,
         state=State.FAULT_OV,
@@ -109,7 +111,7 @@ RULES = (
         quantity=attrgetter("monitor.voltage_v"),
         guard=PackVoltage(limit_v_per_cell=3.65, hysteresis_v_per_cell=0.05),
     ),
-    Rule(
+    FaultRule(
         name="pack_under_voltage",
         code=0x0004,
         state=State.FAULT_UV,
@@ -118,7 +120,7 @@ RULES = (
         guard=PackVoltage(limit_v_per_cell=2.5, hysteresis_v_per_cell=0.2),
         trips=BELOW,
     ),
-    Rule(
+    FaultRule(
         name="over_temperature",
         code=0x0010,
         state=State.FAULT_TEMP,
@@ -127,7 +129,7 @@ RULES = (
         guard=Temperature(limit_c=60, hysteresis_c=10),
         blame=_SENSOR,
     ),
-    Rule(
+    FaultRule(
         name="under_temperature",
         code=0x0011,
         state=State.FAULT_TEMP,
@@ -137,7 +139,7 @@ RULES = (
         trips=BELOW,
         blame=_SENSOR,
     ),
-    Rule(
+    FaultRule(
         name="over_current",
         code=0x0020,
         state=State.FAULT_OC,
@@ -148,7 +150,7 @@ RULES = (
         release_ticks=None,
         ends_its_cause=True,
     ),
-    Rule(
+    FaultRule(
         name="communication",
         code=0x0100,
         state=State.SHUTDOWN,
@@ -159,7 +161,7 @@ RULES = (
         trip_ticks=3,
         release_ticks=10,
     ),
-    Rule(
+    FaultRule(
         name="balancing",
         code=0x0200,
         state=State.INIT,
@@ -170,7 +172,7 @@ RULES = (
         trip_ticks=3,
         release_ticks=None,
     ),
-    Rule(
+    FaultRule(
         name="precharge",
         code=0x0400,
         state=State.SHUTDOWN,
@@ -180,7 +182,7 @@ RULES = (
         release_ticks=None,
         ends_its_cause=True,
     ),
-    Rule(
+    FaultRule(
         name="isolation",
         code=0x0800,
         state=State.SHUTDOWN,
@@ -189,7 +191,7 @@ RULES = (
         guard=Resistance(limit_kohm=100, hysteresis_kohm=50),
         trips=BELOW,
     ),
-    Rule(
+    FaultRule(
         name="contactor_welded",
         code=0x1000,
         state=State.SHUTDOWN,

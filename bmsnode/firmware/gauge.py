@@ -9,7 +9,7 @@ import math
 from bisect import bisect_left
 from statistics import median
 
-from bmsnode.firmware.derating import Limits
+from bmsnode.firmware.derating import Derating
 from bmsnode.firmware.monitor import Monitor
 from bmsnode.pack.model import CellModel, arrhenius
 from bmsnode.ticks import TICK_S
@@ -42,7 +42,7 @@ class Gauge:
     def capacity_ah(self) -> float:
         return self.rated_ah * self.soh_percent / 100
 
-    def update(self, current_a: float, monitor: Monitor, limits: Limits) -> None:
+    def update(self, current_a: float, monitor: Monitor, limits: Derating) -> None:
         charge_ah = current_a * TICK_S / 3600
         c_rate = current_a / self.rated_ah
         self.soc_percent += 100 * charge_ah / self.capacity_ah
@@ -67,7 +67,7 @@ class Gauge:
         if not 0.0 <= self.soc_percent <= 100.0:
             self.soc_percent = max(0.0, min(100.0, self.soc_percent))
 
-    def _each_second(self, c_rate: float, monitor: Monitor, limits: Limits) -> None:
+    def _each_second(self, c_rate: float, monitor: Monitor, limits: Derating) -> None:
         model, dynamics = self._model, self._model.dynamics
         self._slow_c_rate += (c_rate - self._slow_c_rate) * -math.expm1(-1 / dynamics.slow_s)
         self._depleting_c_rate += (c_rate - self._depleting_c_rate) * -math.expm1(-1 / dynamics.depletion_s)

@@ -6,9 +6,9 @@ from itertools import pairwise
 
 from bmsnode.ad7280a import ChainError, Driver, Scan
 from bmsnode.ad7280a.driver import Port
-from bmsnode.ad7280a.layout import Layout
+from bmsnode.ad7280a.layout import ChipLayout
 from bmsnode.ad7280a.registers import MAX_CHIPS, WRITABLE
-from bmsnode.firmware.readings import Numbered
+from bmsnode.firmware.readings import OneBasedTuple
 from bmsnode.firmware.settings import ProtectionSettings
 from bmsnode.pack.sensors import thermistor_c, thermistor_v
 
@@ -16,7 +16,7 @@ _VOLTS = [mv / 1000 for mv in range(5001)]  # the converter reads to 5 V
 
 
 class Monitor:
-    def __init__(self, layout: Layout, ports: Sequence[Port]) -> None:
+    def __init__(self, layout: ChipLayout, ports: Sequence[Port]) -> None:
         self.layout = layout
         self.drivers = list(map(Driver, ports, layout.chains, layout.sensors_by_chain))
         self._cells_of_chain = [slice(*ends) for ends in pairwise([*layout.first_cell[::MAX_CHIPS], layout.cells])]
@@ -25,8 +25,8 @@ class Monitor:
     def forget(self) -> None:
         """As at power-on, when nothing has been measured."""
         self.cell_mv = [0] * self.layout.cells
-        self.cell_v = Numbered([0.0] * self.layout.cells)
-        self.temperature_c: Numbered[float] = Numbered([0.0] * self.layout.sensors)
+        self.cell_v = OneBasedTuple([0.0] * self.layout.cells)
+        self.temperature_c: OneBasedTuple[float] = OneBasedTuple([0.0] * self.layout.sensors)
         self.voltage_v = self.cell_max_v = self.cell_min_v = 0.0
         self.temperature_max_c = self.temperature_min_c = self.temperature_avg_c = 0.0
         self.cell_max_n = self.cell_min_n = self.temperature_max_n = self.temperature_min_n = 1
@@ -56,12 +56,12 @@ class Monitor:
         cell_mv, aux_v = self._scans[0]
         for chain in range(1, len(self.drivers)):
             cell_mv, aux_v = cell_mv + self._scans[chain].cell_mv, aux_v + self._scans[chain].aux_v
-        self.cell_mv, self.cell_v = cell_mv, Numbered([_VOLTS[mv] for mv in cell_mv])
+        self.cell_mv, self.cell_v = cell_mv, OneBasedTuple([_VOLTS[mv] for mv in cell_mv])
         self.voltage_v = sum(cell_mv) / 1000
         rising_mv = sorted(cell_mv)  # quicker than min and max
         self.cell_min_v, self.cell_min_n = rising_mv[0] / 1000, cell_mv.index(rising_mv[0]) + 1
         self.cell_max_v, self.cell_max_n = rising_mv[-1] / 1000, cell_mv.index(rising_mv[-1]) + 1
-        self.temperature_c = sensed_c = Numbered(map(_temperature_c, aux_v))
+        self.temperature_c = sensed_c = OneBasedTuple(map(_temperature_c, aux_v))
         rising_c = sorted(sensed_c)
         self.temperature_min_c, self.temperature_min_n = rising_c[0], sensed_c.index(rising_c[0]) + 1
         self.temperature_max_c, self.temperature_max_n = rising_c[-1], sensed_c.index(rising_c[-1]) + 1

@@ -8,10 +8,10 @@ there, only clear-fault releases it. Faults never look at one another.
 import math
 from typing import TYPE_CHECKING, NamedTuple
 
-from bmsnode.firmware.faults import BY_CODE, RULES, Blocks, Fault, Flags, Rule, Stage
+from bmsnode.firmware.faults import BY_CODE, RULES, Blocks, Fault, FaultRule, Flags, Stage
 from bmsnode.firmware.settings import ProtectionSettings
 from bmsnode.firmware.state import State
-from bmsnode.firmware.thresholds import Guard
+from bmsnode.firmware.thresholds import Threshold
 from bmsnode.ticks import TICK_S
 
 if TYPE_CHECKING:
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 _BY_SEVERITY = sorted(RULES, key=lambda rule: (-rule.state, rule.code))
 
 
-class Change(NamedTuple):
+class FaultChange(NamedTuple):
     """A fault was raised, or some were cleared and `fault` is the most severe that is left."""
 
     fault: Fault
@@ -38,19 +38,19 @@ class Change(NamedTuple):
         return f"fault {rule.name}: {detail}" if detail else f"fault {rule.name}"
 
 
-class _Watch:
+class _FaultDebouncer:
     """Levels are stored times the rule's sign, so that more is always worse."""
 
     __slots__ = ("bad_ticks", "fault", "good_ticks", "limit", "release", "rule", "sign", "ticks", "warning")
 
-    def __init__(self, rule: Rule) -> None:
+    def __init__(self, rule: FaultRule) -> None:
         self.rule = rule
         self.sign = float(rule.trips)
         self.fault: Fault | None = None
         self.warning = False
         self.bad_ticks = self.good_ticks = 0
 
-    def configure(self, guard: Guard, cells: int) -> None:
+    def configure(self, guard: Threshold, cells: int) -> None:
         limit, hysteresis = guard.levels(cells)
         # Rounded, so that 3.7 - 0.1 is the very 3.6 that a reading can be.
         self.limit = round(self.sign * limit, 6) if guard.enabled else math.inf
@@ -62,9 +62,9 @@ class Protection:
     def __init__(self, settings: ProtectionSettings, firmware: "Firmware") -> None:
         self.compared_a: float = 0.0  # what the over-current comparator last saw
         self._firmware = firmware
-        self._watches = {rule.name: _Watch(rule) for rule in _BY_SEVERITY}
+        self._watches = {rule.name: _FaultDebouncer(rule) for rule in _BY_SEVERITY}
         self._stages = {stage: [self._watches[rule.name] for rule in RULES if rule.stage == stage] for stage in Stage}
-        self._changes: list[Change] = []
+        self._changes: list[FaultChange] = []
         self._raised: list[Fault] = []
         self._cleared: list[str] = []
         self._tripped_a = 0.0
@@ -106,7 +106,7 @@ class Protection:
         self._summarise()
         self._close_batch()
 
-    def take_changes(self) -> list[Change]:
+    def take_changes(self) -> list[FaultChange]:
         self._close_batch()
         changes, self._changes = self._changes, []
         return changes
@@ -114,13 +114,13 @@ class Protection:
     def _close_batch(self) -> None:
         if self._raised:
             self._raised.sort(key=lambda fault: _BY_SEVERITY.index(BY_CODE[fault.code]))
-            self._changes += map(Change, self._raised)
+            self._changes += map(FaultChange, self._raised)
             self._raised.clear()
         if self._cleared:
-            self._changes.append(Change(self.most_severe, tuple(self._cleared)))
+            self._changes.append(FaultChange(self.most_severe, tuple(self._cleared)))
             self._cleared.clear()
 
-    def _step(self, watch: _Watch, quantity: float) -> bool:
+    def _step(self, watch: _FaultDebouncer, quantity: float) -> bool:
         before = (watch.fault, watch.warning)
         rule, level = watch.rule, quantity * watch.sign
         watch.warning = level > watch.release
@@ -136,7 +136,7 @@ class Protection:
             self._release(watch)
         return before != (watch.fault, watch.warning)
 
-    def _release(self, watch: _Watch) -> None:
+    def _release(self, watch: _FaultDebouncer) -> None:
         watch.fault, watch.bad_ticks = None, 0
         self._cleared.append(watch.rule.name)
 

@@ -11,7 +11,7 @@ from bmsnode.firmware.state import State
 Item = TypeVar("Item")
 
 
-class Numbered(tuple[Item, ...]):
+class OneBasedTuple(tuple[Item, ...]):
     """A tuple that is indexed from 1, as cells and sensors are counted."""
 
     __slots__ = ()
@@ -49,11 +49,11 @@ class Readings(NamedTuple):
     time_to_full_min: float
     time_to_empty_min: float
     cells: int
-    cell_v: Numbered[float]
-    cell_balancing: Numbered[bool]
+    cell_v: OneBasedTuple[float]
+    cell_balancing: OneBasedTuple[bool]
     cell_max_v: float
     cell_min_v: float
-    temperature_c: Numbered[float]
+    temperature_c: OneBasedTuple[float]
     temperature_max_c: float
     temperature_min_c: float
     temperature_avg_c: float
@@ -89,14 +89,14 @@ NUMBERED = tuple(name for name, kind in Readings.__annotations__.items() if get_
 MEASUREMENTS = frozenset(  # as against flags, counts and advice
     name
     for name, kind in Readings.__annotations__.items()
-    if kind in (float, Numbered[float]) and not re.search("limit|available|nominal", name)
+    if kind in (float, OneBasedTuple[float]) and not re.search("limit|available|nominal", name)
 )
 
 
 _EVERY_FIELD = attrgetter(*Readings._fields)
 
 
-class Draft:
+class ReadingsBuilder:
     """Readings that are being filled in. What has not changed need not be given again."""
 
     __slots__ = Readings._fields
@@ -109,7 +109,7 @@ class Draft:
         def __setattr__(self, name: str, value: object) -> None: ...
 
 
-def about(readings: Readings, fault: Fault) -> Readings:
+def with_fault(readings: Readings, fault: Fault) -> Readings:
     """The readings with `fault_*` bound to this fault instead of the most severe one."""
     return readings._replace(
         fault_code=fault.code,

@@ -7,7 +7,7 @@ from pydantic import Field
 from bmsnode.schema import Section
 
 
-class Guard(Section):
+class Threshold(Section):
     unit: ClassVar[str] = ""
     steps_per_unit: ClassVar[int] = 0  # of the value and the threshold that a fault reports
 
@@ -19,7 +19,7 @@ class Guard(Section):
         return 0.5, 0.0
 
 
-class CellVoltage(Guard):
+class CellVoltage(Threshold):
     unit = "V"
     steps_per_unit = 1000
 
@@ -30,7 +30,7 @@ class CellVoltage(Guard):
         return self.limit_v, self.hysteresis_v
 
 
-class PackVoltage(Guard):
+class PackVoltage(Threshold):
     unit = "V"
     steps_per_unit = 10
 
@@ -41,7 +41,7 @@ class PackVoltage(Guard):
         return self.limit_v_per_cell * cells, self.hysteresis_v_per_cell * cells
 
 
-class Temperature(Guard):
+class Temperature(Threshold):
     unit = "°C"
     steps_per_unit = 10
 
@@ -52,7 +52,7 @@ class Temperature(Guard):
         return self.limit_c, self.hysteresis_c
 
 
-class Resistance(Guard):
+class Resistance(Threshold):
     unit = "kΩ"
     steps_per_unit = 1
 
@@ -63,7 +63,7 @@ class Resistance(Guard):
         return self.limit_kohm, self.hysteresis_kohm
 
 
-class Current(Guard):
+class Current(Threshold):
     unit = "A"
     steps_per_unit = 10
 

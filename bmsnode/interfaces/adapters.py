@@ -11,7 +11,7 @@ import can
 from can.interfaces import BACKENDS
 from can.typechecking import BitTimingDict, BitTimingFdDict
 
-from bmsnode.errors import InputError, unknown
+from bmsnode.errors import InputError, describe_unknown
 
 _SAMPLE_PERCENT, _FD_SAMPLE_PERCENT = 87.5, 80.0
 _FD_CLOCK_HZ = 80_000_000
@@ -69,7 +69,7 @@ def arguments(
 ) -> dict[str, Any]:
     """For `can.Bus`, or InputError. The user's `options` go on top."""
     if backend not in can.VALID_INTERFACES:
-        raise InputError(unknown("python-can backend", backend, can.VALID_INTERFACES))
+        raise InputError(describe_unknown("python-can backend", backend, can.VALID_INTERFACES))
     _check_options(backend, options)
     adapter, fd = _ADAPTERS.get(backend, _ANY_OTHER), sends_fd or data_bitrate is not None
     if fd and adapter.data_rate is None:
@@ -144,4 +144,6 @@ def _check_options(backend: str, options: Mapping[str, Any]) -> None:
                 kind = getattr(import_module(module), name)
                 source = inspect.getsource(inspect.getmodule(kind) or kind) + inspect.getsource(can.Bus)
                 if not re.search(rf"\b{re.escape(key)}\b", source):
-                    raise InputError(f"--bus-option: {unknown('option', key, inspect.signature(kind).parameters)}")
+                    raise InputError(
+                        f"--bus-option: {describe_unknown('option', key, inspect.signature(kind).parameters)}"
+                    )

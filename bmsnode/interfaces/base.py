@@ -14,8 +14,8 @@ MAX_REASONS = 4  # that one outage puts in the log
 RECOVERED_S = 1.5  # longer than the slowest usual period, so that a bus that still fails does not flap
 
 
-class Link(ABC):
-    def __init__(self, name: str, say: Callable[[str], None]) -> None:
+class CanInterface(ABC):
+    def __init__(self, name: str, log_line: Callable[[str], None]) -> None:
         self.name = name
         self.addresses: set[int] | None = None  # those that it must receive; None for all
         self.own_addresses: set[int] = set()  # those that they only send, and for which no rival may contend
@@ -26,7 +26,7 @@ class Link(ABC):
         self.counts = {"outages": 0, "frames_dropped": 0}
         self.trouble: str | None = None
         self.last_trouble: str | None = None
-        self._say = say
+        self._log_line = log_line
         self._failed_s = 0.0
         self._owed = False
         self._reasons: set[str] = set()
@@ -43,12 +43,12 @@ class Link(ABC):
         """Gives an adapter until this monotonic time to shut down in good order."""
 
     @abstractmethod
-    def _transmit(self, frame: can.Message) -> bool: ...
+    def _write_frame(self, frame: can.Message) -> bool: ...
 
-    def join(self, bus: Bus, hear_all: bool) -> None:
+    def join(self, bus: Bus, unfiltered: bool) -> None:
         """Becomes this bus's way to the outside."""
-        bus.carry, self._lost = self.carry, bus.lost
-        self.addresses = None if hear_all or bus.listeners.masked else bus.listeners.addresses
+        bus.transmit, self._lost = self.transmit, bus.lost
+        self.addresses = None if unfiltered or bus.listeners.masked else bus.listeners.addresses
         self.own_addresses = {
             address
             for node in bus.nodes
@@ -56,7 +56,7 @@ class Link(ABC):
             if address not in node.listens.addresses
             and not (node.claimed_name is not None and node.listens.of(address))
         }
-        self.fd = any(node.blueprint.sends_fd for node in bus.nodes)
+        self.fd = any(node.spec.sends_fd for node in bus.nodes)
         self._config = bus.nodes[0].config  # a bus's nodes agree on its bit rates
 
     def leave(self) -> None:
@@ -71,7 +71,7 @@ class Link(ABC):
         """The time of day for its frames, and how much faster than real time that runs."""
         self.time_s, self.speed = time_s, speed
 
-    def carry(self, frames: list[can.Message]) -> list[can.Message]:
+    def transmit(self, frames: list[can.Message]) -> list[can.Message]:
         """Sends those that the nodes sent, and returns all that were not dropped, with the time of day."""
         carried = []
         for frame in frames:
@@ -91,7 +91,7 @@ class Link(ABC):
         return {"name": self.name, "trouble": self.trouble, **self.counts}
 
     def _send(self, frame: can.Message) -> bool:
-        if not self._transmit(frame):
+        if not self._write_frame(frame):
             self._drop(frame)
             return False
         self._recover()
@@ -101,7 +101,7 @@ class Link(ABC):
         """The bus seems well just now."""
         if self.trouble and time.monotonic() - self._failed_s > RECOVERED_S:
             self.trouble = None
-            self._say(f"{self.name}: frames are flowing again")
+            self._log_line(f"{self.name}: frames are flowing again")
 
     def _drop(self, frame: can.Message) -> None:
         self.counts["frames_dropped"] += 1
@@ -113,8 +113,8 @@ class Link(ABC):
         if self.trouble is None:
             self.counts["outages"] += 1
             self._reasons = {reason}
-            self._say(f"{self.name}: {reason}; the battery carries on, and its frames are dropped meanwhile")
+            self._log_line(f"{self.name}: {reason}; the battery carries on, and its frames are dropped meanwhile")
         elif reason not in self._reasons and len(self._reasons) < MAX_REASONS:
             self._reasons.add(reason)
-            self._say(f"{self.name}: now {reason}")
+            self._log_line(f"{self.name}: now {reason}")
         self.trouble = self.last_trouble = reason

@@ -10,12 +10,12 @@ from typing import Any, cast
 import can
 
 from bmsnode.interfaces import procfs
-from bmsnode.interfaces.base import Link
+from bmsnode.interfaces.base import CanInterface
 from bmsnode.interfaces.socketcand import frame_text, parse_send
-from bmsnode.interfaces.tcp_address import Address, cannot_listen
-from bmsnode.sim.node import EMBEDDED_CHANNEL
+from bmsnode.interfaces.tcp_address import TcpAddress, cannot_listen
+from bmsnode.sim.node import BUILTIN_CHANNEL
 
-DEFAULT_ADDRESS = Address("127.0.0.1", 29536)
+DEFAULT_ADDRESS = TcpAddress("127.0.0.1", 29536)
 MAX_CLIENTS = 256
 READ_BYTES = 1024  # the longest command; also how much one client is served before the timers get a turn
 HANDSHAKE_S = 10.0
@@ -26,9 +26,9 @@ _COMMAND_START = re.compile(rb"\s*(<\s*([a-z][^<]*)?)?")  # a command up to its 
 _QUICK_ACK = getattr(socket, "TCP_QUICKACK", None)
 
 
-class EmbeddedLink(Link):
-    def __init__(self, address: Address, say: Callable[[str], None]) -> None:
-        super().__init__("embedded", say)
+class BuiltinBus(CanInterface):
+    def __init__(self, address: TcpAddress, log_line: Callable[[str], None]) -> None:
+        super().__init__("embedded", log_line)
         self.address = address
         self.clients: list[_Client] = []
         self.on_client: Callable[[], None] = lambda: None  # one has finished its handshake
@@ -42,7 +42,7 @@ class EmbeddedLink(Link):
             self._server = await asyncio.get_running_loop().create_server(lambda: _Client(self), *self.address)
         except (OSError, UnicodeError) as error:
             raise cannot_listen(self.address, "--listen", error) from None
-        self.address = Address(self.address.host, self._server.sockets[0].getsockname()[1])
+        self.address = TcpAddress(self.address.host, self._server.sockets[0].getsockname()[1])
         self.name = f"socketcand {self.address}"
 
     def close(self) -> None:
@@ -57,7 +57,7 @@ class EmbeddedLink(Link):
 
     def client_config(self) -> tuple[str, str, dict[str, Any]]:
         host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(self.address.host, self.address.host)
-        return "socketcand", EMBEDDED_CHANNEL, {"host": host, "port": self.address.port, "tcp_tune": bool(_QUICK_ACK)}
+        return "socketcand", BUILTIN_CHANNEL, {"host": host, "port": self.address.port, "tcp_tune": bool(_QUICK_ACK)}
 
     def unread_bytes(self) -> list[int | None]:
         return [client.unread_bytes() for client in self.clients]
@@ -70,9 +70,9 @@ class EmbeddedLink(Link):
             if client is not sender:
                 client.hear(text)
 
-    def carry(self, frames: list[can.Message]) -> list[can.Message]:
+    def transmit(self, frames: list[can.Message]) -> list[can.Message]:
         """Frames that are due together go out in one write, which is most of the cost of many nodes."""
-        carried = super().carry(frames)
+        carried = super().transmit(frames)
         if self._unsent:
             text, self._unsent = b"".join(self._unsent), []
             self.relay(text, None)
@@ -82,16 +82,16 @@ class EmbeddedLink(Link):
         self.counts[counter] += number
         if remark not in self._said:
             self._said.add(remark)
-            self._say(f"{self.name}: {remark}; `bmsnode status` counts any more")
+            self._log_line(f"{self.name}: {remark}; `bmsnode status` counts any more")
 
-    def _transmit(self, frame: can.Message) -> bool:
+    def _write_frame(self, frame: can.Message) -> bool:
         if self.clients:
             self._unsent.append(frame_text(frame))
         return True
 
 
 class _Client(asyncio.BufferedProtocol):
-    def __init__(self, bus: EmbeddedLink) -> None:
+    def __init__(self, bus: BuiltinBus) -> None:
         self._bus = bus
         self._buffer = bytearray(READ_BYTES)
         self._unfinished = b""

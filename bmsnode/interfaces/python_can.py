@@ -16,7 +16,7 @@ from can.interfaces.virtual import VirtualBus
 
 from bmsnode.errors import InputError
 from bmsnode.interfaces import adapters
-from bmsnode.interfaces.base import Link
+from bmsnode.interfaces.base import CanInterface
 from bmsnode.protocols.address import address_of
 
 QUEUE_FRAMES = 256
@@ -27,9 +27,9 @@ MAX_GARBLED = 200  # frames running; then too
 POLL_S = 0.25
 
 
-class BackendLink(Link):
-    def __init__(self, name: str, options: Mapping[str, Any], say: Callable[[str], None]) -> None:
-        super().__init__(name, say)
+class PythonCanInterface(CanInterface):
+    def __init__(self, name: str, options: Mapping[str, Any], log_line: Callable[[str], None]) -> None:
+        super().__init__(name, log_line)
         self.counts["frames_garbled"] = 0
         self._backend, _, self._channel = name.partition(":")
         self._options = options
@@ -48,7 +48,7 @@ class BackendLink(Link):
         except InputError as error:
             raise InputError(f"{self.name}: {error}") from None
         if caution := adapters.caution(self._backend, self._arguments):
-            self._say(f"{self.name}: warning: {caution}")
+            self._log_line(f"{self.name}: warning: {caution}")
         self._loop, self._wait = asyncio.get_running_loop(), wait
         self._first_try: asyncio.Future[Exception | None] = self._loop.create_future()
         self._reader.start()
@@ -73,7 +73,7 @@ class BackendLink(Link):
         if self._reader.is_alive():
             self._reader.join(max(0.0, until_s - time.monotonic()))
 
-    def _transmit(self, frame: can.Message) -> bool:
+    def _write_frame(self, frame: can.Message) -> bool:
         if self._bus is None:
             return False
         if isinstance(self._bus, VirtualBus):  # it cannot block, and a thread would cost more than the tick
@@ -153,7 +153,7 @@ class BackendLink(Link):
 
     def _count_garbled(self) -> None:
         if not self.counts["frames_garbled"]:
-            self._say(f"{self.name}: a garbled frame was skipped; `bmsnode status` counts any more")
+            self._log_line(f"{self.name}: a garbled frame was skipped; `bmsnode status` counts any more")
         self.counts["frames_garbled"] += 1
 
     def _tried(self, failure: Exception | None) -> None:

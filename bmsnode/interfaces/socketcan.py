@@ -17,7 +17,7 @@ from can.typechecking import CanFilter
 
 from bmsnode.errors import InputError
 from bmsnode.interfaces import netlink
-from bmsnode.interfaces.base import Link
+from bmsnode.interfaces.base import CanInterface
 from bmsnode.protocols.address import EXTENDED, ID_BITS, LAST_STANDARD_ID
 
 READ_BATCH = 16  # then the timers get their turn, however hard the bus is flooded
@@ -30,9 +30,9 @@ _QUEUE_FULL = (errno.ENOBUFS, errno.EAGAIN, None)  # python-can gives no code wh
 _NO_CAN = (errno.EAFNOSUPPORT, errno.EPROTONOSUPPORT)
 
 
-class SocketCanLink(Link):
-    def __init__(self, name: str, say: Callable[[str], None]) -> None:
-        super().__init__(name, say)
+class SocketCanInterface(CanInterface):
+    def __init__(self, name: str, log_line: Callable[[str], None]) -> None:
+        super().__init__(name, log_line)
         self._bus: SocketcanBus | None = None
         self._health: netlink.Health | None = None
         self._off = False  # the kernel would take frames, and discard them
@@ -82,7 +82,7 @@ class SocketCanLink(Link):
         elif before and not was_off and now.carrier_changes != before.carrier_changes:
             self._fail("the controller was off the bus for a moment")
         if now.state == "error-passive" and time.monotonic() - self._passive_s > CALM_S:
-            self._say(
+            self._log_line(
                 f"{self.name}: the controller is error-passive; check the bit rate, the termination and the wiring"
             )
         if now.state == "error-passive":
@@ -108,7 +108,7 @@ class SocketCanLink(Link):
         self._health, self._off = None, False
         self._check_health()
         if self._health is None and not self.counts["outages"]:
-            self._say(
+            self._log_line(
                 f"{self.name}: bus-off would go unnoticed, as netlink is closed to this process; allow AF_NETLINK"
             )
 
@@ -137,7 +137,7 @@ class SocketCanLink(Link):
                 return
             self.deliver(frame)
 
-    def _transmit(self, frame: can.Message) -> bool:
+    def _write_frame(self, frame: can.Message) -> bool:
         if self._bus is None or self._off:
             return False
         try:

@@ -5,7 +5,7 @@ import re
 import can
 from can.util import CAN_FD_DLC
 
-from bmsnode.protocols.address import EXTENDED, ID_BITS, LAST_STANDARD_ID, REMOTE, address_of, spell
+from bmsnode.protocols.address import EXTENDED, ID_BITS, LAST_STANDARD_ID, REMOTE, address_of, format_id
 
 # SavvyCAN writes an ID or a byte whose top bit is set as a negative number, or sign-extended to 64 bits.
 _SEND = re.compile(rb"-?(f{8})?[0-9a-f]{1,8} [0-9a-f]{1,2}( (-|f{2,14})?[0-9a-f]{1,2}){0,64}", re.IGNORECASE)
@@ -37,4 +37,4 @@ def parse_send(words: list[bytes]) -> can.Message | None:
 
 
 def frame_text(frame: can.Message) -> bytes:
-    return f"< frame {spell(address_of(frame))} {frame.timestamp:.6f} {frame.data.hex().upper()} >".encode()
+    return f"< frame {format_id(address_of(frame))} {frame.timestamp:.6f} {frame.data.hex().upper()} >".encode()

@@ -9,7 +9,7 @@ from typing import NamedTuple, Self
 from bmsnode.errors import InputError
 
 
-class Address(NamedTuple):
+class TcpAddress(NamedTuple):
     host: str
     port: int
 
@@ -31,7 +31,7 @@ def is_loopback(host: str) -> bool:
         return host.lower() == "localhost"
 
 
-def cannot_listen(address: Address, flag: str, error: Exception) -> InputError:
+def cannot_listen(address: TcpAddress, flag: str, error: Exception) -> InputError:
     code = None if isinstance(error, socket.gaierror) else getattr(error, "errno", None)
     if code == errno.EADDRINUSE:
         return InputError(f"{address} is in use; stop what listens there, or choose another port with {flag}")

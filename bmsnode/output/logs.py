@@ -17,7 +17,7 @@ from bmsnode.errors import InputError, OutputError
 from bmsnode.files.log import log_ending
 from bmsnode.files.text import abandon_standard_output, unwritable
 from bmsnode.firmware.faults import Flags, raised
-from bmsnode.firmware.readings import Numbered, Readings
+from bmsnode.firmware.readings import OneBasedTuple, Readings
 from bmsnode.firmware.state import State
 from bmsnode.sim.node import Node
 from bmsnode.ticks import SECOND_US
@@ -35,7 +35,7 @@ def path_for(path: Path, node: Node, several: bool) -> Path:
     return path.with_stem(f"{path.stem}-{quote(node.name, safe='')}")
 
 
-class Recording:
+class OutputFile:
     """A file that fails with one clear message. `write` takes a batch."""
 
     def __init__(self, path: Path) -> None:
@@ -83,12 +83,12 @@ class Recording:
             raise OutputError(f"{name}: cannot write: {getattr(error, 'strerror', error)}; {remedy}") from None
 
 
-class FrameLog(Recording):
+class FrameLog(OutputFile):
     """Any python-can format, by the file's ending."""
 
     def __init__(self, path: Path, nodes: Sequence[Node]) -> None:
         self._ending = log_ending(path)
-        if self._ending in _WITHOUT_FD and any(node.blueprint.sends_fd for node in nodes):
+        if self._ending in _WITHOUT_FD and any(node.spec.sends_fd for node in nodes):
             raise InputError(f"{path}: {_NO_FD}")
         super().__init__(path)
 
@@ -162,7 +162,7 @@ def _candump_head(channel: str, can_id: int, extended: bool) -> str:
     return f"{'can' if channel.isdigit() else ''}{channel} {can_id:0{8 if extended else 3}X}#"
 
 
-class SpiLog(Recording):
+class SpiLog(OutputFile):
     """A line a word, as `bmsnode spi` prints it, then a comment with the time and the chain."""
 
     def __init__(self, path: Path, node: Node) -> None:
@@ -192,7 +192,7 @@ class SpiLog(Recording):
             super()._write(self._explainers[chain].line(*pair) + place for pair in words)
 
 
-class ReadingsCsv(Recording):
+class ReadingsCsv(OutputFile):
     """A row a tick. Only numbers and bmsnode's own words go in, so no cell can be taken for a formula."""
 
     def __init__(self, path: Path, node: Node) -> None:
@@ -202,7 +202,7 @@ class ReadingsCsv(Recording):
         self._csv = csv.writer(self._file, lineterminator="\n")
         header = ["time_s"]
         for name, value in self._columns():
-            header += [f"{name}[{n + 1}]" for n in range(len(value))] if isinstance(value, Numbered) else [name]
+            header += [f"{name}[{n + 1}]" for n in range(len(value))] if isinstance(value, OneBasedTuple) else [name]
         self._csv.writerow(header)
 
     def sample(self, time_us: int) -> None:
@@ -216,7 +216,7 @@ class ReadingsCsv(Recording):
     def _write(self, items: int) -> None:
         row: list[object] = [items / SECOND_US]
         for _, value in self._columns():
-            row += map(_cell, value) if isinstance(value, Numbered) else [_cell(value)]
+            row += map(_cell, value) if isinstance(value, OneBasedTuple) else [_cell(value)]
         self._csv.writerow(row)
 
 

@@ -14,11 +14,11 @@ def event_line(network: Network, node: Node, event: Event) -> str:
 
 
 class EventLines(Observer):
-    def __init__(self, network: Network, say: Callable[[str], None]) -> None:
-        self._network, self._say = network, say
+    def __init__(self, network: Network, log_line: Callable[[str], None]) -> None:
+        self._network, self._log_line = network, log_line
 
     def event(self, node: Node, event: Event) -> None:
-        self._say(event_line(self._network, node, event))
+        self._log_line(event_line(self._network, node, event))
 
 
 class FrameWriter(Observer):

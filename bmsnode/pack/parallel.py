@@ -16,7 +16,7 @@ class Member(Protocol):
     def fets(self) -> tuple[bool, bool]:
         """Whether it can charge, and discharge."""
 
-    def admits(self, current_a: float) -> bool:
+    def run_overcurrent_comparator(self, current_a: float) -> bool:
         """Runs its over-current comparator, which must see each tick once."""
 
 
@@ -55,7 +55,9 @@ class DcBus:
         if demand.peak is not None:
             peak_w = None if demand.asked_w is None else demand.peak
             peaks_a = _currents_a(branches, demand.peak, peak_w, demand.ceiling_v)
-        admitted = [member.admits(peak_a) for member, peak_a in zip(self.members, peaks_a, strict=True)]
+        admitted = [
+            member.run_overcurrent_comparator(peak_a) for member, peak_a in zip(self.members, peaks_a, strict=True)
+        ]
         if all(admitted):
             return currents_a
         # The others take over at once, and their own comparators see that in the next tick.

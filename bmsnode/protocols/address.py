@@ -26,7 +26,7 @@ def _fits(address: int, wanted: int, mask: int) -> bool:
     return not (address ^ wanted) & (mask | EXTENDED | REMOTE)
 
 
-def spell(address: int) -> str:
+def format_id(address: int) -> str:
     return f"{address & ID_BITS:0{8 if address & EXTENDED else 3}X}"
 
 

@@ -4,16 +4,16 @@ from dataclasses import dataclass, field
 
 from pydantic import Field
 
-from bmsnode.protocols.dbc.database import Catalogue
+from bmsnode.protocols.dbc.database import DbcDatabase
 from bmsnode.protocols.engine.incoming import Incoming
-from bmsnode.protocols.engine.keys import Receive
+from bmsnode.protocols.engine.keys import ReceiveKeys
 from bmsnode.schema import Section
 
 
-class DeviceSettings(Section):
+class DutSettings(Section):
     dbc: str | None = Field(default=None, description="Its own frames, where the protocol's DBC lacks them")
     encoding: str | None = Field(default=None, description="Of that file, if the guess is wrong")
-    receive: dict[str, Receive | None] = Field(default={}, description="As in a profile")
+    receive: dict[str, ReceiveKeys | None] = Field(default={}, description="As in a profile")
     react_s: float = Field(default=3, ge=0, le=3600, description="To follow a limit, a refusal or a permission")
     lost_s: float = Field(default=10, ge=0, le=3600, description="To stop once the battery is silent")
     start_s: float = Field(default=20, gt=0, le=3600, description="To join the bus, and again to start its current")
@@ -21,6 +21,6 @@ class DeviceSettings(Section):
 
 
 @dataclass(frozen=True)
-class Device:
-    database: Catalogue = field(default_factory=Catalogue)
+class DutSpec:
+    database: DbcDatabase = field(default_factory=DbcDatabase)
     incoming: list[Incoming] = field(default_factory=list)

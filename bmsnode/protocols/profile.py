@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, Self
 from pydantic import Field, model_validator
 
 from bmsnode.pack.settings import MAX_CELLS
-from bmsnode.protocols.engine.keys import Receive, Send, UnusedBits
+from bmsnode.protocols.engine.keys import ReceiveKeys, SendKeys, UnusedBits
 from bmsnode.protocols.services.registry import SERVICES
 from bmsnode.schema import Format, Section, extended
 
@@ -29,8 +29,8 @@ class Profile(Section):
     encoding: str | None = None
     defaults: dict[str, Any] | None = None
     max_cells: int = Field(default=MAX_CELLS, ge=1)
-    send: dict[str, Send | None] | None = None
-    receive: dict[str, Receive | None] | None = None
+    send: dict[str, SendKeys | None] | None = None
+    receive: dict[str, ReceiveKeys | None] | None = None
     services: Services = Services()
     about: About | None = None
     parameters: dict[str, Any] | None = None

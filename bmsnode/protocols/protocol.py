@@ -4,14 +4,14 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from bmsnode.ad7280a.layout import Layout
+from bmsnode.ad7280a.layout import ChipLayout
 from bmsnode.files.document import Document
-from bmsnode.protocols.address import spell
-from bmsnode.protocols.dbc.database import Catalogue
-from bmsnode.protocols.engine.bus_load import Wire
-from bmsnode.protocols.engine.compiled_profile import Plan
+from bmsnode.protocols.address import format_id
+from bmsnode.protocols.dbc.database import DbcDatabase
+from bmsnode.protocols.engine.bus_load import BusTiming
+from bmsnode.protocols.engine.compiled_profile import CompiledProfile
 from bmsnode.protocols.engine.scope import Scope
-from bmsnode.protocols.engine.service_requirements import Terms
+from bmsnode.protocols.engine.service_requirements import ServiceRequirements
 from bmsnode.protocols.profile import Profile
 from bmsnode.protocols.service import Host, Service
 from bmsnode.protocols.services.channel import Channel
@@ -22,23 +22,23 @@ _PLANS_KEPT = 32
 
 
 @dataclass(eq=False)
-class Protocol:
+class LoadedProtocol:
     name: str
     document: Document
     profile: Profile
-    database: Catalogue
+    database: DbcDatabase
 
     def __post_init__(self) -> None:
-        self._plans: dict[object, Plan] = {}
+        self._plans: dict[object, CompiledProfile] = {}
 
-    def plan(self, config: Any, wire: Wire) -> Plan:
+    def compile(self, config: Any, wire: BusTiming) -> CompiledProfile:
         """`config` is the node's."""
-        (service, terms), pack = self._partner, config.pack
-        settings = {name: getattr(getattr(config, service), name) for name in terms.constants}
+        (service, requirements), pack = self._partner, config.pack
+        settings = {name: getattr(getattr(config, service), name) for name in requirements.constants}
         key = (pack.cells, pack.sensors, wire, *settings.values(), *sorted(config.parameters.items()))
         if key not in self._plans:
-            given = Scope(Layout(pack.cells, pack.sensors), {}, terms.variables, settings)
-            plan = Plan(self.document, self.database, given, terms, wire, config.parameters)
+            given = Scope(ChipLayout(pack.cells, pack.sensors), {}, requirements.variables, settings)
+            plan = CompiledProfile(self.document, self.database, given, requirements, wire, config.parameters)
             self._check_ids(plan)
             if len(self._plans) >= _PLANS_KEPT:
                 self._plans.clear()
@@ -46,17 +46,19 @@ class Protocol:
         return self._plans[key]
 
     @cached_property
-    def _partner(self) -> tuple[str, Terms]:
+    def _partner(self) -> tuple[str, ServiceRequirements]:
         """The service that works with the profile's messages, if there is one. Its needs are checked."""
-        partners = [name for name in self.services if hasattr(module_of(name), "TERMS")]
+        partners = [name for name in self.services if hasattr(module_of(name), "REQUIREMENTS")]
         if not partners:
-            return "", Terms()
+            return "", ServiceRequirements()
         name, place = partners[-1], self.document.at("services", partners[-1])
         if len(partners) > 1:
             raise place.error(f"cannot run beside {partners[0]}; give each a node of its own")
-        terms: Terms = module_of(name).TERMS
-        lacking = [f"{message} under `send`" for message in terms.sends if message not in (self.profile.send or {})]
-        for message, wanted in terms.reads.items():
+        requirements: ServiceRequirements = module_of(name).REQUIREMENTS
+        lacking = [
+            f"{message} under `send`" for message in requirements.sends if message not in (self.profile.send or {})
+        ]
+        for message, wanted in requirements.reads.items():
             present = [signal.name for signal in self.database[message].signals] if message in self.database else None
             lacking += (
                 [f"{message} in the DBC"]
@@ -65,10 +67,10 @@ class Protocol:
             )
         if lacking:
             raise place.error(f"needs {lacking[0]}; start from `bmsnode export profile --protocol {name}`")
-        for message in (self.profile.send or {}) if terms.only else ():
-            if message not in terms.only:
-                raise self.document.at("send", message).error(f"{name} can send only {', '.join(terms.only)}")
-        return name, terms
+        for message in (self.profile.send or {}) if requirements.only else ():
+            if message not in requirements.only:
+                raise self.document.at("send", message).error(f"{name} can send only {', '.join(requirements.only)}")
+        return name, requirements
 
     @cached_property
     def services(self) -> dict[str, Kind]:
@@ -86,7 +88,7 @@ class Protocol:
             services += module_of(name).attach(host, getattr(self.profile.services, name), settings)
         return services
 
-    def _check_ids(self, plan: Plan) -> None:
+    def _check_ids(self, plan: CompiledProfile) -> None:
         uses = [(message.address, "send", message.name) for message in plan.outgoing]
         uses += [(rules.address, "receive", rules.message.name) for rules in plan.incoming]
         for name, channel in self.profile.services:
@@ -96,6 +98,6 @@ class Protocol:
         for address, section, name in uses:
             if address in users:
                 raise self.document.at(section, name).error(
-                    f"ID {spell(address)} is also used by {users[address]}; remove one, or change its ID"
+                    f"ID {format_id(address)} is also used by {users[address]}; remove one, or change its ID"
                 )
             users[address] = f"{section}.{name}"

@@ -7,8 +7,8 @@ from cantools.database import Message, Signal
 
 from bmsnode.events import EventLog
 from bmsnode.firmware.controller import Firmware
-from bmsnode.firmware.nvm import Saves
-from bmsnode.firmware.protection import Change
+from bmsnode.firmware.nvm import Nvm
+from bmsnode.firmware.protection import FaultChange
 from bmsnode.firmware.readings import Readings
 from bmsnode.firmware.settings import Settings
 from bmsnode.protocols.transmitter import FRAME_FAULTS, Transmitter
@@ -28,7 +28,7 @@ class Host(Protocol):
     configured: Settings
     transmitter: Transmitter
     events: EventLog
-    saves: Saves
+    nvm: Nvm
     database: Mapping[str, Message]  # the protocol's
 
     @property
@@ -60,10 +60,10 @@ class Service:
     def start(self) -> None:
         """The firmware has started, at power-on or after a reset."""
 
-    def report(self, changes: list[Change]) -> None:
+    def on_fault_changes(self, changes: list[FaultChange]) -> None:
         """Faults have come or gone, in the tick that runs now."""
 
-    def ticked(self) -> None:
+    def on_tick(self) -> None:
         """With `follows_ticks`: the firmware has published new readings."""
 
     def run(self) -> None:
@@ -85,7 +85,7 @@ class Service:
         """Whether a device can tell these apart by what the service sends."""
         return False
 
-    def told_by_us(self, one: Readings, other: Readings) -> int:
+    def next_tx_time_us(self, one: Readings, other: Readings) -> int:
         """When it will next have sent, unasked, everything in which they differ."""
         return 0
 

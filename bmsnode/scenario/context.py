@@ -9,7 +9,7 @@ import can
 from bmsnode.files.document import Document
 from bmsnode.sim.network import Network, Script
 from bmsnode.sim.node import Node
-from bmsnode.sim.rx_cache import Said
+from bmsnode.sim.rx_cache import RxFrame
 
 MAX_UNMATCHED = 10_000
 
@@ -23,13 +23,13 @@ class Step:
     def check(self, node: Node) -> None:
         """Raises InputError if the step does not fit this node."""
 
-    def act(self, rig: "Rig") -> None:
+    def act(self, context: "StepContext") -> None:
         """What a step that takes no time does."""
 
-    def run(self, rig: "Rig") -> Iterator[int]:
+    def run(self, context: "StepContext") -> Iterator[int]:
         """Yields the times to wake at, on the node's clock."""
-        rig.matched_us = None
-        self.act(rig)
+        context.matched_us = None
+        self.act(context)
         yield from ()
 
     def walk(self, unrun_too: bool = True) -> Iterator["Step"]:
@@ -40,16 +40,16 @@ class Step:
         return self.only is None or self.only.data == node.name
 
 
-class Rig:
+class StepContext:
     def __init__(self, network: Network, node: Node) -> None:
         self.network, self.node = network, node
-        self.heard = network.bus_of(node).heard
+        self.rx_cache = network.bus_of(node).rx_cache
         self.verdicts: dict[Step, str | None] = {}  # of the expectations that are decided: why it failed, or None
         self.unfinished_loops = 0  # while a `repeat` has rounds to come, what it has met so far decides nothing
         self.unmatched: deque[can.Message] = deque(maxlen=MAX_UNMATCHED)  # for `expect_frame`
         self.matched_us: int | None = None  # when one last found its frame, if nothing has been done since
 
-    def overhear(self, said: Said) -> None:
+    def collect_frame(self, said: RxFrame) -> None:
         if said.sender is not self.node:
             self.unmatched.append(said.frame)
 

@@ -6,7 +6,7 @@ import can
 from can.util import CAN_FD_DLC
 
 from bmsnode.errors import InputError
-from bmsnode.protocols.address import ID_BITS, LAST_STANDARD_ID, address_of, spell
+from bmsnode.protocols.address import ID_BITS, LAST_STANDARD_ID, address_of, format_id
 
 _SPELLING = re.compile(
     r"(?P<id>[0-9A-F]{3}|[0-9A-F]{8})#(?:(?P<remote>R[0-8]?)|(?P<fd>#[0-9A-F])?(?P<data>(?:\.?[0-9A-F]{2})*))"
@@ -14,12 +14,12 @@ _SPELLING = re.compile(
 _PATTERN = re.compile(r"([0-9A-F?]{3}|[0-9A-F?]{8})#(?:#[0-9A-F?])?(R|(?:[0-9A-F?]{2}){0,64}|[0-9A-F?]{0,128}\*)")
 
 
-def spell_frame(frame: can.Message) -> str:
-    return f"{spell(address_of(frame))}#{'R' if frame.is_remote_frame else frame.data.hex().upper()}"
+def format_frame(frame: can.Message) -> str:
+    return f"{format_id(address_of(frame))}#{'R' if frame.is_remote_frame else frame.data.hex().upper()}"
 
 
 def frame_pattern(text: str) -> re.Pattern[str]:
-    """Matches what `spell_frame` gives. ? is any digit, and * at the end any rest."""
+    """Matches what `format_frame` gives. ? is any digit, and * at the end any rest."""
     if match := _PATTERN.fullmatch(text.strip().upper().replace(".", "")):
         return re.compile(f"{match[1]}#{match[2]}".replace("?", "[0-9A-F]").replace("*", "[0-9A-F]*"))
     raise InputError(

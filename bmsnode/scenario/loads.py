@@ -22,7 +22,7 @@ def follow(node: Node, tracks: Mapping[str, Track], end_us: int) -> Iterator[int
         for _, name, value, peak in changes:
             node.set({name: value}, quiet=True)
             if peak is not None:
-                node.expect_peak(peak)
+                node.set_peak_current(peak)
     yield start_us + end_us
 
 

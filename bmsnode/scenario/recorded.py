@@ -7,14 +7,14 @@ from pathlib import Path
 
 import can
 
-from bmsnode.errors import InputError, unknown
+from bmsnode.errors import InputError, describe_unknown
 from bmsnode.expression import FAILURES, Expression
 from bmsnode.files.document import Document
 from bmsnode.files.log import is_log, read_log
 from bmsnode.files.table import Table
-from bmsnode.protocols.address import address_of, spell
+from bmsnode.protocols.address import address_of, format_id
 from bmsnode.protocols.dbc import queries
-from bmsnode.scenario.context import Rig, Step
+from bmsnode.scenario.context import Step, StepContext
 from bmsnode.scenario.loads import Track, follow
 from bmsnode.sim.node import Node
 from bmsnode.ticks import LONGEST_S, to_us
@@ -42,7 +42,7 @@ class PlayTable(Recorded):
 
     def __init__(self, place: Document) -> None:
         super().__init__(place)
-        with place.blamed():
+        with place.error_context():
             self._read()
 
     def _read(self) -> None:
@@ -57,15 +57,15 @@ class PlayTable(Recorded):
         for name, column in self._inputs.items():
             for extreme in (min(column), max(column)):
                 try:
-                    node.vocabulary.change(name, extreme)
+                    node.input_validator.change(name, extreme)
                 except InputError as error:
                     raise self._table.error(column.index(extreme), str(error)) from None
 
-    def run(self, rig: Rig) -> Iterator[int]:
-        rig.node.events.note("input", f"play {self.path.name}: {self._table.describe()}")
+    def run(self, context: StepContext) -> Iterator[int]:
+        context.node.events.note("input", f"play {self.path.name}: {self._table.describe()}")
         times_us = array("q", (to_us(time_s - self._times_s[0]) for time_s in self._times_s))
         yield from follow(
-            rig.node, {name: (times_us, column) for name, column in self._inputs.items()}, self.longest_us
+            context.node, {name: (times_us, column) for name, column in self._inputs.items()}, self.longest_us
         )
 
 
@@ -74,7 +74,7 @@ class _OfALog(Recorded):
         super().__init__(place)
         self._file = place
         times_s = array("d")
-        with place.blamed():
+        with place.error_context():
             for frame in read_log(self.path):
                 if times_s and frame.timestamp < times_s[-1] - _DISORDER_S:
                     raise InputError(
@@ -101,7 +101,7 @@ class PlayLog(_OfALog):
         self._tracks: dict[Node, Mapping[str, Track]] = {}
 
     def check(self, node: Node) -> None:
-        messages, addresses = node.blueprint.message_named, node.blueprint.address_named
+        messages, addresses = node.spec.messages_by_name, node.spec.addresses_by_name
         sources = {name: self._source(node, name) for name in self._place.data}
         used = {name.partition(".")[0] for source in sources.values() for name in source.names}
         by_address = {addresses[name]: name for name in used}
@@ -128,21 +128,21 @@ class PlayLog(_OfALog):
                         tracks[target][0].append(time_us)
         self._tracks[node] = tracks
         for target, (_, values) in tracks.items():
-            with self._place.at(target).blamed():
+            with self._place.at(target).error_context():
                 if not values:
                     names = dict.fromkeys(name.partition(".")[0] for name in sources[target].names)
-                    wanted = " and ".join(f"{name} on {spell(addresses[name])}" for name in names)
+                    wanted = " and ".join(f"{name} on {format_id(addresses[name])}" for name in names)
                     raise InputError(
                         f"{self.path} has no frame that gives it, from {wanted}; "
                         "check the protocol, and the node's address or `id_offset`"
                     )
                 for extreme in (min(values), max(values)):
-                    node.vocabulary.change(target, extreme)
+                    node.input_validator.change(target, extreme)
 
     def _source(self, node: Node, target: str) -> Expression:
-        place, messages = self._place.at(target), node.blueprint.message_named
-        with place.blamed():
-            node.vocabulary.change(target, None)
+        place, messages = self._place.at(target), node.spec.messages_by_name
+        with place.error_context():
+            node.input_validator.change(target, None)
             if "." not in str(place.data):
                 raise InputError(f"use the log's signals, as in Pack.Current, not {place.data}")
             source = Expression(place.data, families=tuple(f"{name}." for name in messages) or (".",))
@@ -151,14 +151,14 @@ class PlayLog(_OfALog):
                 if message not in messages:
                     raise InputError(f"use the log's signals, as in Pack.Current, not {name}")
                 if signal not in (signals := [signal.name for signal in messages[message].signals]):
-                    raise InputError(unknown("signal", signal, signals))
-                if node.blueprint.takes_several_frames(message):
+                    raise InputError(describe_unknown("signal", signal, signals))
+                if node.spec.takes_several_frames(message):
                     raise InputError(f"{message} takes several frames, {_CANNOT_JOIN}")
         return source
 
-    def run(self, rig: Rig) -> Iterator[int]:
-        rig.node.events.note("input", f"play {self.path.name}: {' and '.join(self._place.data)}")
-        yield from follow(rig.node, self._tracks[rig.node], self.longest_us)
+    def run(self, context: StepContext) -> Iterator[int]:
+        context.node.events.note("input", f"play {self.path.name}: {' and '.join(self._place.data)}")
+        yield from follow(context.node, self._tracks[context.node], self.longest_us)
 
 
 class Replay(_OfALog):
@@ -174,8 +174,8 @@ class Replay(_OfALog):
         if self._left_out[node] == len(self._times_s):
             raise self._file.error(f"{self.path} has only IDs that the node sends itself; to follow them, use `play`")
 
-    def run(self, rig: Rig) -> Iterator[int]:
-        node, start_us = rig.node, rig.node.now_us
+    def run(self, context: StepContext) -> Iterator[int]:
+        node, start_us = context.node, context.node.now_us
         own = set(node.sends.values())
         left_out = self._left_out[node]
         but = f", less {left_out} of {len(self._times_s)} frames with the node's own IDs" if left_out else ""
@@ -183,5 +183,5 @@ class Replay(_OfALog):
         for time_us, frame in self._frames():
             if address_of(frame) not in own:
                 yield start_us + time_us
-                rig.network.inject(node, frame)
+                context.network.inject(node, frame)
         yield start_us + self.longest_us

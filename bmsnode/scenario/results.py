@@ -12,7 +12,7 @@ class Outcome(Enum):
     NOT_REACHED = "not reached"
 
 
-class Verdict(NamedTuple):
+class ExpectationResult(NamedTuple):
     node: str
     where: str
     text: str
@@ -20,7 +20,7 @@ class Verdict(NamedTuple):
     failure: str = ""
 
 
-def summary(verdicts: Sequence[Verdict]) -> str:
+def summary(verdicts: Sequence[ExpectationResult]) -> str:
     counts = Counter(verdict.outcome for verdict in verdicts)
     if counts[Outcome.MET] == len(verdicts):
         return f"{len(verdicts)} of {len(verdicts)} expectations met"

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from bmsnode.errors import InputError
-from bmsnode.scenario.executor import Playback
+from bmsnode.scenario.executor import ScenarioExecutor
 from bmsnode.sim.loader import build_nodes, document
 from bmsnode.sim.network import Network
 
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 
 @dataclass
-class Setup:
+class RunSetup:
     config: Path | None = None
     scenario: "Scenario | None" = None
     flags: dict[str, Any] = field(default_factory=dict)
@@ -24,17 +24,17 @@ class Setup:
     log: Path | None = None
     spi_log: Path | None = None
 
-    def build(self, live: bool = False) -> tuple[Network, Playback]:
+    def build(self, live: bool = False) -> tuple[Network, ScenarioExecutor]:
         """Checked through and through, but not yet powered."""
         files = [document(self.config), *([self.scenario.config] if self.scenario else [])]
         network = Network(build_nodes(files, self.flags), live)
         for node in network.nodes:
             try:
-                node.vocabulary.check(self.inputs)
+                node.input_validator.check(self.inputs)
             except InputError as error:
                 raise InputError(f"--set: {error}") from None
         steps, always = (self.scenario.steps, self.scenario.always) if self.scenario else ([], [])
-        return network, Playback(network, steps, always)
+        return network, ScenarioExecutor(network, steps, always)
 
     def power_on(self, network: Network) -> None:
         for node in network.nodes:

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from bmsnode.files.document import Document
 from bmsnode.files.scalar import scalar
 from bmsnode.firmware.controller import check_command
-from bmsnode.scenario.context import Rig, Step
+from bmsnode.scenario.context import Step, StepContext
 from bmsnode.scenario.formula import Duration, Formula
 from bmsnode.scenario.frames import parse_frame
 from bmsnode.sim.node import Node
@@ -19,8 +19,8 @@ class Wait(Step):
     def check(self, node: Node) -> None:
         self._duration.check(node)
 
-    def run(self, rig: Rig) -> Iterator[int]:
-        yield rig.node.now_us + self._duration.us(rig)
+    def run(self, context: StepContext) -> Iterator[int]:
+        yield context.node.now_us + self._duration.us(context)
 
 
 class UntilPeak(Step):
@@ -34,13 +34,13 @@ class UntilPeak(Step):
         for part in (self._formula, self._lasting, self._within):
             part.check(node)
 
-    def run(self, rig: Rig) -> Iterator[int]:
-        node, lasting_us = rig.node, self._lasting.us(rig)
-        latest_us = node.now_us + self._within.us(rig)
-        peak, peak_us = self._formula.number(rig), node.now_us
+    def run(self, context: StepContext) -> Iterator[int]:
+        node, lasting_us = context.node, self._lasting.us(context)
+        latest_us = node.now_us + self._within.us(context)
+        peak, peak_us = self._formula.number(context), node.now_us
         while node.now_us < (end_us := min(latest_us, peak_us + lasting_us)):
             yield min(end_us, tick_after_us(node.now_us))
-            if (value := self._formula.number(rig)) > peak:
+            if (value := self._formula.number(context)) > peak:
                 peak, peak_us = value, node.now_us
 
 
@@ -55,19 +55,19 @@ class Set(Step):
     def check(self, node: Node) -> None:
         for name, value in self._values.items():
             place = self._place.at(name)
-            with place.blamed():
-                numeric = node.vocabulary.change(name, None).input.is_numeric
+            with place.error_context():
+                numeric = node.input_validator.change(name, None).input.is_numeric
                 if not (numeric and isinstance(value, str) and "_" in value):  # as every reading's name has
-                    node.vocabulary.change(name, value)
+                    node.input_validator.change(name, value)
                     continue
             self._formulas[name] = Formula(place)
             self._formulas[name].check(node)
             self.watches_the_bus |= self._formulas[name].watches_the_bus
 
-    def act(self, rig: Rig) -> None:
-        worked_out = {name: formula.number(rig) for name, formula in self._formulas.items()}
-        with self._place.blamed():
-            rig.node.set(self._values | worked_out)
+    def act(self, context: StepContext) -> None:
+        worked_out = {name: formula.number(context) for name, formula in self._formulas.items()}
+        with self._place.error_context():
+            context.node.set(self._values | worked_out)
 
 
 def _unquoted(name: str, value: object) -> object:
@@ -79,20 +79,20 @@ def _unquoted(name: str, value: object) -> object:
 
 class Send(Step):
     def __init__(self, place: Document) -> None:
-        with place.blamed():
+        with place.error_context():
             self._frame = parse_frame(place.data)
 
-    def act(self, rig: Rig) -> None:
-        rig.network.inject(rig.node, self._frame)
+    def act(self, context: StepContext) -> None:
+        context.network.inject(context.node, self._frame)
 
 
 class Command(Step):
     def __init__(self, place: Document) -> None:
-        with place.blamed():
+        with place.error_context():
             self._name = check_command(place.data)
 
-    def act(self, rig: Rig) -> None:
-        rig.node.command(self._name)
+    def act(self, context: StepContext) -> None:
+        context.node.command(self._name)
 
 
 class Repeat(Step):
@@ -100,19 +100,19 @@ class Repeat(Step):
         self.times, self.steps = times, steps
         self.longest_us = times * sum(step.longest_us for step in steps)
 
-    def run(self, rig: Rig) -> Iterator[int]:
-        for _ in self.rounds([rig]):
+    def run(self, context: StepContext) -> Iterator[int]:
+        for _ in self.rounds([context]):
             for step in self.steps:
-                yield from step.run(rig)
-            yield rig.node.now_us  # lets the playback see a loop that takes no time
+                yield from step.run(context)
+            yield context.node.now_us  # lets the playback see a loop that takes no time
 
-    def rounds(self, rigs: Sequence[Rig]) -> Iterator[int]:
+    def rounds(self, contexts: Sequence[StepContext]) -> Iterator[int]:
         if self.times:
-            for rig in rigs:
-                rig.unfinished_loops += 1
+            for context in contexts:
+                context.unfinished_loops += 1
             yield from range(1, self.times)
-            for rig in rigs:
-                rig.unfinished_loops -= 1
+            for context in contexts:
+                context.unfinished_loops -= 1
             yield self.times
 
     def walk(self, unrun_too: bool = True) -> Iterator[Step]:

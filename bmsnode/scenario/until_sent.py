@@ -7,13 +7,13 @@ text, so it holds for any profile and any service.
 from collections.abc import Iterator
 from typing import Any
 
-from bmsnode.errors import CannotCheckError, unknown
+from bmsnode.errors import NotApplicableError, describe_unknown
 from bmsnode.files.document import Document
 from bmsnode.firmware.faults import RULES, Flags
-from bmsnode.firmware.readings import NUMBERED, Numbered, Readings
+from bmsnode.firmware.readings import NUMBERED, OneBasedTuple, Readings
 from bmsnode.firmware.state import State
-from bmsnode.protocols.engine.dry_run import trial_readings
-from bmsnode.scenario.context import Rig, Step
+from bmsnode.protocols.engine.dry_run import sample_readings
+from bmsnode.scenario.context import Step, StepContext
 from bmsnode.sim.node import Node
 from bmsnode.ticks import TICK_US
 
@@ -29,22 +29,22 @@ class UntilSent(Step):
             raise place.error("name a reading, as in charge_limit_a")
         for name in self._names:
             if name not in _NAMES:
-                raise place.error(unknown("reading", name, _NAMES))
+                raise place.error(describe_unknown("reading", name, _NAMES))
 
     def check(self, node: Node) -> None:
         if not any(service.carries(*pair) for pair in self._pairs(node) for service in node.services):
-            problem = f"protocol {node.blueprint.protocol.name} does not carry {' or '.join(self._names)}"
-            raise CannotCheckError(self._place.describe(problem))
+            problem = f"protocol {node.spec.protocol.name} does not carry {' or '.join(self._names)}"
+            raise NotApplicableError(self._place.describe(problem))
 
-    def run(self, rig: Rig) -> Iterator[int]:
-        node = rig.node
+    def run(self, context: StepContext) -> Iterator[int]:
+        node = context.node
         yield -(-node.now_us // TICK_US) * TICK_US  # until the next tick, frames still carry the last one's readings
-        told_us = max(service.told_by_us(*pair) for pair in self._pairs(node) for service in node.services)
+        told_us = max(service.next_tx_time_us(*pair) for pair in self._pairs(node) for service in node.services)
         yield max(node.now_us, told_us + 1)
 
     def _pairs(self, node: Node) -> Iterator[tuple[Readings, Readings]]:
         """For each name, healthy readings and the same with that one changed."""
-        healthy = trial_readings(node.readings.cells, node.readings.sensors, 1.0)._replace(
+        healthy = sample_readings(node.readings.cells, node.readings.sensors, 1.0)._replace(
             state=State.IDLE, faulted=False, warned=False, fault_code=0
         )
         for name in self._names:
@@ -57,7 +57,7 @@ def _changed(readings: Readings, name: str) -> Readings:
         flags = Flags(**dict.fromkeys((rule.name, *directions), True))
         return readings._replace(fault=flags, faulted=True, fault_code=rule.code, state=rule.state or readings.state)
     value = getattr(readings, name)
-    changes: dict[str, Any] = {name: Numbered(map(_other, value)) if name in NUMBERED else _other(value)}
+    changes: dict[str, Any] = {name: OneBasedTuple(map(_other, value)) if name in NUMBERED else _other(value)}
     if name.endswith("_enabled"):  # a refusal is also a limit of 0
         changes[name.replace("_enabled", "_limit_a")] = 0.0
     for limit in {"charge_limit_a", "discharge_limit_a"} & changes.keys():

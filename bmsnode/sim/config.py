@@ -8,7 +8,7 @@ from pydantic import Field, field_validator
 from bmsnode.files.scalar import scalar
 from bmsnode.firmware.settings import Settings
 from bmsnode.pack.settings import PackSettings
-from bmsnode.protocols.dut import DeviceSettings
+from bmsnode.protocols.dut import DutSettings
 from bmsnode.protocols.services.registry import SERVICES
 from bmsnode.schema import Format, Section, extended
 
@@ -55,7 +55,7 @@ class _Basics(Section):
 
 
 class _Rooms(Settings, _Basics):
-    device: DeviceSettings = Field(default=DeviceSettings(), description="Yours, which is being judged")
+    device: DutSettings = Field(default=DutSettings(), description="Yours, which is being judged")
 
 
 if TYPE_CHECKING:

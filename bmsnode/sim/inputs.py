@@ -12,8 +12,8 @@ from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any, NamedTuple
 
-from bmsnode.ad7280a.layout import Board, Layout
-from bmsnode.errors import CannotCheckError, InputError, unknown
+from bmsnode.ad7280a.layout import Board, ChipLayout
+from bmsnode.errors import InputError, NotApplicableError, describe_unknown
 from bmsnode.firmware.gauge import Gauge
 from bmsnode.pack.circuit import Pack
 from bmsnode.pack.sensors import HEALTHY_KOHM, Sensors
@@ -29,7 +29,7 @@ CHIP_FAULTS = ("corrupt", "silent", "balance_stuck")
 
 class Input(NamedTuple):
     accepts: tuple[float, float] | tuple[str, ...] | type[bool]
-    apply: Callable[["World", Any, Any], object]  # the world, which cell, chip or message, and the value
+    apply: Callable[["Plant", Any, Any], object]  # the world, which cell, chip or message, and the value
     lasts: bool = True  # False: the quantity moves on by itself, so there is no override to list
     ends: str = ""  # the input that it replaces
 
@@ -38,7 +38,7 @@ class Input(NamedTuple):
         return isinstance(self.accepts, tuple) and any(isinstance(end, int | float) for end in self.accepts)
 
 
-class Change(NamedTuple):
+class InputChange(NamedTuple):
     name: str
     input: Input
     targets: Sequence[Any]  # which cells, chips, messages or signal
@@ -46,7 +46,7 @@ class Change(NamedTuple):
 
 
 @dataclass
-class World:
+class Plant:
     settings: PackSettings
     pack: Pack
     sensors: Sensors
@@ -55,15 +55,15 @@ class World:
     transmitter: Transmitter
     powered: bool = False  # the first tick has run
     in_force: dict[str, Any] = field(default_factory=dict)
-    in_parallel: list["World"] = field(default_factory=list)  # itself among them
+    in_parallel: list["Plant"] = field(default_factory=list)  # itself among them
 
-    def apply(self, changes: list[Change]) -> None:
+    def apply(self, changes: list[InputChange]) -> None:
         self._apply(changes)
         if self.in_parallel and (shared := [change for change in changes if change.name in _OF_THE_DC_BUS]):
-            for world in self.in_parallel:
-                world._apply(shared)
+            for plant in self.in_parallel:
+                plant._apply(shared)
 
-    def _apply(self, changes: list[Change]) -> None:
+    def _apply(self, changes: list[InputChange]) -> None:
         for name, kind, targets, value in changes:
             for target in targets:
                 kind.apply(self, target, value)
@@ -76,7 +76,7 @@ class World:
             self.pack.string.refresh()
 
 
-def describe(changes: list[Change]) -> str:
+def describe(changes: list[InputChange]) -> str:
     def spelt(value: object) -> str:
         if isinstance(value, str):
             return " ".join(value.split())
@@ -96,45 +96,45 @@ def _or(value: float | None, default: float) -> float:
     return default if value is None else value
 
 
-def _current(world: World, _: None, current_a: float | None) -> None:
-    world.pack.asked_a, world.pack.peak = current_a or 0.0, None
+def _current(plant: Plant, _: None, current_a: float | None) -> None:
+    plant.pack.asked_a, plant.pack.peak = current_a or 0.0, None
     if current_a is not None:
-        world.pack.asked_w = None
+        plant.pack.asked_w = None
 
 
-def _power(world: World, _: None, power_w: float | None) -> None:
-    world.pack.asked_w, world.pack.peak = power_w, None
+def _power(plant: Plant, _: None, power_w: float | None) -> None:
+    plant.pack.asked_w, plant.pack.peak = power_w, None
     if power_w is not None:
-        world.pack.asked_a = 0.0
+        plant.pack.asked_a = 0.0
 
 
-def _soc(world: World, _: None, percent: float | None) -> None:
+def _soc(plant: Plant, _: None, percent: float | None) -> None:
     if percent is not None:
-        world.pack.set_soc(percent / 100)
-        world.gauge.soc_percent = percent
+        plant.pack.set_soc(percent / 100)
+        plant.gauge.soc_percent = percent
 
 
-def _soh(world: World, _: None, percent: float | None) -> None:
-    world.gauge.soh_percent = _or(percent, 100.0)
-    world.pack.set_health(world.gauge.soh_percent / 100)
+def _soh(plant: Plant, _: None, percent: float | None) -> None:
+    plant.gauge.soh_percent = _or(percent, 100.0)
+    plant.pack.set_health(plant.gauge.soh_percent / 100)
 
 
-def _cell_soc(world: World, index: int, percent: float | None) -> None:
+def _cell_soc(plant: Plant, index: int, percent: float | None) -> None:
     if percent is not None:
-        world.pack.cells[index].soc = percent / 100
+        plant.pack.cells[index].soc = percent / 100
 
 
 def _of_the_gauge(name: str, most: float) -> Input:
-    def apply(world: World, _: None, value: float | None) -> None:
+    def apply(plant: Plant, _: None, value: float | None) -> None:
         if value is not None:
-            setattr(world.gauge, name, value)
+            setattr(plant.gauge, name, value)
 
     return Input((0, most), apply, lasts=False)
 
 
-def _signal(world: World, target: tuple[str, str, float | None], _: object) -> None:
+def _signal(plant: Plant, target: tuple[str, str, float | None], _: object) -> None:
     message, signal, raw = target
-    _put(world.transmitter.overrides.setdefault(message, {}), signal, raw)
+    _put(plant.transmitter.overrides.setdefault(message, {}), signal, raw)
 
 
 INPUTS = {
@@ -171,10 +171,10 @@ INPUTS = {
 _NUMBERED = re.compile(r"(cell|sensor|chip)\.(-?\d{1,9}|\*)\.(.*)", re.ASCII)
 
 
-class Vocabulary:
+class InputValidator:
     """The inputs that exist on one node."""
 
-    def __init__(self, layout: Layout, services: Sequence[Service]) -> None:
+    def __init__(self, layout: ChipLayout, services: Sequence[Service]) -> None:
         self.messages = {name: service.faults_of(name) for service in services for name in service.sends}
         self._senders = {name: service for service in services for name in service.sends}
         self.wires = [wire for service in services for wire in service.wires]
@@ -184,19 +184,19 @@ class Vocabulary:
             "chip": range(layout.chips),
         }
 
-    def check(self, inputs: object) -> list[Change]:
+    def check(self, inputs: object) -> list[InputChange]:
         """All of them, or InputError."""
         if not isinstance(inputs, Mapping):
             raise InputError("expected inputs by name, such as {current_a: -20}")
         return [self.change(str(name), value) for name, value in inputs.items()]
 
-    def change(self, name: str, value: object) -> Change:
+    def change(self, name: str, value: object) -> InputChange:
         if name.startswith("message.") and name.endswith(".fault"):
             return self._message_fault(name, value)
         if name.startswith("signal."):
             return self._signal(name, value)
         if name in WIRES and name not in self.wires:
-            raise CannotCheckError(f"{name}: this protocol has no such wire; chademo has all, and gbt27930 the plug")
+            raise NotApplicableError(f"{name}: this protocol has no such wire; chademo has all, and gbt27930 the plug")
         key, targets = name, range(1)
         if numbered := _NUMBERED.fullmatch(name):
             kind, number, what = numbered.groups()
@@ -204,8 +204,10 @@ class Vocabulary:
             name = name if number == "*" else f"{kind}.{int(number)}.{what}"
         if key not in INPUTS or ".N." in name:
             number = next(iter(re.findall(r"\d+", name)), "1")
-            raise InputError(unknown("input", name, (known.replace(".N.", f".{number}.") for known in INPUTS)))
-        return Change(name, INPUTS[key], targets, None if value is None else _value(name, INPUTS[key].accepts, value))
+            raise InputError(describe_unknown("input", name, (known.replace(".N.", f".{number}.") for known in INPUTS)))
+        return InputChange(
+            name, INPUTS[key], targets, None if value is None else _value(name, INPUTS[key].accepts, value)
+        )
 
     def _indices(self, kind: str, number: str, what: str) -> range:
         numbers = self._numbers[kind]
@@ -220,38 +222,38 @@ class Vocabulary:
         index = numbers.index(int(number))
         return range(index, index + 1)
 
-    def _message_fault(self, name: str, value: object) -> Change:
+    def _message_fault(self, name: str, value: object) -> InputChange:
         message, kind = name.removeprefix("message.").removesuffix(".fault"), INPUTS["message.NAME.fault"]
         if message != "*":
             self._check_sent(name, message)
-            return Change(
+            return InputChange(
                 name, kind, [message], value if value is None else _value(name, self.messages[message], value)
             )
         if value is None:
-            return Change(name, kind, list(self.messages), None)
+            return InputChange(name, kind, list(self.messages), None)
         _value(name, kind.accepts, value)
         if able := [message for message, faults in self.messages.items() if value in faults]:
-            return Change(name, kind, able, value)
-        raise CannotCheckError(f"{name}: no message of this protocol can have the fault {value}")
+            return InputChange(name, kind, able, value)
+        raise NotApplicableError(f"{name}: no message of this protocol can have the fault {value}")
 
-    def _signal(self, name: str, value: object) -> Change:
+    def _signal(self, name: str, value: object) -> InputChange:
         message, _, signal = name.removeprefix("signal.").partition(".")
         self._check_sent(name, message)
         signals = self._senders[message].signals_of(message)
         if not signals:
             raise InputError(f"{name}: {message} has no signals in a DBC; use message.{message}.fault")
         if signal not in signals:
-            raise InputError(f"{name}: {unknown('signal', signal, signals)}")
+            raise InputError(f"{name}: {describe_unknown('signal', signal, signals)}")
         try:
             raw = None if value is None else queries.raw_of(signals[signal], value)
         except InputError as error:
             raise InputError(f"{name} {error}") from None
         kept = "nan" if queries.is_nan(value) else value  # JSON has no such number
-        return Change(name, INPUTS["signal.MESSAGE.SIGNAL"], [(message, signal, raw)], kept)
+        return InputChange(name, INPUTS["signal.MESSAGE.SIGNAL"], [(message, signal, raw)], kept)
 
     def _check_sent(self, name: str, message: str) -> None:
         if message not in self.messages:
-            raise InputError(f"{name}: {unknown('message', message, self.messages)}")
+            raise InputError(f"{name}: {describe_unknown('message', message, self.messages)}")
 
 
 def _value(name: str, accepts: Any, value: Any) -> object:

@@ -8,23 +8,23 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from bmsnode.ad7280a.layout import most_sensors
-from bmsnode.errors import unknown
+from bmsnode.errors import describe_unknown
 from bmsnode.files import bundled, yaml
-from bmsnode.files.document import Document, compose, topmost
+from bmsnode.files.document import Document, compose, find_in_layers
 from bmsnode.files.text import read_text, read_with_encoding
 from bmsnode.pack.datasheet import as_installed
 from bmsnode.pack.model import CellModel
-from bmsnode.protocols.address import EXTENDED, ID_BITS, LAST_STANDARD_ID, spell
-from bmsnode.protocols.dbc.database import MAX_MIB, OTHER_FORMATS, Catalogue, read_other_format
+from bmsnode.protocols.address import EXTENDED, ID_BITS, LAST_STANDARD_ID, format_id
+from bmsnode.protocols.dbc.database import MAX_MIB, OTHER_FORMATS, DbcDatabase, read_other_format
 from bmsnode.protocols.dbc.parser import read_dbc
-from bmsnode.protocols.dut import Device
-from bmsnode.protocols.engine.bus_load import Wire
-from bmsnode.protocols.engine.compiled_profile import Plan
+from bmsnode.protocols.dut import DutSpec
+from bmsnode.protocols.engine.bus_load import BusTiming
+from bmsnode.protocols.engine.compiled_profile import CompiledProfile
 from bmsnode.protocols.profile import Profile
-from bmsnode.protocols.protocol import Protocol
+from bmsnode.protocols.protocol import LoadedProtocol
 from bmsnode.sim.config import Config, NodeConfig
 from bmsnode.sim.node import Node, wire_in_parallel
-from bmsnode.sim.node_spec import Blueprint
+from bmsnode.sim.node_spec import NodeSpec
 
 ConfigSource = Mapping[str, Any] | str | os.PathLike[str] | None
 Loaded = TypeVar("Loaded")
@@ -45,7 +45,7 @@ def document(source: ConfigSource) -> Document:
     return yaml.load(Path(source)) if isinstance(source, str | os.PathLike) else Document(source or {})
 
 
-def load_dbc(path: Path, encoding: str | None) -> Catalogue:
+def load_dbc(path: Path, encoding: str | None) -> DbcDatabase:
     text, taken = read_with_encoding(path, MAX_MIB, encoding, lenient=True)
     database = (read_other_format if path.suffix.lower() in OTHER_FORMATS else read_dbc)(text, path)
     if not encoding and not taken.startswith("utf"):
@@ -55,16 +55,16 @@ def load_dbc(path: Path, encoding: str | None) -> Catalogue:
     return database
 
 
-def load_protocol(file: Document) -> Protocol:
+def load_protocol(file: Document) -> LoadedProtocol:
     profile = file.parse(Profile)
-    database = Catalogue()
+    database = DbcDatabase()
     if profile.dbc:
         # An exported profile still finds the bundled DBC that it names.
         path, spare = file.folder / profile.dbc, bundled.ROOT / "dbc" / profile.dbc
-        with file.at("dbc").blamed():
+        with file.at("dbc").error_context():
             use_spare = not os.path.exists(path) and os.path.exists(spare)  # noqa: PTH110
             database = load_dbc(spare if use_spare else path, profile.encoding)
-    return Protocol(file.path.stem if file.path else "profile", file, profile, database)
+    return LoadedProtocol(file.path.stem if file.path else "profile", file, profile, database)
 
 
 def build_nodes(files: Sequence[Document], flags: Mapping[str, Any] | None = None) -> list[Node]:
@@ -73,7 +73,7 @@ def build_nodes(files: Sequence[Document], flags: Mapping[str, Any] | None = Non
     iface = Document({"iface": flags.pop("iface")} if "iface" in flags else {})
     for file in files:
         check_shape(file)
-    listing = topmost([_BUILT_IN, *files], "nodes")
+    listing = find_in_layers([_BUILT_IN, *files], "nodes")
     entries = listing.data if listing.place[-1:] == ("nodes",) and listing.data else []
     tops = [replace(file, data={k: v for k, v in (file.data or {}).items() if k != "nodes"}) for file in files]
     # A node's entry overrides the file that lists it; a later file, such as a scenario, overrides both.
@@ -110,7 +110,7 @@ class _Loader:
 
     def __init__(self) -> None:
         self._read: dict[object, Any] = {}
-        self._databases: dict[tuple[Path, str | None], Catalogue] = {}
+        self._databases: dict[tuple[Path, str | None], DbcDatabase] = {}
 
     def node(self, layers: list[Document], nodes_on_bus: int) -> Node:
         protocol = self._file(_protocol_at, _named(layers, "protocol", "protocol"))
@@ -119,37 +119,41 @@ class _Loader:
         layers = [_BUILT_IN, cell_defaults, *layers]
         config = compose(NodeConfig, layers, unquote=True)
         if config.pack.cells > (most := protocol.profile.max_cells):
-            raise topmost(layers, "pack", "cells").error(
+            raise find_in_layers(layers, "pack", "cells").error(
                 f"protocol {protocol.name} carries at most {most} cells, not {config.pack.cells}; "
                 "use fewer, or another protocol"
             )
         if (config.pack.sensors or 0) > (most := most_sensors(config.pack.cells)):
-            raise topmost(layers, "pack", "sensors").error(
+            raise find_in_layers(layers, "pack", "sensors").error(
                 f"the chips of {config.pack.cells} cells have inputs for {most} thermistors; use at most that"
             )
         if config.id_offset and protocol.own_framing:
-            raise topmost(layers, "id_offset").error(protocol.own_framing)
+            raise find_in_layers(layers, "id_offset").error(protocol.own_framing)
         for name in config.parameters:
             if name not in (known := protocol.profile.parameters or {}):
-                raise topmost(layers, "parameters", name).error(unknown(f"parameter of {protocol.name}", name, known))
+                raise find_in_layers(layers, "parameters", name).error(
+                    describe_unknown(f"parameter of {protocol.name}", name, known)
+                )
         padded = config.pad_frames and not protocol.own_framing
-        wire = Wire(config.bitrate, config.data_bitrate, padded, max(1, nodes_on_bus))
-        plan = protocol.plan(config, wire)
+        wire = BusTiming(config.bitrate, config.data_bitrate, padded, max(1, nodes_on_bus))
+        plan = protocol.compile(config, wire)
         node = Node(
-            Blueprint(config, as_installed(cell, config.pack), protocol, wire, plan, self._device(layers, config, plan))
+            NodeSpec(config, as_installed(cell, config.pack), protocol, wire, plan, self._device(layers, config, plan))
         )
         for service in node.services:
             for address in (*service.sends.values(), *service.listens):
                 last = ID_BITS if address & EXTENDED else LAST_STANDARD_ID
                 if not 0 <= (address & ID_BITS) + config.id_offset <= last:
-                    raise topmost(layers, "id_offset").error(f"moves ID {spell(address)} out of range; use less")
-        for rules in node.blueprint.device.incoming:
+                    raise find_in_layers(layers, "id_offset").error(
+                        f"moves ID {format_id(address)} out of range; use less"
+                    )
+        for rules in node.spec.device.incoming:
             if (address := rules.address + config.id_offset) in node.sends.values():
-                raise rules.place.error(f"ID {spell(address)} is one that the battery sends; change the device's")
-        for rules in node.blueprint.incoming:
+                raise rules.place.error(f"ID {format_id(address)} is one that the battery sends; change the device's")
+        for rules in node.spec.incoming:
             for name in rules.inputs:
-                with rules.place.at("set", name).blamed():
-                    node.vocabulary.change(name, None)
+                with rules.place.at("set", name).error_context():
+                    node.input_validator.change(name, None)
         return node
 
     def _file(self, read: Callable[[Path], Loaded], path: Path) -> Loaded:
@@ -159,22 +163,22 @@ class _Loader:
         loaded: Loaded = kept[read, path]
         return loaded
 
-    def _device(self, layers: list[Document], config: NodeConfig, plan: Plan) -> Device:
+    def _device(self, layers: list[Document], config: NodeConfig, plan: CompiledProfile) -> DutSpec:
         settings, databases = config.device, []
         if settings.dbc:
-            place = topmost(layers, "device", "dbc")
+            place = find_in_layers(layers, "device", "dbc")
             key = place.folder / settings.dbc, settings.encoding
             if key not in self._databases:
-                with place.blamed():
+                with place.error_context():
                     self._databases[key] = load_dbc(*key)
             databases.append(self._databases[key])
         # The rules may come from several layers, so they are taken as merged, and blamed on the topmost.
         rules = settings.model_dump(exclude_unset=True).get("receive")
-        incoming = plan.bind(replace(topmost(layers, "device", "receive"), data=rules), *databases)
-        return Device(databases[0] if databases else Catalogue(), incoming)
+        incoming = plan.bind(replace(find_in_layers(layers, "device", "receive"), data=rules), *databases)
+        return DutSpec(databases[0] if databases else DbcDatabase(), incoming)
 
 
-def _protocol_at(path: Path) -> Protocol:
+def _protocol_at(path: Path) -> LoadedProtocol:
     return load_protocol(yaml.load(path))
 
 
@@ -189,14 +193,14 @@ def _named(layers: list[Document], kind: str, *keys: str) -> Path:
     place = next((layer for layer in reversed(layers) if layer.has(*keys)), _BUILT_IN).at(*keys)
     if not isinstance(place.data, str | Path):
         raise place.error(f"expected the name or the path of a {kind}")
-    with place.blamed():
+    with place.error_context():
         path = bundled.find(kind, str(place.data), place.folder)
         read_text(path, yaml.MAX_MIB)  # so that a missing file is blamed on the line that names it
     return path
 
 
 def _is_bundled(node: Node) -> bool:
-    return node.blueprint.protocol.document.folder == bundled.shelf("protocol")
+    return node.spec.protocol.document.folder == bundled.folder_of("protocol")
 
 
 def _check_neighbours(nodes: list[Node], entry: Document) -> None:
@@ -220,6 +224,6 @@ def _check_neighbours(nodes: list[Node], entry: Document) -> None:
             clashes |= node.listens.addresses & set(other.sends.values()) | sent & other.listens.addresses
         if clashes:
             raise entry.error(
-                f"{other.name} and {node.name} both use ID {spell(min(clashes))} on one bus; "
-                + (node.blueprint.protocol.own_framing or "give one another `id_offset` or `iface`")
+                f"{other.name} and {node.name} both use ID {format_id(min(clashes))} on one bus; "
+                + (node.spec.protocol.own_framing or "give one another `id_offset` or `iface`")
             )

@@ -18,7 +18,7 @@ import can
 from bmsnode.events import Event
 from bmsnode.protocols.address import Listeners, address_of
 from bmsnode.sim.node import Node
-from bmsnode.sim.rx_cache import Heard, Said
+from bmsnode.sim.rx_cache import RxCache, RxFrame
 from bmsnode.ticks import MS_US, NEVER_US, SECOND_US, TICK_US, to_us
 
 # Between two nodes a frame takes this long, one after another, so nodes that answer each other cannot stop time.
@@ -40,7 +40,7 @@ class Observer:
         """In order of time."""
 
 
-class Device(Protocol):
+class BusClient(Protocol):
     """Something outside that is on a bus."""
 
     def hear(self, frames: Sequence[can.Message]) -> None: ...
@@ -49,15 +49,15 @@ class Device(Protocol):
 class Bus:
     def __init__(self, iface: str) -> None:
         self.iface = iface  # empty for the embedded bus
-        self.devices: list[Device] = []
+        self.devices: list[BusClient] = []
         # The way to a real bus, if there is one. It returns the frames that were not lost.
-        self.carry: Callable[[list[can.Message]], list[can.Message]] | None = None
+        self.transmit: Callable[[list[can.Message]], list[can.Message]] | None = None
 
     def connect(self, nodes: list[Node]) -> None:
         self.nodes = nodes
-        self.heard = Heard(nodes)
+        self.rx_cache = RxCache(nodes)
         self.listeners = Listeners((*wanted[:3], node) for node in nodes for wanted in node.listens.wanted)
-        self.nodes_converse = any(
+        self.has_node_to_node_traffic = any(
             listener is not node
             for node in nodes
             for address in node.sends.values()
@@ -126,7 +126,9 @@ class Network:
             stagger_us = first * (TICK_US // MS_US) // len(nodes) * MS_US if self._live else 0
             self._stations.append(_Station(node, self.buses[node.config.iface or ""], index, self.now_us + stagger_us))
         self._station_of = {station.node: station for station in self._stations}
-        self._in_step = self._live or len(firsts) < len(nodes) or any(bus.nodes_converse for bus in self.buses.values())
+        self._in_step = (
+            self._live or len(firsts) < len(nodes) or any(bus.has_node_to_node_traffic for bus in self.buses.values())
+        )
         self._due: list[tuple[int, bool, int]] = [(NEVER_US, False, 0)]
 
     @property
@@ -192,7 +194,7 @@ class Network:
         finally:
             self._collect(station)
 
-    def deliver(self, bus: Bus, frame: can.Message, sender: Device | None = None) -> None:
+    def deliver(self, bus: Bus, frame: can.Message, sender: BusClient | None = None) -> None:
         """A frame from outside goes to the bus's other devices and its nodes."""
         frame = self._received(frame, bus.nodes[0])
         self.publish()
@@ -200,7 +202,7 @@ class Network:
             if device is not sender:
                 device.hear([frame])
         self._frames[bus] = [frame]
-        bus.heard.note(Said(self.now_us, frame, None))
+        bus.rx_cache.note(RxFrame(self.now_us, frame, None))
         for node in bus.listeners.of(address_of(frame)):
             self.act(node, node.receive, frame)
 
@@ -209,7 +211,7 @@ class Network:
         frame = self._received(frame, node)
         bus = self.bus_of(node)
         self._frames.setdefault(bus, []).append(frame)
-        bus.heard.note(Said(self.now_us, frame, None), watched=False)
+        bus.rx_cache.note(RxFrame(self.now_us, frame, None), watched=False)
         self.act(node, node.receive, frame)
 
     def publish(self) -> None:
@@ -231,7 +233,7 @@ class Network:
                 frames.sort(key=attrgetter("timestamp"))
             for device in bus.devices:
                 device.hear(list(filterfalse(_IS_RECEIVED, frames)))
-            carried += bus.carry(frames) if bus.carry else frames
+            carried += bus.transmit(frames) if bus.transmit else frames
         if len(waiting) > 1:
             carried.sort(key=attrgetter("timestamp"))
         for observer in self.observers:
@@ -276,10 +278,10 @@ class Network:
             if station.phase_us:
                 for frame in frames:
                     frame.timestamp = (to_us(frame.timestamp) + station.phase_us) / SECOND_US
-            if node in bus.heard.overheard or (bus.heard.watchers and len(bus.nodes) > 1):
+            if node in bus.rx_cache.overheard or (bus.rx_cache.watchers and len(bus.nodes) > 1):
                 for frame in frames:
-                    bus.heard.note(Said(to_us(frame.timestamp), frame, node))
-            if bus.nodes_converse:
+                    bus.rx_cache.note(RxFrame(to_us(frame.timestamp), frame, node))
+            if bus.has_node_to_node_traffic:
                 self._send_across(bus, node, frames)
         if node.events.fresh:
             self._events += [(node, event) for event in node.events.fresh]

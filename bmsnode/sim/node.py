@@ -12,13 +12,13 @@ from typing import Any
 import can
 from cantools.database import Message
 
-from bmsnode.ad7280a.layout import Board, Layout
+from bmsnode.ad7280a.layout import Board, ChipLayout
 from bmsnode.events import EventLog
 from bmsnode.firmware.controller import Firmware, check_command
 from bmsnode.firmware.gauge import Gauge
 from bmsnode.firmware.monitor import Monitor
-from bmsnode.firmware.nvm import Saves
-from bmsnode.firmware.protection import Change
+from bmsnode.firmware.nvm import Nvm
+from bmsnode.firmware.protection import FaultChange
 from bmsnode.firmware.readings import Readings
 from bmsnode.firmware.settings import SAVED_SECTION, Settings, changed
 from bmsnode.firmware.state import State
@@ -27,47 +27,47 @@ from bmsnode.pack.parallel import DcBus
 from bmsnode.pack.sensors import Sensors
 from bmsnode.protocols.address import Listeners, address_of
 from bmsnode.protocols.transmitter import Transmitter
-from bmsnode.sim.inputs import Vocabulary, World, describe
-from bmsnode.sim.node_spec import Blueprint
+from bmsnode.sim.inputs import InputValidator, Plant, describe
+from bmsnode.sim.node_spec import NodeSpec
 from bmsnode.ticks import MS_US, TICK_S, TICK_US
 
 RESET_SILENCE_US = 200 * MS_US
-EMBEDDED_CHANNEL = "vcan0"
+BUILTIN_CHANNEL = "vcan0"
 
 
 class Node:
-    def __init__(self, blueprint: Blueprint) -> None:
-        config = self.config = blueprint.config
-        self.blueprint = blueprint
+    def __init__(self, spec: NodeSpec) -> None:
+        config = self.config = spec.config
+        self.spec = spec
         self.name, self.id_offset = config.name, config.id_offset
         self.configured: Settings = config
         self.identity = config.identity.model_dump() | {"serial": config.identity.serial or config.name}
         self.now_us = self.due_us = self.tick_due_us = 0
         self.events = EventLog(self)
-        self.saves = Saves(self.events)
-        channel = (config.iface or EMBEDDED_CHANNEL).rpartition(":")[2]
-        self.transmitter = Transmitter(self, channel, config.id_offset, blueprint.wire.padded)
-        self.gap_us = blueprint.wire.gap_us()
+        self.nvm = Nvm(self.events)
+        channel = (config.iface or BUILTIN_CHANNEL).rpartition(":")[2]
+        self.transmitter = Transmitter(self, channel, config.id_offset, spec.timing.padded)
+        self.gap_us = spec.timing.gap_us()
 
-        random, layout = Random(config.seed), Layout(config.pack.cells, config.pack.sensors)
-        self.pack = Pack(config.pack, blueprint.cell, random)
+        random, layout = Random(config.seed), ChipLayout(config.pack.cells, config.pack.sensors)
+        self.pack = Pack(config.pack, spec.cell, random)
         self.dc_bus: DcBus | None = None
-        self.gauge = Gauge(blueprint.cell, config.pack.capacity_ah, config.pack.soc_percent)
+        self.gauge = Gauge(spec.cell, config.pack.capacity_ah, config.pack.soc_percent)
         self.board = Board(layout)
         self._sensors = Sensors(config.pack.noise, random)
-        self._world = World(config.pack, self.pack, self._sensors, self.board, self.gauge, self.transmitter)
+        self._plant = Plant(config.pack, self.pack, self._sensors, self.board, self.gauge, self.transmitter)
         self._sensed_cells = [self.pack.cells[index] for index in layout.sensed_cells()]
         self.firmware = Firmware(config, Monitor(layout, self.board.chains), self.gauge)
 
-        self.database: Mapping[str, Message] = blueprint.protocol.database
-        self.services = blueprint.plan.attach(self, blueprint.device.incoming)
-        self.services += blueprint.protocol.attach(self, config)
+        self.database: Mapping[str, Message] = spec.protocol.database
+        self.services = spec.compiled_profile.attach(self, spec.device.incoming)
+        self.services += spec.protocol.attach(self, config)
         self.session = next((service for service in self.services if service.facts), None)
         self.claimed_name = next((s.claimed_name for s in self.services if s.claimed_name is not None), None)
         self._following_ticks = [service for service in self.services if service.follows_ticks]
         self.sends = {name: a + self.id_offset for s in self.services for name, a in s.sends.items()}
         self.listens = Listeners((a, s.masks.get(a), self.id_offset, s) for s in self.services for a in s.listens)
-        self.vocabulary = Vocabulary(layout, self.services)
+        self.input_validator = InputValidator(layout, self.services)
 
         self._frames_received = self._frames_rejected = 0
         self._state: State | None = None
@@ -76,7 +76,7 @@ class Node:
 
     def power_on(self) -> None:
         """Starts the firmware from the configuration and from what was saved."""
-        if saved := self.saves.sections.get(SAVED_SECTION):
+        if saved := self.nvm.sections.get(SAVED_SECTION):
             self.firmware.configure(changed(self.config, saved))
         # A first look, so that nobody who asks before the first tick is told of a pack at 0 V.
         self._present()
@@ -91,7 +91,7 @@ class Node:
 
     @property
     def inputs(self) -> dict[str, Any]:
-        return self._world.in_force
+        return self._plant.in_force
 
     def counters(self) -> dict[str, int]:
         drivers = self.firmware.monitor.drivers
@@ -130,8 +130,8 @@ class Node:
 
     def set(self, inputs: Mapping[str, Any], quiet: bool = False) -> None:
         """Applies every input, or raises InputError and applies none."""
-        changes = self.vocabulary.check(inputs)
-        self._world.apply(changes)
+        changes = self.input_validator.check(inputs)
+        self._plant.apply(changes)
         if changes and not quiet:
             self.events.record("input", describe(changes))
 
@@ -158,14 +158,14 @@ class Node:
     def fets(self) -> tuple[bool, bool]:
         return self.firmware.charge_fet, self.firmware.discharge_fet
 
-    def admits(self, current_a: float) -> bool:
+    def run_overcurrent_comparator(self, current_a: float) -> bool:
         self.firmware.protection.compare_current(self._sensors.shunt_a(current_a))
         return not self.firmware.protection.faults.over_current
 
-    def expect_peak(self, peak: float) -> None:
+    def set_peak_current(self, peak: float) -> None:
         """Says that the current or power just set is a mean, and reaches this within the tick."""
-        for world in self._world.in_parallel or [self._world]:
-            world.pack.peak = peak
+        for plant in self._plant.in_parallel or [self._plant]:
+            plant.pack.peak = peak
 
     def _plan(self) -> None:
         due_us = self.tick_due_us
@@ -177,8 +177,8 @@ class Node:
 
     def _tick(self) -> None:
         pack, sensors, firmware, board = self.pack, self._sensors, self.firmware, self.board
-        if not self._world.powered:
-            self._world.powered = True
+        if not self._plant.powered:
+            self._plant.powered = True
             firmware.monitor.forget()  # the first look came before the inputs of this instant
         if self.dc_bus:
             current_a, held_v = self.dc_bus.share_a(pack), self.dc_bus.held_v(pack)
@@ -186,7 +186,7 @@ class Node:
         else:
             current_a, held_v = pack.would_flow_a(firmware.charge_fet, firmware.discharge_fet), None
             peak_a = current_a if pack.peak is None else pack.would_flow_a(*self.fets(), pack.peak) or current_a
-            current_a = current_a if self.admits(peak_a) else 0.0
+            current_a = current_a if self.run_overcurrent_comparator(peak_a) else 0.0
         pack.step(current_a, board.bleeding(), firmware.contactor.precharging, firmware.contactor.closed, held_v)
         for chain in board.chains:
             chain.elapse(TICK_S)
@@ -200,7 +200,7 @@ class Node:
         firmware.tick(sensors.shunt_a(current_a), pack.link_v, sensors.isolation_kohm)
         self._report(firmware.protection.take_changes())
         for service in self._following_ticks:
-            service.ticked()
+            service.on_tick()
 
     def _present(self) -> None:
         self.board.present(
@@ -208,16 +208,16 @@ class Node:
             self._sensors.thermistor_inputs_v([cell.temperature_c for cell in self._sensed_cells]),
         )
 
-    def _report(self, changes: list[Change]) -> None:
+    def _report(self, changes: list[FaultChange]) -> None:
         for change in changes:
             self._had_faults = True
             self.events.record("cleared" if change.cleared else "fault", str(change))
         if self._announcing and not changes:
-            changes = [Change(self.firmware.protection.most_severe)]
+            changes = [FaultChange(self.firmware.protection.most_severe)]
         self._announcing = False
         if changes:
             for service in self.services:
-                service.report(changes)
+                service.on_fault_changes(changes)
         readings = self.firmware.readings
         if readings.state != self._state:
             self._state = readings.state
@@ -226,6 +226,6 @@ class Node:
 
 
 def wire_in_parallel(nodes: list[Node]) -> None:
-    dc_bus, worlds = DcBus(nodes), [node._world for node in nodes]
+    dc_bus, plants = DcBus(nodes), [node._plant for node in nodes]
     for node in nodes if len(nodes) > 1 else ():
-        node.dc_bus, node._world.in_parallel = dc_bus, worlds
+        node.dc_bus, node._plant.in_parallel = dc_bus, plants

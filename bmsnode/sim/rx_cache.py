@@ -14,33 +14,33 @@ from bmsnode.sim.node import Node
 MAX_UNKNOWN_IDS = 2048  # beyond that the oldest is forgotten, so that a flood takes no memory
 
 
-class Said(NamedTuple):
+class RxFrame(NamedTuple):
     time_us: int  # on the network's clock
     frame: can.Message
     sender: Node | None  # None: from outside
 
 
-class Heard:
+class RxCache:
     def __init__(self, nodes: Sequence[Node]) -> None:
-        self.watchers: list[Callable[[Said], None]] = []
+        self.watchers: list[Callable[[RxFrame], None]] = []
         self._messages = {  # each with where to find it, as few of a large DBC's are ever built
-            address: (node.blueprint.message_named, name)
+            address: (node.spec.messages_by_name, name)
             for node in nodes
-            for name, address in node.blueprint.address_named.items()
+            for name, address in node.spec.addresses_by_name.items()
         }
         self._masked = Listeners(
             (rules.address, rules.mask, node.id_offset, rules.address + node.id_offset)
             for node in nodes
-            for rules in node.blueprint.incoming
+            for rules in node.spec.incoming
             if rules.mask is not None
         )
         # What a node says is kept only if another has a name for it, as in a large fleet that is much work for nothing.
-        knowers = Counter(address for node in nodes for address in set(node.blueprint.address_named.values()))
+        knowers = Counter(address for node in nodes for address in set(node.spec.addresses_by_name.values()))
         self.overheard = {node for node in nodes if len(nodes) > 1 and self._is_known_to_others(node, knowers)}
-        self._known: dict[int, dict[object, Said]] = {}
-        self._unknown: dict[int, dict[object, Said]] = {}
+        self._known: dict[int, dict[object, RxFrame]] = {}
+        self._unknown: dict[int, dict[object, RxFrame]] = {}
 
-    def note(self, said: Said, watched: bool = True) -> None:
+    def note(self, said: RxFrame, watched: bool = True) -> None:
         frame = said.frame
         if frame.is_error_frame:
             return
@@ -64,12 +64,12 @@ class Heard:
         known = self._messages.get(self._filed_under(frame))
         return known[0][known[1]] if known else None
 
-    def by(self, listener: Node, address: int) -> list[Said]:
+    def by(self, listener: Node, address: int) -> list[RxFrame]:
         """From anyone else, the newest first."""
         latest = self._known.get(address) or self._unknown.get(address) or {}
         return [said for said in reversed(latest.values()) if said.sender is not listener]
 
-    def from_outside(self) -> list[Said]:
+    def from_outside(self) -> list[RxFrame]:
         """The latest of each ID, the newest last."""
         found = (
             next((said for said in reversed(latest.values()) if said.sender is None), None)
@@ -78,7 +78,7 @@ class Heard:
         return sorted(filter(None, found), key=lambda said: said.time_us)
 
     def _is_known_to_others(self, node: Node, knowers: Counter[int]) -> bool:
-        own = set(node.blueprint.address_named.values())
+        own = set(node.spec.addresses_by_name.values())
         return bool(self._masked.wanted) or any(knowers[address] > (address in own) for address in node.sends.values())
 
     def _filed_under(self, frame: can.Message) -> int:

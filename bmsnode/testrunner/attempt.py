@@ -17,23 +17,23 @@ import can
 from bmsnode.daemon.clock import Clock
 from bmsnode.daemon.control import servers
 from bmsnode.daemon.control.api import Api
-from bmsnode.errors import CannotCheckError, ExpectationError, InputError
+from bmsnode.errors import ExpectationError, InputError, NotApplicableError
 from bmsnode.interfaces import procfs
-from bmsnode.interfaces.pool import Links
+from bmsnode.interfaces.pool import InterfacePool
 from bmsnode.protocols.engine.receiver import Receiver
-from bmsnode.scenario.executor import Playback
+from bmsnode.scenario.executor import ScenarioExecutor
 from bmsnode.scenario.results import Outcome, summary
 from bmsnode.sim.network import Bus, Network
 from bmsnode.sim.node import Node
 from bmsnode.testrunner import faketime
-from bmsnode.testrunner.dut_process import Program
-from bmsnode.testrunner.result import Recorder, Result, Status
+from bmsnode.testrunner.dut_process import DutProcess
+from bmsnode.testrunner.result import Recorder, TestResult, Verdict
 from bmsnode.ticks import SECOND_US
 
 # The battery catches up with the device's clock when it has been held up. A failure is in doubt after the first of
 # these lags, and any verdict after the second.
 DOUBTFUL_LAG_US = SECOND_US // 2
-HOPELESS_LAG_US = 2 * SECOND_US
+LAG_ABORT_US = 2 * SECOND_US
 BUSY_SHARE = 0.8  # of a core: a program that needs this much may have fallen behind its clock
 UNSEEN_START_S = 2.0  # what a program gets to start in, where its joining cannot be seen
 _POLL_S = 0.02
@@ -43,23 +43,23 @@ _POLL_S = 0.02
 class Bench:
     """What the trials of one session share."""
 
-    links: Links
+    interfaces: InterfacePool
     control: Path
     command: Sequence[str]
 
 
-class Trial:
-    def __init__(self, bench: Bench, network: Network, playback: Playback, speed: float) -> None:
-        self.strained = False  # a slower clock might give another verdict
-        self.starved = False  # it failed, and the program had waited for a core long enough to explain that
+class Attempt:
+    def __init__(self, bench: Bench, network: Network, executor: ScenarioExecutor, speed: float) -> None:
+        self.host_overloaded = False  # a slower clock might give another verdict
+        self.cpu_starved = False  # it failed, and the program had waited for a core long enough to explain that
         self._joined = not bench.command
-        self._bench, self._network, self._playback, self._speed = bench, network, playback, speed
+        self._bench, self._network, self._executor, self._speed = bench, network, executor, speed
         self._bus = network.buses.get("") or next(iter(network.buses.values()))  # the one that the program is told of
         self._device = self._bus.nodes[0].config.device
         self._recorder = Recorder(network)
         self._clock = Clock(network, self, speed)
-        self._clock.patience_us = HOPELESS_LAG_US
-        self._program = Program(lambda: network.now_us / SECOND_US)
+        self._clock.max_lag_us = LAG_ABORT_US
+        self._program = DutProcess(lambda: network.now_us / SECOND_US)
         self._end: asyncio.Future[None] = asyncio.get_running_loop().create_future()
         self._began_s = 0.0
         self._scheduled_before_s = (0.0, 0.0)
@@ -71,12 +71,12 @@ class Trial:
         """The program ran all the while, and never joined."""
         return not (self._joined or self._program.ending.done())
 
-    async def run(self, result: Result) -> None:
+    async def run(self, result: TestResult) -> None:
         """Fills in the result, as far as it got even if it is cancelled."""
         try:
             async with AsyncExitStack() as stack:
                 await self._open(stack)
-                outages = self._bench.links.outages
+                outages = self._bench.interfaces.outages
                 if self._bench.command:
                     await self._start_program(stack)
                     await self._await_joining()
@@ -86,7 +86,7 @@ class Trial:
                     await self._end
                 self._clock.stop()
                 result.status, result.reason = await self._judge(
-                    self._bench.links.outages > outages or self._bench.links.troubled
+                    self._bench.interfaces.outages > outages or self._bench.interfaces.troubled
                 )
         finally:
             result.speed, result.output = self._speed, self._program.output()
@@ -102,20 +102,20 @@ class Trial:
         self.stop()
 
     async def _open(self, stack: AsyncExitStack) -> None:
-        links = self._bench.links
-        links.check(self._network)
+        interfaces = self._bench.interfaces
+        interfaces.check(self._network)
         for bus in self._network.buses.values():
-            link = await links.join(bus, hear_all=True)
+            link = await interfaces.join(bus, unfiltered=True)
             link.keep_time(self._clock.time_of_day_s, self._speed)
             link.deliver = partial(self._deliver, bus)
             stack.callback(link.leave)
         stack.callback(self._clock.stop)
-        if links.embedded:
-            links.embedded.on_client = self._join
-        await servers.serve_control(stack, Api(self._network, links, self._act, dict), self._bench.control)
+        if interfaces.builtin_bus:
+            interfaces.builtin_bus.on_client = self._join
+        await servers.serve_control(stack, Api(self._network, interfaces, self._act, dict), self._bench.control)
 
     async def _start_program(self, stack: AsyncExitStack) -> None:
-        interface, channel, config = self._bench.links.of(self._bus).client_config()
+        interface, channel, config = self._bench.interfaces.of(self._bus).client_config()
         command = list(self._bench.command)
         for name, value in {"channel": channel, "host": config.get("host"), "port": config.get("port")}.items():
             if value is None and any(f"{{{name}}}" in word for word in command):
@@ -165,12 +165,12 @@ class Trial:
         self._began_s = time.monotonic()
         self._network.samplers.append(self._ticked)
         self._network.power_on()
-        self._playback.start(self.stop)
+        self._executor.start(self.stop)
         self._clock.start()
 
     def _ticked(self, node: Node, time_us: int) -> None:
         if node is self._network.nodes[0]:
-            self._bench.links.poll(self._network)
+            self._bench.interfaces.poll(self._network)
 
     def _act(self, action: Callable[..., Any], *arguments: object) -> None:
         self._join()
@@ -185,29 +185,34 @@ class Trial:
                 return
         self._act(self._network.deliver, bus, frame)
 
-    async def _judge(self, outage: bool) -> tuple[Status, str]:
-        playback, lag_s = self._playback, self._clock.worst_lag_us / SECOND_US
+    async def _judge(self, outage: bool) -> tuple[Verdict, str]:
+        executor, lag_s = self._executor, self._clock.worst_lag_us / SECOND_US
         behind = f"the machine could not keep up: the battery fell {lag_s:.1f} s behind"
-        if self._clock.worst_lag_us >= HOPELESS_LAG_US:
-            self.strained = True
-            return Status.UNDECIDED, behind
+        if self._clock.worst_lag_us >= LAG_ABORT_US:
+            self.host_overloaded = True
+            return Verdict.UNDECIDED, behind
         if outage:
-            return Status.UNDECIDED, f"the bus was in trouble: {self._bench.links.last_trouble}"
+            return Verdict.UNDECIDED, f"the bus was in trouble: {self._bench.interfaces.last_trouble}"
         if failure := await self._failure():
             if doubt := behind if self._clock.worst_lag_us >= DOUBTFUL_LAG_US else self._program_was_behind():
-                self.strained = True
-                return Status.UNDECIDED, f"{doubt}. So this may be no fault of the device's:\n{failure}"
+                self.host_overloaded = True
+                return Verdict.UNDECIDED, f"{doubt}. So this may be no fault of the device's:\n{failure}"
             if self._speed != 1 and self._bench.command and faketime.has_endless_wait(self._program.pids()):
-                return Status.UNDECIDED, f"{faketime.ENDLESS_WAIT}. So this may be no fault of the device's:\n{failure}"
-            self.starved = self._scheduled_s()[1] * self._speed * SECOND_US >= DOUBTFUL_LAG_US
-            return Status.FAILED, failure
-        if isinstance(playback.error, CannotCheckError):
-            return Status.SKIPPED, str(playback.error)
-        if playback.error:
-            return Status.UNDECIDED, str(playback.error)
-        if not (verdicts := playback.verdicts()):
-            return Status.SKIPPED, "it expects nothing"
-        return Status.PASSED if all(v.outcome == Outcome.MET for v in verdicts) else Status.UNDECIDED, summary(verdicts)
+                return (
+                    Verdict.UNDECIDED,
+                    f"{faketime.ENDLESS_WAIT}. So this may be no fault of the device's:\n{failure}",
+                )
+            self.cpu_starved = self._scheduled_s()[1] * self._speed * SECOND_US >= DOUBTFUL_LAG_US
+            return Verdict.FAILED, failure
+        if isinstance(executor.error, NotApplicableError):
+            return Verdict.SKIPPED, str(executor.error)
+        if executor.error:
+            return Verdict.UNDECIDED, str(executor.error)
+        if not (verdicts := executor.verdicts()):
+            return Verdict.SKIPPED, "it expects nothing"
+        return Verdict.PASSED if all(v.outcome == Outcome.MET for v in verdicts) else Verdict.UNDECIDED, summary(
+            verdicts
+        )
 
     async def _failure(self) -> str | None:
         """What the device did wrong, if anything."""
@@ -216,8 +221,8 @@ class Trial:
             return f"the program {self._program.ending.result()} {when}; it must run until it is ended"
         if not self._joined:
             return "the program never joined the bus; see CAN_INTERFACE, CAN_CHANNEL and CAN_CONFIG, or device.start_s"
-        if isinstance(self._playback.error, ExpectationError):
-            return str(self._playback.error)
+        if isinstance(self._executor.error, ExpectationError):
+            return str(self._executor.error)
         if message := await self._hung():
             return f"the program hangs: it has stopped sending {message}, and stopped reading the bus"
         return None
@@ -226,11 +231,11 @@ class Trial:
         """A time-out makes a hung device's current 0, which must not pass for having stopped."""
         services = (service for node in self._network.nodes for service in node.services)
         lapsed = next((s.lapsed for s in services if isinstance(s, Receiver) and s.lapsed), None)
-        embedded = self._bench.links.embedded
-        if not (lapsed and embedded and self._bench.command):
+        builtin_bus = self._bench.interfaces.builtin_bus
+        if not (lapsed and builtin_bus and self._bench.command):
             return None
-        before, end_s = embedded.unread_bytes(), time.monotonic() + max(0.3, self._device.react_s / self._speed)
-        while before and all(before) and embedded.unread_bytes() == before:
+        before, end_s = builtin_bus.unread_bytes(), time.monotonic() + max(0.3, self._device.react_s / self._speed)
+        while before and all(before) and builtin_bus.unread_bytes() == before:
             if time.monotonic() > end_s:
                 return lapsed
             await asyncio.sleep(_POLL_S)

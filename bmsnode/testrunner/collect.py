@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from fnmatch import fnmatchcase
 from pathlib import Path
 
-from bmsnode.errors import InputError, unknown
+from bmsnode.errors import InputError, describe_unknown
 from bmsnode.files import bundled, yaml
 from bmsnode.scenario.parser import Scenario, read_scenario
 from bmsnode.sim.loader import check_shape, kind_of
@@ -26,7 +26,7 @@ def collect(targets: Sequence[str], only: Sequence[str], skip: Sequence[str]) ->
 def _scenarios(target: str) -> Iterator[tuple[Path, Scenario]]:
     """Each with the path that names it."""
     if target in bundled.suites():
-        yield from _in_folder(bundled.shelf("suite") / target, Path(target))
+        yield from _in_folder(bundled.folder_of("suite") / target, Path(target))
     elif target not in bundled.names("scenario") and Path(target).is_dir():
         yield from _in_folder(Path(target), Path(target))
     else:
@@ -34,7 +34,7 @@ def _scenarios(target: str) -> Iterator[tuple[Path, Scenario]]:
             path = bundled.find("scenario", target)
         except InputError:
             raise InputError(
-                unknown("scenario or suite", target, bundled.suites() + bundled.names("scenario"))
+                describe_unknown("scenario or suite", target, bundled.suites() + bundled.names("scenario"))
             ) from None
         yield Path(target), read_scenario(yaml.load(path))
 
@@ -60,7 +60,7 @@ def _matching(flag: str, patterns: Sequence[str], names: list[str]) -> set[str]:
     for pattern in patterns:
         hits = {name for name in names if any(pattern == part or fnmatchcase(part, pattern) for part in _tails(name))}
         if not hits:
-            raise InputError(f"{flag}: {unknown('scenario', pattern, (_tails(name)[-1] for name in names))}")
+            raise InputError(f"{flag}: {describe_unknown('scenario', pattern, (_tails(name)[-1] for name in names))}")
         matching |= hits
     return matching
 

@@ -20,7 +20,7 @@ _ESCAPES = re.compile(r"\x1b\[[0-?]*[ -/]*[@-~]")
 _CONTROLS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 
 
-class Program:
+class DutProcess:
     def __init__(self, time_s: Callable[[], float]) -> None:
         """`time_s` gives the battery's time, for each line of output."""
         self.ending: asyncio.Future[str] = asyncio.get_running_loop().create_future()  # how it ended by itself
@@ -38,7 +38,7 @@ class Program:
         loop.add_reader(reader, self._read, reader)
         try:
             pipes = {"stdin": asyncio.subprocess.PIPE, "stdout": asyncio.subprocess.PIPE, "stderr": writer}
-            self._warden = await asyncio.create_subprocess_exec(
+            self._supervisor = await asyncio.create_subprocess_exec(
                 *(sys.executable, "-I", "-S", supervisor.__file__),
                 start_new_session=True,
                 **pipes,  # type: ignore[arg-type]
@@ -53,7 +53,7 @@ class Program:
             os.close(writer)
 
     def pids(self) -> list[int]:
-        return supervisor.descendants(self._warden.pid)
+        return supervisor.descendants(self._supervisor.pid)
 
     def output(self) -> list[tuple[float, str]]:
         """Its last lines as plain text, each with the time at which it began."""
@@ -73,7 +73,7 @@ class Program:
 
     @asynccontextmanager
     async def _supervised(self, command: Sequence[str], environment: Mapping[str, str]) -> AsyncIterator[None]:
-        orders, reports = self._warden.stdin, self._warden.stdout
+        orders, reports = self._supervisor.stdin, self._supervisor.stdout
         assert orders and reports
         try:
             orders.write(json.dumps([command, dict(environment)]).encode() + b"\n")
@@ -87,7 +87,7 @@ class Program:
                 watching.cancel()
         finally:
             orders.close()
-            await self._warden.wait()
+            await self._supervisor.wait()
 
     async def _await_ending(self, reports: asyncio.StreamReader) -> None:
         status = int((await reports.readline()).partition(b" ")[2] or -signal.SIGKILL)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from bmsnode import __version__
 from bmsnode.testrunner.chart import chart
-from bmsnode.testrunner.result import Result, Status, all_well, tally
+from bmsnode.testrunner.result import TestResult, Verdict, all_passed, tally
 from bmsnode.ticks import SECOND_US
 
 _MARKED = ("input", "command", "fault", "cleared")
@@ -16,15 +16,15 @@ _LEGEND = (
 )
 
 
-def page(results: Sequence[Result], invocation: str) -> str:
+def page(results: Sequence[TestResult], invocation: str) -> str:
     style = Path(__file__).with_name("report.css").read_text(encoding="utf-8")
-    worst_first = sorted(results, key=lambda result: result.status not in (Status.FAILED, Status.UNDECIDED))
+    worst_first = sorted(results, key=lambda result: result.status not in (Verdict.FAILED, Verdict.UNDECIDED))
     lines = [
         '<!DOCTYPE html><html lang="en"><head><meta charset="utf-8">',
         "<meta http-equiv=\"Content-Security-Policy\" content=\"default-src 'none'; style-src 'unsafe-inline'\">",
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         f"<title>bmsnode test: {tally(results)}</title><style>{style}</style></head><body>",
-        f'<header><h1 class="{"passed" if all_well(results) else "failed"}">{tally(results)}</h1>',
+        f'<header><h1 class="{"passed" if all_passed(results) else "failed"}">{tally(results)}</h1>',
         f"<p><code>{escape(invocation)}</code> · bmsnode {__version__}</p></header>",
         *(part for result in worst_first for part in _section(result)),
         "</body></html>\n",
@@ -32,9 +32,9 @@ def page(results: Sequence[Result], invocation: str) -> str:
     return "\n".join(lines)
 
 
-def _section(result: Result) -> Iterator[str]:
-    status, wrong = result.status.value, result.status in (Status.FAILED, Status.UNDECIDED)
-    about = result.explanation if result.status == Status.SKIPPED else result.description
+def _section(result: TestResult) -> Iterator[str]:
+    status, wrong = result.status.value, result.status in (Verdict.FAILED, Verdict.UNDECIDED)
+    about = result.explanation if result.status == Verdict.SKIPPED else result.description
     yield f'<details{" open" if wrong else ""}><summary><b class="{status}">{status.capitalize()}</b>'
     yield f"<b>{escape(result.name)}</b><span>{escape(about)}</span></summary>"
     # The events have a place of their own below.
@@ -47,7 +47,7 @@ def _section(result: Result) -> Iterator[str]:
         own = [event for name, event in result.events if name == node and event.kind in _MARKED]
         speed = f", at {result.speed:g} times real time" if result.speed != 1 else ""
         yield f"<h2>Current{f' of {escape(node)}' if several else ''}{speed}</h2>"
-        yield chart(currents, ((e.time_us / SECOND_US, numbers[id(e)]) for e in own), result.status == Status.FAILED)
+        yield chart(currents, ((e.time_us / SECOND_US, numbers[id(e)]) for e in own), result.status == Verdict.FAILED)
         yield _LEGEND
     yield from _listing(
         "Events",

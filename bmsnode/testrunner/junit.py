@@ -7,14 +7,14 @@ from operator import attrgetter
 from pathlib import PurePath
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
-from bmsnode.scenario.results import Outcome, Verdict
-from bmsnode.testrunner.result import Result, Status
+from bmsnode.scenario.results import ExpectationResult, Outcome
+from bmsnode.testrunner.result import TestResult, Verdict
 
-_TAGS = {Status.FAILED: "failure", Status.UNDECIDED: "error", Status.SKIPPED: "skipped"}
+_TAGS = {Verdict.FAILED: "failure", Verdict.UNDECIDED: "error", Verdict.SKIPPED: "skipped"}
 _NOT_XML = re.compile("[^\t\n\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
 
 
-def junit(name: str, verdicts: Sequence[Verdict], real_s: float) -> str:
+def junit(name: str, verdicts: Sequence[ExpectationResult], real_s: float) -> str:
     """A test case for each expectation of each node."""
     elapsed = f"{real_s:.3f}"  # the nodes run side by side, so each takes the whole time
     report = Element("testsuites", time=elapsed)
@@ -32,7 +32,7 @@ def junit(name: str, verdicts: Sequence[Verdict], real_s: float) -> str:
     return _text(report)
 
 
-def junit_of_results(results: Sequence[Result]) -> str:
+def junit_of_results(results: Sequence[TestResult]) -> str:
     """A test case for each scenario."""
     elapsed = f"{sum(result.real_s for result in results):.3f}"
     report = Element("testsuites", time=elapsed)

@@ -20,7 +20,7 @@ MAX_FRAMES = 40
 LINES_SHOWN = 12
 
 
-class Status(Enum):
+class Verdict(Enum):
     PASSED = "passed"
     FAILED = "failed"
     UNDECIDED = "undecided"
@@ -28,10 +28,10 @@ class Status(Enum):
 
 
 @dataclass
-class Result:
+class TestResult:
     name: str
     description: str = ""
-    status: Status = Status.UNDECIDED
+    status: Verdict = Verdict.UNDECIDED
     reason: str = "not run"
     speed: float = 1.0
     battery_s: float = 0.0
@@ -44,15 +44,17 @@ class Result:
     @property
     def explanation(self) -> str:
         """The reason, with bundled files by their short names."""
-        return self.reason.replace(f"{bundled.shelf('suite')}/", "").replace(f"{bundled.shelf('scenario')}/", "")
+        return self.reason.replace(f"{bundled.folder_of('suite')}/", "").replace(
+            f"{bundled.folder_of('scenario')}/", ""
+        )
 
     @property
     def output_lines(self) -> list[str]:
         return [f"{time_s:9.1f} s  {line}" for time_s, line in self.output]
 
     def __str__(self) -> str:
-        if self.status in (Status.PASSED, Status.SKIPPED):
-            detail = f"{self.battery_s:.1f} s" if self.status == Status.PASSED else self.explanation
+        if self.status in (Verdict.PASSED, Verdict.SKIPPED):
+            detail = f"{self.battery_s:.1f} s" if self.status == Verdict.PASSED else self.explanation
             return f"{self.status.value:<9}  {self.name}: {detail}"
         lines = self.explanation.splitlines()
         if self.output:
@@ -61,15 +63,15 @@ class Result:
         return "\n    ".join([f"{self.status.value.upper():<9}  {headline}", *lines])
 
 
-def all_well(results: Sequence[Result]) -> bool:
+def all_passed(results: Sequence[TestResult]) -> bool:
     statuses = {result.status for result in results}
-    return Status.PASSED in statuses and statuses <= {Status.PASSED, Status.SKIPPED}
+    return Verdict.PASSED in statuses and statuses <= {Verdict.PASSED, Verdict.SKIPPED}
 
 
-def tally(results: Sequence[Result]) -> str:
+def tally(results: Sequence[TestResult]) -> str:
     counts = Counter(result.status for result in results)
-    parts = [f"{counts[status]} {status.value}" for status in Status if counts[status] or status == Status.PASSED]
-    nothing = "; nothing was checked" if counts[Status.SKIPPED] == len(results) else ""
+    parts = [f"{counts[status]} {status.value}" for status in Verdict if counts[status] or status == Verdict.PASSED]
+    nothing = "; nothing was checked" if counts[Verdict.SKIPPED] == len(results) else ""
     return f"{len(results)} scenario{'' if len(results) == 1 else 's'}: {', '.join(parts)}{nothing}"
 
 
@@ -84,7 +86,7 @@ class Recorder(Observer):
     def event(self, node: Node, event: Event) -> None:
         self._events.append((node.name, event))
 
-    def fill(self, result: Result) -> None:
+    def fill(self, result: TestResult) -> None:
         result.battery_s, result.events = self._network.now_us / SECOND_US, list(self._events)
         result.currents = {node.name: currents for node, currents in self._currents.items() if currents.buckets}
         latest = (

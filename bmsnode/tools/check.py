@@ -5,14 +5,14 @@ from pathlib import Path
 from typing import Any
 
 from bmsnode.files import bundled, yaml
-from bmsnode.protocols.address import spell
+from bmsnode.protocols.address import format_id
 from bmsnode.protocols.engine.incoming import Incoming
 from bmsnode.protocols.engine.outgoing import Outgoing
 from bmsnode.scenario.parser import read_scenario
-from bmsnode.scenario.setup import Setup
+from bmsnode.scenario.setup import RunSetup
 from bmsnode.sim.loader import kind_of
 from bmsnode.sim.node import Node
-from bmsnode.sim.startup_checks import describe, node_load_percent, silences, warnings
+from bmsnode.sim.startup_checks import describe, node_load_percent, polling_notices, warnings
 from bmsnode.ticks import MS_US, SECOND_US
 from bmsnode.tools.check_values import value_lines
 
@@ -25,7 +25,7 @@ def check_file(name: str, config: Path | None, flags: Mapping[str, Any]) -> tupl
     path = bundled.find(shelf or "scenario", name) if shelf or "/" in name else Path(name)
     file = yaml.load(path)
     kind = kind_of(file)
-    setup = Setup(config=path if kind == "configuration" else config, flags=dict(flags))
+    setup = RunSetup(config=path if kind == "configuration" else config, flags=dict(flags))
     if kind == "scenario":
         setup.scenario = read_scenario(file)
     elif kind == "profile":
@@ -37,33 +37,35 @@ def check_file(name: str, config: Path | None, flags: Mapping[str, Any]) -> tupl
     if kind in ("configuration", "profile"):
         for node in nodes:
             load = f"{node_load_percent(node):.1f} % of {node.config.bitrate / 1000:g} kbit/s"
-            if any(message.trigger == "reply" for message in node.blueprint.outgoing):
+            if any(message.trigger == "reply" for message in node.spec.outgoing):
                 load += " without replies"
             lines.append(f"  {describe(node)}; bus load at most {load}")
         lines += _messages(nodes[0]) if len(nodes) == 1 else []
-        lines += [f"  {line}" for line in silences(nodes)]
-        if len(nodes) == 1 and (values := value_lines(nodes[0].blueprint)):
+        lines += [f"  {line}" for line in polling_notices(nodes)]
+        if len(nodes) == 1 and (values := value_lines(nodes[0].spec)):
             lines += ["", *(f"  {line}" for line in values)]
     return "\n".join(lines), warnings(nodes)
 
 
 def _messages(node: Node) -> list[str]:
-    blueprint = node.blueprint
+    spec = node.spec
     rows = dict.fromkeys(node.sends, "on request")
-    for message in blueprint.outgoing:
+    for message in spec.outgoing:
         form = ["1 byte" if message.length == 1 else f"{message.length} bytes"]
-        transport = "in several frames" if blueprint.plan.terms.carries else "by the J1939 transport"
+        transport = "in several frames" if spec.compiled_profile.requirements.carries else "by the J1939 transport"
         form += ["CAN FD"] if message.fd else [transport] if message.long else []
         form += (
             [f"{len(message.pages)} pages{' in turn' if message.period_us else ''}"] if len(message.pages) > 1 else []
         )
-        rows[message.name] = ", ".join([_when(message, blueprint.incoming, blueprint.plan.terms.carries), *form])
+        rows[message.name] = ", ".join(
+            [_when(message, spec.incoming, spec.compiled_profile.requirements.carries), *form]
+        )
     width = max(map(len, rows), default=0)
-    lines = [f"  {spell(node.sends[name]):>8}  {name:<{width}}  {when}" for name, when in rows.items()]
-    frames_per_s = sum(SECOND_US / message.period_us for message in blueprint.outgoing if message.period_us)
-    listens = " ".join(map(spell, sorted(node.listens.addresses))) or "nothing"
+    lines = [f"  {format_id(node.sends[name]):>8}  {name:<{width}}  {when}" for name, when in rows.items()]
+    frames_per_s = sum(SECOND_US / message.period_us for message in spec.outgoing if message.period_us)
+    listens = " ".join(map(format_id, sorted(node.listens.addresses))) or "nothing"
     lines.append(f"  {frames_per_s:.4g} frames a second; listens to {listens}")
-    if parameters := blueprint.plan.scope.parameters:
+    if parameters := spec.compiled_profile.scope.parameters:
         lines.append(f"  parameters: {', '.join(f'{name} = {value}' for name, value in parameters.items())}")
     return lines
 

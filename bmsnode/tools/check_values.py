@@ -9,13 +9,13 @@ from cantools.database import Signal
 from bmsnode.expression import FAILURES, Expression
 from bmsnode.firmware.readings import Readings
 from bmsnode.protocols.dbc import queries
-from bmsnode.protocols.engine.encoder import Page, Source
-from bmsnode.protocols.engine.keys import Generated
+from bmsnode.protocols.engine.encoder import PageEncoder, Source
+from bmsnode.protocols.engine.keys import GeneratedKeys
 from bmsnode.protocols.engine.text import Text
-from bmsnode.protocols.engine.variables import Memory
+from bmsnode.protocols.engine.variables import VariableStore
 from bmsnode.protocols.service import service_of
 from bmsnode.sim.node import Node
-from bmsnode.sim.node_spec import Blueprint
+from bmsnode.sim.node_spec import NodeSpec
 from bmsnode.ticks import SECOND_US
 
 C_RATE = 0.5
@@ -29,13 +29,13 @@ class _Value(NamedTuple):
     wanted: float | None  # before it was fitted into the signal
 
 
-def value_lines(blueprint: Blueprint) -> list[str]:
+def value_lines(spec: NodeSpec) -> list[str]:
     """One for each line of the profile; a pattern shows its first signal."""
-    states = [(node.readings, _variables(node)) for node in _states(blueprint)]
+    states = [(node.readings, _variables(node)) for node in _states(spec)]
     rows: dict[object, list[str]] = {}
     flaws: dict[object, list[str]] = {}
     counts: dict[object, set[object]] = {}
-    for message in blueprint.outgoing:
+    for message in spec.outgoing:
         for page in message.pages:
             raws = [page.raw(readings, variables) for readings, variables in states]
             for signal in (signal for signal in page.signals if signal.name in page.sources):
@@ -54,14 +54,14 @@ def value_lines(blueprint: Blueprint) -> list[str]:
             row[0] += f" and {others} more"
     table = [HEADINGS, *rows.values()] if rows else []
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in table] + _unmapped(blueprint)
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in table] + _unmapped(spec)
 
 
-def _unmapped(blueprint: Blueprint) -> list[str]:
+def _unmapped(spec: NodeSpec) -> list[str]:
     """A device may well read a 0 as a fault, or as a limit."""
     unmapped = {
         f"{message.name}.{signal.name} = {_number(signal, queries.raw_default(signal))}": None
-        for message in blueprint.outgoing
+        for message in spec.outgoing
         for page in message.pages
         for signal in page.signals
         if signal.name not in page.sources and signal.unit
@@ -72,21 +72,21 @@ def _unmapped(blueprint: Blueprint) -> list[str]:
 
 def _variables(node: Node) -> dict[str, Any]:
     """The profile's own as at power-on, and a service's as they are."""
-    plan = node.blueprint.plan
-    kept = {name: service_of(node, Memory).values[name] for name in plan.terms.variables}
-    return plan.trial_variables(node.identity) | kept
+    plan = node.spec.compiled_profile
+    kept = {name: service_of(node, VariableStore).values[name] for name in plan.requirements.variables}
+    return plan.sample_variables(node.identity) | kept
 
 
-def _states(blueprint: Blueprint) -> Iterator[Node]:
+def _states(spec: NodeSpec) -> Iterator[Node]:
     """At rest; discharging, emptier and warmer; and charging, fuller and cooler."""
-    current_a = C_RATE * blueprint.config.pack.capacity_ah
-    current_a = min(current_a, 0.8 * blueprint.config.protection.over_current.limit_a, 1e5)
+    current_a = C_RATE * spec.config.pack.capacity_ah
+    current_a = min(current_a, 0.8 * spec.config.protection.over_current.limit_a, 1e5)
     for inputs in (
         {},
         {"current_a": -current_a, "soc_percent": 30, "ambient_c": 35},
         {"current_a": current_a / 2, "soc_percent": 90, "ambient_c": 15},
     ):
-        node = Node(blueprint)
+        node = Node(spec)
         node.set(inputs)
         node.power_on()
         node.command("contactor-close")
@@ -101,7 +101,7 @@ def _wanted(source: Source, readings: Readings, variables: Mapping[str, Any]) ->
 
 
 def _spelt(source: Source) -> str:
-    if isinstance(source, Generated):
+    if isinstance(source, GeneratedKeys):
         return f"checksum, {source.checksum}" if source.checksum else "counter"
     text = source.text if isinstance(source, Expression) else "text"
     return text if len(text) <= _WIDEST_SOURCE else text[: _WIDEST_SOURCE - 3] + "..."
@@ -121,7 +121,7 @@ def _number(signal: Signal, raw: float) -> str:
     return " ".join(f"{raw * signal.scale + signal.offset:.7g} {signal.unit or ''}".split())[:24]
 
 
-def _flaw(page: Page, signal: Signal, source: Source, values: list[_Value]) -> str:
+def _flaw(page: PageEncoder, signal: Signal, source: Source, values: list[_Value]) -> str:
     if not isinstance(source, Expression):
         return ""
     low, high = queries.span(signal, queries.raw_range(signal))

@@ -46,7 +46,7 @@ def _node(protocol: str) -> Node:
 
 
 def _dbc(protocol: str) -> str:
-    if text := _node(protocol).blueprint.protocol.database.as_dbc():
+    if text := _node(protocol).spec.protocol.database.as_dbc():
         return text
     raise InputError(f"protocol {protocol} has no DBC; for a CANopen device use `bmsnode export eds`")
 
@@ -54,7 +54,7 @@ def _dbc(protocol: str) -> str:
 def _of_service(what: str, protocol: str | None) -> str:
     name, owner = next((name, kind) for name, kind in SERVICES.items() if what in kind.exports)
     node = _node(protocol or name)
-    if name in node.blueprint.protocol.services:
+    if name in node.spec.protocol.services:
         return str(getattr(module_of(name), f"export_{what}")(node.services))
     raise InputError(f"protocol {protocol} is not {owner.title}, so it has no {what.upper()}; use --protocol {name}")
 

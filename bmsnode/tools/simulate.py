@@ -10,7 +10,7 @@ from bmsnode.errors import needs_extra
 from bmsnode.files.text import write_text
 from bmsnode.output.logs import FrameLog, ReadingsCsv, SpiLog, path_for
 from bmsnode.output.observers import EventLines, FrameWriter
-from bmsnode.scenario.setup import Setup
+from bmsnode.scenario.setup import RunSetup
 from bmsnode.sim.node import Node
 from bmsnode.testrunner.report_files import prepare_reports
 from bmsnode.ticks import NEVER_US, SECOND_US, to_us
@@ -19,10 +19,10 @@ DEFAULT_S = 10.0  # with neither a scenario nor a duration
 
 
 class Run:
-    def __init__(self, setup: Setup, csv: Path | None, plot: Path | None, report: Path | None) -> None:
+    def __init__(self, setup: RunSetup, csv: Path | None, plot: Path | None, report: Path | None) -> None:
         setup.check_outputs(csv, plot, report)
         prepare_reports(report)
-        self.network, self.playback = setup.build()
+        self.network, self.executor = setup.build()
         self._setup, self._csv, self._plot, self._report = setup, csv, plot, report
         self._title = setup.scenario.file.path.stem if setup.scenario and setup.scenario.file.path else "bmsnode"
         if setup.duration_s is None and setup.scenario:
@@ -30,23 +30,23 @@ class Run:
         else:
             self._end_us = self.longest_us = to_us(DEFAULT_S if setup.duration_s is None else setup.duration_s)
 
-    def go(self, say: Callable[[str], None], progress: Callable[[int], None]) -> None:
+    def go(self, log_line: Callable[[str], None], progress: Callable[[int], None]) -> None:
         """May raise ExpectationError; the files are complete all the same."""
         network = self.network
         with ExitStack() as files:
-            network.observers.append(EventLines(network, say))
+            network.observers.append(EventLines(network, log_line))
             self._open(files)
             self._setup.power_on(network)
-            self.playback.start(self._scenario_ended)
+            self.executor.start(self._scenario_ended)
             while True:
                 network.advance(min(network.now_us + SECOND_US, self._end_us))
                 if network.now_us >= self._end_us:
                     break
                 progress(network.now_us)
-        self.playback.raise_error()
+        self.executor.raise_error()
 
     def _scenario_ended(self) -> None:
-        if self.playback.error or self._end_us == NEVER_US:
+        if self.executor.error or self._end_us == NEVER_US:
             self._end_us = self.network.now_us
             self.network.halt()
 
@@ -68,7 +68,7 @@ class Run:
             from bmsnode.testrunner.junit import junit
 
             def write_junit() -> None:
-                write_text(report, junit(self._title, self.playback.verdicts(), time.monotonic() - start_s))
+                write_text(report, junit(self._title, self.executor.verdicts(), time.monotonic() - start_s))
 
             start_s = time.monotonic()
             files.callback(write_junit)

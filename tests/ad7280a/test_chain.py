@@ -1,7 +1,7 @@
 import pytest
 
 from bmsnode.ad7280a import FILLER, Chain, ChainError, Conversion, Driver, ReadBack, Write
-from bmsnode.ad7280a.layout import Layout
+from bmsnode.ad7280a.layout import ChipLayout
 
 
 def clocked(chain, *words):
@@ -138,4 +138,4 @@ def test_the_driver_catches_every_single_bit_error_in_a_scan():
     [(4, [[4]]), (8, [[4, 4]]), (13, [[5, 4, 4]]), (16, [[6, 5, 5]]), (50, [[6, 6, 6, 6, 6, 5, 5, 5], [5]])],
 )
 def test_the_fewest_chips_are_filled_evenly(cells, chains):
-    assert Layout(cells).chains == chains
+    assert ChipLayout(cells).chains == chains

@@ -3,10 +3,10 @@
 import pytest
 
 from bmsnode import ExpectationError, Readings, Simulation
-from bmsnode.errors import CannotCheckError
+from bmsnode.errors import NotApplicableError
 from bmsnode.files import bundled
 from bmsnode.files.document import Document
-from bmsnode.scenario.setup import Setup
+from bmsnode.scenario.setup import RunSetup
 from bmsnode.scenario.until_sent import UntilSent
 
 PROTOCOLS = bundled.names("protocol")
@@ -18,7 +18,7 @@ def carried_by(node):
     for name in NAMES:
         try:
             UntilSent(Document(name)).check(node)
-        except CannotCheckError:
+        except NotApplicableError:
             continue
         carried.add(name)
     return carried
@@ -26,7 +26,7 @@ def carried_by(node):
 
 @pytest.mark.parametrize("protocol", PROTOCOLS)
 def test_a_protocol_carries_the_same_readings_before_and_after_power_on(protocol):
-    unpowered, _ = Setup(flags={"protocol": protocol}).build()
+    unpowered, _ = RunSetup(flags={"protocol": protocol}).build()
     expected = carried_by(unpowered.nodes[0])
     sim = Simulation({"protocol": protocol})
     assert expected

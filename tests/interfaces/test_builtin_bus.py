@@ -11,9 +11,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bmsnode.interfaces.builtin_bus import MAX_CLIENTS, EmbeddedLink, _Client
+from bmsnode.interfaces.builtin_bus import MAX_CLIENTS, BuiltinBus, _Client
 from bmsnode.interfaces.socketcand import parse_send
-from bmsnode.interfaces.tcp_address import Address
+from bmsnode.interfaces.tcp_address import TcpAddress
 from tests.properties import seeded
 from tests.support import eventually, message, next_frame
 
@@ -89,7 +89,7 @@ class Wire:
 
 
 def open_client():
-    link, frames = EmbeddedLink(Address("127.0.0.1", 0), lambda line: None), []
+    link, frames = BuiltinBus(TcpAddress("127.0.0.1", 0), lambda line: None), []
     link.deliver = frames.append
     client = _Client(link)
     client._transport, client._opened, client._raw = Wire(), True, True
@@ -114,7 +114,7 @@ def test_any_bytes_leave_the_next_command_working(chunks):
 def test_a_client_that_never_reads_loses_frames_and_holds_no_memory():
     link, client, _ = open_client()
     client.pause_writing()
-    link.carry([can.Message(is_rx=False) for _ in range(5)])
+    link.transmit([can.Message(is_rx=False) for _ in range(5)])
     assert (client._transport.written, link.counts["frames_dropped"]) == ([], 5)
 
 

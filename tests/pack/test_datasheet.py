@@ -22,7 +22,7 @@ def test_a_large_cell_warms_as_its_heat_capacity_says_and_cools_by_its_own_time_
     assert after(sim, {}, 200).temperature_max_c == pytest.approx(45 - (20 - rise_k) / 2.718, abs=0.2)
 
 
-@pytest.mark.parametrize("path", sorted(bundled.shelf("pack").iterdir()), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", sorted(bundled.folder_of("pack").iterdir()), ids=lambda path: path.stem)
 def test_each_example_pack_carries_what_it_advises(path, cli):
     assert cli("check", path).stderr == ""
     sim = Simulation(path)

@@ -4,7 +4,7 @@ import pytest
 
 from bmsnode import Simulation
 from bmsnode.firmware.faults import Flags
-from bmsnode.firmware.readings import Numbered
+from bmsnode.firmware.readings import OneBasedTuple
 from tests.protocols.peers import POLLS
 from tests.support import spelt
 
@@ -71,7 +71,7 @@ CAPTURES = {  # the configuration, the readings, what the peer sends, and frames
         charge(54.1, 0, 99, soh_percent=99, temperature_max_c=23.4, remaining_ah=233.4, capacity_ah=233.6, cycles=1341)
         | limits(56.8, 48, 208.4, 208.4)
         | extremes("cell", 3.388, 3.379, 17, 24)
-        | {"cell_v": Numbered([3.387, 3.386, 3.385, 3.385] * 4)},
+        | {"cell_v": OneBasedTuple([3.387, 3.386, 3.385, 3.385] * 4)},
         POLLS["growatt"],
         "311#0238082408240161 312#0000000002000000 313#1522000000EA6363 314#5B2C5B400009053D 315#0D3B0D3A0D390D39 "
         "319#C00D3C0D33111800",
@@ -109,7 +109,7 @@ CAPTURES = {  # the configuration, the readings, what the peer sends, and frames
         charge(13.3, -12.5, 75, discharging=True, remaining_ah=75, cells=4, cycles=7)
         | extremes("cell", 3.315, 3.314, 2, 1)
         | extremes("temperature", 25, 23, 1, 2)
-        | {"cell_v": Numbered([3.314, 3.315, 3.315, 3.315, 0, 0, 0, 0]), "temperature_c": Numbered([25, 23])},
+        | {"cell_v": OneBasedTuple([3.314, 3.315, 3.315, 3.315, 0, 0, 0, 0]), "temperature_c": OneBasedTuple([25, 23])},
         DALY_POLLS + DALY_POLLS[3:4] * 7,
         "18904001#0085000075AD02EE 18914001#0CF3020CF2010000 18924001#41013F0200000000 18934001#02010107000124F8 "
         "18944001#0402000100000700 18954001#010CF20CF30CF300 18954001#020CF30000000000 18964001#01413F0000000000",

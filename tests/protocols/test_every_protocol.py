@@ -50,7 +50,7 @@ def test_the_charger_suite_runs_under_each_protocol_that_converses(protocol):
     sim, skipped = Simulation({"protocol": protocol, "pack": {"cells": 4}}), set()
     with sim.virtual_time():
         connect(sim, protocol)
-        for path in sorted((bundled.shelf("suite") / "charger").iterdir()):
+        for path in sorted((bundled.folder_of("suite") / "charger").iterdir()):
             try:
                 sim.play(path)
             except SkipTest:

@@ -5,7 +5,7 @@ from unittest import SkipTest
 import pytest
 
 from bmsnode import Simulation
-from bmsnode.firmware.readings import Numbered
+from bmsnode.firmware.readings import OneBasedTuple
 from tests.support import spelt
 
 JK_CHARGE_REQUEST = 0x1806E5F4
@@ -42,7 +42,7 @@ def test_jk_sends_a_charge_as_positive_unless_the_sign_is_reversed(parameters, c
     ],
 )
 def test_jk_sends_its_first_five_sensors_and_zeros_for_absent_ones(sensors, expected, publishing):
-    publishing(temperature_c=Numbered([21, -3, 0, 23, 24, 25][:sensors]))
+    publishing(temperature_c=OneBasedTuple([21, -3, 0, 23, 24, 25][:sensors]))
     sim = Simulation({"protocol": "jk", "pack": {"sensors": sensors}})
     assert last_frame(sim, JK_SENSORS) == expected
 

@@ -36,7 +36,7 @@ def surface():
         "routes": list(_routes()),
         "python": [*bmsnode.__all__, *(f"ad7280a.{name}" for name in ad7280a.__all__)],
         "inputs": list(INPUTS),
-        "checks": sorted(f"{path.parent.name}/{path.stem}" for path in bundled.shelf("suite").glob("*/*.yaml")),
+        "checks": sorted(f"{path.parent.name}/{path.stem}" for path in bundled.folder_of("suite").glob("*/*.yaml")),
     }
     for kind in ("protocol", "scenario", "cell"):
         names[f"bundled {kind}s"] = bundled.names(kind)

@@ -14,7 +14,7 @@ KINDS = ("charger", "load")
 
 
 def checks(kind):
-    return sorted(path.stem for path in (bundled.shelf("suite") / kind).glob("*.yaml"))
+    return sorted(path.stem for path in (bundled.folder_of("suite") / kind).glob("*.yaml"))
 
 
 @pytest.fixture
@@ -55,7 +55,7 @@ def test_a_device_with_just_that_flaw_fails(judge, kind, check):
     with pytest.raises(ExpectationError) as failure:
         judge(kind, [check], flaw=check, protocol="victron")
     line = int(re.search(rf"{check}\.yaml:(\d+):", str(failure.value))[1])
-    text = (bundled.shelf("suite") / kind / f"{check}.yaml").read_text()
+    text = (bundled.folder_of("suite") / kind / f"{check}.yaml").read_text()
     assert "it has started" not in text.splitlines()[line - 1]
 
 

@@ -9,9 +9,9 @@ from aiohttp import web
 
 from bmsnode import __version__
 from bmsnode.daemon.control import views
-from bmsnode.errors import InputError, unknown
+from bmsnode.errors import InputError, describe_unknown
 from bmsnode.firmware.controller import COMMANDS
-from bmsnode.interfaces.pool import Links
+from bmsnode.interfaces.pool import InterfacePool
 from bmsnode.sim.network import Network
 from bmsnode.sim.node import Node
 
@@ -37,11 +37,15 @@ async def _errors_as_json(request: web.Request, handler: Handler) -> web.StreamR
 
 class Api:
     def __init__(
-        self, network: Network, links: Links, act: Callable[..., object], counters: Callable[[], dict[str, int]]
+        self,
+        network: Network,
+        interfaces: InterfacePool,
+        act: Callable[..., object],
+        counters: Callable[[], dict[str, int]],
     ) -> None:
         """`act` does something to the network at the present moment."""
         self._nodes = {node.name: node for node in network.nodes}
-        self._link_of = {node: links.of(network.bus_of(node)) for node in network.nodes}
+        self._link_of = {node: interfaces.of(network.bus_of(node)) for node in network.nodes}
         self._network, self._act, self._counters = network, act, counters
 
     def application(self) -> web.Application:
@@ -63,7 +67,7 @@ class Api:
     async def _set(self, request: web.Request) -> web.Response:
         node, inputs = self._chosen(request), await _body(request)
         if "check" in request.query:
-            node.vocabulary.check(inputs)
+            node.input_validator.check(inputs)
         else:
             self._act(self._network.act, node, node.set, inputs)
         return web.json_response({"inputs": node.inputs})
@@ -80,7 +84,7 @@ class Api:
         if name is None and len(self._nodes) > 1:
             raise InputError(f"several nodes run here; add ?node= and one of: {', '.join(self._nodes)}")
         if name is not None and name not in self._nodes:
-            raise InputError(unknown("node", name, self._nodes))
+            raise InputError(describe_unknown("node", name, self._nodes))
         return self._nodes[name or next(iter(self._nodes))]
 
 

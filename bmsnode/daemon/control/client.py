@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from urllib.parse import urlencode
 
 from bmsnode.daemon.control import discovery
-from bmsnode.errors import InputError, unknown
+from bmsnode.errors import InputError, describe_unknown
 
 TIMEOUT_S = 5.0
 
@@ -60,5 +60,5 @@ def find(control: Path | None, pattern: str | None) -> list[Target]:
         target for target in targets if any(fnmatchcase(target.summary[key], pattern) for key in ("name", "bus"))
     ]
     if not found:
-        raise InputError(unknown("node", pattern, (target.summary["name"] for target in targets)))
+        raise InputError(describe_unknown("node", pattern, (target.summary["name"] for target in targets)))
     return found

@@ -17,7 +17,7 @@ from aiohttp.typedefs import Middleware
 from bmsnode.daemon.control import discovery
 from bmsnode.daemon.control.api import Api, Handler, refusal
 from bmsnode.errors import InputError
-from bmsnode.interfaces.tcp_address import Address, cannot_listen, is_loopback
+from bmsnode.interfaces.tcp_address import TcpAddress, cannot_listen, is_loopback
 
 MAX_CLIENTS = 128
 _PAGES = {"/": ("index.html", "text/html"), "/style.css": ("style.css", "text/css")}
@@ -51,7 +51,7 @@ async def serve_control(stack: AsyncExitStack, api: Api, path: Path | None) -> P
     return path
 
 
-async def serve_web(stack: AsyncExitStack, api: Api, address: Address, token: str | None) -> str:
+async def serve_web(stack: AsyncExitStack, api: Api, address: TcpAddress, token: str | None) -> str:
     if not token and not is_loopback(address.host):
         raise InputError(
             f"--web {address} lets other machines control the battery, so it needs a token; "
@@ -66,7 +66,7 @@ async def serve_web(stack: AsyncExitStack, api: Api, address: Address, token: st
     except (OSError, UnicodeError) as error:
         raise cannot_listen(address, "--web", error) from None
     stack.callback(server.close)
-    return f"http://{Address(address.host, server.sockets[0].getsockname()[1])}/" + ("?token=…" if token else "")
+    return f"http://{TcpAddress(address.host, server.sockets[0].getsockname()[1])}/" + ("?token=…" if token else "")
 
 
 async def _page(body: bytes, kind: str, request: web.Request) -> web.Response:

@@ -7,8 +7,8 @@ from cantools.database import Message
 
 from bmsnode.firmware.faults import raised
 from bmsnode.firmware.readings import as_json
-from bmsnode.interfaces.base import Link
-from bmsnode.protocols.address import address_of, spell
+from bmsnode.interfaces.base import CanInterface
+from bmsnode.protocols.address import address_of, format_id
 from bmsnode.protocols.dbc import queries
 from bmsnode.sim.network import Network
 from bmsnode.sim.node import Node
@@ -19,11 +19,11 @@ MAX_DEVICE_FRAMES = 100
 _AILING = ("error-warning", "error-passive")
 
 
-def summary(node: Node, link: Link) -> dict[str, Any]:
+def summary(node: Node, link: CanInterface) -> dict[str, Any]:
     readings = node.readings
     return {
         "name": node.name,
-        "protocol": node.blueprint.protocol.name,
+        "protocol": node.spec.protocol.name,
         "bus": link.name,
         "state": readings.state.name,
         "voltage_v": readings.voltage_v,
@@ -36,10 +36,10 @@ def summary(node: Node, link: Link) -> dict[str, Any]:
     }
 
 
-def details(network: Network, node: Node, link: Link, counters: dict[str, int]) -> dict[str, Any]:
+def details(network: Network, node: Node, link: CanInterface, counters: dict[str, int]) -> dict[str, Any]:
     return {
         "name": node.name,
-        "protocol": node.blueprint.protocol.name,
+        "protocol": node.spec.protocol.name,
         "bus": link.status(),
         "time_s": node.now_us / SECOND_US,
         "readings": as_json(node.readings),
@@ -48,7 +48,7 @@ def details(network: Network, node: Node, link: Link, counters: dict[str, int]) 
         "counters": node.counters() | counters,
         "events": [{"time_s": at / SECOND_US, "kind": kind, "text": text} for at, kind, text in node.events.history],
         "frames": _own_frames(node, link.time_s()),
-        "message_faults": node.vocabulary.messages,
+        "message_faults": node.input_validator.messages,
         "session": node.session.state if node.session else None,
         "bus_trouble": _trouble(link),
         "waiting_for": awaited_requests(node),
@@ -61,7 +61,7 @@ def details(network: Network, node: Node, link: Link, counters: dict[str, int]) 
     }
 
 
-def _trouble(link: Link) -> str | None:
+def _trouble(link: CanInterface) -> str | None:
     state = link.status().get("state")
     return link.trouble or (state if state in _AILING else None)
 
@@ -81,7 +81,7 @@ def _own_frames(node: Node, now_s: float) -> list[dict[str, Any]]:
 
 
 def _device_frames(network: Network, node: Node) -> list[dict[str, Any]]:
-    heard, rows = network.bus_of(node).heard, []
+    heard, rows = network.bus_of(node).rx_cache, []
     for time_us, frame, _ in sorted(heard.from_outside()[-MAX_DEVICE_FRAMES:], key=lambda said: address_of(said.frame)):
         message = heard.message_of(frame)
         rows.append(_row(frame, message.name if message else "", message, (network.now_us - time_us) / SECOND_US))
@@ -91,7 +91,7 @@ def _device_frames(network: Network, node: Node) -> list[dict[str, Any]]:
 def _row(frame: can.Message, name: str, message: Message | None, age_s: float) -> dict[str, Any]:
     signals = queries.shown(message, bytes(frame.data)) if message else {}
     return {
-        "id": spell(address_of(frame)),
+        "id": format_id(address_of(frame)),
         "name": name,
         "data": "R" if frame.is_remote_frame else frame.data.hex().upper(),
         "age_s": round(age_s, 3),

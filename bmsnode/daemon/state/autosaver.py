@@ -13,15 +13,15 @@ from bmsnode.sim.node import Node
 EVERY_S = 10.0
 
 
-class Keeper:
-    def __init__(self, file: StateFile, node: Node, disk: Executor, say: Callable[[str], None]) -> None:
+class Autosaver:
+    def __init__(self, file: StateFile, node: Node, disk: Executor, log_line: Callable[[str], None]) -> None:
         self.file = file
         self.errors = 0 if file.usable else 1
         self.wanted = asyncio.Event()  # the node has asked for a save
-        self._node, self._disk, self._say = node, disk, say
+        self._node, self._disk, self._log_line = node, disk, log_line
         self._written: dict[str, Any] = {}
         self._failing = self._stopping = False
-        node.saves.call_keeper = self.wanted.set
+        node.nvm.wake_autosaver = self.wanted.set
 
     async def run(self, clock: Clock, network: Network) -> None:
         """Until `stop`, and then once more."""
@@ -30,11 +30,11 @@ class Keeper:
             timer = asyncio.get_running_loop().call_later(EVERY_S, self.wanted.set)
             await self.wanted.wait()
             timer.cancel()
-            while node.saves.waiting:
-                request = node.saves.waiting[0]
+            while node.nvm.waiting:
+                request = node.nvm.waiting[0]
                 safe = await self._save({request.section: request.values})
-                del node.saves.waiting[0]
-                clock.act(network.act, node, node.saves.finish, request, safe)
+                del node.nvm.waiting[0]
+                clock.act(network.act, node, node.nvm.finish, request, safe)
             self.wanted.clear()
             last = self._stopping
             if self.file.snapshot() != self._written:
@@ -55,7 +55,7 @@ class Keeper:
         except OSError as error:
             self.errors += 1
             if not self._failing:
-                self._say(f"{self.file.path}: cannot save: {error.strerror}; make room, or check the permissions")
+                self._log_line(f"{self.file.path}: cannot save: {error.strerror}; make room, or check the permissions")
             self._failing = True
             return False
         self._written, self._failing = snapshot, False

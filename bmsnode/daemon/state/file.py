@@ -43,7 +43,7 @@ class _Built(Section):
         return self.cells == other.cells and alike and not renamed
 
 
-class _Pack(Section):
+class _SavedPack(Section):
     format: Literal[1, 2]
     pack: _Built | None = None  # format 1 does not say
     soc_percent: float = Field(ge=0, le=100)
@@ -53,7 +53,7 @@ class _Pack(Section):
     discharged_wh: float = Field(default=0, ge=0)
 
 
-def _sections(saved: _Pack) -> dict[str, dict[str, Any]]:
+def _sections(saved: _SavedPack) -> dict[str, dict[str, Any]]:
     return {name: getattr(saved, name) for name in _SECTIONS}
 
 
@@ -82,7 +82,7 @@ class StateFile:
     def close(self) -> None:
         self._lock.close()
 
-    def restore(self, say: Callable[[str], None]) -> None:
+    def restore(self, log_line: Callable[[str], None]) -> None:
         if not os.path.lexists(self.path):
             return
         node = self._node
@@ -90,18 +90,18 @@ class StateFile:
             saved = self._read()
         except InputError as error:
             self.usable = False
-            say(f"{error}. The file is kept as it is; nothing is restored or saved until it is mended or moved")
+            log_line(f"{error}. The file is kept as it is; nothing is restored or saved until it is mended or moved")
             return
-        node.saves.sections = _sections(saved)
+        node.nvm.sections = _sections(saved)
         node.pack.set_soc(saved.true_soc_percent / 100)
         node.gauge.soc_percent, node.gauge.cycles = saved.soc_percent, saved.cycles
         node.gauge.charged_wh, node.gauge.discharged_wh = saved.charged_wh, saved.discharged_wh
         overrides = {"pack.soc_percent": round(saved.soc_percent, 1)}
-        for section, values in node.saves.sections.items():
+        for section, values in node.nvm.sections.items():
             prefix = "" if section == SAVED_SECTION else f"{section} "
             overrides |= {prefix + key: value for key, value in values.items()}
         listed = ", ".join(f"{key} = {value:.10g}" for key, value in overrides.items())
-        say(f"saved state in {self.path} overrides the configuration: {listed}")
+        log_line(f"saved state in {self.path} overrides the configuration: {listed}")
 
     def snapshot(self) -> dict[str, Any]:
         node = self._node
@@ -113,7 +113,7 @@ class StateFile:
             "cycles": round(node.gauge.cycles, 4),
             "charged_wh": round(node.gauge.charged_wh, 2),
             "discharged_wh": round(node.gauge.discharged_wh, 2),
-            **node.saves.sections,
+            **node.nvm.sections,
         }
 
     def write(self, snapshot: dict[str, Any]) -> None:
@@ -130,8 +130,10 @@ class StateFile:
         finally:
             os.close(folder)
 
-    def _read(self) -> _Pack:
-        model = extended("Saved", _Pack, {name: (GenericAlias(dict, (str, of)), {}) for name, of in _SECTIONS.items()})
+    def _read(self) -> _SavedPack:
+        model = extended(
+            "Saved", _SavedPack, {name: (GenericAlias(dict, (str, of)), {}) for name, of in _SECTIONS.items()}
+        )
         text = read_text(self.path, 1)
         try:
             saved = Document(json.loads(text)).parse(model)

@@ -10,14 +10,14 @@ from cantools.database import Database, Message
 
 from bmsnode.errors import InputError
 from bmsnode.protocols.address import EXTENDED
-from bmsnode.protocols.dbc.messages import Sound, mended, spare_name
+from bmsnode.protocols.dbc.messages import ValidMessage, repaired, spare_name
 
 MAX_MIB = 32
 MAX_WARNINGS = 20
 OTHER_FORMATS = (".sym", ".kcd", ".arxml")
 
 
-class Catalogue(Mapping[str, Sound]):
+class DbcDatabase(Mapping[str, ValidMessage]):
     def __init__(self, path: Path | None = None) -> None:
         self.path = path
         self.addresses: dict[str, int] = {}
@@ -27,8 +27,8 @@ class Catalogue(Mapping[str, Sound]):
         self.bitrate: int | None = None
         self.guessed_encoding: str | None = None  # of a file in a legacy code page
         self.as_dbc: Callable[[], str] = str
-        self._builders: dict[str, Callable[[str], Sound]] = {}
-        self._built: dict[str, Sound] = {}
+        self._builders: dict[str, Callable[[str], ValidMessage]] = {}
+        self._built: dict[str, ValidMessage] = {}
         self._warnings: dict[str, int] = {}  # each with its line
 
     @property
@@ -41,7 +41,7 @@ class Catalogue(Mapping[str, Sound]):
     def warn(self, line: int, text: str) -> None:
         self._warnings[f"{self.path}{f':{line}' if line else ''}: {text}"] = line
 
-    def add(self, name: str, address: int, build: Callable[[str], Sound], warn: Callable[[str], None]) -> None:
+    def add(self, name: str, address: int, build: Callable[[str], ValidMessage], warn: Callable[[str], None]) -> None:
         """`build` is given the name that the message ends up with."""
         if self.addresses.get(name) == address:
             warn(f"message {name} is given again, and the first is used")
@@ -53,7 +53,7 @@ class Catalogue(Mapping[str, Sound]):
             warn(f"message {given} {problem}, so it is called {name}")
         self.addresses[name], self._builders[name] = address, build
 
-    def __getitem__(self, name: str) -> Sound:
+    def __getitem__(self, name: str) -> ValidMessage:
         if name not in self._built:
             self._built[name] = self._builders[name](name)
         return self._built[name]
@@ -72,7 +72,7 @@ def address(message: Message) -> int:
     return message.frame_id | message.is_extended_frame * EXTENDED
 
 
-def read_other_format(text: str, path: Path) -> Catalogue:
+def read_other_format(text: str, path: Path) -> DbcDatabase:
     """One of OTHER_FORMATS, through cantools."""
     kind = path.suffix.lower()[1:]
     logging.getLogger("cantools").setLevel(logging.ERROR)  # it warns of every repeated name and ID
@@ -82,7 +82,7 @@ def read_other_format(text: str, path: Path) -> Catalogue:
         reason = " ".join(str(error).removeprefix(f"{kind.upper()}: ").strip('"').split())[:200]
         raise InputError(f"{path}: not a valid {kind} file: {reason}; mend that place, or export it again") from None
     assert isinstance(database, Database)
-    catalogue = Catalogue(path)
+    catalogue = DbcDatabase(path)
     catalogue.as_dbc = database.as_dbc_string
     catalogue.bitrate = next((bus.baudrate for bus in database.buses), None)
     for message in database.messages:
@@ -96,7 +96,7 @@ def read_other_format(text: str, path: Path) -> Catalogue:
     return catalogue
 
 
-def _copied(catalogue: Catalogue, message: Message, name: str) -> Sound:
+def _copied(catalogue: DbcDatabase, message: Message, name: str) -> ValidMessage:
     kept = ("frame_id", "is_extended_frame", "is_fd", "length", "senders", "cycle_time", "comment", "protocol")
     head = {key: getattr(message, key) for key in kept}
-    return mended(message.signals, lambda _, text: catalogue.warn(0, text), {}, name=name, **head)
+    return repaired(message.signals, lambda _, text: catalogue.warn(0, text), {}, name=name, **head)

@@ -15,14 +15,14 @@ MAX_PAGES = 4096
 _FLOAT_BITS = (16, 32, 64)
 
 
-class Layout(NamedTuple):
+class PageLayout(NamedTuple):
     """One page of a message: the value of each multiplexer, and the other signals that it carries."""
 
     selectors: dict[str, int]
     signals: list[Signal]
 
 
-class Sound(Message):
+class ValidMessage(Message):
     """Its signals fit, and have names of their own. They may overlap, as a word of flags overlaps each flag."""
 
     def __init__(self, signals: list[Signal], left_out: dict[str, str], **head: Any) -> None:
@@ -31,8 +31,8 @@ class Sound(Message):
         self._head = head
         self._layers: list[Message] | None = None
 
-    def with_only(self, signals: Iterable[Signal]) -> "Sound":
-        return Sound(list(signals), self.left_out, **self._head)
+    def with_only(self, signals: Iterable[Signal]) -> "ValidMessage":
+        return ValidMessage(list(signals), self.left_out, **self._head)
 
     def clashes(self, first: Collection[str] = ()) -> dict[str, str]:
         """The signals that must go for the rest not to overlap, each with one that it overlaps. `first` go last."""
@@ -48,7 +48,7 @@ class Sound(Message):
                     kept[signal.name], taken = bits, taken | bits
         return lost
 
-    def without_overlaps(self, first: Collection[str] = ()) -> "Sound":
+    def without_overlaps(self, first: Collection[str] = ()) -> "ValidMessage":
         lost = self.clashes(first)
         return self.with_only(s for s in self.signals if s.name not in lost) if lost else self
 
@@ -67,7 +67,9 @@ class Sound(Message):
         return signals
 
 
-def mended(signals: Sequence[Signal], warn: Callable[[int, str], None], left_out: dict[str, str], **head: Any) -> Sound:
+def repaired(
+    signals: Sequence[Signal], warn: Callable[[int, str], None], left_out: dict[str, str], **head: Any
+) -> ValidMessage:
     """`warn` is given the signal's index, and what was done about it."""
     kept: dict[str, Signal] = {}
     switches = {signal.name: signal for signal in reversed(signals) if signal.is_multiplexer}
@@ -89,7 +91,7 @@ def mended(signals: Sequence[Signal], warn: Callable[[int, str], None], left_out
                 warn(index, f"{title} {problem}, so it is called {signal.name}")
             renamed.add(given)
         kept[signal.name] = signal
-    return Sound([signal for signal in kept.values() if _is_reached(signal, kept)], left_out, **head)
+    return ValidMessage([signal for signal in kept.values() if _is_reached(signal, kept)], left_out, **head)
 
 
 def spare_name(name: str, taken: Collection[str]) -> str:
@@ -97,9 +99,9 @@ def spare_name(name: str, taken: Collection[str]) -> str:
     return next(spare for n in range(1, len(taken) + 3) if (spare := f"{stem}_{n}" if n > 1 else stem) not in taken)
 
 
-def layouts(message: Message) -> list[Layout]:
-    def walk(tree: Sequence[Any]) -> list[Layout]:
-        pages = [Layout({}, [message.get_signal_by_name(name) for name in tree if isinstance(name, str)])]
+def layouts(message: Message) -> list[PageLayout]:
+    def walk(tree: Sequence[Any]) -> list[PageLayout]:
+        pages = [PageLayout({}, [message.get_signal_by_name(name) for name in tree if isinstance(name, str)])]
         for name, branches in (item for node in tree if isinstance(node, dict) for item in node.items()):
             # A value table can name multiplexer values that carry nothing.
             fitting = {value: b for value, b in branches.items() if _holds(message.get_signal_by_name(name), value)}
@@ -108,7 +110,7 @@ def layouts(message: Message) -> list[Layout]:
             if len(pages) * len(inner) > MAX_PAGES:
                 raise InputError(f"message {message.name} has over {MAX_PAGES} pages; leave it out")
             pages = [
-                Layout(outer.selectors | {name: value} | page.selectors, outer.signals + page.signals)
+                PageLayout(outer.selectors | {name: value} | page.selectors, outer.signals + page.signals)
                 for outer in pages
                 for value, page in inner
             ]

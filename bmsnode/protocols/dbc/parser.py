@@ -7,8 +7,8 @@ from pathlib import Path
 
 from bmsnode.errors import InputError
 from bmsnode.protocols.address import EXTENDED, ID_BITS, LAST_STANDARD_ID
-from bmsnode.protocols.dbc.database import Catalogue
-from bmsnode.protocols.dbc.messages import Sound, mended
+from bmsnode.protocols.dbc.database import DbcDatabase
+from bmsnode.protocols.dbc.messages import ValidMessage, repaired
 from bmsnode.protocols.dbc.signal_parser import SIGNAL, Notes, number, place_on_pages, read_signal
 from bmsnode.protocols.dbc.statements import Statement, statements
 from bmsnode.protocols.transports.j1939 import MAX_BYTES
@@ -24,13 +24,13 @@ _FRAME_FORMATS = {"3": "J1939PG", "14": "StandardCAN_FD", "15": "ExtendedCAN_FD"
 _UNPLACED_SIGNALS = "VECTOR__INDEPENDENT_SIG_MSG"
 
 
-def read_dbc(text: str, path: Path) -> Catalogue:
+def read_dbc(text: str, path: Path) -> DbcDatabase:
     return _Reader(text, path).catalogue
 
 
 class _Reader:
     def __init__(self, text: str, path: Path) -> None:
-        self.catalogue = catalogue = Catalogue(path)
+        self.catalogue = catalogue = DbcDatabase(path)
         catalogue.as_dbc = lambda: text
         self._text, self._counted = text, (0, 1)
         self._further: dict[int, list[Statement]] = defaultdict(list)  # by the address of their message
@@ -104,7 +104,7 @@ class _Reader:
                     start, f"{shown} is for a signal of no message, so it is left out with any others of that ID"
                 )
 
-    def _build(self, head: re.Match[str], end: int, name: str) -> Sound:
+    def _build(self, head: re.Match[str], end: int, name: str) -> ValidMessage:
         address = _address(head[1])
         notes = self._notes(address)
         signals, markers, places, left_out = [], [], [], {}
@@ -129,7 +129,7 @@ class _Reader:
         form = self._frame_formats.get(form, form)
         senders = (node for node in (head[4], *notes[""].senders) if node and node != "Vector__XXX")
         cycle_ms = number(attributes.get("GenMsgCycleTime")) or 0
-        return mended(
+        return repaired(
             signals,
             warn,
             left_out,

@@ -8,13 +8,13 @@ from typing import Any
 
 from cantools.database import DecodeError, Message, Signal
 
-from bmsnode.errors import InputError, unknown
+from bmsnode.errors import InputError, describe_unknown
 from bmsnode.expression import nearest
 from bmsnode.files.document import Document
 from bmsnode.files.scalar import scalar
 from bmsnode.protocols.address import ID_BITS, LAST_STANDARD_ID
-from bmsnode.protocols.dbc.database import Catalogue, address
-from bmsnode.protocols.dbc.messages import Sound, layouts
+from bmsnode.protocols.dbc.database import DbcDatabase, address
+from bmsnode.protocols.dbc.messages import ValidMessage, layouts
 
 _FLOAT_MAX, _HALF_FLOAT_MAX = 3.4e38, 65504.0
 
@@ -128,7 +128,7 @@ def raw_of(signal: Signal, value: object) -> float:
     if isinstance(value, str) and value in names:
         raw = _in_its_sign(signal, names[value])
     elif isinstance(value, str) and names:
-        raise InputError(f"has an {unknown('name', value, names)}")
+        raise InputError(f"has an {describe_unknown('name', value, names)}")
     elif isinstance(value, int) and (signal.scale, signal.offset) == (1, 0):
         raw = value  # exactly, as a float cannot hold 64 bits
     elif isinstance(value, int | float) and -1e300 < value < 1e300:
@@ -174,13 +174,13 @@ def matches(pattern: str, names: Iterable[str]) -> dict[str, dict[str, int]]:
     return {name: dict(zip(variables, map(int, hit.groups()), strict=True)) for name, hit in found.items() if hit}
 
 
-def find(database: Catalogue, pattern: str) -> list[tuple[Sound, dict[str, int]]]:
+def find(database: DbcDatabase, pattern: str) -> list[tuple[ValidMessage, dict[str, int]]]:
     """The messages that fit a pattern, at least one."""
     if pattern in database.left_out and pattern not in database:
         raise InputError(f"{database.left_out[pattern]}; mend it in {database.path}")
     found = {pattern: {}} if pattern in database else matches(pattern, database)
     if not found:
-        raise InputError(unknown("message", pattern, database))
+        raise InputError(describe_unknown("message", pattern, database))
     for name in found:
         if problem := cannot_be_sent(database[name]):
             raise InputError(problem)

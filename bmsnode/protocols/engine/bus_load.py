@@ -10,7 +10,7 @@ FAST_BITRATE = 500_000
 _UNSTUFFED_BITS = 13  # from the CRC delimiter to the end of the gap between frames
 
 
-class Wire(NamedTuple):
+class BusTiming(NamedTuple):
     """A bus, as one node finds it."""
 
     bitrate: int = FAST_BITRATE

@@ -8,13 +8,13 @@ from cantools.database.utils import start_bit
 from crccheck.crc import Crc
 
 from bmsnode.protocols.address import EXTENDED, ID_BITS
-from bmsnode.protocols.engine.keys import Generated
+from bmsnode.protocols.engine.keys import GeneratedKeys
 
 
 class Checksum:
     """Over the message's other bytes. A byte that it shares with another signal counts with its own bits 0."""
 
-    def __init__(self, spec: Generated, message: Message, signal: Signal) -> None:
+    def __init__(self, spec: GeneratedKeys, message: Message, signal: Signal) -> None:
         self.name = signal.name
         self._spec = spec
         self._signal = signal

@@ -6,18 +6,23 @@ from typing import Any
 
 from cantools.database import Message, Signal
 
-from bmsnode.ad7280a.layout import Layout
+from bmsnode.ad7280a.layout import ChipLayout
 from bmsnode.expression import FAILURES, Expression
 from bmsnode.files.document import Document
 from bmsnode.firmware.faults import Flags
-from bmsnode.firmware.readings import Numbered, Readings
+from bmsnode.firmware.readings import OneBasedTuple, Readings
 from bmsnode.protocols.dbc import queries
 
 _VOLTAGES = ("cell_v", "cell_max_v", "cell_min_v", "voltage_v")
 
 
 def try_out(
-    source: Expression, message: Message, signal: Signal, pack: Layout, variables: Mapping[str, Any], place: Document
+    source: Expression,
+    message: Message,
+    signal: Signal,
+    pack: ChipLayout,
+    variables: Mapping[str, Any],
+    place: Document,
 ) -> str | None:
     """The problem, if there is one. Raises InputError if the expression can never work."""
     if source.missing(pack.cells, pack.sensors):
@@ -25,7 +30,7 @@ def try_out(
     values = []
     for sign in (1.0, -1.0):
         try:
-            values.append(source.evaluate(trial_readings(pack.cells, pack.sensors, sign), variables))
+            values.append(source.evaluate(sample_readings(pack.cells, pack.sensors, sign), variables))
         except TypeError as error:
             raise place.error(f"{error}; bit operators need whole numbers, so use round()") from None
         except FAILURES:
@@ -47,7 +52,7 @@ def try_out(
 
 
 @cache
-def trial_readings(cells: int, sensors: int, sign: float) -> Readings:
+def sample_readings(cells: int, sensors: int, sign: float) -> Readings:
     """Plausible readings of the right types, with the current and the temperatures of this sign."""
     values: dict[str, object] = {}
     for name, kind in Readings.__annotations__.items():
@@ -56,7 +61,7 @@ def trial_readings(cells: int, sensors: int, sign: float) -> Readings:
     values |= dict.fromkeys(("soc_percent", "soh_percent", "capacity_ah"), 60.0)
     values |= dict.fromkeys(("voltage_v", "link_v", "nominal_v"), 3.3 * cells)
     values |= {"cells": cells, "sensors": sensors, "fault": Flags(), "warning": Flags()}
-    values["cell_v"] = Numbered([3.3] * cells)
-    values["cell_balancing"] = Numbered([False] * cells)
-    values["temperature_c"] = Numbered([20.0 * sign] * sensors)
+    values["cell_v"] = OneBasedTuple([3.3] * cells)
+    values["cell_balancing"] = OneBasedTuple([False] * cells)
+    values["temperature_c"] = OneBasedTuple([20.0 * sign] * sensors)
     return Readings._make(values.values())

@@ -10,18 +10,18 @@ from cantools.database import Message, Signal
 from bmsnode.expression import FAILURES, Expression, all_in_steps, nearest
 from bmsnode.firmware.readings import MEASUREMENTS, Readings
 from bmsnode.protocols.dbc import queries
-from bmsnode.protocols.dbc.messages import Layout
+from bmsnode.protocols.dbc.messages import PageLayout
 from bmsnode.protocols.engine.checksum import Checksum
-from bmsnode.protocols.engine.keys import Generated
+from bmsnode.protocols.engine.keys import GeneratedKeys
 from bmsnode.protocols.engine.text import Text
 
-Source = Expression | Generated | Text
+Source = Expression | GeneratedKeys | Text
 Failed = Callable[[str, Exception], None]
 _NUMBER_BITS = 6  # anything narrower is a flag
 
 
-class Page:
-    def __init__(self, message: Message, layout: Layout, sources: Mapping[str, Source], ones: bool) -> None:
+class PageEncoder:
+    def __init__(self, message: Message, layout: PageLayout, sources: Mapping[str, Source], ones: bool) -> None:
         """With `ones`, the bits that no signal has are set."""
         self.signals, self.sources = layout.signals, sources
         self.places: dict[str, object] = {}  # where the profile maps each
@@ -58,7 +58,7 @@ class Page:
                 self.checksums.append(Checksum(source, message, signal))
                 self._defaults[signal.name] = 0
 
-    def quickly(self, readings: Readings, variables: Mapping[str, Any]) -> bytes | None:
+    def encode_fast(self, readings: Readings, variables: Mapping[str, Any]) -> bytes | None:
         """What `raw` and `pack` would give, for a page of whole numbers in their ranges. Otherwise None."""
         try:
             return _remembered(self, self._steps(readings, variables)) if self._steps else None
@@ -127,7 +127,7 @@ class Page:
 
 
 # Readings mostly stand still, or jitter among a few values, and packing is the dearest part of a frame.
-_remembered = lru_cache(maxsize=2048)(Page._pack_steps)
+_remembered = lru_cache(maxsize=2048)(PageEncoder._pack_steps)
 
 
 def _impossible(signal: Signal) -> tuple[float, float, float, float]:

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 from cantools.database import Message
 
-from bmsnode.errors import unknown
+from bmsnode.errors import describe_unknown
 from bmsnode.expression import BUILT_IN_NAMES, Expression
 from bmsnode.files.document import Document
 from bmsnode.firmware.controller import check_command
 from bmsnode.protocols.dbc import queries
-from bmsnode.protocols.dbc.database import Catalogue
-from bmsnode.protocols.engine.keys import Receive, ReplyKeys
+from bmsnode.protocols.dbc.database import DbcDatabase
+from bmsnode.protocols.engine.keys import ReceiveKeys, ReplyKeys
 from bmsnode.protocols.engine.scope import Scope
 from bmsnode.ticks import MS_US
 
@@ -38,12 +38,12 @@ class Incoming:
     timeout_us: int | None
 
 
-def bind(receive: Document, databases: Sequence[Catalogue], scope: Scope, sent: Collection[str]) -> list[Incoming]:
+def bind(receive: Document, databases: Sequence[DbcDatabase], scope: Scope, sent: Collection[str]) -> list[Incoming]:
     """Each message is taken from the first DBC that has it. `sent` names the messages that a reply may hold."""
     incoming = []
     for pattern in receive.data or {}:
         place = receive.at(pattern)
-        with place.blamed():
+        with place.error_context():
             having = (base for base in databases if pattern in base or queries.matches(pattern, base))
             found = queries.find(next(having, databases[0]), pattern)
         incoming += [_rules(place, message, numbers, scope, sent) for message, numbers in found]
@@ -53,14 +53,16 @@ def bind(receive: Document, databases: Sequence[Catalogue], scope: Scope, sent: 
 def _rules(
     place: Document, message: Message, numbers: Mapping[str, float], scope: Scope, sent: Collection[str]
 ) -> Incoming:
-    keys, signals = place.parse(Receive), [signal.name for signal in message.signals]
+    keys, signals = place.parse(ReceiveKeys), [signal.name for signal in message.signals]
     numbers = _value_names(message, {*BUILT_IN_NAMES, *signals, *scope.parameters, *scope.variables}) | dict(numbers)
     for name in keys.commands:
-        with place.at("commands", name).blamed():
+        with place.at("commands", name).error_context():
             check_command(name)
     for name in keys.remember:
         if name not in scope.variables:
-            raise place.at("remember", name).error(f"{unknown('variable', name, scope.variables)} (see `variables`)")
+            raise place.at("remember", name).error(
+                f"{describe_unknown('variable', name, scope.variables)} (see `variables`)"
+            )
     if keys.mask is not None and queries.is_long(message):
         raise place.at("mask").error("a message that comes by the J1939 transport needs its whole ID; remove `mask`")
 
@@ -98,9 +100,11 @@ def _named(send: Document, sent: Collection[str]) -> list[str]:
     """A pattern stands for its messages in order of ID."""
     names: list[str] = []
     for index, pattern in enumerate(send.data):
-        with send.at(index).blamed():
+        with send.at(index).error_context():
             found = queries.matches(pattern, sent)
         if not found:
-            raise send.at(index).error(f"{unknown('message', pattern, sent)} (a reply holds messages of `send`)")
+            raise send.at(index).error(
+                f"{describe_unknown('message', pattern, sent)} (a reply holds messages of `send`)"
+            )
         names += found
     return names

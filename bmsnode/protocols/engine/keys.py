@@ -12,7 +12,7 @@ Milliseconds = Annotated[float, Field(ge=1, le=LONGEST_MS)]
 UnusedBits = Literal["zeros", "ones"]
 
 
-class Generated(Section):
+class GeneratedKeys(Section):
     """A signal that is filled in: a rolling counter or a checksum."""
 
     counter: bool = False
@@ -45,7 +45,7 @@ class VariableKeys(Section):
     timeout_ms: Milliseconds | None = None
 
 
-class Send(Section):
+class SendKeys(Section):
     period_ms: Milliseconds | None = None
     offset_ms: float | None = Field(default=None, ge=0, le=LONGEST_MS)
     trigger: Literal["fault", "reply", "once", "change"] | None = None
@@ -66,7 +66,7 @@ class ReplyKeys(Section):
     interleave: bool = False
 
 
-class Receive(Section):
+class ReceiveKeys(Section):
     commands: dict[str, Any] = Field(default={})
     set: dict[str, Any] = Field(default={})
     timeout_ms: Milliseconds | None = None

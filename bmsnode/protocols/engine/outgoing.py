@@ -4,17 +4,17 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from bmsnode.errors import InputError, unknown
+from bmsnode.errors import InputError, describe_unknown
 from bmsnode.expression import Expression
 from bmsnode.files.document import Document, compose
 from bmsnode.protocols.dbc import queries
-from bmsnode.protocols.dbc.database import Catalogue
-from bmsnode.protocols.engine.bus_load import FAST_BITRATE, Wire
-from bmsnode.protocols.engine.encoder import Page
-from bmsnode.protocols.engine.keys import Send
-from bmsnode.protocols.engine.pages import Entry, Mapped, PageMaker
+from bmsnode.protocols.dbc.database import DbcDatabase
+from bmsnode.protocols.engine.bus_load import FAST_BITRATE, BusTiming
+from bmsnode.protocols.engine.encoder import PageEncoder
+from bmsnode.protocols.engine.keys import SendKeys
+from bmsnode.protocols.engine.pages import Mapped, PageMaker, SendEntry
 from bmsnode.protocols.engine.scope import Scope
-from bmsnode.protocols.engine.service_requirements import Terms
+from bmsnode.protocols.engine.service_requirements import ServiceRequirements
 from bmsnode.ticks import LEAD_US, MS_US, NEVER_US, TICK_US
 
 _SLOTS_US = TICK_US - LEAD_US  # on a fast bus, default offsets stay inside the first tick
@@ -27,7 +27,7 @@ class Outgoing:
     length: int
     fd: bool
     long: bool  # it takes several frames: by a service's transport, or else by J1939's
-    pages: list[Page]
+    pages: list[PageEncoder]
     trigger: str | None
     condition: Expression | None  # its `while`
     governed: bool  # only a service can change that, and says when it has
@@ -37,21 +37,23 @@ class Outgoing:
 
 def schedule(
     profile: Document,
-    database: Catalogue,
+    database: DbcDatabase,
     scope: Scope,
-    wire: Wire,
+    wire: BusTiming,
     variables: Mapping[str, Any],
     warn: Callable[[str], None],
-    terms: Terms,
+    requirements: ServiceRequirements,
 ) -> list[Outgoing]:
     """In order of ID. A message whose cells are all absent has no pages."""
     maker, outgoing, slot_us = PageMaker(scope, variables, warn), [], 0
     window_us = _SLOTS_US if wire.bitrate >= FAST_BITRATE else NEVER_US
     for entry in sorted(_entries(profile.at("send"), database), key=lambda entry: entry.message.frame_id):
-        message, keys = entry.message, compose(Send, entry.places, unquote=True)
-        long = terms.is_long(message)
-        if message.length > terms.longest_bytes:
-            raise entry.places[-1].error(f"has {message.length} bytes, and its transport carries {terms.longest_bytes}")
+        message, keys = entry.message, compose(SendKeys, entry.places, unquote=True)
+        long = requirements.is_long(message)
+        if message.length > requirements.longest_bytes:
+            raise entry.places[-1].error(
+                f"has {message.length} bytes, and its transport carries {requirements.longest_bytes}"
+            )
         fd = not long and (message.is_fd or message.length > 8)
         address = queries.moved(message, scope.whole(entry.at("id_offset"), entry.numbers), entry.at("id_offset"))
         period_us = _period_us(entry, keys)
@@ -71,7 +73,9 @@ def schedule(
                 pages=pages,
                 trigger=keys.trigger,
                 condition=condition,
-                governed=bool(condition and terms.variables and condition.names.keys() <= set(terms.variables)),
+                governed=bool(
+                    condition and requirements.variables and condition.names.keys() <= set(requirements.variables)
+                ),
                 period_us=period_us,
                 offset_us=offset_us,
             )
@@ -85,7 +89,7 @@ def schedule(
     return outgoing
 
 
-def _period_us(entry: Entry, keys: Send) -> int:
+def _period_us(entry: SendEntry, keys: SendKeys) -> int:
     message, place = entry.message, entry.places[-1]
     if keys.trigger == "change" and keys.period_ms:
         return round(keys.period_ms * MS_US)
@@ -103,14 +107,14 @@ def _names_last(patterns: Document) -> list[str]:
     return sorted(patterns.data or {}, key=lambda pattern: "{" not in pattern)
 
 
-def _entries(send: Document, database: Catalogue) -> list[Entry]:
-    entries: dict[str, Entry] = {}
+def _entries(send: Document, database: DbcDatabase) -> list[SendEntry]:
+    entries: dict[str, SendEntry] = {}
     for pattern in _names_last(send):
         place = send.at(pattern)
-        with place.blamed():
+        with place.error_context():
             found = queries.find(database, pattern)
         for message, numbers in found:
-            entry = entries.setdefault(message.name, Entry(message))
+            entry = entries.setdefault(message.name, SendEntry(message))
             entry.places.append(place)
             entry.numbers |= numbers
         for signals in _names_last(place.at("signals")):
@@ -118,9 +122,9 @@ def _entries(send: Document, database: Catalogue) -> list[Entry]:
     return list(entries.values())
 
 
-def _map_signals(place: Document, entries: list[tuple[Entry, dict[str, int]]]) -> None:
+def _map_signals(place: Document, entries: list[tuple[SendEntry, dict[str, int]]]) -> None:
     pattern, hit = str(place.place[-1]), False
-    with place.blamed():
+    with place.error_context():
         for entry, outer in entries:
             for name, inner in queries.matches(pattern, (signal.name for signal in entry.message.signals)).items():
                 entry.signals[name], hit = Mapped(place, outer | inner), True
@@ -128,4 +132,6 @@ def _map_signals(place: Document, entries: list[tuple[Entry, dict[str, int]]]) -
             if pattern in entry.message.left_out:
                 raise InputError(f"{entry.message.left_out[pattern]}; mend it in the DBC, or leave it unmapped")
         if not hit:
-            raise InputError(unknown("signal", pattern, (s.name for e, _ in entries for s in e.message.signals)))
+            raise InputError(
+                describe_unknown("signal", pattern, (s.name for e, _ in entries for s in e.message.signals))
+            )

@@ -8,19 +8,19 @@ from cantools.database import DecodeError
 from bmsnode.errors import InputError
 from bmsnode.expression import FAILURES, Expression
 from bmsnode.protocols.engine.incoming import Incoming
-from bmsnode.protocols.engine.tx_scheduler import Broadcaster
-from bmsnode.protocols.engine.variables import Memory
+from bmsnode.protocols.engine.tx_scheduler import TxScheduler
+from bmsnode.protocols.engine.variables import VariableStore
 from bmsnode.protocols.service import Host, Service
 from bmsnode.ticks import NEVER_US
 
 
 class Receiver(Service):
-    def __init__(self, host: Host, rules: Incoming, memory: Memory, broadcaster: Broadcaster) -> None:
+    def __init__(self, host: Host, rules: Incoming, memory: VariableStore, tx_scheduler: TxScheduler) -> None:
         super().__init__(host)
         self.listens = {rules.address}
         self.masks = {} if rules.mask is None else {rules.address: rules.mask}
         self.lapsed = ""  # its message's name, while that has outstayed its time-out
-        self._rules, self._memory, self._broadcaster = rules, memory, broadcaster
+        self._rules, self._memory, self._tx_scheduler = rules, memory, tx_scheduler
         self._signals = {signal.name for signal in rules.message.signals}
 
     def receive(self, address: int, data: bytes) -> bool:
@@ -60,7 +60,7 @@ class Receiver(Service):
         for name in commands:
             host.command(name)
         replies = [rules.replies[index] for index, holds in asked.items() if holds]
-        answered = [self._broadcaster.reply(r.send, r.delay_us, r.gap_us, r.interleave) for r in replies]
+        answered = [self._tx_scheduler.reply(r.send, r.delay_us, r.gap_us, r.interleave) for r in replies]
         return all(answered) and bool(
             commands or inputs or remembered or replies or not (rules.commands or rules.replies)
         )

@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from bmsnode.ad7280a.layout import Layout
+from bmsnode.ad7280a.layout import ChipLayout
 from bmsnode.errors import InputError
 from bmsnode.expression import Expression
 from bmsnode.files.document import Document
@@ -13,7 +13,7 @@ from bmsnode.files.document import Document
 
 @dataclass(frozen=True)
 class Scope:
-    pack: Layout
+    pack: ChipLayout
     parameters: Mapping[str, float]
     variables: Collection[str] = ()
     settings: Mapping[str, float] = field(default_factory=dict)  # of a service
@@ -22,7 +22,7 @@ class Scope:
         self, place: Document, numbers: Mapping[str, float] | None = None, signals: Collection[str] = ()
     ) -> Expression:
         """`numbers` are those of a pattern, an index or a page. A received message's `signals` hide any other name."""
-        with place.blamed():
+        with place.error_context():
             return self.compiled(place.data, numbers, signals)
 
     def compiled(
@@ -57,7 +57,7 @@ def read_scope(profile: Document, given: Scope, overrides: Mapping[str, float]) 
     parameters: dict[str, float] = {}
     for section in ("parameters", "variables"):
         for name in profile.at(section).data or {}:
-            with profile.at(section, name).blamed():
+            with profile.at(section, name).error_context():
                 check_name(name, [*parameters, *given.settings, *given.variables])
             if section == "parameters":
                 value = Scope(given.pack, parameters, (), given.settings).constant(profile.at(section, name))

@@ -10,7 +10,7 @@ from bmsnode.protocols.transports import j1939
 
 
 @dataclass(frozen=True)
-class Terms:
+class ServiceRequirements:
     variables: tuple[str, ...] = ()  # it keeps these, for the profile's expressions
     constants: tuple[str, ...] = ()  # those of its settings that they can use too, as in an `id_offset`
     reads: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # messages of the DBC, and their signals

@@ -32,7 +32,7 @@ class Text:
             raise place.at("skip").error(f"comes to {self._skip}; the first character is skip: 0")
         parts = re.split(r"\{([^{}]*)\}", keys.text)
         self._literals, self._fields = parts[::2], list[str | Expression]()
-        with place.at("text").blamed():
+        with place.at("text").error_context():
             for field in parts[1::2]:
                 self._fields.append(identity_key(field) if field in IDENTITY else scope.compiled(field, numbers))
 

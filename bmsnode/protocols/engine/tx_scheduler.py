@@ -10,11 +10,11 @@ from cantools.database import Signal
 
 from bmsnode.expression import FAILURES
 from bmsnode.firmware.faults import Fault
-from bmsnode.firmware.protection import Change
-from bmsnode.firmware.readings import Readings, about
+from bmsnode.firmware.protection import FaultChange
+from bmsnode.firmware.readings import Readings, with_fault
 from bmsnode.protocols.engine.long_messages import LongMessages
 from bmsnode.protocols.engine.outgoing import Outgoing
-from bmsnode.protocols.engine.variables import Memory
+from bmsnode.protocols.engine.variables import VariableStore
 from bmsnode.protocols.service import Host, Service
 from bmsnode.ticks import LEAD_US, NEVER_US, TICK_US
 
@@ -29,8 +29,8 @@ class _Waiting(NamedTuple):
     fault: Fault | None = None
 
 
-class Broadcaster(Service):
-    def __init__(self, host: Host, messages: list[Outgoing], memory: Memory, long: LongMessages) -> None:
+class TxScheduler(Service):
+    def __init__(self, host: Host, messages: list[Outgoing], memory: VariableStore, long: LongMessages) -> None:
         super().__init__(host)
         self.sends = {message.name: message.address for message in messages}
         self.carrier: Callable[[Outgoing, bytes, int], None] | None = None  # takes each message's payload and page
@@ -53,14 +53,14 @@ class Broadcaster(Service):
         heapify(self._periodic)
         self._plan()
 
-    def report(self, changes: list[Change]) -> None:
+    def on_fault_changes(self, changes: list[FaultChange]) -> None:
         for change in changes:
             for index, message in enumerate(self._messages):
                 if message.trigger == "fault":
                     self._trigger(index, None, change.fault)
         self._plan()
 
-    def ticked(self) -> None:
+    def on_tick(self) -> None:
         readings, variables = self.host.firmware.readings, self._memory.values
         for index in self._watched:
             message = self._messages[index]
@@ -96,7 +96,7 @@ class Broadcaster(Service):
         self._plan()
         return True
 
-    def look_again(self) -> None:
+    def reevaluate(self) -> None:
         """A service has changed its variables. A message that they now allow starts at once, after its offset."""
         self._resting += [index for due_us, index in self._periodic if due_us != NEVER_US and self._is_barred(index)]
         self._periodic = [entry for entry in self._periodic if entry[0] == NEVER_US or entry[1] not in self._resting]
@@ -154,7 +154,7 @@ class Broadcaster(Service):
         at_start = self._memory.values | self._memory.rules.starts
         return any(self._telling_pages(message, one, other, at_start) for message in self._messages)
 
-    def told_by_us(self, one: Readings, other: Readings) -> int:
+    def next_tx_time_us(self, one: Readings, other: Readings) -> int:
         present = self._memory.values
         unasked = (m for m in self._messages if m.trigger not in (None, "reply"))
         triggered = (m for m in unasked if self._telling_pages(m, one, other, present))
@@ -196,7 +196,7 @@ class Broadcaster(Service):
 
     def _send(self, waiting: _Waiting) -> None:
         readings = self.host.firmware.readings
-        readings = about(readings, waiting.fault) if waiting.fault else readings
+        readings = with_fault(readings, waiting.fault) if waiting.fault else readings
         self._send_page(waiting.message, waiting.page, readings, waiting.variables or self._memory.values)
 
     def _send_page(self, index: int, page: int | None, readings: Readings, variables: Mapping[str, Any]) -> None:
@@ -204,7 +204,11 @@ class Broadcaster(Service):
         if page is None:
             page = self._turns[index] % len(message.pages)
             self._turns[index] += 1
-        data = None if transmitter.faults or transmitter.overrides else message.pages[page].quickly(readings, variables)
+        data = (
+            None
+            if transmitter.faults or transmitter.overrides
+            else message.pages[page].encode_fast(readings, variables)
+        )
         if data is None:
             data = self._encode(index, page, readings, variables)
         self._counts[index] += 1

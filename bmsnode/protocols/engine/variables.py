@@ -17,7 +17,7 @@ LARGEST = 1 << 64  # or `x: x * x` would soon fill the memory
 
 
 @dataclass
-class MemoryRules:
+class VariableRules:
     starts: dict[str, float] = field(default_factory=dict)
     timeouts_us: dict[str, int] = field(default_factory=dict)
     latches: dict[str, tuple[Expression, Expression | None]] = field(default_factory=dict)
@@ -29,8 +29,8 @@ class MemoryRules:
         return {**values, **{identity_key(name): "" for name in IDENTITY}}
 
 
-def read_memory(profile: Document, scope: Scope) -> MemoryRules:
-    rules = MemoryRules(starts=dict.fromkeys(scope.variables, 0))
+def read_variables(profile: Document, scope: Scope) -> VariableRules:
+    rules = VariableRules(starts=dict.fromkeys(scope.variables, 0))
     for name in profile.at("variables").data or ():
         place = profile.at("variables", name)
         if not isinstance(place.data, dict):
@@ -46,14 +46,14 @@ def read_memory(profile: Document, scope: Scope) -> MemoryRules:
         elif place.has("clear"):
             raise place.error("`clear` is for a latch; say what raises it, with `set`")
     for name in profile.at("commands").data or {}:
-        with profile.at("commands", name).blamed():
+        with profile.at("commands", name).error_context():
             check_command(name)
         rules.commands[name] = scope.expression(profile.at("commands", name))
     return rules
 
 
-class Memory(Service):
-    def __init__(self, host: Host, rules: MemoryRules) -> None:
+class VariableStore(Service):
+    def __init__(self, host: Host, rules: VariableRules) -> None:
         super().__init__(host)
         self.rules = rules
         self.values: dict[str, Any] = rules.starts | {identity_key(key): text for key, text in host.identity.items()}
@@ -83,7 +83,7 @@ class Memory(Service):
                 self.values[name] = self.rules.starts[name]
         self.due_us = min(self._lapses_us.values(), default=NEVER_US)
 
-    def ticked(self) -> None:
+    def on_tick(self) -> None:
         for name, (raises, clears) in self.rules.latches.items():
             if self.holds(raises):
                 self.remember({name: 1})

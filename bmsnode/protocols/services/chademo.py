@@ -9,7 +9,7 @@ from math import floor
 from typing import Any
 
 from bmsnode.firmware.readings import Readings
-from bmsnode.protocols.engine.service_requirements import Terms
+from bmsnode.protocols.engine.service_requirements import ServiceRequirements
 from bmsnode.protocols.service import WIRES, Host, Service
 from bmsnode.protocols.services.keys import ChademoSettings
 from bmsnode.protocols.services.session import (
@@ -17,9 +17,9 @@ from bmsnode.protocols.services.session import (
     FAULTS,
     FULL,
     UNPLUGGED,
+    ChargingSession,
     Row,
-    Session,
-    Table,
+    StateTable,
     Timeout,
     leading_to,
 )
@@ -72,7 +72,7 @@ _OUT = {"unplugged": "unplugged", "d1_off": "waiting"}
 _OPEN = _OUT | leading_to("stop", _OWN_CHOICE, _TROUBLE, ["unlocked"])
 _CLOSED = _OUT | {"d2_off": "weld_check"} | _OPEN  # d2 feeds the contactor's coil
 
-TABLE = Table(
+TABLE = StateTable(
     {
         "waiting": Row({"unplugged": "unplugged", "d1": "exchange"}, contactor=False),
         "exchange": Row(_OPEN | {"offer": "enabled", "no_offer": "stop"}, (Timeout(8, "no_offer"),), begins=True),
@@ -96,7 +96,7 @@ TABLE = Table(
     _REASONS,
     _STEPS,
 )
-TERMS = Terms(
+REQUIREMENTS = ServiceRequirements(
     variables=(*TABLE.facts, "request_a", "has_closed", "charger_protocol", "highest_v"),
     reads={
         "ChargerLimits": ("AvailableVoltage", "AvailableCurrent"),
@@ -112,12 +112,12 @@ def attach(host: Host, _: bool, settings: ChademoSettings) -> list[Service]:
     return [Chademo(host, settings)]
 
 
-class Chademo(Session):
+class Chademo(ChargingSession):
     wires = WIRES
     _excused_a: int  # the most that a charger which follows the request may still give
 
     def __init__(self, host: Host, settings: ChademoSettings) -> None:
-        super().__init__(host, TABLE, TERMS, settings)
+        super().__init__(host, TABLE, REQUIREMENTS, settings)
         self._d2_after_us = to_us(settings.d2_after_s)
 
     def start(self) -> None:
@@ -125,8 +125,8 @@ class Chademo(Session):
         self._forget_charger()
         super().start()
 
-    def ticked(self) -> None:
-        super().ticked()
+    def on_tick(self) -> None:
+        super().on_tick()
         variables = self._variables
         most_a = {"request": RAMP_A, "charge": variables["request_a"] + RAMP_A}.get(self.state, 0)
         limit_a = floor(self.host.firmware.readings.charge_limit_a)
@@ -137,7 +137,7 @@ class Chademo(Session):
     def carries(self, one: Readings, other: Readings) -> bool:
         return (one.charge_limit_a, one.charge_enabled) != (other.charge_limit_a, other.charge_enabled)
 
-    def told_by_us(self, one: Readings, other: Readings) -> int:
+    def next_tx_time_us(self, one: Readings, other: Readings) -> int:
         return self.host.now_us + TICK_US if self.carries(one, other) else 0
 
     def _forget_charger(self) -> None:
@@ -207,7 +207,7 @@ class Chademo(Session):
             "offer": offered_v >= target_v,
             "incompatible": charger["Incompatible"] or (self.state == "exchange" and 0 < offered_v < target_v),
             "charger_fault": charger["ChargerFault"] or charger["SystemFault"],
-            "no_frames": any(map(self._is_silent, TERMS.reads)),
+            "no_frames": any(map(self._is_silent, REQUIREMENTS.reads)),
             "unlocked": self._was_locked and not charger["Locked"],
             "started": is_charging,
             "charger": not is_charging,

@@ -5,12 +5,12 @@ from collections import Counter, deque
 
 from bmsnode.protocols.address import EXTENDED
 from bmsnode.protocols.engine.outgoing import Outgoing
-from bmsnode.protocols.engine.service_requirements import Terms
+from bmsnode.protocols.engine.service_requirements import ServiceRequirements
 from bmsnode.protocols.service import Host, Service
 from bmsnode.protocols.services.keys import DronecanSettings
-from bmsnode.protocols.services.transport_service import Carrier, serial_number
+from bmsnode.protocols.services.transport_service import TransportService, serial_number
 from bmsnode.protocols.transports import dronecan
-from bmsnode.protocols.transports.dronecan import Request
+from bmsnode.protocols.transports.dronecan import ServiceRequest
 from bmsnode.ticks import SECOND_US, TICK_US
 
 _SIGNATURES = {
@@ -24,7 +24,7 @@ _NAME_AT = 23  # in BatteryInfo
 _CELLS_AT = 7  # in BatteryInfoAux
 _MEAN_TICKS = 10 * SECOND_US // TICK_US
 
-TERMS = Terms(
+REQUIREMENTS = ServiceRequirements(
     variables=("serial_number", "mean_power_w", "peak_discharge_a", "over_discharges"),
     constants=("node_id", "battery_id"),
     sends=("NodeStatus", "GetNodeInfo"),
@@ -37,11 +37,11 @@ def attach(host: Host, _: bool, settings: DronecanSettings) -> list[Service]:
     return [DronecanNode(host, settings)]
 
 
-class DronecanNode(Carrier):
+class DronecanNode(TransportService):
     def __init__(self, host: Host, settings: DronecanSettings) -> None:
         super().__init__(host)
         self._settings = settings
-        address = Request(0, _GET_NODE_INFO, settings.node_id, 0).can_id | EXTENDED
+        address = ServiceRequest(0, _GET_NODE_INFO, settings.node_id, 0).can_id | EXTENDED
         self.listens, self.masks = {address}, {address: dronecan.REQUEST_MASK}
         self._answering = (0, 0)  # the response's address and transfer ID
 
@@ -52,7 +52,7 @@ class DronecanNode(Carrier):
         self._was_empty, self._cell_v = False, self.host.firmware.readings.cell_v
         self._variables["serial_number"] = serial_number(self.host, 32)
 
-    def ticked(self) -> None:
+    def on_tick(self) -> None:
         readings, variables = self.host.firmware.readings, self._variables
         self._powers_w.append(readings.power_w)
         variables["mean_power_w"] = sum(self._powers_w) / len(self._powers_w)
@@ -62,11 +62,11 @@ class DronecanNode(Carrier):
         self._was_empty = is_empty
 
     def receive(self, address: int, data: bytes) -> bool:
-        request, transfer_id = Request.of(address), dronecan.empty_transfer_id(data)
+        request, transfer_id = ServiceRequest.of(address), dronecan.empty_transfer_id(data)
         if transfer_id is None or not request.source or not self._can_answer():
             return False
         self._answering = request.response_id | EXTENDED, transfer_id
-        self._broadcaster.send_now("GetNodeInfo")
+        self._tx_scheduler.send_now("GetNodeInfo")
         return True
 
     def _carry(self, message: Outgoing, payload: bytes, page: int) -> None:
@@ -90,6 +90,6 @@ class DronecanNode(Carrier):
             cells = struct.pack(f"<B{len(self._cell_v)}e", len(self._cell_v), *self._cell_v)
             return fixed[:_CELLS_AT] + cells + fixed[_CELLS_AT:]
         if name == "GetNodeInfo":
-            status = self._broadcaster.payload(self._broadcaster.sends["NodeStatus"]) or b""
+            status = self._tx_scheduler.payload(self._tx_scheduler.sends["NodeStatus"]) or b""
             return status + fixed + self._settings.node_name.encode()
         return fixed

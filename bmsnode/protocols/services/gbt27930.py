@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from bmsnode.protocols.engine.long_messages import LongMessages
-from bmsnode.protocols.engine.service_requirements import Terms
+from bmsnode.protocols.engine.service_requirements import ServiceRequirements
 from bmsnode.protocols.service import Host, Service
 from bmsnode.protocols.services.keys import SessionSettings
 from bmsnode.protocols.services.session import (
@@ -12,9 +12,9 @@ from bmsnode.protocols.services.session import (
     FAULTS,
     FULL,
     UNPLUGGED,
+    ChargingSession,
     Row,
-    Session,
-    Table,
+    StateTable,
     Timeout,
     leading_to,
 )
@@ -57,7 +57,7 @@ _TROUBLE = _OUT | {"charger_error": "charger_error"} | leading_to("error", _TIME
 _UNDER_WAY = _TROUBLE | {"charger": "stopped"}  # the charger may send CST in any phase from the handshake on
 _AGAIN = _OUT | {"new CHM": "handshake", "restart": "identify"}
 
-TABLE = Table(
+TABLE = StateTable(
     {
         "waiting": Row(
             {"CHM": "handshake", "CRM 00": "identify", "no_crm": "error"} | _OUT, (Timeout(60, "no_crm"),), begins=True
@@ -85,7 +85,7 @@ TABLE = Table(
     _REASONS,
     _STEPS,
 )
-TERMS = Terms(
+REQUIREMENTS = ServiceRequirements(
     variables=(*TABLE.facts, "ccs_heard", "highest_cell_v", "highest_c", "highest_a", "just_ended"),
     reads={
         "CHM": ("Version",),
@@ -105,11 +105,11 @@ def attach(host: Host, _: bool, settings: SessionSettings) -> list[Service]:
     return [Gbt27930(host, settings)]
 
 
-class Gbt27930(Session):
+class Gbt27930(ChargingSession):
     wires = ("plug.inserted",)
 
     def __init__(self, host: Host, settings: SessionSettings) -> None:
-        super().__init__(host, TABLE, TERMS, settings)
+        super().__init__(host, TABLE, REQUIREMENTS, settings)
         self.masks = dict.fromkeys(self.listens, _ANY_PRIORITY)
         self._exact = {address & _ANY_PRIORITY: address for address in self.listens}
         self._transports = [service for service in host.services if isinstance(service, LongMessages)]
@@ -118,13 +118,13 @@ class Gbt27930(Session):
     def receive(self, address: int, data: bytes) -> bool:
         return super().receive(self._exact[address & _ANY_PRIORITY], data)
 
-    def ticked(self) -> None:
-        super().ticked()
+    def on_tick(self) -> None:
+        super().on_tick()
         if self.state == "statistics" and abs(self.host.firmware.readings.current_a) <= FALLEN_A:
             self._switch(closed=False)
         if self._variables["just_ended"] and self.host.now_us - self._entered_us >= _BSD_AFTER_CSD_US:
             self._variables["just_ended"] = False
-            self._broadcaster.look_again()
+            self._tx_scheduler.reevaluate()
 
     def _heard(self, message: str, signals: Mapping[str, Any]) -> Iterator[str]:
         match message:
@@ -144,7 +144,7 @@ class Gbt27930(Session):
                 self._charger_pauses = signals.get("Allowed") == 0
                 if not self._variables["ccs_heard"]:
                     self._variables["ccs_heard"] = True
-                    self._broadcaster.look_again()
+                    self._tx_scheduler.reevaluate()
             case "CST":
                 yield "charger"
             case "CEM":

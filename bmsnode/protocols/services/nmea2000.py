@@ -4,10 +4,10 @@ from collections import Counter
 
 from bmsnode.protocols.address import EXTENDED
 from bmsnode.protocols.engine.outgoing import Outgoing
-from bmsnode.protocols.engine.service_requirements import Terms
+from bmsnode.protocols.engine.service_requirements import ServiceRequirements
 from bmsnode.protocols.service import Host, Service
 from bmsnode.protocols.services.keys import Nmea2000Settings
-from bmsnode.protocols.services.transport_service import Carrier, serial_number
+from bmsnode.protocols.services.transport_service import TransportService, serial_number
 from bmsnode.protocols.transports import fast_packet, j1939
 from bmsnode.protocols.transports.j1939 import EVERYONE
 from bmsnode.ticks import MS_US, NEVER_US
@@ -23,7 +23,7 @@ _HOLD_US = 250 * MS_US
 _SHORT_DETAIL_BYTES = 9
 _MAX_DEFERRED = 32
 
-TERMS = Terms(
+REQUIREMENTS = ServiceRequirements(
     variables=("serial_number", "claimed", "refused_pgn"),
     constants=("address", "instance"),
     sends=("AddressClaim", "Refusal"),
@@ -41,14 +41,14 @@ def _address(pgn: int, source: int, destination: int) -> int:
     return EXTENDED | _PRIORITY << 26 | (pgn | destination) << 8 | source
 
 
-class Nmea2000Device(Carrier):
+class Nmea2000Device(TransportService):
     def __init__(self, host: Host, settings: Nmea2000Settings) -> None:
         super().__init__(host)
         self._settings, self.claimed_name = settings, serial_number(host, 21)
         self.sends = {"PgnList": _address(_PGN_LIST, settings.address, EVERYONE)}
         self.listens = {_address(pgn, EVERYONE, EVERYONE) for pgn in (_CLAIM, _REQUEST)}
         self.masks = dict.fromkeys(self.listens, _PGN_MASK)
-        self._names = {j1939.split(address)[0]: name for name, address in self._broadcaster.sends.items()}
+        self._names = {j1939.split(address)[0]: name for name, address in self._tx_scheduler.sends.items()}
         self._claimed_us = NEVER_US  # when it may begin to use its address
         self._destination = EVERYONE  # of the answer that is being sent
 
@@ -59,7 +59,7 @@ class Nmea2000Device(Carrier):
         self._search_start = self._settings.address  # a search that comes back here has tried every address
         self._claim(self._settings.address)
 
-    def ticked(self) -> None:
+    def on_tick(self) -> None:
         if self.host.now_us >= self._claimed_us:
             self._claimed_us = NEVER_US
             self._search_start = self._source
@@ -89,7 +89,7 @@ class Nmea2000Device(Carrier):
 
     def _contend(self, theirs: int) -> None:
         """The lower NAME keeps the address."""
-        ours = int.from_bytes(self._broadcaster.payload(self._broadcaster.sends["AddressClaim"]) or b"", "little")
+        ours = int.from_bytes(self._tx_scheduler.payload(self._tx_scheduler.sends["AddressClaim"]) or b"", "little")
         if ours < theirs:
             self._repeat_claim()
         elif ours > theirs:
@@ -123,11 +123,11 @@ class Nmea2000Device(Carrier):
 
     def _repeat_claim(self) -> None:
         if not any(j1939.split(address)[0] == _CLAIM for address, _ in self._waiting):
-            self._broadcaster.send_now("AddressClaim")
+            self._tx_scheduler.send_now("AddressClaim")
 
     def _set_claimed(self, claimed: bool) -> None:
         self._variables["claimed"] = claimed
-        self._broadcaster.look_again()
+        self._tx_scheduler.reevaluate()
 
     def _answer(self, pgn: int, asker: int, addressed: bool) -> bool:
         if not self._can_answer():
@@ -138,10 +138,10 @@ class Nmea2000Device(Carrier):
                 payload = bytes([page]) + b"".join(number.to_bytes(3, "little") for number in pgns)
                 self._send_pgn("PgnList", self.sends["PgnList"], payload[: fast_packet.MAX_BYTES], page)
         elif pgn in self._names and pgn not in _NOT_ON_REQUEST:
-            self._broadcaster.send_now(self._names[pgn])
+            self._tx_scheduler.send_now(self._names[pgn])
         elif addressed:
             self._variables["refused_pgn"] = pgn
-            self._broadcaster.send_now("Refusal")
+            self._tx_scheduler.send_now("Refusal")
         self._destination = EVERYONE
         return True
 

@@ -1,7 +1,7 @@
 """Every service that a profile can ask for. Its keys in every kind of file follow from its row.
 
 The module of its name has `attach(node, its key in the profile, its settings)`, and `export_NAME(services)` for each
-of its exports. One that works with the profile's messages has `TERMS`.
+of its exports. One that works with the profile's messages has `REQUIREMENTS`.
 """
 
 from collections.abc import Mapping

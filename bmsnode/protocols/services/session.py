@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 from bmsnode.firmware.faults import RULES, Blocks
 from bmsnode.protocols.dbc import queries
 from bmsnode.protocols.dbc.database import address as address_of_message
-from bmsnode.protocols.engine.service_requirements import Terms
-from bmsnode.protocols.engine.tx_scheduler import Broadcaster
-from bmsnode.protocols.engine.variables import Memory
+from bmsnode.protocols.engine.service_requirements import ServiceRequirements
+from bmsnode.protocols.engine.tx_scheduler import TxScheduler
+from bmsnode.protocols.engine.variables import VariableStore
 from bmsnode.protocols.service import Host, Service, service_of
 from bmsnode.protocols.services.keys import SessionSettings
 from bmsnode.ticks import NEVER_US, to_us
@@ -38,7 +38,7 @@ class Row(NamedTuple):
     begins: bool = False  # a session, so the reasons of the last are forgotten
 
 
-class Table(NamedTuple):
+class StateTable(NamedTuple):
     rows: Mapping[str, Row]  # it starts in the first
     reasons: Mapping[str, str]  # with their words for the log
     steps: Mapping[str, str]  # the other events, likewise
@@ -52,14 +52,16 @@ def leading_to(state: str, *events: Iterable[str]) -> dict[str, str]:
     return {event: state for group in events for event in group}
 
 
-class Session(Service):
-    def __init__(self, host: Host, table: Table, terms: Terms, settings: SessionSettings) -> None:
+class ChargingSession(Service):
+    def __init__(
+        self, host: Host, table: StateTable, requirements: ServiceRequirements, settings: SessionSettings
+    ) -> None:
         super().__init__(host)
         self.follows_ticks = True
         self.facts: dict[str, bool] = dict.fromkeys(table.facts, False)
-        self._table, self._reads, self._target_percent = table, terms.reads, settings.target_soc_percent
-        self._variables, self._broadcaster = service_of(host, Memory).values, service_of(host, Broadcaster)
-        self._messages = {address_of_message(host.database[name]): host.database[name] for name in terms.reads}
+        self._table, self._reads, self._target_percent = table, requirements.reads, settings.target_soc_percent
+        self._variables, self._tx_scheduler = service_of(host, VariableStore).values, service_of(host, TxScheduler)
+        self._messages = {address_of_message(host.database[name]): host.database[name] for name in requirements.reads}
         self.listens = set(self._messages)
 
     def start(self) -> None:
@@ -77,7 +79,7 @@ class Session(Service):
         self._happen([*events, *self._conditions()])
         return True
 
-    def ticked(self) -> None:
+    def on_tick(self) -> None:
         self._happen(list(self._conditions()))
 
     def run(self) -> None:
@@ -127,7 +129,7 @@ class Session(Service):
         self.facts |= {f"session.{name}": name == state for name in self._table.rows}
         self._entered(last_state)
         self._variables |= self.facts
-        self._broadcaster.look_again()
+        self._tx_scheduler.reevaluate()
         self._switch(self._table.rows[state].contactor)
         self._plan()
 

@@ -25,7 +25,7 @@ _SETTINGS = {  # number: key, and steps for each of its units
 }
 
 
-class Status(IntEnum):
+class SettingStatus(IntEnum):
     DONE = 0
     UNKNOWN_SETTING = 1
     OUT_OF_RANGE = 2
@@ -46,39 +46,39 @@ class SettingsService(Service):
     def receive(self, address: int, data: bytes) -> bool:
         if not data:
             return False
-        host, status = self.host, Status.DONE
+        host, status = self.host, SettingStatus.DONE
         operation, number = data.ljust(2, b"\0")[:2]
         if operation == _SAVE:
             # Only what differs is saved, so that later edits to the configuration still take effect.
             differing = flattened(host.firmware.settings).items() - flattened(host.configured).items()
-            host.saves.store(
+            host.nvm.store(
                 SAVED_SECTION,
                 dict(sorted(differing)),
-                lambda stored: self._reply(_SAVE, number, Status.DONE if stored else Status.CANNOT_STORE),
+                lambda stored: self._reply(_SAVE, number, SettingStatus.DONE if stored else SettingStatus.CANNOT_STORE),
             )
             return True
         if operation == _RESTORE:
             host.firmware.configure(host.configured)
             host.events.note("setting", "settings restored to the configured values")
         elif operation > _RESTORE or len(data) < (8 if operation == _WRITE else 2):
-            status = Status.MALFORMED
+            status = SettingStatus.MALFORMED
         elif number not in _SETTINGS:
-            status = Status.UNKNOWN_SETTING
+            status = SettingStatus.UNKNOWN_SETTING
         elif operation == _WRITE:
             status = self._write(*_SETTINGS[number], *struct.unpack_from("<i", data, 4))
         self._reply(operation, number, status)
-        return status != Status.MALFORMED
+        return status != SettingStatus.MALFORMED
 
-    def _write(self, key: str, steps_per_unit: int, steps: int) -> Status:
+    def _write(self, key: str, steps_per_unit: int, steps: int) -> SettingStatus:
         firmware = self.host.firmware
         try:
             firmware.configure(changed(firmware.settings, {key: steps / steps_per_unit}))
         except InputError:
-            return Status.OUT_OF_RANGE
+            return SettingStatus.OUT_OF_RANGE
         self.host.events.note("setting", f"setting {key} = {steps / steps_per_unit:g}")
-        return Status.DONE
+        return SettingStatus.DONE
 
-    def _reply(self, operation: int, number: int, status: Status) -> None:
+    def _reply(self, operation: int, number: int, status: SettingStatus) -> None:
         steps = 0
         if operation in (_READ, _WRITE) and number in _SETTINGS:
             key, steps_per_unit = _SETTINGS[number]

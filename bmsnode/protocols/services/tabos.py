@@ -7,11 +7,11 @@ from functools import partial
 from bmsnode import __version__
 from bmsnode.expression import nearest
 from bmsnode.firmware.faults import BY_CODE
-from bmsnode.firmware.protection import Change
+from bmsnode.firmware.protection import FaultChange
 from bmsnode.firmware.readings import Readings
 from bmsnode.protocols.service import Host, Service
-from bmsnode.protocols.services.canopen.device import Device
-from bmsnode.protocols.services.canopen.dictionary import Entry, communication_objects
+from bmsnode.protocols.services.canopen.device import CanopenDevice
+from bmsnode.protocols.services.canopen.dictionary import ObjectEntry, communication_objects
 from bmsnode.protocols.services.canopen.eds import eds
 from bmsnode.protocols.services.keys import TabosSettings
 
@@ -21,7 +21,7 @@ def attach(host: Host, _: bool, settings: TabosSettings) -> list[Service]:
 
 
 def export_eds(services: Sequence[Service]) -> str:
-    return next(eds(service.dictionary) for service in services if isinstance(service, Device))
+    return next(eds(service.dictionary) for service in services if isinstance(service, CanopenDevice))
 
 
 def _fit(value: float, low: int = 0, high: int = 0xFFFF) -> int:
@@ -76,14 +76,14 @@ _EMERGENCIES = {"A": (0x2000, 0x03), "V": (0x3000, 0x05), "°C": (0x4000, 0x09)}
 _DEVICE_ERROR = (0x5000, 0x01)
 
 
-class TabosDevice(Device):
+class TabosDevice(CanopenDevice):
     def __init__(self, host: Host, settings: TabosSettings) -> None:
         table = communication_objects("bmsnode TABOS BMU", __version__, settings.switch + 1, self._errors, _TPDOS)
         for index, (name, high, low) in _OBJECTS.items():
-            table[index] = Entry(name, 4, "ro", live=partial(self._halves, high, low))
+            table[index] = ObjectEntry(name, 4, "ro", live=partial(self._halves, high, low))
         super().__init__(host, table, 0x10 + settings.switch, settings.autostart)
 
-    def report(self, changes: list[Change]) -> None:
+    def on_fault_changes(self, changes: list[FaultChange]) -> None:
         for fault, cleared in changes:
             code = (
                 _EMERGENCIES.get(BY_CODE[fault.code].guard.unit, _DEVICE_ERROR)[0] if fault.code and not cleared else 0

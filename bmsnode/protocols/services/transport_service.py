@@ -5,8 +5,8 @@ from collections import deque
 from collections.abc import Callable
 
 from bmsnode.protocols.engine.outgoing import Outgoing
-from bmsnode.protocols.engine.tx_scheduler import Broadcaster
-from bmsnode.protocols.engine.variables import Memory
+from bmsnode.protocols.engine.tx_scheduler import TxScheduler
+from bmsnode.protocols.engine.variables import VariableStore
 from bmsnode.protocols.service import Host, Service, service_of
 from bmsnode.ticks import NEVER_US
 
@@ -21,12 +21,12 @@ def serial_number(host: Host, bits: int) -> int:
     return crc32(text.encode()) % ((1 << bits) - 4) + 1
 
 
-class Carrier(Service):
+class TransportService(Service):
     def __init__(self, host: Host) -> None:
         super().__init__(host)
         self.follows_ticks = True
-        self._variables, self._broadcaster = service_of(host, Memory).values, service_of(host, Broadcaster)
-        self._broadcaster.carrier = self._carry
+        self._variables, self._tx_scheduler = service_of(host, VariableStore).values, service_of(host, TxScheduler)
+        self._tx_scheduler.carrier = self._carry
         self._waiting: deque[tuple[int, bytes]] = deque()
         self._free_us = 0  # no frame goes before this
 

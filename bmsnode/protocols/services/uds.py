@@ -7,7 +7,7 @@ from functools import partial
 from bmsnode import __version__
 from bmsnode.ad7280a import ChainError
 from bmsnode.firmware.faults import BY_CODE
-from bmsnode.firmware.protection import Change
+from bmsnode.firmware.protection import FaultChange
 from bmsnode.protocols.service import Host, Service
 from bmsnode.protocols.services.channel import Channel
 from bmsnode.protocols.transports.isotp import MAX_BYTES, IsoTpServer
@@ -63,7 +63,7 @@ class UdsServer(Service):
         self._transport.run()
         self.due_us = self._transport.due_us
 
-    def report(self, changes: list[Change]) -> None:
+    def on_fault_changes(self, changes: list[FaultChange]) -> None:
         self._occurred.update(change.fault.code for change in changes if not change.cleared)
 
     def _serve(self, request: bytes) -> None:

@@ -9,14 +9,14 @@ _SERVICE, _REQUEST = 1 << 7, 1 << 15
 REQUEST_MASK = 0xFFFF80  # all of a request's ID but its priority and its source
 
 
-class Request(NamedTuple):
+class ServiceRequest(NamedTuple):
     priority: int
     service: int
     destination: int
     source: int
 
     @classmethod
-    def of(cls, can_id: int) -> "Request":
+    def of(cls, can_id: int) -> "ServiceRequest":
         return cls(can_id >> 24 & 0x1F, can_id >> 16 & 0xFF, can_id >> 8 & 0x7F, can_id & 0x7F)
 
     @property

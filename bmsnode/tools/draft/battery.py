@@ -11,9 +11,9 @@ from bmsnode.ad7280a.layout import most_sensors
 from bmsnode.errors import InputError
 from bmsnode.expression import Expression
 from bmsnode.protocols.dbc import queries
-from bmsnode.protocols.dbc.database import Catalogue, address
-from bmsnode.protocols.dbc.messages import Sound, layouts
-from bmsnode.protocols.engine.dry_run import trial_readings
+from bmsnode.protocols.dbc.database import DbcDatabase, address
+from bmsnode.protocols.dbc.messages import ValidMessage, layouts
+from bmsnode.protocols.engine.dry_run import sample_readings
 from bmsnode.protocols.engine.keys import LONGEST_MS
 from bmsnode.tools.draft import flags, words
 from bmsnode.tools.draft.evidence import SUBJECTS, Evidence, Guess, Key, gather
@@ -32,9 +32,9 @@ _PERIOD = re.compile(r"(?<![\w.>-])(\d{1,5}) ?(ms|s|hz)\b(?!<)", re.IGNORECASE)
 
 
 @dataclass
-class Battery:
+class DraftBattery:
     nodes: list[str]
-    messages: list[Sound]
+    messages: list[ValidMessage]
     evidence: list[Evidence]  # of every message of the file
     guesses: dict[Key, Guess]
     size: Size
@@ -43,7 +43,7 @@ class Battery:
     left_out: list[str] = field(default_factory=list)
 
 
-def battery_of(database: Catalogue, node: str | None, log: Recording | None) -> Battery:
+def battery_of(database: DbcDatabase, node: str | None, log: Recording | None) -> DraftBattery:
     problems = {name: queries.cannot_be_sent(message) for name, message in database.items()}
     left_out = [problem for problem in problems.values() if problem]
     sound = [database[name] for name, problem in problems.items() if not problem]
@@ -65,7 +65,7 @@ def battery_of(database: Catalogue, node: str | None, log: Recording | None) -> 
         filter(None, [database.comment, *(t for s in own for t in (s.signal.comment, s.message.comment))])
     )
     size = size_of(evidence, guesses, series, comments, log.measured(own, guesses) if log else Measured())
-    battery = Battery(nodes, messages, evidence, guesses, size, left_out=left_out)
+    battery = DraftBattery(nodes, messages, evidence, guesses, size, left_out=left_out)
     for sweep in sorted(series.sweeps, key=lambda sweep: sweep.role != CELL_V):  # where both share an index, cells lead
         count = sweep_over(sweep, (sweep.role != CELL_V and size.sensors) or size.cells, guesses, battery.pages)
         if sweep.role == SENSOR_C and not size.sensors:
@@ -126,7 +126,9 @@ def _is_bare(seen: Evidence, guess: Guess) -> bool:
     )
 
 
-def _sendable(messages: list[Sound], guesses: dict[Key, Guess], left_out: list[str], all_wanted: bool) -> list[Sound]:
+def _sendable(
+    messages: list[ValidMessage], guesses: dict[Key, Guess], left_out: list[str], all_wanted: bool
+) -> list[ValidMessage]:
     """One for each ID; and, where most have a cycle time, none that is only an empty event."""
 
     def readings(message: Message) -> int:
@@ -134,7 +136,7 @@ def _sendable(messages: list[Sound], guesses: dict[Key, Guess], left_out: list[s
         return sum(guess.sure and guess.role != "healthy" for guess in found if guess)
 
     are_timed = not all_wanted and 2 * sum(bool(message.cycle_time) for message in messages) > len(messages)
-    kept: dict[int, Sound] = {}
+    kept: dict[int, ValidMessage] = {}
     for message in sorted(messages, key=readings, reverse=True):
         if (other := kept.get(address(message))) is not None:
             left_out.append(f"message {message.name} has the ID of {other.name}")
@@ -143,9 +145,9 @@ def _sendable(messages: list[Sound], guesses: dict[Key, Guess], left_out: list[s
     return [message for message in messages if kept.get(address(message)) is message]
 
 
-def _fit_to_the_pack(evidence: Sequence[Evidence], battery: Battery, sizes: dict[str, int]) -> None:
+def _fit_to_the_pack(evidence: Sequence[Evidence], battery: DraftBattery, sizes: dict[str, int]) -> None:
     size = battery.size
-    resting = trial_readings(size.cells, 1, 1.0)._replace(voltage_v=size.resting_v, link_v=size.resting_v)
+    resting = sample_readings(size.cells, 1, 1.0)._replace(voltage_v=size.resting_v, link_v=size.resting_v)
     for seen in evidence:
         if not (guess := battery.guesses.get(seen.key)):
             continue
@@ -182,7 +184,7 @@ def _learn(evidence: Sequence[Evidence], guesses: dict[Key, Guess], log: Recordi
             guesses[seen.key] = learnt
 
 
-def _keep_apart(message: Sound, guesses: dict[Key, Guess]) -> None:
+def _keep_apart(message: ValidMessage, guesses: dict[Key, Guess]) -> None:
     """Of signals that overlap, only one can be mapped."""
     mapped = [s.name for s in message.signals if (guess := guesses.get((message.name, s.name))) and guess.sure]
     readings = [name for name in mapped if guesses[message.name, name].role not in ("usual", "healthy")]

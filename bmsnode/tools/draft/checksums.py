@@ -10,7 +10,7 @@ from bmsnode.protocols.dbc import queries
 from bmsnode.protocols.dbc.database import address
 from bmsnode.protocols.dbc.messages import bits_of
 from bmsnode.protocols.engine.checksum import Checksum
-from bmsnode.protocols.engine.keys import Generated
+from bmsnode.protocols.engine.keys import GeneratedKeys
 
 MIN_FRAMES = 4
 MIN_BITS_OF_PROOF = 24  # or some one of the hundreds tried would fit by chance
@@ -39,13 +39,13 @@ def checksums_of(message: Message, signal: Signal, frames: Sequence[bytes]) -> l
     samples = [(_cleared(signal, data), _raw(message, signal, data)) for data in distinct]
 
     def fits(keys: Keys) -> bool:
-        checksum = Checksum(Generated(**keys), message, signal)
+        checksum = Checksum(GeneratedKeys(**keys), message, signal)
         return all(checksum.raw(data, address(message), False) == raw for data, raw in samples)
 
     found = []
     for kind in _kinds():
         # The ID, the length and the initial value only add a constant, so one frame settles them.
-        plain = Checksum(Generated(**kind), message, signal).raw(samples[0][0], address(message), False)
+        plain = Checksum(GeneratedKeys(**kind), message, signal).raw(samples[0][0], address(message), False)
         if any(map(fits, solved := list(_constants(kind, plain, samples[0][1], signal.length)))):
             found.append(next(filter(fits, (*_usual(kind), *solved))))
     return found

@@ -5,7 +5,7 @@ from collections.abc import Set
 
 from bmsnode.tools.draft import words
 from bmsnode.tools.draft.evidence import SUBJECTS, Evidence, Guess, number
-from bmsnode.tools.draft.words import Rule, Unit
+from bmsnode.tools.draft.words import Unit, WordRule
 
 MIN_BITS = 4
 CELL_TOP_V = 10  # a voltage that cannot pass this is a cell's
@@ -86,7 +86,7 @@ def _is_of_a_cell(seen: Evidence, tags: Set[str]) -> bool:
     return of_cells or (fine and bool(tags & {"max", "min", "avg", "delta"}))
 
 
-def _is_told(seen: Evidence, rule: Rule, tags: Set[str]) -> bool:
+def _is_told(seen: Evidence, rule: WordRule, tags: Set[str]) -> bool:
     """Whether the name says enough, and nothing that is not understood. A unit alone is not enough."""
     named = seen.name.tags
     if not (named - {"bms"} or (seen.name.letters and (seen.unit or seen.context & {*SUBJECTS, "monitor"}))):

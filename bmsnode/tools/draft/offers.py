@@ -4,13 +4,13 @@ from collections.abc import Iterator
 
 from bmsnode.protocols.dbc import queries
 from bmsnode.tools.draft import words
-from bmsnode.tools.draft.battery import Battery
+from bmsnode.tools.draft.battery import DraftBattery
 from bmsnode.tools.draft.evidence import Evidence, number
 
 _SWITCHES = {"contactor": ("contactor-close", "contactor-open"), "balance": ("balance-start", "balance-stop")}
 
 
-def receive_rules(battery: Battery) -> dict[str, list[str]]:
+def receive_rules(battery: DraftBattery) -> dict[str, list[str]]:
     """The lines of each message."""
     sent = {message.name for message in battery.messages}
     rules: dict[str, list[str]] = {}

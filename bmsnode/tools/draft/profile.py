@@ -10,10 +10,10 @@ from dataclasses import replace
 from cantools.database import Message
 
 from bmsnode.files.scalar import scalar
-from bmsnode.protocols.address import spell
+from bmsnode.protocols.address import format_id
 from bmsnode.protocols.dbc import queries
-from bmsnode.protocols.dbc.database import Catalogue
-from bmsnode.tools.draft.battery import Battery, battery_of
+from bmsnode.protocols.dbc.database import DbcDatabase
+from bmsnode.tools.draft.battery import DraftBattery, battery_of
 from bmsnode.tools.draft.evidence import Guess, plus
 from bmsnode.tools.draft.offers import receive_rules
 from bmsnode.tools.draft.recording import Recording
@@ -22,7 +22,7 @@ _USUAL_BITRATES = (125_000, 250_000, 1_000_000)
 
 
 def draft(
-    database: Catalogue, reference: str, node: str | None, encoding: str | None, log: Recording | None
+    database: DbcDatabase, reference: str, node: str | None, encoding: str | None, log: Recording | None
 ) -> tuple[str, str]:
     """The profile, and a line that sums it up."""
     battery = battery_of(database, node, log)
@@ -53,13 +53,13 @@ def draft(
     lines += _comment(
         "",
         "In the log, but not in the DBC",
-        map(spell, sorted(log.addresses - {*database.addresses.values()})) if log else (),
+        map(format_id, sorted(log.addresses - {*database.addresses.values()})) if log else (),
     )
     lines += [line for note in battery.left_out for line in _comment("", "Left out", [note])]
     return "\n".join(lines) + "\n", _summary(battery) + (f"; {len(idle)} more of its messages left out" if idle else "")
 
 
-def _summary(battery: Battery) -> str:
+def _summary(battery: DraftBattery) -> str:
     sure = sum(guess.sure for guess in battery.guesses.values())
     signals = sum(not signal.is_multiplexer for message in battery.messages for signal in message.signals)
     messages = "1 message" if len(battery.messages) == 1 else f"{len(battery.messages)} messages"
@@ -70,7 +70,7 @@ def _summary(battery: Battery) -> str:
     )
 
 
-def _defaults(battery: Battery, database: Catalogue) -> list[str]:
+def _defaults(battery: DraftBattery, database: DbcDatabase) -> list[str]:
     size = battery.size
     lines = ["defaults:"]
     lines += [f"  bitrate: {database.bitrate}"] if database.bitrate in _USUAL_BITRATES else []
@@ -81,7 +81,7 @@ def _defaults(battery: Battery, database: Catalogue) -> list[str]:
     return lines
 
 
-def _message(message: Message, battery: Battery) -> list[str]:
+def _message(message: Message, battery: DraftBattery) -> list[str]:
     lines = [f"  {_key(message.name)}:"]
     if period := battery.periods.get(message.name):
         lines.append(f"    period_ms: {period[0]:.10g}  # guess: {period[1]}")

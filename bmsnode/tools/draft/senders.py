@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 
 from cantools.database import Message
 
-from bmsnode.errors import InputError, unknown
+from bmsnode.errors import InputError, describe_unknown
 from bmsnode.tools.draft import words
 from bmsnode.tools.draft.evidence import SUBJECTS, Evidence, Guess, Key
 from bmsnode.tools.draft.series import CELL_V, SENSOR_C
@@ -47,7 +47,7 @@ class Senders:
         if node:
             if not (sent := [message for message in self._messages if node in message.senders]):
                 senders = {sender for message in self._messages for sender in message.senders}
-                raise InputError(f"--node: {unknown('sending node', node, sorted(senders))}")
+                raise InputError(f"--node: {describe_unknown('sending node', node, sorted(senders))}")
             return sent, [node]
         scores = {name: self._node_score(name) for name in self._sent if name}
         best = max(scores, key=scores.__getitem__, default="")

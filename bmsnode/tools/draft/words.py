@@ -34,7 +34,7 @@ class Unit(NamedTuple):
     offset: float = 0
 
 
-class Rule(NamedTuple):
+class WordRule(NamedTuple):
     gives: str
     needs: list[set[str]]
     allows: set[str]
@@ -76,16 +76,16 @@ def unit_of(text: str | None) -> Unit | None:
 
 
 @cache
-def rules(table: str) -> Sequence[Rule]:
+def rules(table: str) -> Sequence[WordRule]:
     found = []
     for row in VOCABULARY[table]:
         needs = [set(choice.split("|")) for choice in row["needs"].split()]
         allows = set(row.get("allows", "").split()).union(*needs)
-        found.append(Rule(row["gives"], needs, allows, row.get("plain", False), row.get("doubtful", False)))
+        found.append(WordRule(row["gives"], needs, allows, row.get("plain", False), row.get("doubtful", False)))
     return found
 
 
-def fitting(table: str, tags: Set[str], harmless: Iterable[str] = ()) -> Rule | None:
+def fitting(table: str, tags: Set[str], harmless: Iterable[str] = ()) -> WordRule | None:
     telling = tags - {"bms", "traction", *harmless}
     return next((r for r in rules(table) if telling <= r.allows and all(tags & choice for choice in r.needs)), None)
 

@@ -72,7 +72,7 @@ def parse_source(text: str) -> Source:
     return Source(Path(text), notes.get("Ah"), notes.get("C"))
 
 
-def read_log(path: Path, columns: Columns, say: Callable[[str], None]) -> Log:
+def read_log(path: Path, columns: Columns, log_line: Callable[[str], None]) -> Log:
     """Says which columns it took."""
     names = {"time_s": "time", "current_a": "current", "voltage_v": "voltage", "temperature_c": "temperature"}
     headings = {name: getattr(columns, flag) for name, flag in names.items()}
@@ -86,7 +86,7 @@ def read_log(path: Path, columns: Columns, say: Callable[[str], None]) -> Log:
         ambient_c = float(np.median(read.get("ambient_c", [columns.ambient_c])))
         temperature_c = np.full(len(voltage_v), ambient_c)
         lacking = f"; it has no cell temperature, so {ambient_c:g} °C is taken (see --temperature-column, --ambient-c)"
-    say(f"{path}: {table.describe()}{lacking}")
+    log_line(f"{path}: {table.describe()}{lacking}")
     for values, low, high, unit, flag in (
         (voltage_v, 0.5, 5, "V", "--voltage-unit"),
         (temperature_c, -60, 150, "°C", "--temperature-unit"),

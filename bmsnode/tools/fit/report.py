@@ -10,14 +10,14 @@ from matplotlib.figure import Figure
 
 from bmsnode.pack.model import CellModel
 from bmsnode.tools.fit.logs import Floats
-from bmsnode.tools.fit.response import Trial, replay
+from bmsnode.tools.fit.response import FitRun, replay
 
 # The most that a fitted log may be off by, and most of them.
 WORST_MV, TYPICAL_MV = 200, 70
 
 
-class Result(NamedTuple):
-    trial: Trial
+class FitResult(NamedTuple):
+    trial: FitRun
     fitted: bool
     voltage_v: Floats
     error_mv: float | None  # RMS between 10 and 90 % SOC
@@ -25,16 +25,16 @@ class Result(NamedTuple):
     heat_error_k: float | None
 
 
-def judge(trial: Trial, model: CellModel, fitted: bool) -> Result:
+def judge(trial: FitRun, model: CellModel, fitted: bool) -> FitResult:
     log = trial.log
     voltage_v, temperature_c = replay(trial, model)
     error_mv = (voltage_v - log.voltage_v) * 1000
     middle_mv = _rms(error_mv[trial.middle]) if trial.middle.any() else None
     heat_k = _rms(temperature_c - log.temperature_c) if log.measures_heat else None
-    return Result(trial, fitted, voltage_v, middle_mv, _rms(error_mv), heat_k)
+    return FitResult(trial, fitted, voltage_v, middle_mv, _rms(error_mv), heat_k)
 
 
-def failure(results: Sequence[Result]) -> str | None:
+def failure(results: Sequence[FitResult]) -> str | None:
     """Why the cell is not fit for use, if it is not."""
     errors_mv = {r.trial: r.whole_error_mv if r.error_mv is None else r.error_mv for r in results if r.fitted}
     worst = max(errors_mv, key=errors_mv.__getitem__)
@@ -52,7 +52,7 @@ def failure(results: Sequence[Result]) -> str | None:
     return f"{worst.log.path} is off by {errors_mv[worst]:.0f} mV RMS. {cause}"
 
 
-def table(results: Sequence[Result]) -> str:
+def table(results: Sequence[FitResult]) -> str:
     """RMS errors."""
     rows = [("log", "fitted", "start SOC", "10-90 % SOC", "whole log", "temperature")]
     for result in results:
@@ -82,7 +82,7 @@ def cell_file(model: CellModel) -> str:
     return "# Made by `bmsnode fit`.\n" + text.replace("\ncurve:\n", f"\n{dynamics}curve:\n", 1)
 
 
-def picture(results: Sequence[Result]) -> Figure:
+def picture(results: Sequence[FitResult]) -> Figure:
     columns = min(2, len(results))
     rows = -(-len(results) // columns)
     figure = Figure(figsize=(6 * columns, 2.3 * rows + 0.4), layout="constrained")

@@ -22,7 +22,7 @@ HEAT_PASSES = 3
 OVERFULL = 1.002
 
 
-class Trial:
+class FitRun:
     """A log, with the state of charge at each of its rows."""
 
     def __init__(
@@ -55,7 +55,7 @@ class Trial:
         return np.fromiter(states, float)[1:]
 
 
-def respond(trial: Trial, dynamics: Dynamics, open_v: Floats, gap_v: Floats) -> tuple[Floats, Floats]:
+def respond(trial: FitRun, dynamics: Dynamics, open_v: Floats, gap_v: Floats) -> tuple[Floats, Floats]:
     """Voltage and temperature. The two depend on each other, which a few passes settle."""
     d, current_a, soc = dynamics, trial.current_a, trial.soc
     lags_s = (d.fast_s, d.slow_s, d.knee_s or d.fast_s, d.surface_s, d.depletion_s)
@@ -87,7 +87,7 @@ def respond(trial: Trial, dynamics: Dynamics, open_v: Floats, gap_v: Floats) -> 
     return np.clip(rest_v + over_v, cell.FLOOR_V, cell.CEILING_V), temperature_c
 
 
-def replay(trial: Trial, model: CellModel) -> tuple[Floats, Floats]:
+def replay(trial: FitRun, model: CellModel) -> tuple[Floats, Floats]:
     """The same, by the code that a node runs."""
     one = Cell(float(trial.soc[0]), trial.capacity_ah, trial.start_c)
     string = String(model, trial.capacity_ah, [one])
@@ -100,7 +100,7 @@ def replay(trial: Trial, model: CellModel) -> tuple[Floats, Floats]:
     return voltage_v, temperature_c
 
 
-def _lag(trial: Trial, time_constant_s: float, target: Floats) -> Floats:
+def _lag(trial: FitRun, time_constant_s: float, target: Floats) -> Floats:
     """A first-order lag over uneven steps, solved as a two-banded system."""
     kept = np.exp(-trial.step_s / time_constant_s)
     bands = np.ones((2, len(kept)), order="F")

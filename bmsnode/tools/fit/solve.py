@@ -10,7 +10,7 @@ from scipy.optimize import least_squares
 from bmsnode.pack.model import CellModel, Dynamics
 from bmsnode.tools.fit.curve import SOC, SlowTest, rest_curves
 from bmsnode.tools.fit.logs import Floats
-from bmsnode.tools.fit.response import Trial, respond
+from bmsnode.tools.fit.response import FitRun, respond
 
 MAX_STEPS = 40
 _NEAR_CUT_OFF_V = 0.01
@@ -54,7 +54,7 @@ _ENDS_MV = 6.0
 _OUTLIER_MV = 50.0  # outside 10 to 90 %, a little error in SOC is a large one in volts
 
 
-def solve(test: SlowTest, trials: Sequence[Trial], credit: str, progress: Callable[[int, float], None]) -> CellModel:
+def solve(test: SlowTest, trials: Sequence[FitRun], credit: str, progress: Callable[[int, float], None]) -> CellModel:
     table = np.array(list(_PARAMETERS.values()))
     guess, least, most = np.log(table[:, :3] * test.capacity_ah ** table[:, 3:]).T
 
@@ -92,13 +92,13 @@ def solve(test: SlowTest, trials: Sequence[Trial], credit: str, progress: Callab
     )
 
 
-def knee_row(trial: Trial, limit_v: float, rising: bool) -> int | None:
+def knee_row(trial: FitRun, limit_v: float, rising: bool) -> int | None:
     """The first row at which a log that starts well inside a voltage limit reaches it."""
     beyond_v = (trial.log.voltage_v - limit_v) * (1 if rising else -1)
     return int(np.argmax(beyond_v >= 0)) if beyond_v[0] < -0.2 and beyond_v.max() >= 0 else None
 
 
-def _misfit(trial: Trial, test: SlowTest, voltage_v: Floats, temperature_c: Floats) -> Floats:
+def _misfit(trial: FitRun, test: SlowTest, voltage_v: Floats, temperature_c: Floats) -> Floats:
     error_mv = (voltage_v - trial.log.voltage_v) * 1000
     ends_mv = _OUTLIER_MV * np.arcsinh(error_mv / _OUTLIER_MV) / _ENDS_MV
     # Errors grow with resistance in the cold, and would otherwise drown out the rest.

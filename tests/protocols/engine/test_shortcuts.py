@@ -5,7 +5,7 @@ import pytest
 
 from bmsnode import Simulation
 from bmsnode.files import bundled
-from bmsnode.protocols.engine.encoder import Page
+from bmsnode.protocols.engine.encoder import PageEncoder
 from tests.support import spelt
 
 
@@ -19,7 +19,7 @@ def test_frames_are_the_same_without_it(protocol, monkeypatch):
         return seen
 
     quick = frames()
-    monkeypatch.setattr(Page, "quickly", lambda *_: None)
+    monkeypatch.setattr(PageEncoder, "encode_fast", lambda *_: None)
     assert quick == frames()
 
 

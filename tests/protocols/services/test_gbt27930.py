@@ -28,7 +28,7 @@ WAY = {  # what takes it from each state to the next
     "statistics": lambda sim: sim.send(CSD),
     "ended": None,
 }
-SUITE = sorted(path.stem for path in (bundled.shelf("suite") / "gbt27930").iterdir())
+SUITE = sorted(path.stem for path in (bundled.folder_of("suite") / "gbt27930").iterdir())
 
 
 def at(state, sim=None):

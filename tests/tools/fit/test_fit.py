@@ -8,7 +8,7 @@ from bmsnode.files import bundled, yaml
 from bmsnode.pack.model import CellModel
 from bmsnode.tools.fit.curve import SOC, SlowTest
 from bmsnode.tools.fit.logs import Log
-from bmsnode.tools.fit.response import Trial, replay, respond
+from bmsnode.tools.fit.response import FitRun, replay, respond
 from tests import measured
 from tests.support import data_folder
 
@@ -22,7 +22,7 @@ def made_up(current_a, step_s, ambient_c=25.0):
     current_a = np.r_[0, current_a]
     time_s, flat = np.arange(len(current_a)) * float(step_s), np.ones(len(current_a))
     blank = Log(None, time_s, current_a, 4.2 * flat, ambient_c * flat)
-    return Log(None, time_s, current_a, *replay(Trial(blank, TEST), NCA))
+    return Log(None, time_s, current_a, *replay(FitRun(blank, TEST), NCA))
 
 
 def driven(seed, ambient_c=25.0):
@@ -44,7 +44,7 @@ SLOW = made_up(np.r_[[-0.03] * 500, [0.03] * 500], 715)
 def test_the_fits_equations_are_those_of_the_node(ambient_c):
     assert np.allclose(NCA.curve.soc_percent, SOC * 100)
     log = driven(1, ambient_c)
-    voltage_v, temperature_c = respond(Trial(log, TEST), NCA.dynamics, *CURVES)
+    voltage_v, temperature_c = respond(FitRun(log, TEST), NCA.dynamics, *CURVES)
     assert np.abs(voltage_v - log.voltage_v).max() < 0.003
     assert np.abs(temperature_c - log.temperature_c).max() < 0.1
 
@@ -84,7 +84,7 @@ def test_a_bad_fit_fails_says_why_and_writes_nothing(cli, write, tmp_path):
 def test_a_log_that_counts_more_in_than_out_stays_at_full():
     current_a = np.r_[0, [-1.0] * 10, [1.0] * 30, [-1.0] * 10]
     flat = np.ones(len(current_a))
-    soc = Trial(Log(None, 60 * np.arange(len(flat)), current_a, 4.2 * flat, 25 * flat), TEST).soc
+    soc = FitRun(Log(None, 60 * np.arange(len(flat)), current_a, 4.2 * flat, 25 * flat), TEST).soc
     assert soc.max() < 1.003 and soc[-1] == pytest.approx(soc[10], abs=0.003)
 
 

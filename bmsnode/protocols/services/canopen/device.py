@@ -31,7 +31,7 @@ class NmtState(IntEnum):
 _NMT_COMMANDS = {0x01: NmtState.OPERATIONAL, 0x02: NmtState.STOPPED, 0x80: NmtState.PRE_OPERATIONAL}
 
 
-class Device(Service):
+class CanopenDevice(Service):
     def __init__(self, host: Host, table: objects.Table, node_id: int, autostart: bool) -> None:
         super().__init__(host)
         self.dictionary = Dictionary(table, node_id)
@@ -45,7 +45,7 @@ class Device(Service):
         self.listens = {_NMT, _SYNC, 0x600 + node_id, 0x700 + node_id | REMOTE}
 
     def start(self) -> None:
-        self.dictionary.values = self._power_on_values(self.host.saves.sections)
+        self.dictionary.values = self._power_on_values(self.host.nvm.sections)
         self._guard_toggle = 0
         self._emergencies: deque[tuple[int, bytes]] = deque(maxlen=64)
         self._sdo.forget()
@@ -125,7 +125,7 @@ class Device(Service):
                 raise AbortError(Code.CANNOT_STORE)
             differing = dictionary.values.items() - dictionary.defaults.items() if key == objects.STORE else ()
             stored = {_spell(key): value for key, value in sorted(differing)}
-            self.host.saves.store(SECTION, stored, lambda safe: done(None if safe else Code.CANNOT_STORE))
+            self.host.nvm.store(SECTION, stored, lambda safe: done(None if safe else Code.CANNOT_STORE))
             return
         check_write(dictionary, key, value)
         dictionary.values[key] = objects.as_kept(key, value)

@@ -34,7 +34,7 @@ class AbortError(Exception):
         self.code = code
 
 
-class Entry(NamedTuple):
+class ObjectEntry(NamedTuple):
     name: str
     size: int  # in bytes, of an unsigned number; 0 for text
     access: Literal["const", "ro", "rw"]
@@ -45,14 +45,14 @@ class Entry(NamedTuple):
 
 class Record(NamedTuple):
     name: str
-    entries: dict[int, Entry]
+    entries: dict[int, ObjectEntry]
 
 
-Table = dict[int, Entry | Record]
+Table = dict[int, ObjectEntry | Record]
 
 
-def record(name: str, entries: dict[int, Entry]) -> Record:
-    return Record(name, {0: Entry("Highest sub-index supported", 1, "const", max(entries))} | entries)
+def record(name: str, entries: dict[int, ObjectEntry]) -> Record:
+    return Record(name, {0: ObjectEntry("Highest sub-index supported", 1, "const", max(entries))} | entries)
 
 
 def communication_objects(
@@ -60,36 +60,36 @@ def communication_objects(
 ) -> Table:
     """The communication profile. Each TPDO is given as the indices of its 32-bit objects."""
     table: Table = {
-        0x1000: Entry("Device type", 4, "ro"),
-        0x1001: Entry("Error register", 1, "ro", live=error_register),
-        0x1005: Entry("COB-ID SYNC", 4, "rw", 0x80),
-        0x1008: Entry("Manufacturer device name", 0, "const", name),
-        0x1009: Entry("Manufacturer hardware version", 0, "const", "simulated"),
-        0x100A: Entry("Manufacturer software version", 0, "const", version),
-        0x1010: record("Store parameters", {1: Entry("Save all parameters", 4, "rw", 1)}),
-        0x1011: record("Restore default parameters", {1: Entry("Restore all parameters", 4, "rw", 1)}),
-        0x1014: Entry("COB-ID EMCY", 4, "rw", 0x80, True),
-        0x1017: Entry("Producer heartbeat time", 2, "rw"),
+        0x1000: ObjectEntry("Device type", 4, "ro"),
+        0x1001: ObjectEntry("Error register", 1, "ro", live=error_register),
+        0x1005: ObjectEntry("COB-ID SYNC", 4, "rw", 0x80),
+        0x1008: ObjectEntry("Manufacturer device name", 0, "const", name),
+        0x1009: ObjectEntry("Manufacturer hardware version", 0, "const", "simulated"),
+        0x100A: ObjectEntry("Manufacturer software version", 0, "const", version),
+        0x1010: record("Store parameters", {1: ObjectEntry("Save all parameters", 4, "rw", 1)}),
+        0x1011: record("Restore default parameters", {1: ObjectEntry("Restore all parameters", 4, "rw", 1)}),
+        0x1014: ObjectEntry("COB-ID EMCY", 4, "rw", 0x80, True),
+        0x1017: ObjectEntry("Producer heartbeat time", 2, "rw"),
         0x1018: record(
             "Identity object",
             {
-                1: Entry("Vendor-ID", 4, "ro"),
-                2: Entry("Product code", 4, "ro", 1),
-                3: Entry("Revision number", 4, "ro", 0x10000),
-                4: Entry("Serial number", 4, "ro", serial),
+                1: ObjectEntry("Vendor-ID", 4, "ro"),
+                2: ObjectEntry("Product code", 4, "ro", 1),
+                3: ObjectEntry("Revision number", 4, "ro", 0x10000),
+                4: ObjectEntry("Serial number", 4, "ro", serial),
             },
         ),
         0x1200: record(
             "SDO server parameter",
             {
-                1: Entry("COB-ID client to server", 4, "ro", 0x600, True),
-                2: Entry("COB-ID server to client", 4, "ro", 0x580, True),
+                1: ObjectEntry("COB-ID client to server", 4, "ro", 0x600, True),
+                2: ObjectEntry("COB-ID server to client", 4, "ro", 0x580, True),
             },
         ),
         0x1400: record("RPDO1 communication parameter", _pdo_communication(0x200)),
         0x1600: _pdo_mapping("RPDO1", []),
     }
-    timing = {3: Entry("Inhibit time", 2, "rw"), 5: Entry("Event timer", 2, "rw")}
+    timing = {3: ObjectEntry("Inhibit time", 2, "rw"), 5: ObjectEntry("Event timer", 2, "rw")}
     for number, indices in enumerate(tpdos):
         entries = _pdo_communication(NO_RTR | 0x180 + 0x100 * number) | timing
         table[TPDO_COMMUNICATION + number] = record(f"TPDO{number + 1} communication parameter", entries)
@@ -103,14 +103,16 @@ def as_kept(key: Key, value: int) -> int:
     return value | NO_RTR if TPDO_COMMUNICATION <= index < TPDO_MAPPING and sub == 1 else value
 
 
-def _pdo_communication(cob_id: int) -> dict[int, Entry]:
-    return {1: Entry("COB-ID", 4, "rw", cob_id, True), 2: Entry("Transmission type", 1, "rw", 0xFF)}
+def _pdo_communication(cob_id: int) -> dict[int, ObjectEntry]:
+    return {1: ObjectEntry("COB-ID", 4, "rw", cob_id, True), 2: ObjectEntry("Transmission type", 1, "rw", 0xFF)}
 
 
 def _pdo_mapping(pdo: str, indices: list[int]) -> Record:
     mapped = [index << 16 | 32 for index in indices] + [0] * (MAX_MAPPED - len(indices))
-    entries = {sub: Entry(f"Mapped object {sub}", 4, "rw", value) for sub, value in enumerate(mapped, 1)}
-    return Record(f"{pdo} mapping parameter", {0: Entry("Number of mapped objects", 1, "rw", len(indices))} | entries)
+    entries = {sub: ObjectEntry(f"Mapped object {sub}", 4, "rw", value) for sub, value in enumerate(mapped, 1)}
+    return Record(
+        f"{pdo} mapping parameter", {0: ObjectEntry("Number of mapped objects", 1, "rw", len(indices))} | entries
+    )
 
 
 class Dictionary:
@@ -128,7 +130,7 @@ class Dictionary:
         }
         self.values = dict(self.defaults)
 
-    def entry(self, key: Key) -> Entry:
+    def entry(self, key: Key) -> ObjectEntry:
         if key not in self.entries:
             raise AbortError(Code.NO_SUB_INDEX if key[0] in self.table else Code.NO_OBJECT)
         return self.entries[key]

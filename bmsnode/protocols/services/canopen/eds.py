@@ -3,7 +3,7 @@
 from configparser import ConfigParser
 from io import StringIO
 
-from bmsnode.protocols.services.canopen.dictionary import TPDO_COMMUNICATION, Dictionary, Entry
+from bmsnode.protocols.services.canopen.dictionary import TPDO_COMMUNICATION, Dictionary, ObjectEntry
 
 _DATA_TYPES = {0: 0x0009, 1: 0x0005, 2: 0x0006, 4: 0x0007}  # by size: text, then unsigned numbers
 _MANDATORY = (0x1000, 0x1001, 0x1018)
@@ -59,7 +59,7 @@ def eds(dictionary: Dictionary) -> str:
         sections[group] |= {str(number): f"0x{index:04X}" for number, index in enumerate(indices, 1)}
         for index in indices:
             item = table[index]
-            if isinstance(item, Entry):
+            if isinstance(item, ObjectEntry):
                 sections[f"{index:04X}"] = _variable(item)
                 continue
             kind = "0x8" if index in _ARRAYS else "0x9"
@@ -75,7 +75,7 @@ def eds(dictionary: Dictionary) -> str:
     return text.getvalue()
 
 
-def _variable(entry: Entry) -> dict[str, object]:
+def _variable(entry: ObjectEntry) -> dict[str, object]:
     default = entry.default if isinstance(entry.default, str) else f"0x{entry.default:X}"
     return {
         "ParameterName": entry.name,
