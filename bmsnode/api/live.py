@@ -61,11 +61,11 @@ class LiveNode(Batteries):
         """Waits, and returns the frames that the nodes sent meanwhile."""
         frames: list[can.Message] = []
         observer, wait = FrameWriter(frames.extend), Wait(Duration(Document(seconds_of("seconds", seconds))))
-        self._now(lambda: self._network.observers.append(observer))
+        self._now(lambda: self._network.add_observer(observer))
         try:
             self._play(ScenarioExecutor(self._network, [wait]))
         finally:
-            self._now(lambda: self._network.observers.remove(observer))
+            self._now(lambda: self._network.remove_observer(observer))
         return [frame for frame in frames if not frame.is_rx]
 
     def close(self) -> None:

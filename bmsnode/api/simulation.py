@@ -28,7 +28,7 @@ class Simulation(Batteries):
         self._timeline = Timeline(self._network)
         self._unread: list[can.Message] = []
         self._running = False
-        self._network.observers.append(FrameWriter(self._keep))
+        self._network.add_observer(FrameWriter(self._keep))
         self._now(self._network.power_on)
 
     def run(self, seconds: float) -> list[can.Message]:

@@ -21,7 +21,7 @@ from bmsnode.daemon.writer import Writer
 from bmsnode.interfaces.pool import BusOptions, InterfacePool
 from bmsnode.interfaces.tcp_address import TcpAddress
 from bmsnode.output.logs import FrameLog, SpiLog, path_for
-from bmsnode.output.observers import EventLines, FrameWriter
+from bmsnode.output.observers import EventLines, FrameWriter, TickCallback
 from bmsnode.scenario.executor import ScenarioExecutor
 from bmsnode.scenario.setup import RunSetup
 from bmsnode.sim.network import Network
@@ -162,7 +162,7 @@ class Daemon:
         if setup.log:
             self._log = Writer(FrameLog(setup.log, network.nodes), self._log_line)
             self.writers.append(self._log)
-            network.observers.append(FrameWriter(self._unlogged.extend))
+            network.add_observer(FrameWriter(self._unlogged.extend))
         if setup.spi_log:
             for node in network.nodes:
                 spi_log = SpiLog(path_for(setup.spi_log, node, len(network.nodes) > 1), node)
@@ -171,8 +171,8 @@ class Daemon:
 
     def _power_on(self) -> None:
         network = self._network
-        network.observers.append(EventLines(network, self._log_line))
-        network.samplers.append(self._ticked)
+        network.add_observer(EventLines(network, self._log_line))
+        network.add_observer(TickCallback(self._ticked))
         self._setup.power_on(network)
         self._executor.start(self._scenario_ended)
         for bus in network.buses.values():

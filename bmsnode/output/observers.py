@@ -17,7 +17,7 @@ class EventLines(Observer):
     def __init__(self, network: Network, log_line: Callable[[str], None]) -> None:
         self._network, self._log_line = network, log_line
 
-    def event(self, node: Node, event: Event) -> None:
+    def on_event(self, node: Node, event: Event) -> None:
         self._log_line(event_line(self._network, node, event))
 
 
@@ -25,5 +25,15 @@ class FrameWriter(Observer):
     def __init__(self, write: Callable[[list[can.Message]], None]) -> None:
         self._write = write
 
-    def frames(self, frames: list[can.Message]) -> None:
+    def on_frames(self, frames: list[can.Message]) -> None:
         self._write(frames)
+
+
+class TickCallback(Observer):
+    """Calls a function after each tick of each node."""
+
+    def __init__(self, callback: Callable[[Node, int], None]) -> None:
+        self._callback = callback
+
+    def on_tick(self, node: Node, time_us: int) -> None:
+        self._callback(node, time_us)

@@ -33,11 +33,14 @@ Script = Iterator[int]  # does something, and yields the time at which to go on
 class Observer:
     """Sees a run as it goes, and changes nothing."""
 
-    def frames(self, frames: list[can.Message]) -> None:
+    def on_frames(self, frames: list[can.Message]) -> None:
         """In order of time, on any bus. Those that no node sent are marked as received."""
 
-    def event(self, node: Node, event: Event) -> None:
+    def on_event(self, node: Node, event: Event) -> None:
         """In order of time."""
+
+    def on_tick(self, node: Node, time_us: int) -> None:
+        """Called after each tick of each node, with the time of that tick on the node's clock."""
 
 
 class BusClient(Protocol):
@@ -103,8 +106,8 @@ class Network:
     def __init__(self, nodes: Sequence[Node], live: bool = False) -> None:
         """A `live` one spreads its nodes' ticks, and hands over the frames that are due before it runs a tick."""
         self.now_us = 0
-        self.observers: list[Observer] = []
-        self.samplers: list[Callable[[Node, int], None]] = []  # called after each tick, with its time
+        self._observers: list[Observer] = []
+        self._observes_ticks = False
         self.buses = {iface: Bus(iface) for iface in ifaces_of(nodes)}
         self._live = live
         self._scripts: list[tuple[int, int, Script]] = [(NEVER_US, -1, iter(()))]
@@ -135,6 +138,15 @@ class Network:
     def due_us(self) -> int:
         """Nothing happens before this time."""
         return min(self._due[0][0], self._scripts[0][0])
+
+    def add_observer(self, observer: Observer) -> None:
+        self._observers.append(observer)
+        # Stopping after every tick slows a run down, so the network does it only for an observer that wants ticks.
+        if type(observer).on_tick is not Observer.on_tick:
+            self._observes_ticks = True
+
+    def remove_observer(self, observer: Observer) -> None:
+        self._observers.remove(observer)
 
     def bus_of(self, node: Node) -> Bus:
         return self._station_of[node].bus
@@ -221,8 +233,8 @@ class Network:
         if self._events:
             events, self._events = self._events, []
             for node, event in sorted(events, key=lambda pair: pair[1].time_us):
-                for observer in self.observers:
-                    observer.event(node, event)
+                for observer in self._observers:
+                    observer.on_event(node, event)
 
     def _publish_frames(self) -> None:
         waiting, self._frames = self._frames, {}
@@ -236,8 +248,8 @@ class Network:
             carried += bus.transmit(frames) if bus.transmit else frames
         if len(waiting) > 1:
             carried.sort(key=attrgetter("timestamp"))
-        for observer in self.observers:
-            observer.frames(carried)
+        for observer in self._observers:
+            observer.on_frames(carried)
 
     def _received(self, frame: can.Message, node: Node) -> can.Message:
         frame = received_copy(frame)
@@ -262,13 +274,13 @@ class Network:
         if self._in_step:
             self.now_us = max(self.now_us, due_us)
             horizon_us = due_us + 1
-        elif self.samplers:
+        elif self._observes_ticks:
             horizon_us = due_us + 1 if is_tick else min(horizon_us, node.tick_due_us)
         node.advance(horizon_us - phase_us)
         self._collect(station)
-        if is_tick:
-            for sample in self.samplers:
-                sample(node, due_us - phase_us)
+        if is_tick and self._observes_ticks:
+            for observer in self._observers:
+                observer.on_tick(node, due_us - phase_us)
 
     def _collect(self, station: _Station) -> None:
         node, bus = station.node, station.bus

@@ -20,6 +20,7 @@ from bmsnode.daemon.control.api import Api
 from bmsnode.errors import ExpectationError, InputError, NotApplicableError
 from bmsnode.interfaces import procfs
 from bmsnode.interfaces.pool import InterfacePool
+from bmsnode.output.observers import TickCallback
 from bmsnode.protocols.engine.receiver import Receiver
 from bmsnode.scenario.executor import ScenarioExecutor
 from bmsnode.scenario.results import Outcome, summary
@@ -163,7 +164,7 @@ class Attempt:
                 return
             self._scheduled_before_s = procfs.scheduled_s(pids)
         self._began_s = time.monotonic()
-        self._network.samplers.append(self._ticked)
+        self._network.add_observer(TickCallback(self._ticked))
         self._network.power_on()
         self._executor.start(self.stop)
         self._clock.start()

@@ -80,10 +80,9 @@ class Recorder(Observer):
         self._network = network
         self._events: deque[tuple[str, Event]] = deque(maxlen=MAX_EVENTS)
         self._currents = {node: Envelope(MAX_BUCKETS) for node in network.nodes[:MAX_CHARTS]}
-        network.observers.append(self)
-        network.samplers.append(self._sample)
+        network.add_observer(self)
 
-    def event(self, node: Node, event: Event) -> None:
+    def on_event(self, node: Node, event: Event) -> None:
         self._events.append((node.name, event))
 
     def fill(self, result: TestResult) -> None:
@@ -96,7 +95,7 @@ class Recorder(Observer):
         )
         result.frames = sorted(latest)[:MAX_FRAMES]
 
-    def _sample(self, node: Node, time_us: int) -> None:
+    def on_tick(self, node: Node, time_us: int) -> None:
         if currents := self._currents.get(node):
             readings, pack = node.readings, node.pack
             limits_a = readings.charge_limit_a, -readings.discharge_limit_a

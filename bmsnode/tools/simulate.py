@@ -9,7 +9,7 @@ from typing import Any
 from bmsnode.errors import needs_extra
 from bmsnode.files.text import write_text
 from bmsnode.output.logs import FrameLog, ReadingsCsv, SpiLog, path_for
-from bmsnode.output.observers import EventLines, FrameWriter
+from bmsnode.output.observers import EventLines, FrameWriter, TickCallback
 from bmsnode.scenario.setup import RunSetup
 from bmsnode.sim.node import Node
 from bmsnode.testrunner.report_files import prepare_reports
@@ -34,7 +34,7 @@ class Run:
         """May raise ExpectationError; the files are complete all the same."""
         network = self.network
         with ExitStack() as files:
-            network.observers.append(EventLines(network, log_line))
+            network.add_observer(EventLines(network, log_line))
             self._open(files)
             self._setup.power_on(network)
             self.executor.start(self._scenario_ended)
@@ -59,11 +59,9 @@ class Run:
                 recording.sample(time_us)
 
         if any(sampled.values()):
-            network.samplers.append(sample)
+            network.add_observer(TickCallback(sample))
         if setup.log:
-            network.observers.append(
-                FrameWriter(files.enter_context(closing(FrameLog(setup.log, network.nodes))).write)
-            )
+            network.add_observer(FrameWriter(files.enter_context(closing(FrameLog(setup.log, network.nodes))).write))
         if report := self._report:
             from bmsnode.testrunner.junit import junit
 
