@@ -99,7 +99,8 @@ def test_a_check_that_the_battery_cannot_make_is_skipped_with_the_reason(judge):
         in judge("load", ["stop-over-temperature"], protection=off)["stop-over-temperature"]
     )
     assert judge("load", ["stop-refused"], protocol="compact") == {
-        "stop-refused": "protocol compact does not carry discharge_enabled"
+        "stop-refused": f"{bundled.folder_of('suite')}/load/stop-refused.yaml:10: steps.3.until_sent: "
+        "protocol compact does not carry discharge_enabled"
     }
 
 

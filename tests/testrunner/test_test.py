@@ -56,7 +56,8 @@ def test_the_exit_code_is_0_only_if_something_ran_and_all_was_met(cli, write):
     result = cli("test", "all", "--junit", "j.xml")
     assert result.exit_code == 1 and [line for line in result.stdout.splitlines() if line[0] != " "] == [
         "passed     all/good: 0.7 s",
-        "skipped    all/unconveyed: protocol bms does not carry charge_limit_a",
+        "skipped    all/unconveyed: all/unconveyed.yaml:1: steps.1.until_sent: protocol bms "
+        "does not carry charge_limit_a",
         "FAILED     all/undecided",
         "skipped    all/more/none: it expects nothing",
         "4 scenarios: 1 passed, 1 failed, 2 skipped",
