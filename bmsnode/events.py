@@ -21,14 +21,14 @@ class Event(NamedTuple):
 
 class EventLog:
     def __init__(self, clock: Timed) -> None:
-        self.fresh: list[Event] = []  # until the network takes them
+        self.pending: list[Event] = []  # until the network takes them
         self.history: deque[Event] = deque(maxlen=KEPT)
         self._clock = clock
         self._remarked_us: dict[str, int] = {}
 
     def record(self, kind: str, text: str) -> None:
         event = Event(self._clock.now_us, kind, text)
-        self.fresh.append(event)
+        self.pending.append(event)
         self.history.append(event)
 
     def note(self, kind: str, text: str) -> None:

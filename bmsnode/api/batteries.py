@@ -19,8 +19,9 @@ from bmsnode.scenario.formula import Duration
 from bmsnode.scenario.frames import parse_frame
 from bmsnode.scenario.parser import Scenario, load_scenario
 from bmsnode.scenario.results import Outcome, summary
+from bmsnode.sim.bus import Bus
 from bmsnode.sim.loader import ConfigSource, build_nodes, document
-from bmsnode.sim.network import Bus, Network
+from bmsnode.sim.network import Network
 from bmsnode.sim.node import Node
 from bmsnode.ticks import LONGEST_S, SECOND_US
 

@@ -24,8 +24,8 @@ from bmsnode.scenario.formula import Duration
 from bmsnode.scenario.parser import Scenario
 from bmsnode.scenario.setup import RunSetup
 from bmsnode.scenario.steps import Wait
+from bmsnode.sim.bus import Bus
 from bmsnode.sim.loader import ConfigSource, build_nodes
-from bmsnode.sim.network import Bus
 
 _POLL_S = 0.2
 

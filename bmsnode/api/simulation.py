@@ -12,8 +12,8 @@ from bmsnode.errors import ExpectationError, InputError, describe_unknown
 from bmsnode.output.observers import FrameWriter
 from bmsnode.scenario.executor import ScenarioExecutor
 from bmsnode.scenario.parser import Scenario
+from bmsnode.sim.bus import Bus, ifaces_of
 from bmsnode.sim.loader import ConfigSource, build_nodes
-from bmsnode.sim.network import Bus, ifaces_of
 from bmsnode.ticks import LONGEST_S, SECOND_US, to_us
 
 

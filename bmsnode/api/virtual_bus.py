@@ -13,7 +13,7 @@ from can.broadcastmanager import (
 )
 
 from bmsnode.api.timeline import PATIENCE_S, TIME_OF_DAY_S, Timeline
-from bmsnode.sim.network import Bus, received_copy
+from bmsnode.sim.bus import Bus, received_copy
 from bmsnode.ticks import LONGEST_S, NEVER_US, to_us
 
 QUEUE_FRAMES = 100_000  # a bus that nobody reads keeps the newest

@@ -7,7 +7,7 @@ from typing import Any
 
 import can
 
-from bmsnode.sim.network import Bus
+from bmsnode.sim.bus import Bus
 
 QUIET_S = 0.3  # without a failure for this long, it is worth repeating the present fault
 MAX_REASONS = 4  # that one outage puts in the log

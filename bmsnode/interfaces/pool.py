@@ -9,7 +9,8 @@ from bmsnode.errors import InputError
 from bmsnode.interfaces.base import CanInterface
 from bmsnode.interfaces.builtin_bus import DEFAULT_ADDRESS, BuiltinBus
 from bmsnode.interfaces.tcp_address import TcpAddress
-from bmsnode.sim.network import Bus, Network
+from bmsnode.sim.bus import Bus
+from bmsnode.sim.network import Network
 
 CLOSE_S = 0.5
 

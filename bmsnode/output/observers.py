@@ -5,8 +5,9 @@ from collections.abc import Callable
 import can
 
 from bmsnode.events import Event
-from bmsnode.sim.network import Network, Observer
+from bmsnode.sim.network import Network
 from bmsnode.sim.node import Node
+from bmsnode.sim.observer import Observer
 
 
 def event_line(network: Network, node: Node, event: Event) -> str:

@@ -1,143 +1,125 @@
-"""Nodes, scripts and outside devices on their buses: the one place that routes a frame.
+"""Runs nodes and scripts in order of time, and routes every frame between nodes, bus clients and CAN interfaces.
 
-Like a node it does no I/O and has no clock. `simulate`, the daemon and the Python API each call `advance` with
-their own time, and logs and reports observe it. At one instant scripts go first, then frames, then ticks: so a
-step shows in that instant's tick, and one node's sums never delay another's frame.
+Theory of operation
+-------------------
+
+The network is a discrete-event scheduler. Like a node, it does no I/O and has no clock. `simulate`, the daemon and
+the Python API each call `advance` with their own time.
+
+Work waits in two heaps. One holds the time at which each node is next due, to send a frame or to run a tick. The
+other holds the scripts. A script is a generator, such as a running scenario, that does something and then yields the
+time at which it wants to continue. At one instant, scripts run first, so that a scenario's step shows in the tick of
+that instant. Frames come second and ticks last, so that one node's tick never delays another node's frame.
+
+Each node has its own clock, which starts at 0 when the node is connected. The node's *phase* is the network's time
+at that moment. In real time the phases are spread over one tick, so that the nodes do not all compute at once.
+
+In *lockstep*, a node runs one instant and then the heaps decide what is next. If no node can affect another, a node
+instead *runs ahead* until the next script is due, which gives `simulate` most of its speed. The frames of the nodes
+are then sorted by time before anyone sees them.
+
+    node.transmitter.outbox --_collect--> pending frames --publish--> bus clients, CAN interface, observers
+                                  `-----> node-to-node queue -------> node.receive of the other nodes
+    bus client or CAN interface --deliver--> the other bus clients, node.receive, pending frames
+
+Code outside the network changes a running node only through `act`. That method brings the node up to the present
+time first, and afterwards collects the node's frames, its events and its new due time.
 """
 
-from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from heapq import heappop, heappush
 from itertools import count, filterfalse
 from operator import attrgetter
-from typing import Protocol, TypeVar
+from typing import Final, TypeVar
 
 import can
 
 from bmsnode.events import Event
-from bmsnode.protocols.address import Listeners, address_of
+from bmsnode.protocols.address import address_of
+from bmsnode.sim.bus import Bus, BusClient, iface_of, ifaces_of, received_copy
 from bmsnode.sim.node import Node
-from bmsnode.sim.rx_cache import RxCache, RxFrame
+from bmsnode.sim.observer import Observer
+from bmsnode.sim.rx_cache import RxFrame
 from bmsnode.ticks import MS_US, NEVER_US, SECOND_US, TICK_US, to_us
 
-# Between two nodes a frame takes this long, one after another, so nodes that answer each other cannot stop time.
-CROSSING_US = 250
-MAX_CROSSING = 1000  # frames waiting to cross; more are lost, as from a full transmit queue
-_IS_RECEIVED = attrgetter("is_rx")
+# Frames pass between nodes one at a time, and each takes this long. So nodes that answer each other cannot stop time.
+NODE_TO_NODE_DELAY_US = 250
+# Frames beyond this number are lost, as they are when a CAN controller's transmit queue is full.
+MAX_NODE_TO_NODE_FRAMES = 1000
 
 Result = TypeVar("Result")
-Script = Iterator[int]  # does something, and yields the time at which to go on
+Script = Iterator[int]
 
-
-class Observer:
-    """Sees a run as it goes, and changes nothing."""
-
-    def on_frames(self, frames: list[can.Message]) -> None:
-        """In order of time, on any bus. Those that no node sent are marked as received."""
-
-    def on_event(self, node: Node, event: Event) -> None:
-        """In order of time."""
-
-    def on_tick(self, node: Node, time_us: int) -> None:
-        """Called after each tick of each node, with the time of that tick on the node's clock."""
-
-
-class BusClient(Protocol):
-    """Something outside that is on a bus."""
-
-    def hear(self, frames: Sequence[can.Message]) -> None: ...
-
-
-class Bus:
-    def __init__(self, iface: str) -> None:
-        self.iface = iface  # empty for the embedded bus
-        self.devices: list[BusClient] = []
-        # The way to a real bus, if there is one. It returns the frames that were not lost.
-        self.transmit: Callable[[list[can.Message]], list[can.Message]] | None = None
-
-    def connect(self, nodes: list[Node]) -> None:
-        self.nodes = nodes
-        self.rx_cache = RxCache(nodes)
-        self.listeners = Listeners((*wanted[:3], node) for node in nodes for wanted in node.listens.wanted)
-        self.has_node_to_node_traffic = any(
-            listener is not node
-            for node in nodes
-            for address in node.sends.values()
-            for listener in self.listeners.of(address)
-        )
-        self.crossing: deque[tuple[Node, can.Message]] = deque()
-        self._senders: dict[int, Node | None] = {}
-
-    def lost(self, frame: can.Message) -> None:
-        """The way to the real bus has dropped this frame, so its node has not sent it after all."""
-        address = address_of(frame)
-        if address not in self._senders:
-            senders = (node for node in self.nodes if address in map(address_of, node.transmitter.latest.values()))
-            self._senders[address] = next(senders, None)
-        if sender := self._senders[address]:
-            sender.transmitter.frames_sent -= 1
+# The entries of the heaps are plain tuples, for speed. Each starts with the time at which it is due.
+_DueNode = tuple[int, bool, int]  # the time, whether the work is a tick, and the index of the node
+_DueScript = tuple[int, int, Script]  # the time, the order in which the script was started, and the script
+_TIME: Final = 0
+_IS_RECEIVED = attrgetter("is_rx")
+_TIMESTAMP = attrgetter("timestamp")
 
 
 @dataclass(eq=False, slots=True)
 class _Station:
+    """The network's record of one node."""
+
     node: Node
     bus: Bus
     index: int
-    phase_us: int  # the node's power-on, on the network's clock
-    planned_us: int = NEVER_US
-
-
-def received_copy(frame: can.Message) -> can.Message:
-    """In half the time of `copy`, and with data of its own."""
-    made = can.Message(frame.timestamp, frame.arbitration_id, frame.is_extended_id, frame.is_remote_frame)
-    made.is_error_frame, made.error_state_indicator = frame.is_error_frame, frame.error_state_indicator
-    made.channel, made.is_fd, made.bitrate_switch = frame.channel, frame.is_fd, frame.bitrate_switch
-    made.data += frame.data
-    made.dlc = frame.dlc
-    return made
-
-
-def ifaces_of(nodes: Sequence[Node]) -> list[str]:
-    return list(dict.fromkeys(node.config.iface or "" for node in nodes))
+    # The network's time at which the node's clock was 0.
+    phase_us: int
+    # The time of the node's valid entry in the heap. An entry with any other time is out of date.
+    scheduled_us: int = NEVER_US
 
 
 class Network:
+    """All the nodes of one run, on their buses. The module's docstring explains how the network works."""
+
     def __init__(self, nodes: Sequence[Node], live: bool = False) -> None:
-        """A `live` one spreads its nodes' ticks, and hands over the frames that are due before it runs a tick."""
+        """Connect the nodes to their buses. Pass `live=True` if a real-time clock will drive the network."""
         self.now_us = 0
-        self._observers: list[Observer] = []
-        self._observes_ticks = False
         self.buses = {iface: Bus(iface) for iface in ifaces_of(nodes)}
         self._live = live
-        self._scripts: list[tuple[int, int, Script]] = [(NEVER_US, -1, iter(()))]
-        self._order = count()
-        self._frames: dict[Bus, list[can.Message]] = {}
-        self._events: list[tuple[Node, Event]] = []
         self._halted = False
+        self._observers: list[Observer] = []
+        self._observes_ticks = False
+        # Each heap holds one entry that is never due, so that the heap is never empty.
+        self._due_scripts: list[_DueScript] = [(NEVER_US, -1, iter(()))]
+        self._script_order = count()
+        # These frames and events wait for the next `publish`.
+        self._pending_frames: dict[Bus, list[can.Message]] = {}
+        self._pending_events: list[tuple[Node, Event]] = []
         self.connect(nodes)
 
     def connect(self, nodes: Sequence[Node]) -> None:
-        """Puts these on the buses, in place of any that were there. Their clocks start now."""
+        """Put these nodes on the buses, in place of any earlier nodes, and start their clocks."""
         self.nodes = list(nodes)
         for iface, bus in self.buses.items():
-            bus.connect([node for node in nodes if (node.config.iface or "") == iface])
-        self._stations, firsts = [], dict[object, int]()
+            bus.connect([node for node in nodes if iface_of(node) == iface])
+
+        self._stations: list[_Station] = []
+        first_on_dc_bus: dict[object, int] = {}
         for index, node in enumerate(nodes):
-            # Whole milliseconds, as frame offsets are, so that many nodes share each wake-up.
-            first = firsts.setdefault(node.dc_bus or node, index)  # packs in parallel tick together
-            stagger_us = first * (TICK_US // MS_US) // len(nodes) * MS_US if self._live else 0
-            self._stations.append(_Station(node, self.buses[node.config.iface or ""], index, self.now_us + stagger_us))
+            # Packs in parallel must tick together, so they all take the phase of the first pack.
+            slot = first_on_dc_bus.setdefault(node.dc_bus or node, index)
+            phase_us = self.now_us
+            if self._live:
+                # Phases are whole milliseconds, as frame offsets are, so that many nodes share each wake-up.
+                stagger_ms = slot * (TICK_US // MS_US) // len(nodes)
+                phase_us += stagger_ms * MS_US
+            self._stations.append(_Station(node, self.buses[iface_of(node)], index, phase_us))
         self._station_of = {station.node: station for station in self._stations}
-        self._in_step = (
-            self._live or len(firsts) < len(nodes) or any(bus.has_node_to_node_traffic for bus in self.buses.values())
-        )
-        self._due: list[tuple[int, bool, int]] = [(NEVER_US, False, 0)]
+        self._due_nodes: list[_DueNode] = [(NEVER_US, False, 0)]
+
+        packs_share_dc_bus = len(first_on_dc_bus) < len(nodes)
+        nodes_exchange_frames = any(bus.has_node_to_node_traffic for bus in self.buses.values())
+        # A node may run ahead of the others only if nothing that it does can affect them.
+        self._lockstep = self._live or packs_share_dc_bus or nodes_exchange_frames
 
     @property
     def due_us(self) -> int:
-        """Nothing happens before this time."""
-        return min(self._due[0][0], self._scripts[0][0])
+        """Return the earliest time at which a node or a script may have something to do."""
+        return min(self._due_nodes[0][_TIME], self._due_scripts[0][_TIME])
 
     def add_observer(self, observer: Observer) -> None:
         self._observers.append(observer)
@@ -152,7 +134,7 @@ class Network:
         return self._station_of[node].bus
 
     def phase_us(self, node: Node) -> int:
-        """How far the node's clock is behind the network's."""
+        """Return how far the node's clock is behind the network's clock."""
         return self._station_of[node].phase_us
 
     def power_on(self) -> None:
@@ -160,23 +142,24 @@ class Network:
             self.act(node, node.power_on)
 
     def start(self, script: Script) -> None:
-        """It first runs in the next `advance`."""
-        heappush(self._scripts, (self.now_us, next(self._order), script))
+        """Schedule a script for the present time. The script first runs in the next `advance`."""
+        heappush(self._due_scripts, (self.now_us, next(self._script_order), script))
 
     def halt(self) -> None:
-        """From a script, or a device that has heard something: ends this `advance` here."""
+        """End the running `advance` early. A script calls this, or a bus client that has received a frame."""
         self._halted = True
 
     def advance(self, until_us: int) -> None:
-        """Scripts run up to and at `until_us`, and nodes up to just before it."""
+        """Run the scripts that are due up to and at `until_us`, and the nodes up to just before that time."""
         self._halted = False
         try:
             while not self._halted:
-                wake_us, due_us = self._scripts[0][0], self._due[0][0]
-                if wake_us <= due_us and wake_us <= until_us:
-                    self._run_script()
-                elif due_us < until_us:
-                    self._run_node(min(wake_us, until_us))
+                script_due_us = self._due_scripts[0][_TIME]
+                node_due_us = self._due_nodes[0][_TIME]
+                if script_due_us <= node_due_us and script_due_us <= until_us:
+                    self._run_next_script()
+                elif node_due_us < until_us:
+                    self._run_next_node(min(script_due_us, until_us))
                 else:
                     self.now_us = max(self.now_us, until_us)
                     break
@@ -184,21 +167,28 @@ class Network:
             self.publish()
 
     def advance_by_instants(self, until_us: int) -> None:
-        """The same, but each instant's frames are published at once, so that whoever hears them can `halt` it."""
+        """Advance as `advance` does, but publish after every instant, so that a bus client can `halt` at a frame."""
         self._halted = False
         while not self._halted:
-            due_us = self._due[0][0]
-            if len(self._stations) > 1 or due_us >= until_us or self._scripts[0][0] <= due_us + 1:
+            node_due_us = self._due_nodes[0][_TIME]
+            next_instant_us = node_due_us + 1
+            script_comes_first = self._due_scripts[0][_TIME] <= next_instant_us
+            if len(self._stations) > 1 or node_due_us >= until_us or script_comes_first:
                 self.advance(min(until_us, self.due_us + 1))
-            else:  # the usual case, by a shorter way
-                self._run_node(due_us + 1)
-                self.now_us = due_us + 1 if due_us >= self.now_us else self.now_us
+            else:
+                # This is a fast path for the usual case, in which only a single node is due.
+                self._run_next_node(next_instant_us)
+                if next_instant_us > self.now_us:
+                    self.now_us = next_instant_us
                 self.publish()
             if self.now_us >= until_us:
                 return
 
     def act(self, node: Node, action: Callable[..., Result], *arguments: object) -> Result:
-        """Does something to a node at this moment. What comes of it goes out with the next `publish`."""
+        """Bring the node up to the present time, and return the result of an action that changes the node.
+
+        The frames and events that the action causes go out with the next `publish`.
+        """
         station = self._station_of[node]
         node.advance(self.now_us - station.phase_us)
         try:
@@ -207,118 +197,153 @@ class Network:
             self._collect(station)
 
     def deliver(self, bus: Bus, frame: can.Message, sender: BusClient | None = None) -> None:
-        """A frame from outside goes to the bus's other devices and its nodes."""
-        frame = self._received(frame, bus.nodes[0])
-        self.publish()
-        for device in bus.devices:
-            if device is not sender:
-                device.hear([frame])
-        self._frames[bus] = [frame]
+        """Pass a frame from a bus client or a CAN interface to the other clients and to the nodes of the bus."""
+        frame = self._stamp_as_received(frame, bus.nodes[0])
+        self.publish()  # The frames that were sent earlier must arrive first.
+        for client in bus.devices:
+            if client is not sender:
+                client.hear([frame])
+        self._pending_frames[bus] = [frame]
         bus.rx_cache.note(RxFrame(self.now_us, frame, None))
         for node in bus.listeners.of(address_of(frame)):
             self.act(node, node.receive, frame)
 
     def inject(self, node: Node, frame: can.Message) -> None:
-        """A frame for one node alone. Observers see it, but the bus does not."""
-        frame = self._received(frame, node)
+        """Pass a frame to one node alone. The observers see the frame, but it does not appear on the bus."""
+        frame = self._stamp_as_received(frame, node)
         bus = self.bus_of(node)
-        self._frames.setdefault(bus, []).append(frame)
+        self._pending_frames.setdefault(bus, []).append(frame)
         bus.rx_cache.note(RxFrame(self.now_us, frame, None), watched=False)
         self.act(node, node.receive, frame)
 
     def publish(self) -> None:
-        """Hands what the nodes have sent and said to the buses and the observers."""
-        if self._frames:
+        """Pass the pending frames to the buses and the observers, and the pending events to the observers."""
+        if self._pending_frames:
             self._publish_frames()
-        if self._events:
-            events, self._events = self._events, []
-            for node, event in sorted(events, key=lambda pair: pair[1].time_us):
+        if self._pending_events:
+            events = self._pending_events
+            self._pending_events = []
+            for node, event in sorted(events, key=_time_of_event):
                 for observer in self._observers:
                     observer.on_event(node, event)
 
     def _publish_frames(self) -> None:
-        waiting, self._frames = self._frames, {}
-        ran_ahead = len(self.nodes) > 1 and not self._in_step
-        carried: list[can.Message] = []
-        for bus, frames in waiting.items():
-            if ran_ahead:
-                frames.sort(key=attrgetter("timestamp"))
-            for device in bus.devices:
-                device.hear(list(filterfalse(_IS_RECEIVED, frames)))
-            carried += bus.transmit(frames) if bus.transmit else frames
-        if len(waiting) > 1:
-            carried.sort(key=attrgetter("timestamp"))
+        """Pass the pending frames to the bus clients, to the CAN interfaces and then to the observers."""
+        frames_by_bus = self._pending_frames
+        self._pending_frames = {}
+        nodes_ran_ahead = len(self.nodes) > 1 and not self._lockstep
+        observed: list[can.Message] = []
+        for bus, frames in frames_by_bus.items():
+            if nodes_ran_ahead:
+                frames.sort(key=_TIMESTAMP)
+            for client in bus.devices:
+                # Clients get only the nodes' frames here, because `deliver` has already passed on the others.
+                client.hear(list(filterfalse(_IS_RECEIVED, frames)))
+            if bus.transmit:
+                observed += bus.transmit(frames)
+            else:
+                observed += frames
+        if len(frames_by_bus) > 1:
+            observed.sort(key=_TIMESTAMP)
         for observer in self._observers:
-            observer.on_frames(carried)
+            observer.on_frames(observed)
 
-    def _received(self, frame: can.Message, node: Node) -> can.Message:
+    def _stamp_as_received(self, frame: can.Message, node: Node) -> can.Message:
+        """Return a copy of the frame with the present time and the node's channel."""
         frame = received_copy(frame)
-        frame.timestamp, frame.channel = self.now_us / SECOND_US, node.transmitter.channel
+        frame.timestamp = self.now_us / SECOND_US
+        frame.channel = node.transmitter.channel
         return frame
 
-    def _run_script(self) -> None:
-        wake_us, order, script = heappop(self._scripts)
-        self.now_us = max(self.now_us, wake_us)
-        if (next_us := next(script, None)) is not None:
-            heappush(self._scripts, (next_us, order, script))
+    def _run_next_script(self) -> None:
+        """Run the script that is due first until it yields, and schedule it again unless it has ended."""
+        due_us, order, script = heappop(self._due_scripts)
+        self.now_us = max(self.now_us, due_us)
+        next_due_us = next(script, None)
+        if next_due_us is not None:
+            heappush(self._due_scripts, (next_due_us, order, script))
 
-    def _run_node(self, horizon_us: int) -> None:
-        """A node that no other listens to runs ahead to the horizon, which is most of `simulate`'s speed."""
-        due_us, is_tick, index = heappop(self._due)
+    def _run_next_node(self, horizon_us: int) -> None:
+        """Run the node that is due first, for one instant in lockstep, or else up to just before the horizon."""
+        due_us, is_tick, index = heappop(self._due_nodes)
         station = self._stations[index]
-        if due_us != station.planned_us:
-            return  # its plan has changed since
-        node, phase_us, station.planned_us = station.node, station.phase_us, NEVER_US
+        if due_us != station.scheduled_us:
+            return  # The node has been rescheduled since this entry was made.
+        station.scheduled_us = NEVER_US
+        node = station.node
+        phase_us = station.phase_us
         if is_tick and self._live:
-            self.publish()
-        if self._in_step:
+            self.publish()  # A tick takes real time to compute, and the pending frames must not wait for it.
+
+        if self._lockstep:
             self.now_us = max(self.now_us, due_us)
             horizon_us = due_us + 1
+        elif self._observes_ticks and is_tick:
+            horizon_us = due_us + 1
         elif self._observes_ticks:
-            horizon_us = due_us + 1 if is_tick else min(horizon_us, node.tick_due_us)
+            horizon_us = min(horizon_us, node.tick_due_us)
         node.advance(horizon_us - phase_us)
         self._collect(station)
+
         if is_tick and self._observes_ticks:
             for observer in self._observers:
                 observer.on_tick(node, due_us - phase_us)
 
     def _collect(self, station: _Station) -> None:
-        node, bus = station.node, station.bus
-        if frames := node.transmitter.outbox:
+        """Take the node's new frames and events, and schedule the node if it is due earlier than the heap says."""
+        node = station.node
+        frames = node.transmitter.outbox
+        if frames:
+            bus = station.bus
             node.transmitter.outbox = []
-            self._frames.setdefault(bus, []).extend(frames)
+            self._pending_frames.setdefault(bus, []).extend(frames)
             if station.phase_us:
                 for frame in frames:
                     frame.timestamp = (to_us(frame.timestamp) + station.phase_us) / SECOND_US
-            if node in bus.rx_cache.overheard or (bus.rx_cache.watchers and len(bus.nodes) > 1):
+            # A node's frames are cached only if a scenario could look for them on behalf of another node.
+            rx_cache = bus.rx_cache
+            if node in rx_cache.monitored_nodes or (rx_cache.watchers and len(bus.nodes) > 1):
                 for frame in frames:
-                    bus.rx_cache.note(RxFrame(to_us(frame.timestamp), frame, node))
+                    rx_cache.note(RxFrame(to_us(frame.timestamp), frame, node))
             if bus.has_node_to_node_traffic:
-                self._send_across(bus, node, frames)
-        if node.events.fresh:
-            self._events += [(node, event) for event in node.events.fresh]
-            node.events.fresh.clear()
-        due_us = node.due_us + station.phase_us
-        if due_us < station.planned_us:
-            station.planned_us = due_us
-            heappush(self._due, (due_us, node.due_us == node.tick_due_us, station.index))
+                self._queue_for_other_nodes(bus, node, frames)
 
-    def _send_across(self, bus: Bus, sender: Node, frames: list[can.Message]) -> None:
+        if node.events.pending:
+            self._pending_events += [(node, event) for event in node.events.pending]
+            node.events.pending.clear()
+
+        due_us = node.due_us + station.phase_us
+        if due_us < station.scheduled_us:
+            station.scheduled_us = due_us
+            is_tick = node.due_us == node.tick_due_us
+            heappush(self._due_nodes, (due_us, is_tick, station.index))
+
+    def _queue_for_other_nodes(self, bus: Bus, sender: Node, frames: list[can.Message]) -> None:
+        """Put each frame that another node listens to into the node-to-node queue of the bus."""
+        queue = bus.node_to_node_queue
         for frame in frames:
             listeners = bus.listeners.of(address_of(frame))
-            if any(node is not sender for node in listeners) and len(bus.crossing) < MAX_CROSSING:
-                if not bus.crossing:
-                    self.start(self._cross(bus))
-                bus.crossing.append((sender, frame))
+            another_node_listens = any(node is not sender for node in listeners)
+            if another_node_listens and len(queue) < MAX_NODE_TO_NODE_FRAMES:
+                if not queue:
+                    self.start(self._drain_node_to_node_queue(bus))
+                queue.append((sender, frame))
 
-    def _cross(self, bus: Bus) -> Script:
-        crossing = bus.crossing
-        while crossing:
-            yield self.now_us + CROSSING_US
-            if crossing is not bus.crossing:
-                return  # its nodes have been replaced
-            sender, frame = crossing[0]
+    def _drain_node_to_node_queue(self, bus: Bus) -> Script:
+        """Pass the queued frames to the nodes that listen to them, one at a time, until the queue is empty."""
+        queue = bus.node_to_node_queue
+        while queue:
+            yield self.now_us + NODE_TO_NODE_DELAY_US
+            if queue is not bus.node_to_node_queue:
+                return  # The nodes of the bus have been replaced.
+            # The frame stays in the queue during its delivery, so that a reply does not start a second script.
+            sender, frame = queue[0]
             for node in bus.listeners.of(address_of(frame)):
                 if node is not sender:
                     self.act(node, node.receive, frame)
-            crossing.popleft()
+            queue.popleft()
+
+
+def _time_of_event(node_and_event: tuple[Node, Event]) -> int:
+    _, event = node_and_event
+    return event.time_us

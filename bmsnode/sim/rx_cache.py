@@ -36,7 +36,7 @@ class RxCache:
         )
         # What a node says is kept only if another has a name for it, as in a large fleet that is much work for nothing.
         knowers = Counter(address for node in nodes for address in set(node.spec.addresses_by_name.values()))
-        self.overheard = {node for node in nodes if len(nodes) > 1 and self._is_known_to_others(node, knowers)}
+        self.monitored_nodes = {node for node in nodes if len(nodes) > 1 and self._is_known_to_others(node, knowers)}
         self._known: dict[int, dict[object, RxFrame]] = {}
         self._unknown: dict[int, dict[object, RxFrame]] = {}
 

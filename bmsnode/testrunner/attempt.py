@@ -24,7 +24,8 @@ from bmsnode.output.observers import TickCallback
 from bmsnode.protocols.engine.receiver import Receiver
 from bmsnode.scenario.executor import ScenarioExecutor
 from bmsnode.scenario.results import Outcome, summary
-from bmsnode.sim.network import Bus, Network
+from bmsnode.sim.bus import Bus
+from bmsnode.sim.network import Network
 from bmsnode.sim.node import Node
 from bmsnode.testrunner import faketime
 from bmsnode.testrunner.dut_process import DutProcess

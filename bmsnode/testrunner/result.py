@@ -9,8 +9,9 @@ from bmsnode.events import Event
 from bmsnode.files import bundled
 from bmsnode.output.envelope import Envelope
 from bmsnode.scenario.evidence import explain_frame
-from bmsnode.sim.network import Network, Observer
+from bmsnode.sim.network import Network
 from bmsnode.sim.node import Node
+from bmsnode.sim.observer import Observer
 from bmsnode.ticks import SECOND_US
 
 MAX_EVENTS = 200

@@ -7,7 +7,7 @@ from bmsnode.api.timeline import Timeline
 from bmsnode.api.virtual_time import long_lived, patches
 from bmsnode.api.virtual_time.scheduler import Scheduler
 from bmsnode.api.virtual_time.watchdog import watched
-from bmsnode.sim.network import Bus
+from bmsnode.sim.bus import Bus
 
 
 @contextmanager

@@ -17,7 +17,7 @@ from bmsnode.api.virtual_bus import VirtualBus
 from bmsnode.api.virtual_time import long_lived, real_io, references
 from bmsnode.api.virtual_time.patching import pair, patch_method
 from bmsnode.api.virtual_time.scheduler import Scheduler
-from bmsnode.sim.network import Bus
+from bmsnode.sim.bus import Bus
 from bmsnode.ticks import SECOND_US
 
 # Neither clock starts at 0, since code often takes `last_heard = 0` to mean long ago.
