@@ -1,7 +1,7 @@
 """A battery on the CAN bus, without the battery.
 
-The names in `__all__` and `bmsnode.ad7280a` are the public API; every other module is private.
-They load on first use, because pytest imports this package in every run, for its plugin.
+The names in `__all__` and the package `bmsnode.ad7280a` are the public API. Every other module is private.
+Start with `Simulation`, which runs a battery in virtual time.
 """
 
 from importlib import import_module
@@ -16,16 +16,21 @@ if TYPE_CHECKING:
 __version__ = "1.1.0"
 __all__ = ["ExpectationError", "InputError", "Readings", "Simulation", "State"]
 
-_HOMES = {
-    "ExpectationError": "errors",
-    "InputError": "errors",
-    "Readings": "firmware.readings",
-    "Simulation": "api.simulation",
-    "State": "firmware.state",
+_MODULE_OF_PUBLIC_NAME = {
+    "ExpectationError": "bmsnode.errors",
+    "InputError": "bmsnode.errors",
+    "Readings": "bmsnode.firmware.readings",
+    "Simulation": "bmsnode.api.simulation",
+    "State": "bmsnode.firmware.state",
 }
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
+    """Import a public name when it is first used.
+
+    pytest imports this package for its plugin in every run, so importing the package itself must be fast.
+    """
+    if name not in _MODULE_OF_PUBLIC_NAME:
         raise AttributeError(f"module 'bmsnode' has no attribute {name!r}")
-    return getattr(import_module(f"bmsnode.{_HOMES[name]}"), name)
+    module = import_module(_MODULE_OF_PUBLIC_NAME[name])
+    return getattr(module, name)

@@ -1,47 +1,61 @@
-"""Errors that say whose fault they are. Anything else that is raised is a bug in bmsnode."""
+"""Defines the errors that bmsnode reports to its users. Any other exception is a bug in bmsnode."""
 
 from collections.abc import Iterable
 from difflib import get_close_matches
 
 from bmsnode.terminal import printable
 
-MAX_LISTED = 30
+MAX_LISTED_NAMES = 30
+MAX_QUOTED_LENGTH = 80
 
 
 class _PrintableError(Exception):
-    """The message may quote a user's file, and pytest or a traceback may print it."""
+    """An error that is safe to print in a traceback, although its message may quote a user's file."""
 
     def __str__(self) -> str:
         return printable(super().__str__())
 
 
 class InputError(_PrintableError, ValueError):
-    """A file, argument or value is wrong. The message names the place and the remedy."""
+    """A file, an argument or a value is invalid. The message names the place and the remedy."""
 
 
 class NotApplicableError(InputError):
-    """The scenario is sound, but this battery cannot make its check. `bmsnode test` skips it."""
+    """The scenario is valid, but it cannot run on this battery or protocol. `bmsnode test` skips such a test case."""
 
 
 class ExpectationError(_PrintableError, AssertionError):
-    """The battery did not do what a scenario or a test expected of it."""
+    """An expectation about the battery or about the device under test (DUT) was not met.
+
+    `play` raises this error if an `expect`, `expect_frame` or `always` of the scenario fails or is never decided.
+    `run_until` raises it if the expression does not become true in time. In virtual time, both methods also raise it
+    if a thread of the DUT dies from an exception. The message says what was expected, or which thread died.
+    """
 
 
 class OutputError(_PrintableError):
-    """A result could not be written, after the run had begun."""
+    """A log or a report could not be written after the run had begun."""
 
 
 def describe_unknown(kind: str, name: object, known: Iterable[str]) -> str:
-    """A message for a name that does not exist, with the nearest one that does."""
-    text = str(name)[:80]
-    names = {candidate.lower(): candidate for candidate in known}
-    extended = sorted((other for other in names if text and other.startswith(text.lower())), key=len)
-    if nearest := extended or get_close_matches(text.lower(), names, 1):
-        return f"unknown {kind} {text!r}; did you mean {names[nearest[0]]!r}?"
-    if len(names) > MAX_LISTED:
-        return f"unknown {kind} {text!r}; the nearest is {names[get_close_matches(text.lower(), names, 1, 0)[0]]!r}"
-    return f"unknown {kind} {text!r}; " + (f"use one of: {', '.join(names.values())}" if names else "there are none")
+    """Return the message for a name that does not exist. The message suggests a known name, or lists them all."""
+    text = str(name)[:MAX_QUOTED_LENGTH]
+    problem = f"unknown {kind} {text!r}"
+    by_lower_case = {candidate.lower(): candidate for candidate in known}
+    if not by_lower_case:
+        return f"{problem}; there are none"
+
+    # A known name that merely continues the given name, as `wait_s` continues `wait`, is the best guess.
+    completions = [candidate for candidate in by_lower_case if text and candidate.startswith(text.lower())]
+    guesses = sorted(completions, key=len) or get_close_matches(text.lower(), by_lower_case, n=1)
+    if guesses:
+        return f"{problem}; did you mean {by_lower_case[guesses[0]]!r}?"
+    if len(by_lower_case) > MAX_LISTED_NAMES:
+        (nearest,) = get_close_matches(text.lower(), by_lower_case, n=1, cutoff=0)
+        return f"{problem}; the nearest is {by_lower_case[nearest]!r}"
+    return f"{problem}; use one of: {', '.join(by_lower_case.values())}"
 
 
 def needs_extra(extra: str, error: ImportError) -> InputError:
+    """Return the error that tells the user how to install an optional dependency."""
     return InputError(f"{error.name} is not installed; in a clone of bmsnode, run: pip install '.[{extra}]'")

@@ -1,4 +1,7 @@
-"""Time inside the node: whole microseconds since power-on."""
+"""Defines time inside a node, which is a whole number of microseconds since power-on.
+
+A tick is one cycle of the simulation: the cells move on, the chips measure them, and the firmware runs once.
+"""
 
 from typing import Protocol
 
@@ -6,8 +9,11 @@ MS_US = 1_000
 SECOND_US = 1_000_000
 TICK_US = 100 * MS_US
 TICK_S = TICK_US / SECOND_US
-LEAD_US = 5 * MS_US  # a tick runs this long before its first frame, so computing never delays sending
+# A tick runs this long before its first frame is due, so that computing the tick never delays the frame.
+LEAD_US = 5 * MS_US
+# This is the due time of something that has nothing to do.
 NEVER_US = 1 << 62
+# This is the longest duration that a user may give. It is about 32 years.
 LONGEST_S = 1e9
 
 
@@ -16,10 +22,11 @@ def to_us(seconds: float) -> int:
 
 
 def tick_after_us(time_us: int) -> int:
+    """Return the time of the first tick that is later than the given time."""
     return (time_us // TICK_US + 1) * TICK_US
 
 
 class Timed(Protocol):
-    """Whatever knows the node's time."""
+    """Any object that knows the present time on a node's clock."""
 
     now_us: int
