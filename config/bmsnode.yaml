@@ -1,23 +1,23 @@
 # Every key is optional, and shown here at its default. Keep only those that you change: a key that
 # is given overrides the defaults of the protocol and of the cell.
 format: 1                           # Version of the file format
-name: bms                           # As `status` and logs show it
-protocol: bms                       # One that `bmsnode protocols` lists, or a profile
-iface: null                         # As --iface; null is the embedded bus
-bitrate: 500000                     # As --bitrate
-data_bitrate: null                  # As --data-bitrate, for CAN FD
-id_offset: 0                        # Added to every CAN ID
+name: bms                           # The node's name in `status` and logs
+protocol: bms                       # A name that `bmsnode protocols` lists, or a profile's path
+iface: null                         # The CAN interface; null is the built-in bus
+bitrate: 500000                     # The bit rate of the bus, in bit/s
+data_bitrate: null                  # The bit rate of the CAN FD data phase, in bit/s
+id_offset: 0                        # This is added to every CAN ID
 pad_frames: false                   # Fill short frames to 8 bytes with zeros
-seed: 0                             # Of the cells' spread and the noise
-parameters: {}                      # Overrides those of the profile
+seed: 0                             # The random seed for the cells' spread and the noise
+parameters: {}                      # These override the profile's parameters
 
-identity:                           # As the protocol tells it
-  name: BMSNODE                     # Of the product, in ASCII
-  serial: null                      # null: the node's `name`
-  maker: BMSNODE
+identity:                           # How the battery identifies itself on the bus
+  name: BMSNODE                     # The product's name, in ASCII
+  serial: null                      # The serial number; null uses the node's `name`
+  maker: BMSNODE                    # The manufacturer's name, in ASCII
 dc_bus: null                        # Nodes with the same name here are in parallel
 
-pack:                               # The battery
+pack:                               # The battery's cells and sensors
   cells: 24                         # In series: 1 to 512
   capacity_ah: 50                   # In a slow discharge
   cell: lfp                         # lfp, nca, nmc, or a file from `bmsnode fit`
@@ -97,7 +97,7 @@ limits:                             # Advice to chargers and inverters
 contactors:                         # The main contactor
   closed_at_start: true             # False: open until the command contactor-close
 
-device:                             # Yours, which is being judged
+device:                             # Your device under test (DUT)
   dbc: null                         # Its own frames, where the protocol's DBC lacks them
   encoding: null                    # Of that file, if the guess is wrong
   receive: {}                       # As in a profile

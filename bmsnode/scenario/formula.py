@@ -151,7 +151,7 @@ def _check_heard(node: Node, name: str) -> None:
 
 def _overheard(context: StepContext, family: str, message_name: str, signal: str = "") -> float | None:
     node, message = context.node, _message(context.node, message_name)
-    latest = context.rx_cache.by(node, node.spec.addresses_by_name[message_name])
+    latest = context.rx_cache.received_by(node, node.spec.addresses_by_name[message_name])
     if family == "silent_s":
         return (context.network.now_us - latest[0].time_us if latest else node.now_us) / SECOND_US
     for said in latest:

@@ -1,8 +1,20 @@
-"""One battery, as a pure function of time and frames.
+"""Simulates one battery, as a pure function of time and frames.
 
-The node has no clock, socket or file. The network calls `advance` with the time, hands it frames and
-inputs, and takes its frames and events. `advance(t)` does everything that is due *before* t, so a
-change made at a tick's instant shows in that tick.
+Theory of operation
+-------------------
+
+A node joins the parts of one battery:
+
+    inputs -> pack -> sensors -> AD7280A chips -> firmware -> readings -> protocol services -> frames
+               ^                                   |   ^                          |
+               `------------- FETs ----------------'   `-------- commands --------'
+
+The node has no clock, socket or file. The network calls `advance` with the time, passes in frames and inputs, and
+takes the frames from `transmitter.outbox` and the events from `events.pending`.
+
+The node has two kinds of work. Every 100 ms a *tick* moves the pack on and runs the firmware. Between the ticks, each
+service of the protocol runs at the deadline that it has named. `due_us` is the earliest of these times.
+`advance(t)` does all the work that is due *before* t, so a change that is made at a tick's time shows in that tick.
 """
 
 from collections.abc import Mapping
@@ -26,60 +38,104 @@ from bmsnode.pack.circuit import Pack
 from bmsnode.pack.parallel import DcBus
 from bmsnode.pack.sensors import Sensors
 from bmsnode.protocols.address import Listeners, address_of
+from bmsnode.protocols.service import Service
 from bmsnode.protocols.transmitter import Transmitter
-from bmsnode.sim.inputs import InputValidator, Plant, describe
+from bmsnode.sim.input_validator import InputValidator
+from bmsnode.sim.inputs import Plant, describe_changes
 from bmsnode.sim.node_spec import NodeSpec
 from bmsnode.ticks import MS_US, TICK_S, TICK_US
 
+# After the command `reset`, the node neither sends nor receives for this long.
 RESET_SILENCE_US = 200 * MS_US
+# Frames on the built-in bus carry this channel name in logs.
 BUILTIN_CHANNEL = "vcan0"
 
 
 class Node:
+    """One simulated battery with its BMS. The protocol's services know this class as their `Host`."""
+
     def __init__(self, spec: NodeSpec) -> None:
-        config = self.config = spec.config
+        config = spec.config
         self.spec = spec
-        self.name, self.id_offset = config.name, config.id_offset
+        self.config = config
+        self.name = config.name
+        self.id_offset = config.id_offset
+        # These are the firmware's settings as the files give them, without the changes that were made over CAN.
         self.configured: Settings = config
-        self.identity = config.identity.model_dump() | {"serial": config.identity.serial or config.name}
-        self.now_us = self.due_us = self.tick_due_us = 0
+        self.identity = config.identity.model_dump()
+        self.identity["serial"] = config.identity.serial or config.name
+
+        self.now_us = 0
+        # This is the time of the node's next work, which is a tick or the deadline of a service.
+        self.due_us = 0
+        self.tick_due_us = 0
+
         self.events = EventLog(self)
         self.nvm = Nvm(self.events)
-        channel = (config.iface or BUILTIN_CHANNEL).rpartition(":")[2]
+        _, _, channel = (config.iface or BUILTIN_CHANNEL).rpartition(":")
         self.transmitter = Transmitter(self, channel, config.id_offset, spec.timing.padded)
+        # This is the time between the frames of a burst.
         self.gap_us = spec.timing.gap_us()
 
-        random, layout = Random(config.seed), ChipLayout(config.pack.cells, config.pack.sensors)
-        self.pack = Pack(config.pack, spec.cell, random)
-        self.dc_bus: DcBus | None = None
-        self.gauge = Gauge(spec.cell, config.pack.capacity_ah, config.pack.soc_percent)
-        self.board = Board(layout)
-        self._sensors = Sensors(config.pack.noise, random)
-        self._plant = Plant(config.pack, self.pack, self._sensors, self.board, self.gauge, self.transmitter)
-        self._sensed_cells = [self.pack.cells[index] for index in layout.sensed_cells()]
+        layout = ChipLayout(config.pack.cells, config.pack.sensors)
+        self._build_hardware(layout)
         self.firmware = Firmware(config, Monitor(layout, self.board.chains), self.gauge)
-
-        self.database: Mapping[str, Message] = spec.protocol.database
-        self.services = spec.compiled_profile.attach(self, spec.device.incoming)
-        self.services += spec.protocol.attach(self, config)
-        self.session = next((service for service in self.services if service.facts), None)
-        self.claimed_name = next((s.claimed_name for s in self.services if s.claimed_name is not None), None)
-        self._following_ticks = [service for service in self.services if service.follows_ticks]
-        self.sends = {name: a + self.id_offset for s in self.services for name, a in s.sends.items()}
-        self.listens = Listeners((a, s.masks.get(a), self.id_offset, s) for s in self.services for a in s.listens)
+        self._attach_services()
         self.input_validator = InputValidator(layout, self.services)
 
-        self._frames_received = self._frames_rejected = 0
-        self._state: State | None = None
+        self._frames_received = 0
+        self._frames_rejected = 0
+        self._logged_state: State | None = None
+        # During a reset, this is the time at which the firmware starts again. Otherwise it is None.
         self._restart_us: int | None = None
-        self._had_faults = self._announcing = False
+        self._has_had_a_fault = False
+        self._must_repeat_fault = False
+
+    def _build_hardware(self, layout: ChipLayout) -> None:
+        """Create the pack, its sensors, the board with the chips, and the fuel gauge. All of them survive a reset."""
+        settings = self.config.pack
+        random = Random(self.config.seed)
+        self.pack = Pack(settings, self.spec.cell, random)
+        # `wire_in_parallel` sets this if other packs share the DC bus.
+        self.dc_bus: DcBus | None = None
+        self.gauge = Gauge(self.spec.cell, settings.capacity_ah, settings.soc_percent)
+        self.board = Board(layout)
+        self._sensors = Sensors(settings.noise, random)
+        self._cells_with_thermistor = [self.pack.cells[index] for index in layout.sensed_cells()]
+        self._plant = Plant(settings, self.pack, self._sensors, self.board, self.gauge, self.transmitter)
+
+    def _attach_services(self) -> None:
+        """Create the protocol's services, and index the addresses that they send and listen to."""
+        spec = self.spec
+        self.database: Mapping[str, Message] = spec.protocol.database
+        self.services: list[Service] = spec.compiled_profile.attach(self, spec.device.incoming)
+        self.services += spec.protocol.attach(self, self.config)
+        self._services_following_ticks = [service for service in self.services if service.follows_ticks]
+
+        # This is the service that runs a charging session, if the protocol has one.
+        self.session = next((service for service in self.services if service.facts), None)
+        # This is the NAME with which the node claims its address, if the protocol has address claiming.
+        claimed_names = (service.claimed_name for service in self.services)
+        self.claimed_name = next((name for name in claimed_names if name is not None), None)
+
+        # This holds the address on the bus of each message that the node sends.
+        self.sends: dict[str, int] = {}
+        listened = []
+        for service in self.services:
+            for name, address in service.sends.items():
+                self.sends[name] = address + self.id_offset
+            for address in service.listens:
+                listened.append((address, service.masks.get(address), self.id_offset, service))
+        # This index finds the services that listen to an address.
+        self.listens = Listeners(listened)
 
     def power_on(self) -> None:
-        """Starts the firmware from the configuration and from what was saved."""
-        if saved := self.nvm.sections.get(SAVED_SECTION):
-            self.firmware.configure(changed(self.config, saved))
-        # A first look, so that nobody who asks before the first tick is told of a pack at 0 V.
-        self._present()
+        """Start the firmware with the configured settings and the saved settings, and start the services."""
+        saved_settings = self.nvm.sections.get(SAVED_SECTION)
+        if saved_settings:
+            self.firmware.configure(changed(self.config, saved_settings))
+        # The firmware measures at once, so that a request before the first tick is not answered with a pack at 0 V.
+        self._update_chip_inputs()
         self.firmware.monitor.scan()
         self.firmware.publish()
         for service in self.services:
@@ -87,13 +143,16 @@ class Node:
 
     @property
     def readings(self) -> Readings:
+        """Return what the firmware has last measured and decided."""
         return self.firmware.readings
 
     @property
     def inputs(self) -> dict[str, Any]:
-        return self._plant.in_force
+        """Return the inputs that are in force, by name."""
+        return self._plant.active_inputs
 
     def counters(self) -> dict[str, int]:
+        """Return the node's counts of CAN frames and SPI words."""
         drivers = self.firmware.monitor.drivers
         return {
             "frames_sent": self.transmitter.frames_sent,
@@ -104,8 +163,10 @@ class Node:
         }
 
     def advance(self, until_us: int) -> None:
+        """Do all the work that is due before `until_us`, and move the node's clock to that time."""
         while self.due_us < until_us:
-            self.now_us = now_us = self.due_us
+            now_us = self.due_us
+            self.now_us = now_us
             if now_us == self.tick_due_us:
                 self.tick_due_us += TICK_US
                 self._tick()
@@ -113,82 +174,113 @@ class Node:
                 for service in self.services:
                     if service.due_us <= now_us:
                         service.run()
-            self._plan()
+            self._update_due_time()
         if until_us > self.now_us:
             self.now_us = until_us
 
     def receive(self, frame: can.Message) -> None:
+        """Pass a frame to each service that listens to it. The frame counts as rejected if none understands it."""
         address = address_of(frame)
         services = self.listens.of(address)
-        if not services or frame.is_error_frame or self._restart_us is not None:
+        is_resetting = self._restart_us is not None
+        if not services or frame.is_error_frame or is_resetting:
             return
         self._frames_received += 1
         understood = [service.receive(address - self.id_offset, bytes(frame.data)) for service in services]
         if not any(understood):
             self._frames_rejected += 1
-        self._plan()
+        self._update_due_time()
 
     def set(self, inputs: Mapping[str, Any], quiet: bool = False) -> None:
-        """Applies every input, or raises InputError and applies none."""
+        """Apply all the inputs, or raise InputError and apply none. With `quiet`, no event is logged."""
         changes = self.input_validator.check(inputs)
         self._plant.apply(changes)
         if changes and not quiet:
-            self.events.record("input", describe(changes))
+            self.events.record("input", describe_changes(changes))
 
     def command(self, name: str) -> None:
+        """Carry out a command such as `clear-fault`, or raise InputError. Commands are ignored during a reset."""
         check_command(name)
-        if name == "none" or self._restart_us is not None:
+        is_resetting = self._restart_us is not None
+        if name == "none" or is_resetting:
             return
         self.events.note("command", f"command {name}")
         if name == "reset":
-            self._restart_us = self.now_us + RESET_SILENCE_US
-            self.transmitter.silent = True
-            self.pack.link_v = 0.0  # a reset also discharges the link, so it always precharges from nothing
-            self.firmware = Firmware(self.config, self.firmware.monitor, self.gauge)
-            for driver in self.firmware.monitor.drivers:
-                driver.reset()
-            self._plan()
+            self._begin_reset()
         else:
             self.firmware.command(name)
 
     def announce(self) -> None:
-        """Repeats the present fault in the next tick, for a bus that may have missed it."""
-        self._announcing = self._had_faults
+        """Report the present fault again in the next tick, because a bus that was down may have missed it."""
+        self._must_repeat_fault = self._has_had_a_fault
 
     def fets(self) -> tuple[bool, bool]:
+        """Return whether the charge FET and the discharge FET conduct."""
         return self.firmware.charge_fet, self.firmware.discharge_fet
 
     def run_overcurrent_comparator(self, current_a: float) -> bool:
+        """Show this tick's current to the over-current protection, and return whether the current may flow."""
         self.firmware.protection.compare_current(self._sensors.shunt_a(current_a))
         return not self.firmware.protection.faults.over_current
 
     def set_peak_current(self, peak: float) -> None:
-        """Says that the current or power just set is a mean, and reaches this within the tick."""
+        """Declare that the current or power that was just set is a mean, which reaches this peak within the tick."""
         for plant in self._plant.in_parallel or [self._plant]:
             plant.pack.peak = peak
 
-    def _plan(self) -> None:
+    def _begin_reset(self) -> None:
+        """Replace the firmware with a fresh one, and keep the node silent until `_tick` starts that firmware."""
+        self._restart_us = self.now_us + RESET_SILENCE_US
+        self.transmitter.silent = True
+        # A reset also discharges the DC link, so the next precharge always starts from 0 V.
+        self.pack.link_v = 0.0
+        self.firmware = Firmware(self.config, self.firmware.monitor, self.gauge)
+        for driver in self.firmware.monitor.drivers:
+            driver.reset()
+        self._update_due_time()
+
+    def _update_due_time(self) -> None:
+        """Set `due_us` to the time of the next work. The services do not run during a reset."""
         due_us = self.tick_due_us
         if self._restart_us is None:
             for service in self.services:
                 if service.due_us < due_us:
                     due_us = service.due_us
-        self.due_us = due_us if due_us > self.now_us else self.now_us
+        if due_us < self.now_us:
+            due_us = self.now_us
+        self.due_us = due_us
 
     def _tick(self) -> None:
-        pack, sensors, firmware, board = self.pack, self._sensors, self.firmware, self.board
-        if not self._plant.powered:
-            self._plant.powered = True
-            firmware.monitor.forget()  # the first look came before the inputs of this instant
+        """Move the hardware on by one tick, run the firmware, and tell the services.
+
+        This is the simulator's inner loop, so its steps are not separate methods.
+        """
+        pack = self.pack
+        sensors = self._sensors
+        firmware = self.firmware
+        contactor = firmware.contactor
+        if not self._plant.has_ticked:
+            self._plant.has_ticked = True
+            # The measurement at power-on is out of date, because it came before the inputs of this instant.
+            firmware.monitor.forget()
+
+        # Find the current that flows. The over-current comparator can cut it off within the same tick.
         if self.dc_bus:
-            current_a, held_v = self.dc_bus.share_a(pack), self.dc_bus.held_v(pack)
-            firmware.contactor.link_is_shared = held_v is not None
+            current_a = self.dc_bus.share_a(pack)
+            link_held_at_v = self.dc_bus.held_v(pack)
+            contactor.link_is_shared = link_held_at_v is not None
         else:
-            current_a, held_v = pack.would_flow_a(firmware.charge_fet, firmware.discharge_fet), None
-            peak_a = current_a if pack.peak is None else pack.would_flow_a(*self.fets(), pack.peak) or current_a
-            current_a = current_a if self.run_overcurrent_comparator(peak_a) else 0.0
-        pack.step(current_a, board.bleeding(), firmware.contactor.precharging, firmware.contactor.closed, held_v)
-        for chain in board.chains:
+            current_a = pack.would_flow_a(firmware.charge_fet, firmware.discharge_fet)
+            link_held_at_v = None
+            peak_a = current_a
+            if pack.peak is not None:
+                peak_a = pack.would_flow_a(firmware.charge_fet, firmware.discharge_fet, pack.peak) or current_a
+            if not self.run_overcurrent_comparator(peak_a):
+                current_a = 0.0
+
+        # The cells and the chips move on, even while the firmware is resetting.
+        pack.step(current_a, self.board.bleeding(), contactor.precharging, contactor.closed, link_held_at_v)
+        for chain in self.board.chains:
             chain.elapse(TICK_S)
         if self._restart_us is not None:
             if self.now_us < self._restart_us:
@@ -196,36 +288,49 @@ class Node:
             self._restart_us = None
             self.transmitter.silent = False
             self.power_on()
-        self._present()
+
+        # The firmware measures and decides, and the services see the result.
+        self._update_chip_inputs()
         firmware.tick(sensors.shunt_a(current_a), pack.link_v, sensors.isolation_kohm)
-        self._report(firmware.protection.take_changes())
-        for service in self._following_ticks:
+        self._report_changes(firmware.protection.take_changes())
+        for service in self._services_following_ticks:
             service.on_tick()
 
-    def _present(self) -> None:
-        self.board.present(
-            self._sensors.cell_inputs_v(self.pack.string.voltages_v),
-            self._sensors.thermistor_inputs_v([cell.temperature_c for cell in self._sensed_cells]),
-        )
+    def _update_chip_inputs(self) -> None:
+        """Put the voltages of the cells and the thermistors on the input pins of the chips."""
+        cell_inputs_v = self._sensors.cell_inputs_v(self.pack.string.voltages_v)
+        temperatures_c = [cell.temperature_c for cell in self._cells_with_thermistor]
+        self.board.present(cell_inputs_v, self._sensors.thermistor_inputs_v(temperatures_c))
 
-    def _report(self, changes: list[FaultChange]) -> None:
-        for change in changes:
-            self._had_faults = True
-            self.events.record("cleared" if change.cleared else "fault", str(change))
-        if self._announcing and not changes:
-            changes = [FaultChange(self.firmware.protection.most_severe)]
-        self._announcing = False
-        if changes:
+    def _report_changes(self, fault_changes: list[FaultChange]) -> None:
+        """Log this tick's changes of fault and of state, and tell the services about the faults."""
+        for change in fault_changes:
+            self._has_had_a_fault = True
+            if change.cleared:
+                self.events.record("cleared", str(change))
+            else:
+                self.events.record("fault", str(change))
+
+        if self._must_repeat_fault and not fault_changes:
+            fault_changes = [FaultChange(self.firmware.protection.most_severe)]
+        self._must_repeat_fault = False
+        if fault_changes:
             for service in self.services:
-                service.on_fault_changes(changes)
+                service.on_fault_changes(fault_changes)
+
         readings = self.firmware.readings
-        if readings.state != self._state:
-            self._state = readings.state
+        if readings.state != self._logged_state:
+            self._logged_state = readings.state
             summary = f"{readings.voltage_v:.1f} V, {readings.current_a:.1f} A, {readings.soc_percent:.0f} %"
             self.events.record("state", f"{readings.state.name}: {summary}")
 
 
 def wire_in_parallel(nodes: list[Node]) -> None:
-    dc_bus, plants = DcBus(nodes), [node._plant for node in nodes]
-    for node in nodes if len(nodes) > 1 else ():
-        node.dc_bus, node._plant.in_parallel = dc_bus, plants
+    """Connect the nodes' packs to one DC bus, so that they share the load and the charger."""
+    if len(nodes) < 2:
+        return
+    dc_bus = DcBus(nodes)
+    plants = [node._plant for node in nodes]
+    for node in nodes:
+        node.dc_bus = dc_bus
+        node._plant.in_parallel = plants
