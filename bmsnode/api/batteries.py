@@ -1,10 +1,11 @@
-"""What `Simulation` and `live_bms` have in common: everything but how time passes."""
+"""The members that `Simulation` and `live_bms` share. The two subclasses differ only in how time passes."""
 
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
-from typing import Any, TypeVar
+from operator import itemgetter
+from typing import Any, NoReturn, TypeVar
 
 import can
 
@@ -18,7 +19,7 @@ from bmsnode.scenario.expectations import Expect
 from bmsnode.scenario.formula import Duration
 from bmsnode.scenario.frames import parse_frame
 from bmsnode.scenario.parser import Scenario, load_scenario
-from bmsnode.scenario.results import Outcome, summary
+from bmsnode.scenario.verdict import Verdict, decide
 from bmsnode.sim.bus import Bus
 from bmsnode.sim.loader import ConfigSource, build_nodes, document
 from bmsnode.sim.network import Network
@@ -29,139 +30,224 @@ Result = TypeVar("Result")
 
 
 class ConfigLayers(list[Document]):
-    """Several configurations, later ones on top, as the pytest plugin's markers give them."""
+    """Several configurations, of which later ones override earlier ones. The pytest plugin makes them from markers."""
 
 
 class Battery:
-    """One of `nodes`."""
+    """One battery among several, as `sim.nodes[NAME]` returns it."""
 
     def __init__(self, owner: "Batteries", name: str) -> None:
-        self._owner, self._name = owner, name
+        self._owner = owner
+        # `play` can replace the nodes, so the node is looked up by its name on each use.
+        self._name = name
 
     @property
     def readings(self) -> Readings:
-        """What the firmware last published."""
-        return self._owner._named(self._name)[0].readings
+        """The values that this battery's firmware published on its latest tick."""
+        return self._node().readings
 
     def set(self, inputs: Mapping[str, Any]) -> None:
-        self._owner._set(self._owner._named(self._name), inputs)
+        """Change inputs of this battery alone. The readings show the change from the next tick.
+
+        :param inputs: The new values by the name of the input, such as ``{"cell.7.voltage_v": 3.75}``.
+        :raises InputError: If a name or a value is not valid. No input changes in that case.
+        """
+        self._owner._set_inputs([self._node()], inputs)
 
     def command(self, name: str) -> None:
-        self._owner._command(self._owner._named(self._name), name)
+        """Give a command to this battery's firmware alone.
+
+        :param name: The command, such as ``"reset"`` or ``"charge-disable"``.
+        :raises InputError: If there is no such command.
+        """
+        self._owner._give_command([self._node()], name)
+
+    def _node(self) -> Node:
+        return self._owner._select_nodes(self._name)[0]
 
 
 class Batteries(ABC):
-    def __init__(self, config: ConfigSource | ConfigLayers, live: bool) -> None:
-        self._layers = list(config) if isinstance(config, ConfigLayers) else [document(config)]
-        self._network = Network(build_nodes(self._layers), live)
+    """One or more simulated batteries on their CAN buses. A subclass decides how their time passes."""
+
+    def __init__(self, config: ConfigSource | ConfigLayers, *, live: bool) -> None:
+        if isinstance(config, ConfigLayers):
+            self._layers = list(config)
+        else:
+            self._layers = [document(config)]
+        self._network = Network(build_nodes(self._layers), live=live)
 
     @abstractmethod
-    def _now(self, action: Callable[[], Result]) -> Result:
-        """Does something to the network at the present moment."""
+    def _act(self, action: Callable[[], Result]) -> Result:
+        """Apply an action to the network at the present moment, and return the action's result."""
 
     @abstractmethod
-    def _play(self, executor: ScenarioExecutor) -> float:
-        """Lets time pass until it has ended, and returns the seconds that took."""
+    def _execute(self, executor: ScenarioExecutor) -> float:
+        """Start a scenario and let time pass until the scenario has ended. Return the seconds that passed."""
 
     @abstractmethod
-    def _renew(self, scenario: Scenario) -> None:
-        """Makes the nodes what the scenario's `config` asks for."""
+    def _apply_config(self, scenario: Scenario) -> None:
+        """Make the nodes match the `config` key of a scenario. Raise InputError if that is not possible."""
 
     @property
     def nodes(self) -> Mapping[str, Battery]:
-        """By name."""
+        """Each battery by its name. A battery has its own `readings`, `set` and `command`."""
         return {node.name: Battery(self, node.name) for node in self._network.nodes}
 
     @property
     def readings(self) -> Readings:
-        """What the firmware last published."""
+        """The values that the firmware published on its latest tick.
+
+        :raises InputError: If there are several batteries. Use ``nodes[NAME].readings`` then.
+        """
+        first_node = self._network.nodes[0]
         if len(self._network.nodes) > 1:
-            raise InputError(f"several nodes run here; say whose, as in nodes[{next(iter(self.nodes))!r}].readings")
-        return self._network.nodes[0].readings
+            raise InputError(f"several nodes run here; say whose, as in nodes[{first_node.name!r}].readings")
+        return first_node.readings
 
     @property
     def time_s(self) -> float:
-        """The batteries' seconds since power-on."""
+        """The time since power-on, in seconds on the batteries' clock."""
         return self._network.now_us / SECOND_US
 
     @property
     def events(self) -> list[str]:
-        """The last 100 events, oldest first, as the log words them."""
-        events = [(node, event) for node in self._network.nodes for event in list(node.events.history)]
-        events.sort(key=lambda pair: pair[1].time_us)
-        return [event_line(self._network, node, event) for node, event in events[-KEPT:]]
+        """The last 100 lines of the event log, oldest first."""
+        timed_lines = []
+        for node in self._network.nodes:
+            # The history is copied, because the thread of a live battery may add an event meanwhile.
+            for event in list(node.events.history):
+                timed_lines.append((event.time_us, event_line(self._network, node, event)))
+        timed_lines.sort(key=itemgetter(0))
+        return [line for _, line in timed_lines[-KEPT:]]
 
     def set(self, inputs: Mapping[str, Any]) -> None:
-        """Changes inputs on every node, all or none. They show from the next tick."""
-        self._set(self._network.nodes, inputs)
+        """Change inputs of every battery. The readings show the change from the next tick.
+
+        :param inputs: The new values by the name of the input, such as ``{"current_a": -40}``.
+        :raises InputError: If a name or a value is not valid for some battery. No input changes in that case.
+        """
+        self._set_inputs(self._network.nodes, inputs)
 
     def command(self, name: str) -> None:
-        self._command(self._network.nodes, name)
+        """Give a command to the firmware of every battery.
+
+        :param name: The command, such as ``"reset"`` or ``"charge-disable"``.
+        :raises InputError: If there is no such command.
+        """
+        self._give_command(self._network.nodes, name)
 
     def send(self, message: can.Message | str, node: str | None = None) -> None:
-        """Puts a frame on the bus, or on this node's."""
-        frame = message if isinstance(message, can.Message) else parse_frame(message)
-        self._send(self._bus_of(node), frame)
+        """Put a frame on the bus, as another device would.
+
+        :param message: A `can.Message`, or text in the format of cansend, such as ``"400#02"``. python-can makes a
+            29-bit frame unless it is given ``is_extended_id=False``.
+        :param node: The name of a battery, whose bus gets the frame. It is needed only if there are several buses.
+        :raises InputError: If the text is not a frame, or if `node` is unknown, or is needed and missing.
+        """
+        if not isinstance(message, can.Message):
+            message = parse_frame(message)
+        self._send_frame(self._bus_of(node), message)
 
     def play(self, scenario: str | os.PathLike[str]) -> None:
-        """Runs a scenario, by its path or its bundled name. Raises ExpectationError unless all of it is met.
+        """Run a scenario to its end, and return only if every expectation in it is met.
 
-        One whose check this battery cannot make raises unittest.SkipTest, which pytest too takes as a skip.
+        If the scenario has a `config` key, a `Simulation` replaces its batteries with fresh ones on the same buses.
+        A live battery must already have that configuration.
+
+        :param scenario: The path of a scenario file, or the name of a bundled scenario, such as ``"over-current"``.
+        :raises ExpectationError: If an expectation fails or is not reached.
+        :raises unittest.SkipTest: If the scenario does not apply to this battery. pytest reports this as a skip.
+        :raises InputError: If the scenario is not found or has a mistake.
         """
         __tracebackhide__ = True
         loaded = load_scenario(os.fspath(scenario))
         if loaded.config.data:
-            self._renew(loaded)
+            self._apply_config(loaded)
         try:
             executor = ScenarioExecutor(self._network, loaded.steps, loaded.always)
-            self._play(executor)
-            executor.raise_error()
-        except NotApplicableError as reason:
-            from unittest import SkipTest
+        except NotApplicableError as error:
+            _skip_test(str(error))
+        self._execute(executor)
 
-            raise SkipTest(str(reason)) from None
-        if any(verdict.outcome != Outcome.MET for verdict in executor.verdicts()):
-            raise ExpectationError(f"{scenario}: {summary(executor.verdicts())}")
+        decision = decide(executor.observations())
+        if decision.verdict == Verdict.FAILED:
+            raise ExpectationError(decision.reason)
+        if decision.verdict == Verdict.UNDECIDED:
+            executor.raise_error()  # A mistake in the scenario stays an InputError.
+            raise ExpectationError(f"{scenario}: {decision.reason}")
+        # A scenario that expects nothing does not skip the caller's test, which may go on to its own assertions.
+        if decision.verdict == Verdict.SKIPPED and executor.error:
+            _skip_test(decision.reason)
 
     def run_until(self, expression: str, within_s: float, node: str | None = None) -> float:
-        """Lets time pass until the expression has held on every node, or on this one.
+        """Let time pass until an expression has been true on every battery.
 
-        Returns the seconds that it took, or raises ExpectationError.
+        :param expression: A condition as in a scenario's `expect` step, such as ``"soc_percent < 10"``.
+        :param within_s: The longest time to wait, in seconds.
+        :param node: The name of a battery, to wait for that battery alone.
+        :return: The seconds that passed.
+        :raises ExpectationError: If the expression has not been true in time. The message shows the last values.
+        :raises InputError: If the expression, the time or the name is not valid.
         """
         __tracebackhide__ = True
-        step = Expect(Document(expression), Duration(Document(seconds_of("within_s", within_s))), Duration(Document(0)))
-        step.only = None if node is None else Document(node)
+        within = Duration(Document(check_seconds("within_s", within_s)))
+        step = Expect(Document(expression), within=within, lasting=Duration(Document(0)))
+        if node is not None:
+            step.only = Document(node)
         executor = ScenarioExecutor(self._network, [step])
-        took_s = self._play(executor)
+        elapsed_s = self._execute(executor)
         executor.raise_error()
-        return took_s
+        return elapsed_s
 
-    def _send(self, bus: Bus, frame: can.Message) -> None:
-        self._now(lambda: self._network.deliver(bus, frame))
+    def _send_frame(self, bus: Bus, frame: can.Message) -> None:
+        self._act(lambda: self._network.deliver(bus, frame))
 
-    def _set(self, nodes: Sequence[Node], inputs: Mapping[str, Any]) -> None:
-        for node in nodes[1:]:  # so that one refusal leaves every node as it was
+    def _set_inputs(self, nodes: Sequence[Node], inputs: Mapping[str, Any]) -> None:
+        # A refusal must leave every node unchanged. The first node checks the inputs itself, before any change.
+        for node in nodes[1:]:
             node.input_validator.check(inputs)
-        self._now(lambda: [self._network.act(node, node.set, inputs) for node in nodes])
 
-    def _command(self, nodes: Sequence[Node], name: str) -> None:
-        self._now(lambda: [self._network.act(node, node.command, name) for node in nodes])
+        def set_on_each_node() -> None:
+            for node in nodes:
+                self._network.act(node, node.set, inputs)
 
-    def _named(self, name: str | None) -> list[Node]:
+        self._act(set_on_each_node)
+
+    def _give_command(self, nodes: Sequence[Node], name: str) -> None:
+        def command_each_node() -> None:
+            for node in nodes:
+                self._network.act(node, node.command, name)
+
+        self._act(command_each_node)
+
+    def _select_nodes(self, name: str | None) -> list[Node]:
+        """Return the node with this name, or every node if no name is given."""
         if name is None:
             return self._network.nodes
-        if named := [node for node in self._network.nodes if node.name == name]:
-            return named
-        raise InputError(describe_unknown("node", name, self.nodes))
+        selected = [node for node in self._network.nodes if node.name == name]
+        if not selected:
+            raise InputError(describe_unknown("node", name, self.nodes))
+        return selected
 
-    def _bus_of(self, name: str | None) -> Bus:
-        first, *others = dict.fromkeys(map(self._network.bus_of, self._named(name)))
-        if others:
-            raise InputError(f"the nodes are on several buses; say whose, as in node={first.nodes[0].name!r}")
-        return first
+    def _bus_of(self, node_name: str | None) -> Bus:
+        """Return the bus of the named node. Without a name, all nodes must be on one bus."""
+        buses = [self._network.bus_of(node) for node in self._select_nodes(node_name)]
+        first_bus = buses[0]
+        if any(bus is not first_bus for bus in buses):
+            raise InputError(f"the nodes are on several buses; say whose, as in node={first_bus.nodes[0].name!r}")
+        return first_bus
 
 
-def seconds_of(name: str, seconds: object) -> float:
+def check_seconds(parameter: str, seconds: object) -> float:
+    """Return a caller's duration as a float. Raise InputError, with the parameter's name, if it is not valid."""
     if not isinstance(seconds, Real) or not 0 <= float(seconds) <= LONGEST_S:
-        raise InputError(f"{name} must be a number from 0 to {LONGEST_S:g}, not {seconds!r}")
+        raise InputError(f"{parameter} must be a number from 0 to {LONGEST_S:g}, not {seconds!r}")
     return float(seconds)
+
+
+def _skip_test(reason: str) -> NoReturn:
+    """Skip the caller's test, under unittest or pytest."""
+    __tracebackhide__ = True
+    from unittest import SkipTest  # unittest is slow to import, and most runs skip nothing.
+
+    raise SkipTest(reason) from None

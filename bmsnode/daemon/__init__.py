@@ -1,1 +1,1 @@
-"""Real time and real buses, on asyncio. Nothing here decides how a battery behaves."""
+"""Runs batteries in real time on real buses, with asyncio. Nothing in this package decides how a battery behaves."""

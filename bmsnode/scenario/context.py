@@ -1,4 +1,8 @@
-"""What a step is, and what it works on: one node of a network."""
+"""The base class of a scenario's steps, and the context in which the steps run on one node.
+
+Several nodes can run the same step object at the same time. So a step keeps no state of its run: that state is in the
+local variables of its `run` generator, or in the node's `StepContext`.
+"""
 
 from collections import deque
 from collections.abc import Iterator
@@ -7,58 +11,81 @@ from pathlib import Path
 import can
 
 from bmsnode.files.document import Document
+from bmsnode.scenario.results import Outcome
 from bmsnode.sim.network import Network, Script
 from bmsnode.sim.node import Node
 from bmsnode.sim.rx_cache import RxFrame
 
-MAX_UNMATCHED = 10_000
+MAX_UNMATCHED_FRAMES = 10_000
 
 
 class Step:
-    longest_us = 0  # as far as it can be told beforehand
-    watches_the_bus = False
-    path: Path | None = None  # of a file that it reads
-    only: Document | None = None  # its `node` key
+    """One step of a scenario. A step that takes no time overrides `act`, and any other step overrides `run`."""
+
+    longest_us = 0  # This is the longest that the step can take, as far as that is known before the run.
+    watches_the_bus = False  # The step needs frames that the node itself does not listen to.
+    path: Path | None = None  # The step reads this file.
+    only: Document | None = None  # This is the step's `node` key. Without the key, every node runs the step.
 
     def check(self, node: Node) -> None:
-        """Raises InputError if the step does not fit this node."""
+        """Raise InputError if the node cannot run the step. This is called before the scenario starts."""
 
     def act(self, context: "StepContext") -> None:
-        """What a step that takes no time does."""
+        """Do the work of a step that takes no time."""
 
     def run(self, context: "StepContext") -> Iterator[int]:
-        """Yields the times to wake at, on the node's clock."""
+        """Run the step on one node. Yield each time at which the step must continue, on the node's clock."""
         context.matched_us = None
         self.act(context)
         yield from ()
 
     def walk(self, unrun_too: bool = True) -> Iterator["Step"]:
-        """Itself, and every step inside it."""
+        """Yield this step and every step inside it. `unrun_too` includes the steps inside a `repeat: 0`."""
         yield self
 
     def applies_to(self, node: Node) -> bool:
+        """Return whether the node runs this step."""
         return self.only is None or self.only.data == node.name
 
 
 class StepContext:
+    """One node's progress through a scenario."""
+
     def __init__(self, network: Network, node: Node) -> None:
-        self.network, self.node = network, node
+        self.network = network
+        self.node = node
         self.rx_cache = network.bus_of(node).rx_cache
-        self.verdicts: dict[Step, str | None] = {}  # of the expectations that are decided: why it failed, or None
-        self.unfinished_loops = 0  # while a `repeat` has rounds to come, what it has met so far decides nothing
-        self.unmatched: deque[can.Message] = deque(maxlen=MAX_UNMATCHED)  # for `expect_frame`
-        self.matched_us: int | None = None  # when one last found its frame, if nothing has been done since
+        # An expectation has an entry here once it has been met or has failed.
+        self.outcomes: dict[Step, Outcome] = {}
+        # Each failed expectation has its message here.
+        self.failures: dict[Step, str] = {}
+        # This counts the enclosing `repeat` steps that have more rounds to run.
+        self.unfinished_loops = 0
+        # These frames came from other senders, and no `expect_frame` step has looked at them yet.
+        self.unmatched_frames: deque[can.Message] = deque(maxlen=MAX_UNMATCHED_FRAMES)
+        # An `expect_frame` step found its frame at this time. Any step that acts resets the time to None.
+        self.matched_us: int | None = None
 
-    def collect_frame(self, said: RxFrame) -> None:
-        if said.sender is not self.node:
-            self.unmatched.append(said.frame)
+    def collect_frame(self, received: RxFrame) -> None:
+        """Keep a frame for the `expect_frame` steps, unless this node sent the frame."""
+        if received.sender is not self.node:
+            self.unmatched_frames.append(received.frame)
 
-    def met(self, step: Step) -> None:
+    def record_met(self, expectation: Step) -> None:
+        """Record that an expectation was met, unless it can still fail in a later round of a `repeat`."""
         if not self.unfinished_loops:
-            self.verdicts[step] = None
+            self.outcomes[expectation] = Outcome.MET
 
-    def script(self, run: Iterator[int]) -> Script:
-        """A step's `run`, on the network's clock."""
+    def record_failure(self, expectation: Step, message: str) -> None:
+        """Record that an expectation has failed."""
+        self.outcomes[expectation] = Outcome.FAILED
+        self.failures[expectation] = message
+
+    def script(self, step_run: Iterator[int]) -> Script:
+        """Turn the generator of `Step.run`, which uses the node's clock, into a script on the network's clock."""
         phase_us = self.network.phase_us(self.node)
-        while (wake_us := self.network.act(self.node, next, run, None)) is not None:
+        while True:
+            wake_us = self.network.act(self.node, next, step_run, None)
+            if wake_us is None:
+                return
             yield wake_us + phase_us

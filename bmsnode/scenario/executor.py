@@ -1,6 +1,17 @@
-"""One playing of a scenario on a network, and how it ended.
+"""Runs the steps of a scenario on a network, and records how the run ended.
 
-Each node goes through the steps at its own pace. A step with a `node` waits for all of them, and all wait for it.
+Theory of operation:
+
+The executor has no clock. It turns the scenario into scripts, which the network runs. A script is a generator that does
+some work and then yields the time at which it wants to continue. So the same scenario runs in virtual time and in real
+time.
+
+There is one main script for the steps, and one more script for each `always` entry on each node. Within the main
+script, each node goes through the steps at its own pace. A step with a `node` key is a barrier: it starts when every
+node has reached it, and every node waits until it has ended.
+
+The first error stops all the scripts. The executor keeps the error instead of raising it, because the error would
+otherwise come out of whichever call happened to advance the network.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -12,143 +23,198 @@ from bmsnode.scenario.context import Step, StepContext
 from bmsnode.scenario.expectations import Always, Expectation, ExpectFrame
 from bmsnode.scenario.results import ExpectationResult, Outcome
 from bmsnode.scenario.steps import Repeat
+from bmsnode.scenario.verdict import Observations
 from bmsnode.sim.network import Network, Script
 from bmsnode.ticks import SECOND_US, TICK_US, tick_after_us
 
-MAX_WAKES_AT_ONE_INSTANT = 200_000  # for each node
+# A scenario that continues this often for each node, while no time passes, is in an endless loop.
+MAX_WAKES_AT_ONE_INSTANT = 200_000
 
 
 class ScenarioExecutor:
+    """One run of a scenario on a network."""
+
     def __init__(self, network: Network, steps: Sequence[Step] = (), always: Sequence[Always] = ()) -> None:
-        """Raises InputError if a step does not fit a node."""
-        self.started = self.over = False
-        self.finished = False  # every step has run, and every `always` has held since
-        self.error: ExpectationError | InputError | None = None
-        self._network, self._steps, self._always = network, Repeat(1, steps), always
-        self._contexts = [StepContext(network, node) for node in network.nodes]
-        self._every_step = [*always, *self._steps.walk(unrun_too=False)]
+        """Check every step against its nodes. Raise InputError if a node cannot run a step."""
+        self.started = False
+        self.ended = False  # The scenario has come to its end, or to an error.
+        self.error: ExpectationError | InputError | None = None  # This error stopped the scenario.
+        self._completed = False  # Every step has run, and every `always` entry has held after the last step.
         self._stopped = False
-        names = [node.name for node in network.nodes]
-        for step in [*always, *self._steps.walk()]:
-            if step.only and step.only.data not in names:
-                raise step.only.error(describe_unknown("node", step.only.data, names))
-            for context in self._contexts_of(step):
-                step.check(context.node)
+        self._network = network
+        self._root_step = Repeat(1, steps)
+        self._invariants = always
+        self._contexts = [StepContext(network, node) for node in network.nodes]
+        self._reachable_steps = [*always, *self._root_step.walk(unrun_too=False)]
+        self._check_steps()
 
     @property
     def watches_the_bus(self) -> bool:
-        return any(step.watches_the_bus for step in self._every_step)
+        """Whether a step needs frames that the nodes themselves do not listen to."""
+        return any(step.watches_the_bus for step in self._reachable_steps)
 
-    def start(self, ended: Callable[[], None]) -> None:
-        """`ended` is called when it has finished, and at the first error. `always` goes on until `stop`."""
-        self.started, self._tell_ended = True, ended
-        if any(isinstance(step, ExpectFrame) for step in self._every_step):
+    def start(self, on_end: Callable[[], None]) -> None:
+        """Give the scripts to the network, which runs them as it advances.
+
+        `on_end` is called after the last step, and at the first error. The `always` entries are watched until `stop`,
+        so an error can follow the last step.
+        """
+        self.started = True
+        self._on_end = on_end
+        if any(isinstance(step, ExpectFrame) for step in self._reachable_steps):
             for context in self._contexts:
                 context.rx_cache.watchers.append(context.collect_frame)
-        # At one instant these go first, so that they see the last tick and not the steps that follow it.
-        for watch in self._always:
-            for context in self._contexts_of(watch):
-                self._network.start(self._guarded(context.script(watch.run(context))))
-        self._network.start(self._guarded(self._play()))
+        # Scripts that are due at the same instant run in this order. The `always` entries go first, so that they see
+        # the state after the last tick, and not the changes of the steps that follow the tick.
+        for invariant in self._invariants:
+            for context in self._contexts_of(invariant):
+                self._start_script(context.script(invariant.run(context)))
+        self._start_script(self._main_script())
 
     def stop(self) -> None:
+        """Stop all the scripts, and stop collecting frames."""
         self._stopped = True
         for context in self._contexts:
             if context.collect_frame in context.rx_cache.watchers:
                 context.rx_cache.watchers.remove(context.collect_frame)
 
     def raise_error(self) -> None:
+        """Raise the error that stopped the scenario, if there was an error."""
         __tracebackhide__ = True
         if self.error:
             raise self.error
 
     def verdicts(self) -> list[ExpectationResult]:
-        return [
-            self._verdict(context, step)
-            for context in self._contexts
-            for step in self._every_step
-            if isinstance(step, Expectation) and step.applies_to(context.node)
-        ]
+        """Return the result of each expectation on each node, grouped by node."""
+        expectations = [step for step in self._reachable_steps if isinstance(step, Expectation)]
+        results = []
+        for context in self._contexts:
+            for expectation in expectations:
+                if expectation.applies_to(context.node):
+                    results.append(self._result_of(expectation, context))
+        return results
 
-    def _verdict(self, context: StepContext, step: Expectation) -> ExpectationResult:
-        if failure := context.verdicts.get(step):
-            outcome = Outcome.FAILED
-        elif step in context.verdicts and (self.finished or not isinstance(step, Always)):
-            outcome = Outcome.MET
-        else:
+    def observations(self) -> Observations:
+        """Return the facts that the scenario contributes to the verdict."""
+        return Observations(expectations=self.verdicts(), error=self.error)
+
+    def _check_steps(self) -> None:
+        node_names = [node.name for node in self._network.nodes]
+        for step in [*self._invariants, *self._root_step.walk()]:
+            if step.only and step.only.data not in node_names:
+                raise step.only.error(describe_unknown("node", step.only.data, node_names))
+            for context in self._contexts_of(step):
+                step.check(context.node)
+
+    def _result_of(self, expectation: Expectation, context: StepContext) -> ExpectationResult:
+        outcome = context.outcomes.get(expectation, Outcome.NOT_REACHED)
+        # An `always` entry that has held so far could still have failed in the part of the scenario that did not run.
+        if isinstance(expectation, Always) and outcome == Outcome.MET and not self._completed:
             outcome = Outcome.NOT_REACHED
-        return ExpectationResult(context.node.name, step.place.where, step.text, outcome, failure or "")
+        return ExpectationResult(
+            node=context.node.name,
+            where=expectation.place.where,
+            text=expectation.text,
+            outcome=outcome,
+            failure=context.failures.get(expectation, ""),
+        )
 
     def _contexts_of(self, step: Step) -> list[StepContext]:
+        """Return the contexts of the nodes that run the step."""
         return [context for context in self._contexts if step.applies_to(context.node)]
 
-    def _ended(self) -> None:
-        self.over = True
-        self._tell_ended()
+    def _end(self) -> None:
+        self.ended = True
+        self._on_end()
 
-    def _guarded(self, script: Script) -> Script:
-        """Keeps the first error, and lets nothing run after it."""
+    def _start_script(self, script: Script) -> None:
+        self._network.start(self._until_stopped(script))
+
+    def _until_stopped(self, script: Script) -> Script:
+        """Run a script until the executor stops. An error in the script is kept, and stops the executor."""
         try:
-            while not self._stopped and (wake_us := next(script, None)) is not None:
+            while not self._stopped:
+                wake_us = next(script, None)
+                if wake_us is None:
+                    return
                 yield wake_us
         except (ExpectationError, InputError) as error:
             self.error = error.with_traceback(None)
             self.stop()
-            self._ended()
+            self._end()
 
-    def _play(self) -> Script:
-        network, wakes, start_us = self._network, 0, self._network.now_us
-        for wake_us in self._script(self._steps):
-            wakes = wakes + 1 if wake_us <= network.now_us else 0
-            if wakes > MAX_WAKES_AT_ONE_INSTANT * len(self._contexts):
+    def _main_script(self) -> Script:
+        """Run the steps, wait until every `always` entry is decided, and end the scenario."""
+        network = self._network
+        start_us = network.now_us
+        max_wakes = MAX_WAKES_AT_ONE_INSTANT * len(self._contexts)
+        wakes_at_this_instant = 0
+        for wake_us in self._script_of(self._root_step):
+            if wake_us <= network.now_us:
+                wakes_at_this_instant += 1
+            else:
+                wakes_at_this_instant = 0
+            if wakes_at_this_instant > max_wakes:
                 raise InputError(
                     f"the scenario loops at {network.now_us / SECOND_US:g} s without time passing; "
                     "put a `wait_s` inside the `repeat`"
                 )
             yield wake_us
-        if self._always and network.now_us == start_us:
-            self._ended()  # they have had nothing to watch, so they stay undecided
+
+        if self._invariants and network.now_us == start_us:
+            # No time has passed, so the `always` entries have watched nothing. They stay "not reached".
+            self._end()
             return
-        closing = (
-            context.script(_until_it_holds(context, watch))
-            for watch in self._always
-            for context in self._contexts_of(watch)
-        )
-        yield from _side_by_side(network, closing)
-        self.finished = True
-        self._ended()
+        final_waits = []
+        for invariant in self._invariants:
+            for context in self._contexts_of(invariant):
+                final_waits.append(context.script(_wait_until_decided(context, invariant)))
+        yield from _run_concurrently(network, final_waits)
+        self._completed = True
+        self._end()
 
-    def _script(self, step: Step) -> Script:
-        if step.only or not isinstance(step, Repeat) or not _names_a_node(step):
-            yield from _side_by_side(
-                self._network, (context.script(step.run(context)) for context in self._contexts_of(step))
-            )
-            return
-        for _ in step.rounds(self._contexts):
-            for named, steps in groupby(step.steps, _names_a_node):
-                for part in steps if named else [Repeat(1, list(steps))]:
-                    yield from self._script(part)
-            yield self._network.now_us
+    def _script_of(self, step: Step) -> Script:
+        """Run a step on all its nodes, and end when the step has ended on each of them."""
+        if isinstance(step, Repeat) and not step.only and _has_barrier(step):
+            return self._repeat_with_barriers(step)
+        scripts = (context.script(step.run(context)) for context in self._contexts_of(step))
+        return _run_concurrently(self._network, scripts)
+
+    def _repeat_with_barriers(self, repeat: Repeat) -> Script:
+        """Run a `repeat` that contains steps for single nodes. All nodes wait for each other at those steps."""
+        for _ in repeat.rounds(self._contexts):
+            for has_barrier, steps in groupby(repeat.steps, _has_barrier):
+                if has_barrier:
+                    for step in steps:
+                        yield from self._script_of(step)
+                else:
+                    # Between two barriers, each node goes at its own pace.
+                    yield from self._script_of(Repeat(1, list(steps)))
+            yield self._network.now_us  # This lets the main script detect a loop that takes no time.
 
 
-def _names_a_node(step: Step) -> bool:
+def _has_barrier(step: Step) -> bool:
+    """Return whether the step, or a step inside it, has a `node` key."""
     return any(inner.only for inner in step.walk())
 
 
-def _until_it_holds(context: StepContext, watch: Always) -> Iterator[int]:
-    """The steps may end in mid-tick or in mid-grace, when it is too soon to say."""
+def _wait_until_decided(context: StepContext, invariant: Always) -> Iterator[int]:
+    """Wait until an `always` entry has an outcome. The steps may have ended between two ticks, or in a grace period."""
     if context.node.now_us % TICK_US:
         yield tick_after_us(context.node.now_us)
-    while watch not in context.verdicts:
+    while invariant not in context.outcomes:
         yield tick_after_us(context.node.now_us)
 
 
-def _side_by_side(network: Network, scripts: Iterable[Script]) -> Script:
-    """One script that ends when all of these have."""
-    waiting = [(network.now_us, order, script) for order, script in enumerate(scripts)]
+def _run_concurrently(network: Network, scripts: Iterable[Script]) -> Script:
+    """Merge several scripts into one script, which ends when all of them have ended."""
+    # This is a heap of (wake time, position, script). The position keeps the order of scripts with equal times.
+    waiting = [(network.now_us, position, script) for position, script in enumerate(scripts)]
     while waiting:
-        _, order, script = heappop(waiting)
-        if (wake_us := next(script, None)) is not None:
-            heappush(waiting, (wake_us, order, script))
+        _, position, script = heappop(waiting)
+        wake_us = next(script, None)
+        if wake_us is not None:
+            heappush(waiting, (wake_us, position, script))
         if waiting:
-            yield waiting[0][0]
+            earliest_us, _, _ = waiting[0]
+            yield earliest_us

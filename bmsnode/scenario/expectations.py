@@ -1,6 +1,9 @@
-"""The steps that judge. Each looks just before a tick, by when the frames of the last one have gone out."""
+"""The steps that test a condition: `expect`, `always`, `expect_frame` and the precondition `given`.
 
-from collections.abc import Iterator
+A step that waits looks at its condition just before each tick. By then the frames of the previous tick have gone out.
+"""
+
+from collections.abc import Iterator, Sequence
 
 from bmsnode.errors import ExpectationError, NotApplicableError
 from bmsnode.expression import FAILURES, refuse_bare_state
@@ -9,32 +12,41 @@ from bmsnode.scenario.context import Step, StepContext
 from bmsnode.scenario.evidence import evidence, unmapped_current
 from bmsnode.scenario.formula import Duration, Formula
 from bmsnode.scenario.frames import format_frame, frame_pattern
+from bmsnode.scenario.results import Outcome
 from bmsnode.sim.node import Node
 from bmsnode.ticks import SECOND_US, tick_after_us
 
 
-def _seconds(time_us: int) -> str:
-    return f"{time_us / SECOND_US:g} s"
-
-
 class Expectation(Step):
-    """A step that gets a verdict."""
+    """A step that gets an outcome: met, failed or not reached."""
 
-    place: Document
-    text: str
+    place: Document  # This is the step's place in the scenario file.
+    text: str  # This says what is expected, for messages and reports.
 
-    def _failure(
-        self, context: StepContext, how: str, *details: str, about_the_device: bool = True
+    def _fail(
+        self, context: StepContext, qualifier: str, details: Sequence[str] = (), *, concerns_dut: bool = True
     ) -> ExpectationError:
-        headline = ": ".join(filter(None, (self.place.where, f"expected {self.text}{how}")))
-        context.verdicts[self] = "\n".join([headline, *details, *evidence(context, about_the_device)])
-        return ExpectationError(context.verdicts[self])
+        """Record that the expectation has failed, and return the error to raise.
+
+        `qualifier` follows the expectation's text in the first line, as in " within 2 s".
+        """
+        headline = f"expected {self.text}{qualifier}"
+        if self.place.where:
+            headline = f"{self.place.where}: {headline}"
+        message = "\n".join([headline, *details, *evidence(context, concerns_dut)])
+        context.record_failure(self, message)
+        return ExpectationError(message)
 
 
-class _OfAFormula(Expectation):
+class _FormulaExpectation(Expectation):
+    """An expectation that a formula is true."""
+
     def __init__(self, place: Document, *durations: Duration) -> None:
-        self.place, self._formula, self._durations = place, Formula(place), durations
-        self.text, self.watches_the_bus = self._formula.text, self._formula.watches_the_bus
+        self.place = place
+        self._formula = Formula(place)
+        self._durations = durations
+        self.text = self._formula.text
+        self.watches_the_bus = self._formula.watches_the_bus
         with place.error_context():
             refuse_bare_state(self.text)
 
@@ -44,107 +56,149 @@ class _OfAFormula(Expectation):
             duration.check(node)
 
     def _holds(self, context: StepContext) -> bool:
+        """Return whether the formula is true. A formula that cannot be evaluated fails the expectation."""
         try:
             return bool(self._formula.value(context))
         except FAILURES as error:
-            raise self._untrue(context, f", which cannot be worked out: {error}") from None
+            raise self._fail_with_values(context, f", which cannot be worked out: {error}") from None
 
-    def _untrue(self, context: StepContext, how: str) -> ExpectationError:
-        node, of_current = context.node, "asked_a" in self._formula.names
+    def _fail_with_values(self, context: StepContext, qualifier: str) -> ExpectationError:
+        """Record the failure with the values that the formula saw, and return the error to raise."""
+        node = context.node
         details = [f"  at {node.now_us / SECOND_US:.1f} s, {node.name} had: {self._formula.seen(context)}"]
-        details += unmapped_current(node) if of_current else []
-        return self._failure(context, how, *details, about_the_device=of_current or self.watches_the_bus)
+        reads_dut_current = "asked_a" in self._formula.names
+        if reads_dut_current:
+            details += unmapped_current(node)
+        return self._fail(context, qualifier, details, concerns_dut=reads_dut_current or self.watches_the_bus)
 
 
-class Expect(_OfAFormula):
+class Expect(_FormulaExpectation):
+    """The `expect` step: a formula must become true within one duration, and then stay true for another."""
+
     def __init__(self, place: Document, within: Duration, lasting: Duration) -> None:
         super().__init__(place, within, lasting)
-        self._within, self._lasting = within, lasting
+        self._within = within
+        self._lasting = lasting
         self.longest_us = within.fixed_us + lasting.fixed_us
 
     def run(self, context: StepContext) -> Iterator[int]:
-        node, within_us, for_us = context.node, self._within.us(context), self._lasting.us(context)
-        end_us = node.now_us + within_us
+        node = context.node
+        within_us = self._within.us(context)
+        lasting_us = self._lasting.us(context)
+
+        deadline_us = node.now_us + within_us
         while not self._holds(context):
-            if node.now_us >= end_us:
-                raise self._untrue(context, f" within {_seconds(within_us)}" if within_us else "")
-            yield min(end_us, tick_after_us(node.now_us))
-        end_us = node.now_us + for_us
+            if node.now_us >= deadline_us:
+                qualifier = ""
+                if within_us:
+                    qualifier = f" within {_format_seconds(within_us)}"
+                raise self._fail_with_values(context, qualifier)
+            yield min(deadline_us, tick_after_us(node.now_us))
+
+        end_us = node.now_us + lasting_us
         while node.now_us < end_us:
             yield min(end_us, tick_after_us(node.now_us))
             if not self._holds(context):
-                raise self._untrue(context, f" for {_seconds(for_us)}")
-        context.met(self)
+                raise self._fail_with_values(context, f" for {_format_seconds(lasting_us)}")
+        context.record_met(self)
 
 
-class Always(_OfAFormula):
+class Always(_FormulaExpectation):
+    """An entry of `always`: a formula must be true on every tick, but may be false for a grace period."""
+
     def __init__(self, place: Document, grace: Duration) -> None:
         super().__init__(place, grace)
         self._grace = grace
 
     def run(self, context: StepContext) -> Iterator[int]:
-        """Never ends. It counts as met while it holds, and as undecided while it is in its grace."""
-        node, grace_us = context.node, self._grace.us(context)
+        """Watch the formula for ever. The outcome is "met" while the formula holds, and open in a grace period."""
+        node = context.node
+        grace_us = self._grace.us(context)
+        met = Outcome.MET  # A local name is faster in the loop.
         false_since_us = None
         while True:
             yield tick_after_us(node.now_us)
             if self._holds(context):
-                false_since_us, context.verdicts[self] = None, None
+                false_since_us = None
+                context.outcomes[self] = met
                 continue
-            context.verdicts.pop(self, None)
-            false_since_us = false_since_us or node.now_us
+            context.outcomes.pop(self, None)
+            if false_since_us is None:
+                false_since_us = node.now_us
             if node.now_us - false_since_us >= grace_us:
-                excuse = f", but it was false for over {_seconds(grace_us)}" if grace_us else ""
-                raise self._untrue(context, f" always{excuse}")
+                qualifier = " always"
+                if grace_us:
+                    qualifier += f", but it was false for over {_format_seconds(grace_us)}"
+                raise self._fail_with_values(context, qualifier)
 
 
 class ExpectFrame(Expectation):
+    """The `expect_frame` step: another sender must put a matching frame on the bus within a duration."""
+
     watches_the_bus = True
 
     def __init__(self, place: Document, within: Duration) -> None:
-        self.place, self.text, self._within = place, f"the frame {place.data}", within
+        self.place = place
+        self.text = f"the frame {place.data}"
+        self.longest_us = within.fixed_us
+        self._within = within
         with place.error_context():
             self._pattern = frame_pattern(place.data)
-        self.longest_us = within.fixed_us
 
     def check(self, node: Node) -> None:
         self._within.check(node)
 
     def run(self, context: StepContext) -> Iterator[int]:
-        node, within_us = context.node, self._within.us(context)
-        end_us = node.now_us + within_us
-        if context.matched_us != node.now_us:  # straight after another, "from now" is from that one's frame
-            context.unmatched.clear()
-        while not self._found(context):
-            if node.now_us >= end_us:
-                raise self._failure(context, f" within {_seconds(within_us)}")
-            yield min(end_us, tick_after_us(node.now_us))
+        node = context.node
+        within_us = self._within.us(context)
+        deadline_us = node.now_us + within_us
+        # Two frames of a sequence can arrive within one tick. So directly after another `expect_frame`, the search
+        # starts at that step's frame. Otherwise only the frames from now on count.
+        follows_a_match = context.matched_us == node.now_us
+        if not follows_a_match:
+            context.unmatched_frames.clear()
+        while not self._consume_until_match(context):
+            if node.now_us >= deadline_us:
+                raise self._fail(context, f" within {_format_seconds(within_us)}")
+            yield min(deadline_us, tick_after_us(node.now_us))
         context.matched_us = node.now_us
-        context.met(self)
+        context.record_met(self)
 
-    def _found(self, context: StepContext) -> bool:
-        while context.unmatched:
-            if self._pattern.fullmatch(format_frame(context.unmatched.popleft())):
+    def _consume_until_match(self, context: StepContext) -> bool:
+        """Remove the collected frames up to the first that matches the pattern. Return whether a frame matched."""
+        while context.unmatched_frames:
+            frame = context.unmatched_frames.popleft()
+            if self._pattern.fullmatch(format_frame(frame)):
                 return True
         return False
 
 
 class Given(Step):
-    """What the battery must do before the device can be judged. If it does not, that is no fault of the device."""
+    """The `given` step: a precondition that the battery must meet before the DUT can be tested.
+
+    The DUT is not to blame for a precondition that is not met, so the scenario is skipped instead of failed.
+    """
 
     def __init__(self, place: Document, within: Duration) -> None:
-        self._formula, self._within = Formula(place), within
-        self.longest_us, self.watches_the_bus = within.fixed_us, self._formula.watches_the_bus
+        self._formula = Formula(place)
+        self._within = within
+        self.longest_us = within.fixed_us
+        self.watches_the_bus = self._formula.watches_the_bus
 
     def check(self, node: Node) -> None:
         self._formula.check(node)
         self._within.check(node)
 
     def run(self, context: StepContext) -> Iterator[int]:
-        node, formula = context.node, self._formula
-        end_us = node.now_us + self._within.us(context)
+        node = context.node
+        formula = self._formula
+        deadline_us = node.now_us + self._within.us(context)
         while not formula.number(context):
-            if node.now_us >= end_us:
-                needs = f"it needs {formula.text}, and {node.name} had: {formula.seen(context)}"
-                raise NotApplicableError(f"{formula.place.where}: {needs}")
-            yield min(end_us, tick_after_us(node.now_us))
+            if node.now_us >= deadline_us:
+                problem = f"it needs {formula.text}, and {node.name} had: {formula.seen(context)}"
+                raise NotApplicableError(f"{formula.place.where}: {problem}")
+            yield min(deadline_us, tick_after_us(node.now_us))
+
+
+def _format_seconds(time_us: int) -> str:
+    return f"{time_us / SECOND_US:g} s"

@@ -1,4 +1,4 @@
-"""How each expectation of a scenario came out."""
+"""The outcome of each single expectation. `verdict.py` combines these outcomes into the verdict of a scenario."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -7,24 +7,36 @@ from typing import NamedTuple
 
 
 class Outcome(Enum):
+    """What became of one expectation on one node.
+
+    MET: The expectation held each time that the scenario came to it.
+    FAILED: The expectation did not hold, which stopped the scenario.
+    NOT_REACHED: The run ended before the expectation was decided.
+    """
+
     MET = "met"
     FAILED = "failed"
     NOT_REACHED = "not reached"
 
 
 class ExpectationResult(NamedTuple):
+    """One expectation on one node, with its outcome."""
+
     node: str
-    where: str
+    where: str  # This is the file and the line of the expectation.
     text: str
     outcome: Outcome
-    failure: str = ""
+    failure: str = ""  # A failed expectation has its message and its evidence here.
 
 
-def summary(verdicts: Sequence[ExpectationResult]) -> str:
-    counts = Counter(verdict.outcome for verdict in verdicts)
-    if counts[Outcome.MET] == len(verdicts):
-        return f"{len(verdicts)} of {len(verdicts)} expectations met"
-    rest = (
-        f", {counts[outcome]} {outcome.value}" for outcome in (Outcome.FAILED, Outcome.NOT_REACHED) if counts[outcome]
-    )
-    return f"expectations: {counts[Outcome.MET]} of {len(verdicts)} met{''.join(rest)}"
+def summary(results: Sequence[ExpectationResult]) -> str:
+    """Return one line that counts the expectations by their outcome."""
+    counts = Counter(result.outcome for result in results)
+    total = len(results)
+    if counts[Outcome.MET] == total:
+        return f"{total} of {total} expectations met"
+    parts = [f"{counts[Outcome.MET]} of {total} met"]
+    for outcome in (Outcome.FAILED, Outcome.NOT_REACHED):
+        if counts[outcome]:
+            parts.append(f"{counts[outcome]} {outcome.value}")
+    return f"expectations: {', '.join(parts)}"

@@ -1,66 +1,113 @@
-"""The HTML report of `bmsnode test`: one file, with no script, that loads nothing."""
+"""Formats the results of `bmsnode test` as one HTML page, which has no script and loads no other file."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from html import escape
 from pathlib import Path
+from typing import NamedTuple
 
 from bmsnode import __version__
-from bmsnode.testrunner.chart import chart
-from bmsnode.testrunner.result import TestResult, Verdict, all_passed, tally
+from bmsnode.events import Event
+from bmsnode.scenario.verdict import Verdict
+from bmsnode.testrunner.chart import EventMark, current_chart
+from bmsnode.testrunner.result import TestResult, all_passed, tally
 from bmsnode.ticks import SECOND_US
 
-_MARKED = ("input", "command", "fault", "cleared")
+_MARKED_EVENT_KINDS = ("input", "command", "fault", "cleared")  # The charts mark the events of these kinds.
 _LEGEND = (
     '<p class="legend"><i class="allowed"></i>allowed by the battery<i class="asked"></i>asked by the device'
     '<i class="flowing"></i>flowing. Positive charges; the numbers are those of the events.</p>'
 )
 
 
+class _NumberedEvent(NamedTuple):
+    """An event, with the number that links its line in the list to its mark in a chart."""
+
+    node: str
+    event: Event
+    number: int | None  # An event that the charts do not mark has no number.
+
+
 def page(results: Sequence[TestResult], invocation: str) -> str:
+    """Return the whole page. `invocation` is the command line of the run."""
     style = Path(__file__).with_name("report.css").read_text(encoding="utf-8")
-    worst_first = sorted(results, key=lambda result: result.status not in (Verdict.FAILED, Verdict.UNDECIDED))
+    headline = tally(results)
+    headline_class = "passed" if all_passed(results) else "failed"
     lines = [
         '<!DOCTYPE html><html lang="en"><head><meta charset="utf-8">',
         "<meta http-equiv=\"Content-Security-Policy\" content=\"default-src 'none'; style-src 'unsafe-inline'\">",
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
-        f"<title>bmsnode test: {tally(results)}</title><style>{style}</style></head><body>",
-        f'<header><h1 class="{"passed" if all_passed(results) else "failed"}">{tally(results)}</h1>',
+        f"<title>bmsnode test: {headline}</title><style>{style}</style></head><body>",
+        f'<header><h1 class="{headline_class}">{headline}</h1>',
         f"<p><code>{escape(invocation)}</code> · bmsnode {__version__}</p></header>",
-        *(part for result in worst_first for part in _section(result)),
-        "</body></html>\n",
     ]
+    # The results that need attention come first.
+    for result in sorted(results, key=lambda result: not result.needs_attention):
+        lines += _section(result)
+    lines.append("</body></html>\n")
     return "\n".join(lines)
 
 
 def _section(result: TestResult) -> Iterator[str]:
-    status, wrong = result.status.value, result.status in (Verdict.FAILED, Verdict.UNDECIDED)
-    about = result.explanation if result.status == Verdict.SKIPPED else result.description
-    yield f'<details{" open" if wrong else ""}><summary><b class="{status}">{status.capitalize()}</b>'
-    yield f"<b>{escape(result.name)}</b><span>{escape(about)}</span></summary>"
-    # The events have a place of their own below.
-    reason = result.explanation.partition("\n  last events:")[0]
-    yield f'<pre class="reason {status}">{escape(reason)}</pre>'
-    marked = [event for _, event in result.events if event.kind in _MARKED]
-    numbers = {id(event): number for number, event in enumerate(marked, 1)}
-    several = len({name for name, _ in result.events}) > 1
-    for node, currents in result.currents.items():
-        own = [event for name, event in result.events if name == node and event.kind in _MARKED]
-        speed = f", at {result.speed:g} times real time" if result.speed != 1 else ""
-        yield f"<h2>Current{f' of {escape(node)}' if several else ''}{speed}</h2>"
-        yield chart(currents, ((e.time_us / SECOND_US, numbers[id(e)]) for e in own), result.status == Verdict.FAILED)
-        yield _LEGEND
-    yield from _listing(
-        "Events",
-        (
-            f"{numbers.get(id(e), ''):>3}{e._replace(text=f'{name}: {e.text}') if several else e}"
-            for name, e in result.events
-        ),
-    )
+    """Yield the HTML of one test case. The section is folded unless the result needs attention."""
+    verdict = result.verdict.value
+    opening_tag = "<details open>" if result.needs_attention else "<details>"
+    subtitle = result.description
+    if result.verdict == Verdict.SKIPPED:
+        subtitle = result.explanation
+    yield f'{opening_tag}<summary><b class="{verdict}">{verdict.capitalize()}</b>'
+    yield f"<b>{escape(result.name)}</b><span>{escape(subtitle)}</span></summary>"
+
+    # The page lists the events below, so they are cut from the reason.
+    reason, _, _ = result.explanation.partition("\n  last events:")
+    yield f'<pre class="reason {verdict}">{escape(reason)}</pre>'
+
+    events = _number_events(result)
+    name_the_nodes = len({entry.node for entry in events}) > 1
+    yield from _charts(result, events, name_the_nodes=name_the_nodes)
+    yield from _listing("Events", [_event_line(entry, name_the_node=name_the_nodes) for entry in events])
     yield from _listing("What the battery last sent", result.frames)
     yield from _listing("The program's output", result.output_lines)
     yield "</details>"
 
 
-def _listing(title: str, lines: Iterable[str]) -> Iterator[str]:
-    if text := "\n".join(lines):
+def _number_events(result: TestResult) -> list[_NumberedEvent]:
+    events = []
+    next_number = 1
+    for node, event in result.events:
+        if event.kind in _MARKED_EVENT_KINDS:
+            events.append(_NumberedEvent(node, event, next_number))
+            next_number += 1
+        else:
+            events.append(_NumberedEvent(node, event, number=None))
+    return events
+
+
+def _charts(result: TestResult, events: Sequence[_NumberedEvent], *, name_the_nodes: bool) -> Iterator[str]:
+    """Yield a chart of the currents for each recorded node."""
+    for node, currents in result.currents.items():
+        title = "Current"
+        if name_the_nodes:
+            title += f" of {escape(node)}"
+        if result.speed != 1:
+            title += f", at {result.speed:g} times real time"
+        marks = []
+        for entry in events:
+            if entry.node == node and entry.number is not None:
+                marks.append(EventMark(entry.event.time_us / SECOND_US, entry.number))
+        yield f"<h2>{title}</h2>"
+        yield current_chart(currents, marks, failed=result.verdict == Verdict.FAILED)
+        yield _LEGEND
+
+
+def _event_line(entry: _NumberedEvent, *, name_the_node: bool) -> str:
+    event = entry.event
+    if name_the_node:
+        event = event._replace(text=f"{entry.node}: {event.text}")
+    return f"{entry.number or '':>3}{event}"
+
+
+def _listing(title: str, lines: Sequence[str]) -> Iterator[str]:
+    """Yield a heading with preformatted text, unless there is no text."""
+    text = "\n".join(lines)
+    if text:
         yield f"<h2>{title}</h2><pre>{escape(text)}</pre>"

@@ -1,4 +1,4 @@
-"""JUnit reports."""
+"""Formats results as JUnit XML, which CI systems read."""
 
 import re
 from collections.abc import Sequence
@@ -8,53 +8,65 @@ from pathlib import PurePath
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 from bmsnode.scenario.results import ExpectationResult, Outcome
-from bmsnode.testrunner.result import TestResult, Verdict
+from bmsnode.scenario.verdict import Verdict
+from bmsnode.testrunner.result import TestResult
 
-_TAGS = {Verdict.FAILED: "failure", Verdict.UNDECIDED: "error", Verdict.SKIPPED: "skipped"}
-_NOT_XML = re.compile("[^\t\n\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
+# A test case that has not passed contains an element with this tag.
+_TAG_OF_VERDICT = {Verdict.FAILED: "failure", Verdict.UNDECIDED: "error", Verdict.SKIPPED: "skipped"}
+# Each of these attributes of a test suite counts the elements at a path.
+_PATH_OF_TOTAL = {"tests": "testcase", "errors": "*/error", "failures": "*/failure", "skipped": "*/skipped"}
+_ILLEGAL_IN_XML = re.compile("[^\t\n\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
+_REPLACEMENT_CHARACTER = "\ufffd"
 
 
-def junit(name: str, verdicts: Sequence[ExpectationResult], real_s: float) -> str:
-    """A test case for each expectation of each node."""
-    elapsed = f"{real_s:.3f}"  # the nodes run side by side, so each takes the whole time
+def junit_of_expectations(name: str, results: Sequence[ExpectationResult], real_s: float) -> str:
+    """Return the report of `simulate`, which has a test suite for each node and a test case for each expectation."""
+    elapsed = f"{real_s:.3f}"  # The nodes run at the same time, so each suite takes the whole time.
     report = Element("testsuites", time=elapsed)
-    for node, of_node in groupby(verdicts, attrgetter("node")):
+    for node, node_results in groupby(results, attrgetter("node")):
         suite = SubElement(report, "testsuite", name=name, time=elapsed)
-        for verdict in of_node:
-            file_and_line = PurePath(verdict.where).name  # a test's name must be the same on every machine
-            case = SubElement(suite, "testcase", classname=f"{name}.{node}", name=f"{file_and_line}: {verdict.text}")
-            if verdict.outcome == Outcome.NOT_REACHED:
+        for result in node_results:
+            file_and_line = PurePath(result.where).name  # A test's name must be the same on every machine.
+            case = SubElement(suite, "testcase", classname=f"{name}.{node}", name=f"{file_and_line}: {result.text}")
+            if result.outcome == Outcome.NOT_REACHED:
                 SubElement(case, "skipped", message="the run ended before this was decided")
-            elif verdict.outcome == Outcome.FAILED:
-                SubElement(case, "failure", message=verdict.failure.partition("\n")[0]).text = verdict.failure
-    if not verdicts:
+            elif result.outcome == Outcome.FAILED:
+                _add_reason(case, "failure", result.failure)
+    if not results:
         SubElement(report, "testsuite", name=name, time=elapsed)
-    return _text(report)
+    return _to_xml(report)
 
 
 def junit_of_results(results: Sequence[TestResult]) -> str:
-    """A test case for each scenario."""
+    """Return the report of `test`, which has one test suite with a test case for each scenario."""
     elapsed = f"{sum(result.real_s for result in results):.3f}"
     report = Element("testsuites", time=elapsed)
     suite = SubElement(report, "testsuite", name="bmsnode test", time=elapsed)
     for result in results:
-        folder = result.name.rpartition("/")[0] or "bmsnode"
-        case = SubElement(suite, "testcase", classname=folder, name=result.name, time=f"{result.real_s:.3f}")
-        if tag := _TAGS.get(result.status):
-            SubElement(case, tag, message=result.explanation.partition("\n")[0]).text = result.explanation
+        folder, _, _ = result.name.rpartition("/")
+        case = SubElement(
+            suite, "testcase", classname=folder or "bmsnode", name=result.name, time=f"{result.real_s:.3f}"
+        )
+        if result.verdict != Verdict.PASSED:
+            _add_reason(case, _TAG_OF_VERDICT[result.verdict], result.explanation)
         if result.output:
             SubElement(case, "system-out").text = "\n".join(result.output_lines)
-    return _text(report)
+    return _to_xml(report)
 
 
-def _text(report: Element) -> str:
+def _add_reason(case: Element, tag: str, reason: str) -> None:
+    """Add the element that says why a test case has not passed. The reason's first line is the element's message."""
+    first_line, _, _ = reason.partition("\n")
+    element = SubElement(case, tag, message=first_line)
+    element.text = reason
+
+
+def _to_xml(report: Element) -> str:
+    """Add the totals to each test suite, and return the text of the report."""
     for suite in report:
-        for total, path in {
-            "tests": "testcase",
-            "errors": "*/error",
-            "failures": "*/failure",
-            "skipped": "*/skipped",
-        }.items():
-            suite.set(total, str(len(suite.findall(path))))
+        for attribute, path in _PATH_OF_TOTAL.items():
+            suite.set(attribute, str(len(suite.findall(path))))
     indent(report)
-    return '<?xml version="1.0" encoding="utf-8"?>\n' + _NOT_XML.sub("\ufffd", tostring(report, "unicode")) + "\n"
+    # ElementTree lets control characters through, and a single one would make the whole report unreadable.
+    body = _ILLEGAL_IN_XML.sub(_REPLACEMENT_CHARACTER, tostring(report, "unicode"))
+    return f'<?xml version="1.0" encoding="utf-8"?>\n{body}\n'

@@ -1,4 +1,4 @@
-"""The files that hold a run's verdict. An earlier run's verdict must never be taken for this run's."""
+"""Removes and writes the report files, so that an earlier run's verdict is never mistaken for this run's verdict."""
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
@@ -7,6 +7,7 @@ from pathlib import Path
 from bmsnode.errors import InputError
 from bmsnode.files.text import check_writable, unwritable, write_text
 
+# A JUnit report or an HTML report has one of these marks near its beginning.
 _REPORT_MARKS = (b"<testsuites", b"<title>bmsnode test")
 _HEAD_BYTES = 1024
 
@@ -37,9 +38,10 @@ def write_reports(renderers: Mapping[Path | None, Callable[[], str]]) -> None:
     """Write every report that has a path. If some cannot be written, write the others and then raise InputError."""
     problems = []
     for path, render in renderers.items():
+        if path is None:
+            continue
         try:
-            if path:
-                write_text(path, render())
+            write_text(path, render())
         except InputError as error:
             problems.append(str(error))
     if problems:

@@ -1,7 +1,12 @@
-"""Runs the user's program, and ends all that it started once standard input closes: so even if bmsnode is killed.
+"""Runs the DUT's program, and ends it together with every process that it started.
 
-It is a program of its own, and imports nothing of bmsnode's. Its input is one line of JSON, with the command and its
-environment. It reports `started`, `unstartable REASON` and `exited STATUS`; the program writes to its standard error.
+The supervisor is a program of its own, and imports nothing from bmsnode. It talks to bmsnode through its standard
+streams:
+
+- Standard input brings one line of JSON, with the command and its environment. When standard input closes, the
+  supervisor ends the program. The kernel closes that pipe even if bmsnode is killed.
+- Standard output carries the reports `started`, `unstartable REASON` and `exited STATUS`, one on a line.
+- Standard error carries all the output of the program.
 """
 
 import json
@@ -14,51 +19,41 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
-GRACE_S = 1.0  # between SIGTERM and SIGKILL
-_SET_CHILD_SUBREAPER = 36
+KILL_AFTER_S = 1.0  # SIGKILL follows this long after SIGTERM.
+GIVE_UP_AFTER_S = 5.0  # A process that belongs to another user cannot be ended at all.
+_POLL_PERIOD_S = 0.01
+_PR_SET_CHILD_SUBREAPER = 36
+_NO_SIGNAL = 0  # kill() sends nothing for this number.
+_STDOUT = 1
+_STDERR = 2
 
 
-def descendants(ancestor: int) -> list[int]:
-    """The living ones. Without /proc there are none."""
+def descendants(ancestor_pid: int) -> list[int]:
+    """Return the IDs of a process's living descendants. On a system without /proc, the list is empty."""
     children: dict[int, list[int]] = {}
-    for stat in Path("/proc").glob("[0-9]*/stat"):
-        with suppress(OSError, ValueError):
-            state, parent = stat.read_bytes().rpartition(b")")[2].split()[:2]
-            if state != b"Z":
-                children.setdefault(int(parent), []).append(int(stat.parent.name))
-    found = list(children.get(ancestor, ()))
-    for pid in found:
+    for stat_file in Path("/proc").glob("[0-9]*/stat"):
+        with suppress(OSError, ValueError):  # The process has ended meanwhile.
+            # The file begins with "PID (NAME) STATE PARENT", and the name may contain spaces and brackets.
+            _, _, after_name = stat_file.read_bytes().rpartition(b")")
+            state, parent_pid = after_name.split()[:2]
+            is_zombie = state == b"Z"
+            if not is_zombie:
+                children.setdefault(int(parent_pid), []).append(int(stat_file.parent.name))
+    found = list(children.get(ancestor_pid, ()))
+    for pid in found:  # The list grows while the loop runs.
         found += children.get(pid, ())
     return found
 
 
-def _report(line: str) -> None:
-    with suppress(OSError):  # bmsnode has gone
-        os.write(1, f"{line}\n".encode())
-
-
-def _signal_all(program: "subprocess.Popen[bytes]", number: int) -> bool:
-    """Returns whether any was left."""
-    left = descendants(os.getpid())
-    if program.returncode is None:
-        with suppress(OSError):
-            os.killpg(program.pid, number)
-    for pid in left:
-        with suppress(OSError):
-            if program.returncode is not None or os.getpgid(pid) != program.pid:
-                os.kill(pid, number)
-    return bool(left) or program.returncode is None
-
-
 def main() -> None:
-    if sys.platform == "linux":  # so that what the program leaves behind, even as a daemon, stays a descendant
-        import ctypes
-
-        ctypes.CDLL(None).prctl(_SET_CHILD_SUBREAPER, 1, 0, 0, 0)
+    """Start the program, wait until standard input closes or SIGTERM arrives, and end the program."""
+    _adopt_orphans()
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     command, environment = json.loads(sys.stdin.readline())
     try:
-        program = subprocess.Popen(command, env=environment, stdin=subprocess.DEVNULL, stdout=2, start_new_session=True)
+        program = subprocess.Popen(
+            command, env=environment, stdin=subprocess.DEVNULL, stdout=_STDERR, start_new_session=True
+        )
     except OSError as error:
         _report(f"unstartable {error.strerror}")
         return
@@ -66,14 +61,58 @@ def main() -> None:
     threading.Thread(target=lambda: _report(f"exited {program.wait()}"), daemon=True).start()
     with suppress(KeyboardInterrupt):
         sys.stdin.read()
+
     pids = [program.pid, *descendants(os.getpid())]
+    _end_all(program)
+    if "FAKETIME" in environment:
+        _remove_faketime_files(pids)
+
+
+def _adopt_orphans() -> None:
+    """Keep every process that the program starts among the supervisor's descendants, even a daemon."""
+    if sys.platform == "linux":
+        import ctypes
+
+        ctypes.CDLL(None).prctl(_PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0)
+
+
+def _report(line: str) -> None:
+    with suppress(OSError):  # bmsnode has ended.
+        os.write(_STDOUT, f"{line}\n".encode())
+
+
+def _end_all(program: "subprocess.Popen[bytes]") -> None:
+    """Send SIGTERM to the program and its descendants, then SIGKILL, and wait until they have ended."""
     _signal_all(program, signal.SIGTERM)
     start_s = time.monotonic()
-    while time.monotonic() - start_s < 5 * GRACE_S:  # one that belongs to another user cannot be ended
-        time.sleep(0.01)
-        if not _signal_all(program, signal.SIGKILL if time.monotonic() - start_s > GRACE_S else 0):
-            break
-    for pid in pids if "FAKETIME" in environment else ():  # libfaketime clears up only after a normal exit
+    while time.monotonic() - start_s < GIVE_UP_AFTER_S:
+        time.sleep(_POLL_PERIOD_S)
+        signal_number = _NO_SIGNAL
+        if time.monotonic() - start_s > KILL_AFTER_S:
+            signal_number = signal.SIGKILL
+        if not _signal_all(program, signal_number):
+            return
+
+
+def _signal_all(program: "subprocess.Popen[bytes]", signal_number: int) -> bool:
+    """Send a signal to the program and to each of its descendants, once. Return whether any process was left."""
+    pids = descendants(os.getpid())
+    program_is_running = program.returncode is None
+    if program_is_running:
+        # Signalling the process group also works on a system without /proc.
+        with suppress(OSError):
+            os.killpg(program.pid, signal_number)
+    for pid in pids:
+        with suppress(OSError):
+            signalled_with_group = program_is_running and os.getpgid(pid) == program.pid
+            if not signalled_with_group:
+                os.kill(pid, signal_number)
+    return bool(pids) or program_is_running
+
+
+def _remove_faketime_files(pids: list[int]) -> None:
+    """Remove libfaketime's shared memory. The library removes it by itself only after a normal exit."""
+    for pid in pids:
         for name in (f"faketime_shm_{pid}", f"sem.faketime_sem_{pid}"):
             with suppress(OSError):
                 Path("/dev/shm", name).unlink()

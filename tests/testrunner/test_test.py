@@ -11,7 +11,7 @@ from xml.etree import ElementTree
 import pytest
 
 from bmsnode.daemon.clock import Clock
-from bmsnode.testrunner.attempt import Attempt
+from bmsnode.testrunner.real_time.cpu_monitor import CpuMonitor, CpuTimes
 from tests import device
 from tests.support import BMSNODE, eventually
 
@@ -168,7 +168,8 @@ def test_a_python_device_is_judged_on_a_faster_clock(finished, config):
 def test_a_failure_of_a_starved_program_counts_once_it_has_come_twice(
     cli, write, program, monkeypatch, failing_at, verdict
 ):
-    monkeypatch.setattr(Attempt, "_scheduled_s", lambda trial: (-1.0, 1.0))
+    # The program seems to have waited for a core for a second, without being saturated.
+    monkeypatch.setattr(CpuMonitor, "_times_since_start", lambda monitor: CpuTimes(running_s=-1.0, waiting_s=1.0))
     monkeypatch.setattr(Clock, "worst_lag_us", property(lambda clock: 0, lambda clock, lag_us: None), raising=False)
     scenario = write("s.yaml", "steps: [{expect_frame: '123#', within_s: 8}]")
     text = f"while True:\n    time.sleep(0.5)\n    if os.environ['FAKETIME'][3:] not in {failing_at!r}:\n"

@@ -1,0 +1,139 @@
+"""The one rule that turns the observations of a scenario's run into a verdict.
+
+`bmsnode test`, `bmsnode simulate` and `play` in the Python API all call `decide`. They differ in how much they can
+observe, and in how they report the verdict: as a line of output, an exit code or an exception.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import Enum
+from typing import NamedTuple
+
+from bmsnode.errors import ExpectationError, InputError, NotApplicableError
+from bmsnode.scenario.results import ExpectationResult, Outcome, summary
+from bmsnode.ticks import SECOND_US
+
+# A battery that has been held up catches up with the DUT's clock, so the DUT sees a gap and then a burst of frames.
+DOUBTFUL_LAG_US = SECOND_US // 2  # From this lag on, a failure cannot be trusted.
+LAG_ABORT_US = 2 * SECOND_US  # From this lag on, no verdict can be trusted.
+
+_ENDLESS_WAIT = (
+    "under --speed, a timed wait on a lock never ends, and a thread of the program is in one (in Python: Event.wait, "
+    "Queue.get, Timer); use sleep there, or leave out --speed"
+)
+_NEVER_JOINED = "the program never joined the bus; see CAN_INTERFACE, CAN_CHANNEL and CAN_CONFIG, or device.start_s"
+
+
+class Verdict(Enum):
+    """The outcome of running one scenario against the device under test (DUT).
+
+    PASSED: The scenario has at least one expectation, and every expectation was met.
+    FAILED: An expectation failed, or the DUT's program exited, hung or never joined the bus.
+    UNDECIDED: The run shows neither that the DUT is right nor that it is wrong. The host or the bus disturbed the
+        run, or the scenario has a mistake, or the run ended before it reached every expectation.
+    SKIPPED: The scenario does not apply to this battery, or it expects nothing, or the user left it out.
+    """
+
+    PASSED = "passed"
+    FAILED = "failed"
+    UNDECIDED = "undecided"
+    SKIPPED = "skipped"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Observations:
+    """The facts about one run of a scenario. The defaults describe a run that nothing disturbed."""
+
+    # These facts come from the scenario.
+    expectations: Sequence[ExpectationResult] = ()
+    error: ExpectationError | InputError | None = None  # This error stopped the scenario before its end.
+
+    # These facts describe the DUT's program.
+    dut_joined: bool = True
+    dut_exit: str = ""  # This says how and when the program ended by itself, as in "exited with code 1 at 2.0 s".
+    dut_hung_message: str = ""  # The program stopped sending this CAN message, and also stopped reading the bus.
+
+    # These facts describe the host and the bus. They arise only in real time.
+    worst_lag_us: int = 0  # The battery fell this far behind its clock.
+    bus_had_outage: bool = False
+    bus_trouble: str = ""  # This describes the outage.
+    dut_cpu_saturated: bool = False  # The program needed a whole core, so it may have fallen behind its clock.
+    dut_in_endless_wait: bool = False  # libfaketime has broken a timed wait of the program.
+
+
+class Decision(NamedTuple):
+    """A verdict, with the reason for the user."""
+
+    verdict: Verdict
+    reason: str
+    host_overloaded: bool = False  # The host was too slow, so a run on a slower clock may reach a verdict.
+
+
+def decide(observations: Observations) -> Decision:
+    """Return the verdict that the observations justify, and its reason. The first branch that applies wins."""
+    failures = _dut_failures(observations)
+    lag = f"the machine could not keep up: the battery fell {observations.worst_lag_us / SECOND_US:.1f} s behind"
+
+    # The battery was so late that even a pass would mean nothing.
+    if observations.worst_lag_us >= LAG_ABORT_US:
+        return Decision(Verdict.UNDECIDED, lag, host_overloaded=True)
+
+    # Frames were lost, so the DUT did not see the scenario as it was written.
+    if observations.bus_had_outage:
+        return Decision(Verdict.UNDECIDED, f"the bus was in trouble: {observations.bus_trouble}")
+
+    # The DUT failed, but the battery's frames were late.
+    if failures and observations.worst_lag_us >= DOUBTFUL_LAG_US:
+        return Decision(Verdict.UNDECIDED, _excuse(lag, failures[0]), host_overloaded=True)
+
+    # The DUT failed, but the host could not run its program as fast as its clock.
+    if failures and observations.dut_cpu_saturated:
+        saturated = "the machine could not keep up: the program never got to rest"
+        return Decision(Verdict.UNDECIDED, _excuse(saturated, failures[0]), host_overloaded=True)
+
+    # The DUT failed, but the faster clock had blocked one of its threads. A lower speed would block the thread too.
+    if failures and observations.dut_in_endless_wait:
+        return Decision(Verdict.UNDECIDED, _excuse(_ENDLESS_WAIT, failures[0]))
+
+    # The DUT failed, and nothing else explains the failure.
+    if failures:
+        return Decision(Verdict.FAILED, failures[0])
+
+    # A precondition was not met, so this battery cannot run this test.
+    if isinstance(observations.error, NotApplicableError):
+        return Decision(Verdict.SKIPPED, str(observations.error))
+
+    # The scenario has a mistake that showed only while it ran.
+    if observations.error:
+        return Decision(Verdict.UNDECIDED, str(observations.error))
+
+    # A scenario without expectations has tested nothing, so it must not count as a pass.
+    if not observations.expectations:
+        return Decision(Verdict.SKIPPED, "it expects nothing")
+
+    # The run ended before it had reached every expectation.
+    if any(expectation.outcome != Outcome.MET for expectation in observations.expectations):
+        return Decision(Verdict.UNDECIDED, summary(observations.expectations))
+
+    # Every expectation was met.
+    return Decision(Verdict.PASSED, summary(observations.expectations))
+
+
+def _dut_failures(observations: Observations) -> list[str]:
+    """Return what the DUT did wrong. The failure that best explains the others comes first."""
+    failures = []
+    if observations.dut_exit:
+        failures.append(f"the program {observations.dut_exit}; it must run until it is ended")
+    if not observations.dut_joined:
+        failures.append(_NEVER_JOINED)
+    if isinstance(observations.error, ExpectationError):
+        failures.append(str(observations.error))
+    if observations.dut_hung_message:
+        message = observations.dut_hung_message
+        failures.append(f"the program hangs: it has stopped sending {message}, and stopped reading the bus")
+    return failures
+
+
+def _excuse(disturbance: str, failure: str) -> str:
+    """Return the reason for not blaming the DUT for a failure."""
+    return f"{disturbance}. So this may be no fault of the device's:\n{failure}"

@@ -1,0 +1,23 @@
+"""A test case that has been checked and is ready to run."""
+
+from bmsnode.scenario.executor import ScenarioExecutor
+from bmsnode.scenario.setup import RunSetup
+from bmsnode.sim.network import Network
+from bmsnode.testrunner.result import TestResult
+
+
+class PreparedCase:
+    """One scenario, with the batteries for its next attempt and the result that the attempts fill in."""
+
+    network: Network
+    executor: ScenarioExecutor
+
+    def __init__(self, setup: RunSetup, result: TestResult) -> None:
+        """Build the batteries. Raise InputError for a mistake, and NotApplicableError if the scenario cannot apply."""
+        self.result = result
+        self._setup = setup
+        self.rebuild()
+
+    def rebuild(self) -> None:
+        """Replace the network and the executor with fresh ones. Each attempt needs its own."""
+        self.network, self.executor = self._setup.build(live=True)

@@ -1,0 +1,47 @@
+"""The test bench: everything that consecutive attempts in real time share."""
+
+import tempfile
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from bmsnode.errors import InputError
+from bmsnode.interfaces.pool import BusOptions, InterfacePool
+from bmsnode.sim.network import Network
+from bmsnode.testrunner import faketime
+
+
+@dataclass(frozen=True)
+class Bench:
+    """The way to the DUT. A bench serves one attempt at a time."""
+
+    # The interfaces stay open between attempts, so that a DUT that is already running keeps its connection.
+    interfaces: InterfacePool
+    control_socket: Path
+    # This command starts the DUT's program. It is empty if the DUT is hardware or is already running.
+    command: Sequence[str]
+
+
+@contextmanager
+def open_bench(command: Sequence[str], bus_options: BusOptions, log_line: Callable[[str], None]) -> Iterator[Bench]:
+    """Provide a bench, and close its interfaces afterwards."""
+    with (
+        closing(InterfacePool(bus_options, log_line)) as interfaces,
+        tempfile.TemporaryDirectory(prefix="bmsnode-") as folder,
+    ):
+        yield Bench(interfaces, Path(folder) / "control.sock", command)
+
+
+def check_speed(speed: float, command: Sequence[str], bus_options: BusOptions, networks: Sequence[Network]) -> None:
+    """Raise InputError if the DUT's clock cannot be made to run at this speed."""
+    if speed == 1:
+        return
+    if command:
+        faketime.find_library()
+        return
+    # Without a command, a DUT can only reach the battery through an interface or a port that the user has chosen.
+    for network in networks:
+        uses_an_interface = any(bus.iface for bus in network.buses.values())
+        if uses_an_interface or bus_options.listen.port:
+            raise InputError("--speed cannot change the clock of a device that `test` did not start; give a COMMAND")

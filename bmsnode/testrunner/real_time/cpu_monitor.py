@@ -1,0 +1,62 @@
+"""Measures whether the host gave the DUT's program enough CPU time to keep up with a faster clock."""
+
+import time
+from typing import NamedTuple
+
+from bmsnode.interfaces import procfs
+from bmsnode.scenario.verdict import DOUBTFUL_LAG_US
+from bmsnode.testrunner.dut_process import DutProcess
+from bmsnode.ticks import SECOND_US
+
+SATURATED_SHARE = 0.8  # A program that runs or waits for a core for this share of the time is saturated.
+
+
+class CpuTimes(NamedTuple):
+    """The real time that a program's threads have spent in the scheduler's two busy states."""
+
+    running_s: float
+    waiting_s: float  # The threads were ready to run, but no core was free.
+
+
+class CpuLoad(NamedTuple):
+    """The two ways in which a lack of CPU time can make a program late."""
+
+    saturated: bool  # The program hardly ever slept, so it may have fallen behind its clock.
+    starved: bool  # The program's waits for a core add up to a lag that could explain a failure.
+
+
+class CpuMonitor:
+    """Measures the CPU time of the DUT's program from `start` on."""
+
+    def __init__(self, dut: DutProcess, speed: float) -> None:
+        self._dut = dut
+        self._speed = speed
+        self._start_s: float | None = None
+        self._times_at_start = CpuTimes(running_s=0.0, waiting_s=0.0)
+
+    def start(self) -> None:
+        """Begin to measure. The CPU time that the program needed for its start-up does not count."""
+        self._times_at_start = self._total_times()
+        self._start_s = time.monotonic()
+
+    def load(self) -> CpuLoad:
+        """Return the program's load since `start`. A monitor that was not started reports no load."""
+        if self._start_s is None:
+            return CpuLoad(saturated=False, starved=False)
+        times = self._times_since_start()
+        elapsed_s = time.monotonic() - self._start_s
+        lag_on_dut_clock_us = times.waiting_s * self._speed * SECOND_US
+        return CpuLoad(
+            saturated=times.running_s + times.waiting_s > SATURATED_SHARE * elapsed_s,
+            starved=lag_on_dut_clock_us >= DOUBTFUL_LAG_US,
+        )
+
+    def _times_since_start(self) -> CpuTimes:
+        total = self._total_times()
+        return CpuTimes(
+            running_s=total.running_s - self._times_at_start.running_s,
+            waiting_s=total.waiting_s - self._times_at_start.waiting_s,
+        )
+
+    def _total_times(self) -> CpuTimes:
+        return CpuTimes(*procfs.scheduled_s(self._dut.pids()))
