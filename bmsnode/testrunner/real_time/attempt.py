@@ -25,9 +25,9 @@ from bmsnode.scenario.executor import ScenarioExecutor
 from bmsnode.scenario.verdict import LAG_ABORT_US, Observations
 from bmsnode.sim.bus import Bus
 from bmsnode.sim.network import Network
-from bmsnode.testrunner import faketime
 from bmsnode.testrunner.attempt import Attempt
 from bmsnode.testrunner.dut_process import DutProcess
+from bmsnode.testrunner.real_time import faketime
 from bmsnode.testrunner.real_time.bench import Bench
 from bmsnode.testrunner.real_time.cpu_monitor import CpuMonitor
 from bmsnode.testrunner.real_time.hang import find_hung_message

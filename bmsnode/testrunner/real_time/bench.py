@@ -9,7 +9,7 @@ from pathlib import Path
 from bmsnode.errors import InputError
 from bmsnode.interfaces.pool import BusOptions, InterfacePool
 from bmsnode.sim.network import Network
-from bmsnode.testrunner import faketime
+from bmsnode.testrunner.real_time import faketime
 
 
 @dataclass(frozen=True)

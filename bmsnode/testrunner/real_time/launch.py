@@ -7,7 +7,7 @@ from pathlib import Path
 
 from bmsnode.errors import InputError
 from bmsnode.interfaces.base import CanInterface
-from bmsnode.testrunner import faketime
+from bmsnode.testrunner.real_time import faketime
 
 
 def dut_command(template: Sequence[str], interface: CanInterface) -> list[str]:
