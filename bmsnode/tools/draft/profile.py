@@ -15,7 +15,7 @@ from bmsnode.protocols.dbc import queries
 from bmsnode.protocols.dbc.database import DbcDatabase
 from bmsnode.tools.draft.battery import DraftBattery, battery_of
 from bmsnode.tools.draft.evidence import Guess, plus
-from bmsnode.tools.draft.offers import receive_rules
+from bmsnode.tools.draft.receive_rules import receive_rules
 from bmsnode.tools.draft.recording import Recording
 
 _USUAL_BITRATES = (125_000, 250_000, 1_000_000)
