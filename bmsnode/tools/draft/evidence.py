@@ -1,135 +1,218 @@
-"""All that a DBC says about each signal, gathered for the rules, and what they make of it."""
+"""This module gathers everything that a DBC says about each signal, in the form that the rules need."""
 
 import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 from cantools.database import Message, Signal
 
 from bmsnode.protocols.dbc import queries
 from bmsnode.tools.draft import words
+from bmsnode.tools.draft.guess import SignalKey
+from bmsnode.tools.draft.vocabulary import UNKNOWN_UNIT, Unit, parse_unit
 
+# These tags say which part of the battery a signal is about.
 SUBJECTS = frozenset(("pack", "sum", "cell", "link", "module"))
-Key = tuple[str, str]  # the names of a message and of its signal
+
+# A voltage signal whose maximum lies between these two values belongs to a single cell.
+_LOWEST_CELL_RANGE_V = 3.5
+HIGHEST_CELL_RANGE_V = 10
+
+_END_OF_CLAUSE = re.compile(r"[.,;:(\[\n，。（]| - ")  # noqa: RUF001
+_MAX_CLAUSE_LENGTH = 120
+
+# A word that starts this share of the signal names is only a prefix, such as the name of the maker.
+_PREFIX_SHARE_OF_FILE = 0.25
+_PREFIX_SHARE_OF_MESSAGE = 0.6
+_MAX_ABBREVIATION_LENGTH = 3
+
+# A declared range that this many signals share is a placeholder.
+_PLACEHOLDER_MIN_SIGNALS = 8
+_PLACEHOLDER_MIN_SHARE = 0.9
+
+_DeclaredRange = tuple[float | None, float | None]
 
 
-@dataclass
-class Guess:
-    source: str  # in a series, {n} stands for the number of the cell or sensor
-    role: str = ""  # the reading, before any conversion
-    sure: bool = True
-    note: str = ""
-    ignore_range: bool = False
-    number: int | str | None = None  # in a series: from 1, or an expression in the index
+class ValueRange(NamedTuple):
+    """The lowest and the highest value of a signal, in the signal's unit."""
+
+    low: float
+    high: float
+
+    def includes(self, value: float) -> bool:
+        return self.low <= value <= self.high
 
 
 @dataclass
 class Evidence:
+    """Everything that the DBC says about one signal."""
+
     message: Message
     signal: Signal
-    context: frozenset[str]  # the tags of its message's name
-    brands: frozenset[str]  # unknown words that only say whose it is
-    trusts_range: bool
-    in_a_strange_message: bool  # whose name has a word that is neither known nor common in the file
+    message_tags: frozenset[str]  # The tags of the message's name.
+    prefixes: frozenset[str]  # Words that only say whose the signal is, and so raise no doubt if they are unknown.
+    trusts_range: bool  # The declared range is not a placeholder.
+    in_unknown_message: bool  # The message's name has a word that is neither known nor common in the file.
 
     @property
-    def key(self) -> Key:
+    def key(self) -> SignalKey:
         return self.message.name, self.signal.name
 
     @cached_property
     def name(self) -> words.Words:
-        return words.read(self.signal.name)
+        """Return the words of the signal's name."""
+        return words.parse(self.signal.name)
 
     @cached_property
-    def unknown(self) -> list[str]:
-        return [word for word in self.name.unknown if word not in self.brands]
+    def unknown_words(self) -> list[str]:
+        """Return the words of the signal's name that are not understood, and that may change its meaning."""
+        return [word for word in self.name.unknown if word not in self.prefixes]
+
+    @property
+    def only_first_word_is_unknown(self) -> bool:
+        """Return whether the name's only unknown word is its first, which is probably a maker's or a node's name."""
+        return self.unknown_words == [self.name.first]
 
     @cached_property
     def comment(self) -> words.Words:
-        """Its first clause, which says what the signal is."""
-        return words.read(re.split(r"[.,;:(\[\n，。（]| - ", self.signal.comment or "")[0][:120])  # noqa: RUF001
+        """Return the words of the comment's first clause, which usually says what the signal is."""
+        first_clause = _END_OF_CLAUSE.split(self.signal.comment or "")[0]
+        return words.parse(first_clause[:_MAX_CLAUSE_LENGTH])
 
     @cached_property
-    def unit(self) -> words.Unit | None:
-        unit = words.unit_of(self.signal.unit)
-        return unit if unit and unit.quantity else None
+    def unit(self) -> Unit | None:
+        """Return the signal's unit, or None if the unit is missing or not understood."""
+        if self.has_unknown_unit:
+            return None
+        return parse_unit(self.signal.unit)
 
     @property
-    def has_an_odd_unit(self) -> bool:
-        return words.unit_of(self.signal.unit) is not None and self.unit is None
+    def has_unknown_unit(self) -> bool:
+        return parse_unit(self.signal.unit) == UNKNOWN_UNIT
 
     @property
-    def lacks_its_neighbours_unit(self) -> bool:
-        """It has none, where the measurements beside it have."""
-        return not self.signal.unit and any(
-            (unit := words.unit_of(signal.unit)) and unit.quantity in ("volt", "temp")
-            for signal in self.message.signals
-        )
+    def is_unitless_among_measurements(self) -> bool:
+        """Return whether the signal has no unit, although a voltage or a temperature in its message has a unit."""
+        if self.signal.unit:
+            return False
+        units = (parse_unit(neighbour.unit) for neighbour in self.message.signals)
+        return any(unit and unit.quantity in ("volt", "temp") for unit in units)
 
-    def in_own_unit(self, value: float) -> float:
-        """In bmsnode's."""
-        return value / (self.unit.factor if self.unit else 1)
-
-    @property
-    def top(self) -> float:
-        return self.in_own_unit(self.span[1])
+    def to_bmsnode_unit(self, value: float) -> float:
+        """Scale a value from the signal's unit to bmsnode's unit, such as mV to V. The unit's offset is ignored."""
+        if self.unit:
+            return value / self.unit.factor
+        return value
 
     @cached_property
-    def bits_span(self) -> tuple[float, float]:
-        return queries.span(self.signal, queries.bit_range(self.signal))
+    def bit_range(self) -> ValueRange:
+        """Return the values that the signal's bits can hold."""
+        return ValueRange(*queries.span(self.signal, queries.bit_range(self.signal)))
 
     @cached_property
-    def span(self) -> tuple[float, float]:
-        return queries.span(self.signal, queries.raw_range(self.signal)) if self.trusts_range else self.bits_span
+    def valid_range(self) -> ValueRange:
+        """Return the values that fit the bits and, unless it is a placeholder, the declared range."""
+        if not self.trusts_range:
+            return self.bit_range
+        return ValueRange(*queries.span(self.signal, queries.raw_range(self.signal)))
+
+    @property
+    def minimum(self) -> float:
+        """Return the lowest valid value, in bmsnode's unit."""
+        return self.to_bmsnode_unit(self.valid_range.low)
+
+    @property
+    def maximum(self) -> float:
+        """Return the highest valid value, in bmsnode's unit."""
+        return self.to_bmsnode_unit(self.valid_range.high)
+
+    @property
+    def has_cell_voltage_range(self) -> bool:
+        return _LOWEST_CELL_RANGE_V <= self.maximum <= HIGHEST_CELL_RANGE_V
 
     @property
     def is_bounded(self) -> bool:
-        """Whether its range tells more than its width does."""
-        return self.span[1] < 0.97 * self.bits_span[1] or (self.span[1] == 1000 < self.bits_span[1])
+        """Return whether the declared range says more than the signal's width does."""
+        declared_high = self.valid_range.high
+        # A range that only leaves out a few codes at the top, such as "not available", says nothing.
+        if declared_high < 0.97 * self.bit_range.high:
+            return True
+        # A round 1000 is deliberate, although it is close to the 1023 that 10 bits hold.
+        return declared_high == 1000 and declared_high < self.bit_range.high
 
     @property
-    def step(self) -> float:
-        return 0 if self.signal.is_float else abs(self.signal.scale)
+    def resolution(self) -> float:
+        """Return the size of one step in the signal's unit, or 0 for a floating-point signal."""
+        if self.signal.is_float:
+            return 0
+        return abs(self.signal.scale)
 
 
-def gather(messages: Sequence[Message]) -> list[Evidence]:
-    everything = [signal for message in messages for signal in message.signals]
-    placeholder = _placeholder_range(everything)
-    brands = _leading_words(everything, 0.25) | {w for m in messages for s in m.senders for w in words.read(s).unknown}
-    found = []
+def gather_evidence(messages: Sequence[Message]) -> list[Evidence]:
+    """Return the evidence about every signal of the messages, in the DBC's order."""
+    all_signals = [signal for message in messages for signal in message.signals]
+    placeholder = _placeholder_range(all_signals)
+    file_prefixes = _common_first_words(all_signals, _PREFIX_SHARE_OF_FILE)
     for message in messages:
-        name = words.read(message.name)
-        own = frozenset(brands | _leading_words(message.signals, 0.6) | set(name.unknown))
-        context, strange = words.topic(message.name) - {"neutral"}, any(len(w) > 3 for w in {*name.unknown} - brands)
+        for sender in message.senders:
+            file_prefixes.update(words.parse(sender).unknown)
+
+    gathered = []
+    for message in messages:
+        unknown_words = set(words.parse(message.name).unknown)
+        message_prefixes = _common_first_words(message.signals, _PREFIX_SHARE_OF_MESSAGE)
+        prefixes = frozenset(file_prefixes | message_prefixes | unknown_words)
+        message_tags = words.topic(message.name) - {"neutral"}
+        is_unknown_message = any(len(word) > _MAX_ABBREVIATION_LENGTH for word in unknown_words - file_prefixes)
         for signal in message.signals:
-            bounds = signal.minimum, signal.maximum
-            # Editors offer 0 to 1 for any new signal.
-            trusted = bounds != placeholder and (bounds != (0, 1) or signal.is_float or abs(signal.scale) < 0.01)
-            found.append(Evidence(message, signal, context, own, trusted or signal.length == 1, strange))
-    return found
+            evidence = Evidence(
+                message=message,
+                signal=signal,
+                message_tags=message_tags,
+                prefixes=prefixes,
+                trusts_range=_is_range_trusted(signal, placeholder),
+                in_unknown_message=is_unknown_message,
+            )
+            gathered.append(evidence)
+    return gathered
 
 
-def number(value: float) -> str:
-    return f"{value:.10g}"
+def _declared_range(signal: Signal) -> _DeclaredRange:
+    return signal.minimum, signal.maximum
 
 
-def plus(expression: str, amount: int) -> str:
-    return f"{expression} {'-' if amount < 0 else '+'} {abs(amount)}" if amount else expression
+def _is_range_trusted(signal: Signal, placeholder: _DeclaredRange | None) -> bool:
+    """Return whether the DBC's author chose the signal's declared range."""
+    if signal.length == 1:
+        return True
+    if _declared_range(signal) == placeholder:
+        return False
+    # Editors offer 0 to 1 for any new signal. That range is only meant if the signal is fine enough for a fraction.
+    if _declared_range(signal) == (0, 1):
+        return signal.is_float or abs(signal.scale) < 0.01
+    return True
 
 
-def _placeholder_range(signals: Sequence[Signal]) -> tuple[float | None, float | None] | None:
-    """One that a generator gave to nearly every signal, whatever its width."""
-    wide = [signal for signal in signals if signal.length > 1]
-    for bounds, count in Counter((signal.minimum, signal.maximum) for signal in wide).most_common(1):
-        widths = {signal.length for signal in wide if (signal.minimum, signal.maximum) == bounds}
-        if bounds[1] is not None and count >= max(8, 0.9 * len(wide)) and len(widths) > 1:
-            return bounds
+def _placeholder_range(signals: Sequence[Signal]) -> _DeclaredRange | None:
+    """Return the range that a generator gave to nearly every signal whatever its width, if there is such a range."""
+    multi_bit = [signal for signal in signals if signal.length > 1]
+    if not multi_bit:
+        return None
+    commonest, count = Counter(_declared_range(signal) for signal in multi_bit).most_common(1)[0]
+    _, maximum = commonest
+    widths = {signal.length for signal in multi_bit if _declared_range(signal) == commonest}
+    is_nearly_everywhere = count >= max(_PLACEHOLDER_MIN_SIGNALS, _PLACEHOLDER_MIN_SHARE * len(multi_bit))
+    if maximum is not None and is_nearly_everywhere and len(widths) > 1:
+        return commonest
     return None
 
 
-def _leading_words(signals: Sequence[Signal], share: float) -> set[str]:
-    shapes = {re.sub(r"\d+", "", signal.name) for signal in signals}
-    counts = Counter(words.read(shape).first for shape in shapes)
-    return {word for word, count in counts.items() if count >= max(2, share * len(shapes))}
+def _common_first_words(signals: Sequence[Signal], share: float) -> set[str]:
+    """Return the words that start at least a share of the names. Names that differ only in digits count once."""
+    names = {re.sub(r"\d+", "", signal.name) for signal in signals}
+    counts = Counter(words.parse(name).first for name in names)
+    min_count = max(2, share * len(names))
+    return {word for word, count in counts.items() if count >= min_count}

@@ -1,212 +1,242 @@
-"""Drafts flags, states and counters, by their names and value tables. An alarm with no source reads as healthy."""
+"""This module guesses signals that say yes or no: alarms such as OverTemp, and status flags such as ChargeEnable.
 
-import keyword
+The name gives the condition. The value table gives the values to send when the condition is true and when it is false.
+An alarm that bmsnode does not simulate gets a constant that means "healthy", so that the DUT sees no false alarm.
+"""
+
 import re
 from collections.abc import Set
-from itertools import islice
 
-from bmsnode.expression import BUILT_IN_NAMES
 from bmsnode.protocols.dbc import queries
-from bmsnode.tools.draft import words
-from bmsnode.tools.draft.evidence import Evidence, Guess, number
+from bmsnode.tools.draft.evidence import Evidence
+from bmsnode.tools.draft.guess import Guess
+from bmsnode.tools.draft.states import ANY_ALARM, guess_state
+from bmsnode.tools.draft.value_tables import (
+    ALARM_CONDITIONS,
+    ALARM_LEVELS,
+    BAD,
+    GOOD,
+    OFF,
+    ON,
+    LabelTags,
+    format_value,
+    label_tags,
+    means_good,
+    means_yes,
+    understood_label_tags,
+)
+from bmsnode.tools.draft.vocabulary import matching_rule
 
-_ALARM = frozenset(("fault", "warn"))
-_ALARM_BY_ITSELF = frozenset(("over", "under", "weld"))
-_GOOD, _BAD = frozenset(("ok", "valid")), frozenset((*_ALARM, *_ALARM_BY_ITSELF))
-_ON, _OFF = frozenset(("enable", "closed")), frozenset(("disable", "open"))
-_HARMLESS = ("state", "active", "doing", "true")
-_OF_HEALTH = frozenset((*_GOOD, *_BAD, *_ON, "not", "state", "active", "pack"))
-_OF_A_CONTACTOR = frozenset(("pack", "pole", "index", "state", "feedback", "closed", "open", "traction"))
-_OF_THE_WHOLE = frozenset(("bms", "pack", "traction", "state", "health", "soc"))
-_TOLD = re.compile(r"(?<![\w.])(?:0x0?)?([0-3])h?\s*(?:[=:-]>?|means|if)\s*([^\W\d][^\d,;.()/]*)")
-_NO_FLAG = frozenset(("code", "count", "counter", "index", "other"))
+_MAX_STATE_BITS = 16
+_MAX_FLAG_BITS = 2  # A wider signal needs more evidence that it is a flag.
+_MAX_FLAG_LABELS = 4
+
+_FILLER_TAGS = ("state", "active", "doing", "true")  # These do not change what a flag means.
+_NUMBER_TAGS = frozenset(("code", "count", "counter", "index", "other"))
+_HEALTH_TAGS = frozenset((*GOOD, *BAD, *ON, "not", "state", "active", "pack"))
+_CONTACTOR_FLAG_TAGS = frozenset(("pack", "pole", "index", "state", "feedback", "closed", "open", "traction"))
 
 
-def counter(seen: Evidence) -> Guess | None:
-    signal, named = seen.signal, seen.name.tags
-    if signal.length < 2 or seen.unit or signal.is_multiplexer or signal.is_float:
+def guess_flag_or_state(evidence: Evidence) -> Guess | None:
+    """Return a guess if the signal is an alarm, a status flag, a state or a fault code of the battery."""
+    signal = evidence.signal
+    tags = evidence.name.tags
+    if signal.is_multiplexer or evidence.unit or signal.length > _MAX_STATE_BITS:
         return None
-    if named - (seen.context - _ALARM) - {"alive", "counter", "count", "index", "bms", "pack", "traction", "network"}:
+    if evidence.message_tags & {"aux", "foreign", "other"}:
         return None
-    counts_things = (
-        seen.unknown or signal.length > 8 or ("count" in named and seen.context & {"cell", "cycle", "fault"})
-    )
-    if "alive" in named or ("counter" in named and not counts_things):
-        return Guess("{counter: true}", "counter", ignore_range=not seen.trusts_range)
-    return None
 
+    label_count = len(signal.choices or ())
+    if label_count > 2 or (label_count == 2 and "code" in tags):
+        state = guess_state(evidence)
+        if state:
+            return state
 
-def is_checksum(seen: Evidence) -> bool:
-    return "checksum" in seen.name.tags and not seen.name.tags & _ALARM and 4 <= seen.signal.length <= 8
-
-
-def flag_or_state(seen: Evidence) -> Guess | None:
-    signal, tags = seen.signal, seen.name.tags
-    if signal.is_multiplexer or seen.unit or signal.length > 16 or seen.context & {"aux", "foreign", "other"}:
+    is_named_as_flag = tags & {*BAD, *ON, *OFF, "active"} and not tags & _NUMBER_TAGS
+    is_flag_in_a_byte = is_named_as_flag and signal.length <= 8 and label_count <= _MAX_FLAG_LABELS
+    if not (signal.length <= _MAX_FLAG_BITS or label_count == 2 or is_flag_in_a_byte):
         return None
-    if len(signal.choices or ()) > (1 if "code" in tags else 2) and (state := _state(seen)):
-        return state
-    as_a_byte = (
-        signal.length <= 8
-        and not tags & _NO_FLAG
-        and tags & {*_BAD, *_ON, *_OFF, "active"}
-        and len(signal.choices or ()) < 5
-    )
-    if signal.length > 2 and not as_a_byte and len(signal.choices or ()) != 2:
-        return None
-    is_an_activity = "active" in tags and not tags & _BAD  # even in a message of faults
-    guess = (is_an_activity and _flag(seen)) or _alarm(seen) or _flag(seen)
-    if guess:
-        guess.sure &= seen.unknown in ([], [seen.name.first]) and (
-            not seen.unknown or len(tags - {*_ALARM, "state"}) > 1
-        )
+
+    # A name such as BalancingActive is a status flag, even in a message of faults.
+    if "active" in tags and not tags & BAD:
+        guess = _guess_status_flag(evidence) or _guess_alarm(evidence)
+    else:
+        guess = _guess_alarm(evidence) or _guess_status_flag(evidence)
+
+    if guess and evidence.unknown_words:
+        rest_of_name_is_specific = len(tags - {*ALARM_LEVELS, "state"}) > 1
+        if not (evidence.only_first_word_is_unknown and rest_of_name_is_specific):
+            guess.sure = False
     return guess
 
 
-def healthy(seen: Evidence) -> Guess | None:
-    """For a signal that nothing else has claimed, if its default would not read so."""
-    signal, tags = seen.signal, seen.name.tags
-    if signal.is_multiplexer or seen.unit or tags & {"request", "enable", "disable", "idle"}:
+def guess_healthy_constant(evidence: Evidence) -> Guess | None:
+    """Return a constant that means "healthy", for a signal whose default value would mean something else."""
+    signal = evidence.signal
+    if signal.is_multiplexer or evidence.unit or evidence.name.tags & {"request", "enable", "disable", "idle"}:
         return None
-    labels = _labels(seen)
-    plain = {value: label for value, label in labels.items() if label <= tags | _OF_HEALTH and _is_known(seen, value)}
-    good = [value for value, label in plain.items() if _goodness(label, "interlock" in tags) is True]
-    if not good and not labels and signal.length <= 2:
-        is_good = bool(tags & _GOOD or tags >= {"interlock", "closed"}) and "not" not in tags
-        good = [1] if is_good and not tags & _ALARM else [0] if tags & {*_BAD, "invalid"} else []
-    elif not good and tags & {*_BAD, *_GOOD, "invalid"}:
-        good = [value for value, label in labels.items() if _truth(label) is bool(tags & _GOOD)]
-    if not good or queries.raw_default(signal) * signal.scale + signal.offset in good:
+    healthy_values = _healthy_values(evidence)
+    if not healthy_values:
         return None
-    return Guess(_spelt(seen, good[0]), "healthy", note="healthy")
+    default = queries.raw_default(signal) * signal.scale + signal.offset
+    if default in healthy_values:
+        return None
+    return Guess(format_value(evidence, healthy_values[0]), "healthy", note="healthy")
 
 
-def _alarm(seen: Evidence) -> Guess | None:
-    tags = seen.name.tags
-    levels = tags & _ALARM or seen.context & _ALARM or {t for label in _labels(seen).values() for t in label & _ALARM}
-    if not (levels or tags & _ALARM_BY_ITSELF or ("ok" in tags and "isolation" in tags)):
-        return None
-    tags -= seen.context & {"charger"}
-    is_a_level = re.search(r"\d[vV]", seen.signal.name)  # as in over_60V, which is no fault
-    told = (
-        tags | seen.name.letters
-        if not is_a_level and not tags & {"volt", "amp", "temp"} and len(seen.name.letters) == 1
-        else tags
-    )
-    if not (rule := words.fitting("alarms", told, (*_HARMLESS, *_ALARM, "ok", "not"))):
-        return None
-    if rule.gives == "LEVELed" and seen.signal.length > 2 and not seen.signal.choices:  # a word of flags, or a code
-        return None
-    level = "warning" if levels == {"warn"} or "warn" in tags else "fault"
-    condition = rule.gives.replace("LEVEL", level).replace("warninged", "warned")
-    return _either(seen, condition, good=False, inverted=bool(tags & {"ok", "not"}))
+def _healthy_values(evidence: Evidence) -> list[float]:
+    """Return the values of a signal that mean "healthy", from its labels or else from its name."""
+    name_tags = evidence.name.tags
+
+    # A label such as "OK" says so by itself.
+    values = []
+    for value, tags in understood_label_tags(evidence).items():
+        is_only_about_health = tags <= name_tags | _HEALTH_TAGS
+        if is_only_about_health and means_good(tags, on_is_good="interlock" in name_tags):
+            values.append(value)
+    if values:
+        return values
+
+    # A bare flag is healthy at 1 if its name is like DataValid, and at 0 if its name is like FanFault.
+    labels = label_tags(evidence)
+    if not labels and evidence.signal.length <= _MAX_FLAG_BITS:
+        names_good_state = name_tags & GOOD or name_tags >= {"interlock", "closed"}
+        if names_good_state and not name_tags & {*ALARM_LEVELS, "not"}:
+            return [1]
+        if name_tags & {*BAD, "invalid"}:
+            return [0]
+        return []
+
+    # The labels "Yes" and "No" answer the question that the name asks.
+    if name_tags & {*BAD, *GOOD, "invalid"}:
+        healthy_answer = bool(name_tags & GOOD)
+        return [value for value, tags in labels.items() if means_yes(tags) is healthy_answer]
+    return []
 
 
-def _flag(seen: Evidence) -> Guess | None:
-    tags = set(seen.name.tags)
-    if "charger" in seen.context and tags - {"charger"} in ({"enable"}, {"disable"}):
-        tags = tags - {"charger"} | {"charge"}
-    if tags - {"doing"} in ({"charge"}, {"discharge"}):
-        tags |= seen.context & {"enable", "disable"}
-    if "contactor" in seen.context and tags <= _OF_A_CONTACTOR:
-        tags.add("contactor")
-    if not (rule := words.fitting("flags", tags, (*_HARMLESS, "not", "feedback"))):
+def _guess_alarm(evidence: Evidence) -> Guess | None:
+    """Return a guess if the signal reports a fault or a warning that bmsnode simulates."""
+    signal = evidence.signal
+    tags = evidence.name.tags
+    levels = _alarm_levels(evidence)
+    is_alarm = levels or tags & ALARM_CONDITIONS or tags >= {"ok", "isolation"}
+    if not is_alarm:
         return None
-    return _either(seen, rule.gives, good=True, inverted=bool(tags & _OFF) != ("not" in tags))
 
+    if "charger" in evidence.message_tags:
+        tags -= {"charger"}
+    # A single letter may give the quantity, as in V_High_Fault. The V in over_60V does not, and that is no fault.
+    letter_is_a_unit = re.search(r"\d[vV]", signal.name)
+    letter_quantities = evidence.name.letter_quantities
+    if len(letter_quantities) == 1 and not letter_is_a_unit and not tags & {"volt", "amp", "temp"}:
+        tags |= letter_quantities
 
-def _either(seen: Evidence, condition: str, good: bool, inverted: bool) -> Guess:
-    """`good`: the condition is a good thing. `inverted`: the name says its opposite, which a bare "yes" then means."""
-    values: dict[bool, float] = {}
-    labels = _labels(seen)
-    for value, label in sorted(labels.items(), key=lambda item: ("invalid" in item[1], "warn" in item[1], item[0])):
-        goodness, truth = _goodness(label, switches=good), _truth(label)
-        if goodness is not None or truth is not None:
-            values.setdefault(truth != inverted if goodness is None else goodness == good, value)
-    if len(values) == 1 and len(labels) <= 2 and (known := next(iter(values.items())))[1] in (0, 1):
-        values[not known[0]] = 1 - known[1]
-    understood = len(values) == 2 or (not values and set(labels) <= {0, 1})
-    on, off = (values[True], values[False]) if len(values) == 2 else (0, 1) if inverted else (1, 0)
-    is_graded = not good and "warn" in labels.get(on, ()) and max(labels) > on and condition.startswith("fault")
-    if is_graded and (worse := [value for value, label in labels.items() if value > on and "invalid" not in label]):
-        on, understood = max(worse), False  # a trip is more than the warning, but the names do not say which level
-    if (on, off) == (1, 0):
-        source = condition
-    elif (on, off) == (0, 1):
-        source = f"not ({condition})" if " " in condition else f"not {condition}"
+    rule = matching_rule("alarms", tags, also_allowed=(*_FILLER_TAGS, *ALARM_LEVELS, "ok", "not"))
+    if not rule:
+        return None
+    is_bit_field_or_code = rule.gives == ANY_ALARM and signal.length > _MAX_FLAG_BITS and not signal.choices
+    if is_bit_field_or_code:
+        return None
+
+    if levels == {"warn"} or "warn" in tags:
+        condition = rule.gives.replace(ANY_ALARM, "warned").replace("LEVEL", "warning")
     else:
-        source = f"{_spelt(seen, on)} if {condition} else {_spelt(seen, off)}"
-    return Guess(source, condition, understood, ignore_range=not seen.trusts_range and max(on, off) > 1)
+        condition = rule.gives.replace("LEVEL", "fault")
+    return _guess_two_values(evidence, condition, is_alarm=True, inverted=bool(tags & {"ok", "not"}))
 
 
-def _state(seen: Evidence) -> Guess | None:
-    tags, labels = seen.name.tags - {"bms", "pack", "traction"}, _labels(seen)
-    plain = {value: label for value, label in labels.items() if _is_known(seen, value)}
-    branches: dict[str, float] = {}
-    if tags & _ALARM and tags <= {*_ALARM, "code", "state", "active"}:
-        level = "fault" if "fault" in tags else "warning"
-        for value, label in plain.items():
-            if (rule := words.fitting("alarms", label, _ALARM)) and rule.gives != "LEVELed":
-                branches.setdefault(rule.gives.replace("LEVEL", level), value)
-        good = [value for value, label in labels.items() if _goodness(label) or _truth(label) is False]
-        branches = branches | {"true": good[0]} if branches and good else {}
-    elif (
-        of_a_contactor := "contactor" in tags and tags <= {"contactor", "state", "feedback", "pole", "index"}
-    ) or tags == {"state"}:
-        for rule in words.rules("states"):
-            fits = (v for v, label in plain.items() if words.fitting("states", label, ("state", "doing")) is rule)
-            for value in islice(fits, 0 if of_a_contactor and rule.gives == "faulted" else 1):
-                branches[rule.gives] = value
-        if not branches.keys() & {"connected", "true"} or not (of_a_contactor or _is_the_batterys(seen)):
-            return None
-        if "true" in branches and "not connected" in branches:  # idle is then with the contactor closed
-            branches["true"] = branches.pop("true")
-    if len(branches) < 2:
+def _alarm_levels(evidence: Evidence) -> Set[str]:
+    """Return the tags "fault" and "warn" from the signal's name, or else its message's name, or else its labels."""
+    for tags in (evidence.name.tags, evidence.message_tags):
+        if tags & ALARM_LEVELS:
+            return tags & ALARM_LEVELS
+    levels: set[str] = set()
+    for tags in label_tags(evidence).values():
+        levels |= tags & ALARM_LEVELS
+    return levels
+
+
+def _guess_status_flag(evidence: Evidence) -> Guess | None:
+    """Return a guess if the signal reports a status, such as "charging is allowed" or "the contactor is closed"."""
+    tags = set(evidence.name.tags)
+    message_tags = evidence.message_tags
+
+    # The message's name may complete the signal's name, as in Charger.Enable, Enables.Charge and Contactors.Positive.
+    if "charger" in message_tags and tags - {"charger"} in ({"enable"}, {"disable"}):
+        tags.discard("charger")
+        tags.add("charge")
+    if tags - {"doing"} in ({"charge"}, {"discharge"}):
+        tags |= message_tags & {"enable", "disable"}
+    if "contactor" in message_tags and tags <= _CONTACTOR_FLAG_TAGS:
+        tags.add("contactor")
+
+    rule = matching_rule("flags", tags, also_allowed=(*_FILLER_TAGS, "not", "feedback"))
+    if not rule:
         return None
-    *first, (_, otherwise) = branches.items()
-    source = "".join(f"{_spelt(seen, value)} if {condition} else " for condition, value in first)
-    sure = seen.unknown in ([], [seen.name.first])
-    return Guess(source + _spelt(seen, otherwise), "state", sure, ignore_range=not seen.trusts_range)
+    # Two negations cancel, as in ContactorNotOpen.
+    inverted = bool(tags & OFF) != ("not" in tags)
+    return _guess_two_values(evidence, rule.gives, is_alarm=False, inverted=inverted)
 
 
-def _is_the_batterys(seen: Evidence) -> bool:
-    """A bare "state" may be of whatever its message is about."""
-    return bool(seen.name.tags & {"bms", "pack"}) or seen.context <= _OF_THE_WHOLE
+def _guess_two_values(evidence: Evidence, condition: str, *, is_alarm: bool, inverted: bool) -> Guess:
+    """Return a guess that sends one value while a condition is true, and another value while it is false.
+
+    `is_alarm` says that the condition is a bad thing. `inverted` says that the name states the opposite of the
+    condition, as IsolationOk does for `fault.isolation`.
+    """
+    labels = label_tags(evidence)
+    values = _values_by_truth(labels, is_alarm=is_alarm, inverted=inverted)
+    if len(values) == 2:
+        true_value = values[True]
+        false_value = values[False]
+        sure = True
+    else:
+        true_value = int(not inverted)
+        false_value = int(inverted)
+        sure = not values and set(labels) <= {0, 1}
+
+    # In a graded alarm, a fault is worse than the level "Warning". The labels do not say which level a fault is.
+    if is_alarm and condition.startswith("fault") and "warn" in labels.get(true_value, ()):
+        worse_values = [value for value, tags in labels.items() if value > true_value and "invalid" not in tags]
+        if worse_values:
+            true_value = max(worse_values)
+            sure = False
+
+    if true_value == 1 and false_value == 0:
+        source = condition
+    elif true_value == 0 and false_value == 1:
+        source = _negate(condition)
+    else:
+        source = f"{format_value(evidence, true_value)} if {condition} else {format_value(evidence, false_value)}"
+    ignore_range = not evidence.trusts_range and max(true_value, false_value) > 1
+    return Guess(source, condition, sure=sure, ignore_range=ignore_range)
 
 
-def _labels(seen: Evidence) -> dict[float, frozenset[str]]:
-    """The tags of each name in its value table; or in its comment, as in "0 = fault, 1 = OK"."""
-    names = {value: name for name, value in queries.named_values(seen.signal).items()}
-    if not names and seen.signal.length <= 2 and len(told := _TOLD.findall(seen.signal.comment or "")) > 1:
-        names = {int(digit): name for digit, name in told}
-    return {value: words.read(name).tags for value, name in names.items()}
+def _values_by_truth(labels: LabelTags, *, is_alarm: bool, inverted: bool) -> dict[bool, float]:
+    """Return the value that means that a condition is true, and the value that means false, as far as labels tell."""
+
+    def preference(value: float) -> tuple[bool, bool, float]:
+        """Put "Fault" before "Warning", and both before "Invalid"."""
+        return "invalid" in labels[value], "warn" in labels[value], value
+
+    values: dict[bool, float] = {}
+    for value in sorted(labels, key=preference):
+        is_good = means_good(labels[value], on_is_good=not is_alarm)
+        is_yes = means_yes(labels[value])
+        if is_good is not None:
+            values.setdefault(is_good != is_alarm, value)
+        elif is_yes is not None:
+            values.setdefault(is_yes != inverted, value)
+
+    # If only one of the values 0 and 1 is understood, the other value means the opposite.
+    if len(values) == 1 and len(labels) <= 2:
+        truth, value = next(iter(values.items()))
+        if value in (0, 1):
+            values[not truth] = 1 - value
+    return values
 
 
-def _is_known(seen: Evidence, value: float) -> bool:
-    return not words.read(_name(seen, value)).unknown
-
-
-def _name(seen: Evidence, value: float) -> str:
-    return next((name for name, named in queries.named_values(seen.signal).items() if named == value), "")
-
-
-def _spelt(seen: Evidence, value: float) -> str:
-    """By its name, where an expression can use that, and YAML leaves it alone."""
-    name = _name(seen, value)
-    usable = name.isidentifier() and name.isascii() and not keyword.iskeyword(name) and name not in BUILT_IN_NAMES
-    return (
-        name
-        if usable and name.lower() not in ("true", "false", "yes", "no", "on", "off", "null", "n", "y")
-        else number(value)
-    )
-
-
-def _goodness(label: Set[str], switches: bool = False) -> bool | None:
-    """With `switches`, closed and enabled count as good too."""
-    if label & {*_BAD, "invalid"} or (switches and label & _OFF):
-        return "not" in label and "invalid" not in label
-    return "not" not in label if label & _GOOD or (switches and label & _ON) else None
-
-
-def _truth(label: Set[str]) -> bool | None:
-    return False if label & {"false", "not"} else True if label & {"true", "active"} else None
+def _negate(condition: str) -> str:
+    if " " in condition:
+        return f"not ({condition})"
+    return f"not {condition}"

@@ -1,175 +1,202 @@
-"""Weighs the evidence that a signal is a number of the battery's. A wrong value is worse than none."""
+"""This module decides whether a signal is one of the battery's measurements or limits, and which one.
 
-import re
+The tags of a name are often incomplete: `Umin` does not say that it is a cell's voltage. So the tags are first
+completed from the signal's unit, range and message. The table "measurements" of the vocabulary then gives the role.
+The guess is sure only if the name itself says enough, and nothing around the signal contradicts the name.
+"""
+
 from collections.abc import Set
 
-from bmsnode.tools.draft import words
-from bmsnode.tools.draft.evidence import SUBJECTS, Evidence, Guess, number
-from bmsnode.tools.draft.words import Unit, WordRule
+from bmsnode.tools.draft.conversion import convert
+from bmsnode.tools.draft.evidence import SUBJECTS, Evidence
+from bmsnode.tools.draft.guess import Guess
+from bmsnode.tools.draft.vocabulary import WordRule, matching_rule
 
-MIN_BITS = 4
-CELL_TOP_V = 10  # a voltage that cannot pass this is a cell's
+_MIN_COUNT_BITS = 4  # For an index or a count.
+_MIN_MEASUREMENT_BITS = 6
+_MIN_CELL_VOLTAGE_BITS = 10
+
 _QUANTITIES = frozenset(("volt", "amp", "temp", "power", "soc", "soh", "dod", "capacity", "energy", "resist", "time"))
-_NEED_A_UNIT = frozenset(("power", "capacity", "energy", "time"))
-_NOT_ITS_OWN = frozenset(("foreign", "aux", "other", "charger"))
-# These come with "charging", "allowed", "no" for number, and "in".
-_HARMLESS = ("doing", "enable", "not", "into", "network")
-_SIGNED = ("current_a", "power_w")
-_POSITIVE_DISCHARGES = re.compile(
-    r"(positive|pos\b|\+)[^.,;]{0,25}?\b(discharg|drain|out of)|(negative|neg\b)[^.,;]{0,25}?\b(charg|regen)"
-    r"|\bdischarg\w*[^.,;]{0,15}?(positive|\+)|\bcharg\w*[^.,;]{0,15}?negative|放电为正|充电为负",
-    re.IGNORECASE,
-)
-_POSITIVE_CHARGES = re.compile(
-    r"(positive|\+)[^\w,;.]+(\w+[^\w,;.]+){0,2}charg|^\W*charg\w*\W+(\w+\W+)?(positive|\+)", re.IGNORECASE
-)
+_QUANTITIES_THAT_NEED_A_UNIT = frozenset(("power", "capacity", "energy", "time"))  # W and kW are equally likely.
+_EXTREMES = frozenset(("max", "min"))
+_STATISTICS = frozenset((*_EXTREMES, "avg"))
+_NOT_A_BATTERY_READING = frozenset(("foreign", "aux", "other", "charger"))
+# These tags come with the words "charging", "allowed", "no" (for number), "in" and "CAN".
+_ALSO_ALLOWED = ("doing", "enable", "not", "into", "network")
 
 
-def measurement(seen: Evidence, among_limits: bool) -> Guess | None:
-    """`among_limits`: another signal of its message is a limit."""
-    if seen.signal.length < MIN_BITS or seen.signal.is_multiplexer:
+def guess_measurement(evidence: Evidence, *, among_limits: bool) -> Guess | None:
+    """Return a guess if the signal is a measurement or a limit.
+
+    `among_limits` says that another signal of the same message is a limit, such as the CCL or the DCL.
+    """
+    signal = evidence.signal
+    if signal.length < _MIN_COUNT_BITS or signal.is_multiplexer:
         return None
-    tags = _tags(seen, seen.name.tags, among_limits)
-    rule = words.fitting("measurements", tags, _HARMLESS)
-    sure = bool(rule and not rule.doubtful and _is_told(seen, rule, tags))
-    # The comment may complete a name that says too little, but it never overrules one.
-    if not sure and seen.comment.tags - {"bms"} and len(seen.comment.unknown) <= (1 if rule else 0):
-        more = _tags(seen, seen.name.tags | seen.comment.tags, among_limits)
-        if (told := words.fitting("measurements", more, _HARMLESS)) and not told.doubtful:
-            rule, tags, sure = told, more, bool(seen.comment.tags & (SUBJECTS | {"soc", "soh", "limit", "remaining"}))
-    if rule is None or (seen.signal.length < 6 and not tags & {"index", "count"}):
+
+    tags = _complete_tags(evidence, evidence.name.tags, among_limits=among_limits)
+    rule = matching_rule("measurements", tags, also_allowed=_ALSO_ALLOWED)
+    sure = rule is not None and not rule.doubtful and _name_says_enough(evidence, rule, tags)
+
+    # The comment may complete a name that says too little, but it never overrules a name.
+    if not sure and _is_comment_usable(evidence, name_has_rule=rule is not None):
+        combined_tags = _complete_tags(evidence, evidence.name.tags | evidence.comment.tags, among_limits=among_limits)
+        combined_rule = matching_rule("measurements", combined_tags, also_allowed=_ALSO_ALLOWED)
+        if combined_rule and not combined_rule.doubtful:
+            rule = combined_rule
+            tags = combined_tags
+            sure = bool(evidence.comment.tags & {*SUBJECTS, "soc", "soh", "limit", "remaining"})
+
+    if rule is None:
         return None
-    if seen.unit and (rule.gives.endswith("_n") or rule.gives in ("cells", "sensors")):
+    if signal.length < _MIN_MEASUREMENT_BITS and not tags & {"index", "count"}:
         return None
-    guess = _converted(seen, rule.gives, tags)
-    guess.sure &= sure and not _is_contradicted(seen, tags)
+    is_index_or_count = rule.gives.endswith("_n") or rule.gives in ("cells", "sensors")
+    if is_index_or_count and evidence.unit:
+        return None
+
+    guess = convert(evidence, rule.gives, tags)
+    guess.sure = sure and not _is_contradicted(evidence, tags)
     return guess
 
 
-def _tags(seen: Evidence, named: Set[str], among_limits: bool) -> set[str]:
-    """Those of its name, completed by its unit, its range and its message."""
-    tags, context, unit = set(named), seen.context, seen.unit
-    if "charger" in context and tags & {"limit", "max", "request"} and not tags & {"discharge", "min"}:
-        tags = tags - {"charger"} | {"charge"}  # the battery tells its charger
-    if unit and not ("temp" in tags and "sensor" in tags and seen.signal.offset):  # such a one is in degrees anyway
-        tags.add(unit.quantity)
-    elif not tags & _QUANTITIES:
-        inherited = context & _QUANTITIES if not tags & {"index", "count"} or tags & {"max", "min"} else set()
-        tags |= seen.name.letters if len(seen.name.letters) == 1 else inherited if len(inherited) == 1 else set()
-        if not tags & {*_QUANTITIES, "index", "count", "counter"} and "cell" in tags and seen.signal.length >= 10:
-            tags.add("volt")
-    is_whole = seen.step == 1 and seen.signal.length <= 8 and not seen.signal.offset
-    if is_whole and tags & {"max", "min"} and tags & {"sensor", "cell", "module"} and seen.lacks_its_neighbours_unit:
-        tags.add("index")  # as in HottestCell
-    is_a_pack_extreme = (
-        "volt" in tags and tags & {"max", "min"} and not _is_of_a_cell(seen, tags) and "cell" not in tags
-    )
-    if (tags & {"charge", "discharge"} or is_a_pack_extreme) and (among_limits or "limit" in context):
-        tags.add("limit")
+def _is_comment_usable(evidence: Evidence, *, name_has_rule: bool) -> bool:
+    """Return whether the comment adds tags and is understood. One unknown word is tolerated if the name matches too."""
+    if not evidence.comment.tags - {"bms"}:
+        return False
+    if name_has_rule:
+        return len(evidence.comment.unknown) <= 1
+    return not evidence.comment.unknown
+
+
+def _complete_tags(evidence: Evidence, stated_tags: Set[str], *, among_limits: bool) -> set[str]:
+    """Return the stated tags, together with the tags that the signal's unit, range and message imply."""
+    tags = set(stated_tags)
+
+    # A limit in a message to the charger is a charge limit.
+    is_upper_limit = tags & {"limit", "max", "request"} and not tags & {"discharge", "min"}
+    if "charger" in evidence.message_tags and is_upper_limit:
+        tags.discard("charger")
+        tags.add("charge")
+
+    tags |= _implied_quantity(evidence, tags)
+    if _is_index_of_extreme(evidence, tags):
+        tags.add("index")
+
+    if among_limits or "limit" in evidence.message_tags:
+        is_pack_extreme = "volt" in tags and tags & _EXTREMES and not _is_cell_voltage(evidence, tags)
+        if tags & {"charge", "discharge"} or (is_pack_extreme and "cell" not in tags):
+            tags.add("limit")
+
     if not tags & SUBJECTS:
-        tags |= context & {"limit"} if not tags & {"soc", "soh", "temp"} else set()
-        if len(extremes := context & {"max", "min", "avg"}) == 1 and not tags & {"max", "min", "avg"}:
-            tags |= extremes
-    if "volt" in tags and not tags & {"sum", "link", "index", "charge", "discharge"} and _is_of_a_cell(seen, tags):
+        tags |= _tags_from_message(evidence, tags)
+
+    may_be_cell_voltage = "volt" in tags and not tags & {"sum", "link", "index", "charge", "discharge"}
+    if may_be_cell_voltage and _is_cell_voltage(evidence, tags):
         tags.add("cell")
     return tags
 
 
-def _is_of_a_cell(seen: Evidence, tags: Set[str]) -> bool:
-    step_v = seen.in_own_unit(seen.step)
-    if 3.5 <= seen.top <= CELL_TOP_V:
-        return bool(tags & {"max", "min", "avg", "delta", "pack", "module"} or seen.context & {"cell", "monitor"})
-    if tags & {"pack", "module"}:
+def _implied_quantity(evidence: Evidence, tags: Set[str]) -> Set[str]:
+    """Return the quantity that the unit implies, or else a single letter of the name, or else the message's name."""
+    # A temperature sensor's signal with an offset is in degrees, whatever its unit says.
+    is_in_degrees = tags >= {"temp", "sensor"} and evidence.signal.offset
+    if evidence.unit and not is_in_degrees:
+        return {evidence.unit.quantity}
+    if tags & _QUANTITIES:
+        return set()
+    if len(evidence.name.letter_quantities) == 1:
+        return evidence.name.letter_quantities
+
+    message_quantities = evidence.message_tags & _QUANTITIES
+    is_plain_index_or_count = tags & {"index", "count"} and not tags & _EXTREMES
+    if len(message_quantities) == 1 and not is_plain_index_or_count:
+        return message_quantities
+
+    # A wide signal with a name such as Cell7 is a voltage.
+    is_bare_cell = "cell" in tags and not tags & {"index", "count", "counter"}
+    if is_bare_cell and evidence.signal.length >= _MIN_CELL_VOLTAGE_BITS:
+        return {"volt"}
+    return set()
+
+
+def _is_index_of_extreme(evidence: Evidence, tags: Set[str]) -> bool:
+    """Return whether a signal such as HottestCell gives the number of a cell or a sensor, rather than its value."""
+    is_small_integer = evidence.resolution == 1 and evidence.signal.length <= 8 and not evidence.signal.offset
+    names_an_extreme = bool(tags & _EXTREMES and tags & {"sensor", "cell", "module"})
+    return is_small_integer and names_an_extreme and evidence.is_unitless_among_measurements
+
+
+def _tags_from_message(evidence: Evidence, tags: Set[str]) -> set[str]:
+    """Return the tags that a signal with no subject takes from a message such as Limits or MaxValues."""
+    inherited = set()
+    if "limit" in evidence.message_tags and not tags & {"soc", "soh", "temp"}:
+        inherited.add("limit")
+    message_statistics = evidence.message_tags & _STATISTICS
+    if len(message_statistics) == 1 and not tags & _STATISTICS:
+        inherited.update(message_statistics)
+    return inherited
+
+
+def _is_cell_voltage(evidence: Evidence, tags: Set[str]) -> bool:
+    """Return whether a voltage belongs to a single cell, from its range, its resolution and its message."""
+    is_statistic = bool(tags & {*_STATISTICS, "delta"})
+    names_larger_part = bool(tags & {"pack", "module"})
+    if evidence.has_cell_voltage_range:
+        return is_statistic or names_larger_part or bool(evidence.message_tags & {"cell", "monitor"})
+    if names_larger_part:
         return False
-    fine = step_v <= 0.001 and seen.top < 70
-    of_cells = bool((seen.context | tags) & {"cell", "monitor"}) and (not seen.unit or step_v <= 0.02)
-    return of_cells or (fine and bool(tags & {"max", "min", "avg", "delta"}))
 
-
-def _is_told(seen: Evidence, rule: WordRule, tags: Set[str]) -> bool:
-    """Whether the name says enough, and nothing that is not understood. A unit alone is not enough."""
-    named = seen.name.tags
-    if not (named - {"bms"} or (seen.name.letters and (seen.unit or seen.context & {*SUBJECTS, "monitor"}))):
-        return False
-    if seen.unknown:
-        a_prefix = seen.unknown == [seen.name.first] and bool(named & SUBJECTS) and bool(named & _QUANTITIES)
-        # An unknown word may turn an extreme SOC into a threshold, or a charge current into another's.
-        is_plain = rule.plain and not (tags & {"soc", "soh"} and tags & {"max", "min"}) and tags & {"limit"} <= named
-        return a_prefix or is_plain
-    if seen.has_an_odd_unit and not tags & {"soc", "soh", "cycle", "index", "count"}:
-        return False
-    return bool(seen.unit or not tags & _NEED_A_UNIT or tags & {"soc", "soh"})
-
-
-def _is_contradicted(seen: Evidence, tags: Set[str]) -> bool:
-    around = seen.context | seen.comment.tags
-    if around & {"aux"} or seen.context & {"other"}:
+    resolution_v = evidence.to_bmsnode_unit(evidence.resolution)
+    is_about_cells = (evidence.message_tags | tags) & {"cell", "monitor"}
+    may_be_fine_enough = not evidence.unit or resolution_v <= 0.02
+    if is_about_cells and may_be_fine_enough:
         return True
-    if seen.name.tags & {"soc", "soh", "cell"} or ("pack" in seen.name.tags and "temp" not in tags):
+    # Sixteen bits of millivolts reach 65.5 V.
+    is_in_millivolts = resolution_v <= 0.001 and evidence.maximum < 70
+    return is_statistic and is_in_millivolts
+
+
+def _name_says_enough(evidence: Evidence, rule: WordRule, tags: Set[str]) -> bool:
+    """Return whether the name supports a sure guess. A unit alone is not enough."""
+    has_meaningful_word = evidence.name.tags - {"bms"}
+    letter_is_confirmed = evidence.unit or evidence.message_tags & {*SUBJECTS, "monitor"}
+    has_meaningful_letter = evidence.name.letter_quantities and letter_is_confirmed
+    if not (has_meaningful_word or has_meaningful_letter):
         return False
-    told_to_a_charger = {"charger"} if "charge" in tags else set()
-    return bool(around & _NOT_ITS_OWN - told_to_a_charger) or (
-        "limit" in seen.comment.tags and not tags & {"limit", "max", "min", "request"}
-    )
+    if evidence.unknown_words:
+        return _tolerates_unknown_words(evidence, rule, tags)
+    if evidence.has_unknown_unit and not tags & {"soc", "soh", "cycle", "index", "count"}:
+        return False
+    needs_unit = tags & _QUANTITIES_THAT_NEED_A_UNIT and not tags & {"soc", "soh"}
+    return evidence.unit is not None or not needs_unit
 
 
-def _converted(seen: Evidence, role: str, tags: Set[str]) -> Guess:
-    """In the signal's unit and sign."""
-    unit, notes = _unit(seen, role, tags), []
-    if not seen.unit and tags & {"volt", "amp", "resist"} and seen.step == 1 and "index" not in tags:
-        notes.append(f"it has no unit, and is taken as {'m' if unit.factor == 1000 else ''}{_symbol(tags)}")
-    source = f"({role})" if " - " in role and unit != Unit(unit.quantity) else role
-    source += (
-        f" * {number(unit.factor)}" if unit.factor > 1 else f" / {number(1 / unit.factor)}" if unit.factor < 1 else ""
-    )
-    source += f" + {number(unit.offset)}" if unit.offset else ""
-    guess = Guess(source, role, ignore_range=not seen.trusts_range)
-    if "limit_a" in role and seen.span[1] <= 0:
-        guess.source = f"-{source}"
-    elif role in _SIGNED:
-        comment = seen.signal.comment or ""
-        if _POSITIVE_DISCHARGES.search(comment) and not _POSITIVE_CHARGES.search(comment):
-            guess.source = f"-{source}"
-            notes.append("its comment says that positive discharges")
-        notes += _fit_both_signs(seen, guess)
-    elif role.startswith("temperature") and role.endswith(("_c", "]")) and " - " not in role and not unit.offset:
-        guess.ignore_range |= seen.bits_span[0] < 0 <= seen.span[0]
-        guess.source = f"max(0, {source})" if seen.bits_span[0] >= 0 else source
-    guess.note = "; ".join(notes)
-    return guess
+def _tolerates_unknown_words(evidence: Evidence, rule: WordRule, tags: Set[str]) -> bool:
+    """Return whether the known words of a name are so clear that its unknown words cannot change the meaning."""
+    name_tags = evidence.name.tags
+    if evidence.only_first_word_is_unknown and name_tags & SUBJECTS and name_tags & _QUANTITIES:
+        return True
+    # An unknown word may turn an extreme SOC into a threshold, or a charge current into that of another device.
+    may_be_threshold = tags & {"soc", "soh"} and tags & _EXTREMES
+    limit_is_only_implied = "limit" in tags and "limit" not in name_tags
+    return rule.plain and not may_be_threshold and not limit_is_only_implied
 
 
-def _unit(seen: Evidence, role: str, tags: Set[str]) -> Unit:
-    """Where the file gives none, or one that its range belies, the one that fits."""
-    unit, top = seen.unit or Unit(""), seen.span[1]
-    if unit.quantity not in tags:
-        unit = Unit("")
-    if "cell" in tags and "volt" in tags and not tags & {"sum", "index"}:
-        if unit.factor == 1000 and top < 100:
-            return Unit("volt")
-        if seen.step >= 0.1 and top >= 4000 and (not seen.unit or top < 8200):
-            return Unit("volt", 1000)
-    elif role.endswith("_percent"):
-        if top <= 1.05 and not seen.unit:
-            return Unit("percent", 0.01)
-        if seen.is_bounded and top in (1000, 10000) and seen.step == 1 and not seen.unit:
-            return Unit("percent", top / 100)
-    return unit
+def _is_contradicted(evidence: Evidence, tags: Set[str]) -> bool:
+    """Return whether the message's name or the comment says that the signal is not what its own name suggests."""
+    surrounding_tags = evidence.message_tags | evidence.comment.tags
+    if "aux" in surrounding_tags or "other" in evidence.message_tags:
+        return True
 
+    name_tags = evidence.name.tags
+    clearly_names_battery = name_tags & {"soc", "soh", "cell"} or ("pack" in name_tags and "temp" not in tags)
+    if clearly_names_battery:
+        return False
 
-def _symbol(tags: Set[str]) -> str:
-    return "V" if "volt" in tags else "A" if "amp" in tags else "kΩ"
-
-
-def _fit_both_signs(seen: Evidence, guess: Guess) -> list[str]:
-    signal = seen.signal
-    if seen.bits_span[0] < 0:
-        guess.ignore_range |= seen.span[0] >= 0
-        return []
-    if signal.length < 12 or signal.offset or (seen.is_bounded and (signal.minimum or 0) >= 0):
-        guess.source = f"abs({guess.source})"
-        return ["unsigned, so its size alone"]
-    scale, guess.ignore_range = number(signal.scale), signal.maximum is not None
-    steps = f"round({guess.source} / {scale}) % {1 << signal.length} * {scale}"
-    guess.source = steps.replace(" / 1)", ")").removesuffix(" * 1")
-    return ["unsigned, so it wraps below 0 as if it were signed"]
+    conflicting_tags = surrounding_tags & _NOT_A_BATTERY_READING
+    if "charge" in tags:
+        # The battery sends its charge limits to a charger.
+        conflicting_tags -= {"charger"}
+    only_comment_says_limit = "limit" in evidence.comment.tags and not tags & {"limit", "max", "min", "request"}
+    return bool(conflicting_tags) or only_comment_says_limit

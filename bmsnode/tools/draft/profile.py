@@ -1,11 +1,15 @@
-"""`bmsnode profile new`: writes the guesses out as a profile that runs as it stands."""
+"""This module writes the guesses as a profile that runs without changes.
+
+The profile is built line by line rather than by a YAML library, because nearly every line has a comment for the user.
+"""
 
 import json
 import re
 import textwrap
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence, Set
 from dataclasses import replace
+from typing import NamedTuple
 
 from cantools.database import Message
 
@@ -13,137 +17,263 @@ from bmsnode.files.scalar import scalar
 from bmsnode.protocols.address import format_id
 from bmsnode.protocols.dbc import queries
 from bmsnode.protocols.dbc.database import DbcDatabase
-from bmsnode.tools.draft.battery import DraftBattery, battery_of
-from bmsnode.tools.draft.evidence import Guess, plus
-from bmsnode.tools.draft.receive_rules import receive_rules
+from bmsnode.tools.draft.battery import DraftBattery, draft_battery
+from bmsnode.tools.draft.guess import Guess, add_offset, format_number
+from bmsnode.tools.draft.receive_rules import suggest_receive_rules
 from bmsnode.tools.draft.recording import Recording
+from bmsnode.tools.draft.sizing import PackSize
 
-_USUAL_BITRATES = (125_000, 250_000, 1_000_000)
+_COMMON_NON_DEFAULT_BITRATES = (125_000, 250_000, 1_000_000)
+_COMMENT_WIDTH = 110
+_MAX_SIMILAR_NAMES_LISTED = 3  # A comment lists more similar names than this as one pattern.
+
+
+class DraftProfile(NamedTuple):
+    """The result of `bmsnode profile new`."""
+
+    text: str
+    summary: str  # One line for the terminal.
+
+
+class _SignalPattern(NamedTuple):
+    """One entry of a profile that stands for several numbered signals, such as `"Cell{k}": cell_v[k + 8]`."""
+
+    key: str  # In the example, this is "Cell{k}".
+    number: str  # In the example, this is "k + 8".
+    names: list[str]  # The signals that the key matches.
 
 
 def draft(
     database: DbcDatabase, reference: str, node: str | None, encoding: str | None, log: Recording | None
-) -> tuple[str, str]:
-    """The profile, and a line that sums it up."""
-    battery = battery_of(database, node, log)
-    lines = ["# Drafted by `bmsnode profile new`. Review every line marked `guess`, then run `bmsnode check`."]
-    lines += ["# Positive current charges the pack. A line marked `doubtful` is left out until you take its # away."]
-    lines += ["format: 1", f"dbc: {json.dumps(reference, ensure_ascii=False)}"]
-    if encoding:
-        lines.append(f"encoding: {json.dumps(encoding)}")
-    elif database.guessed_encoding:  # a stated encoding must fit every byte
-        fits = "\ufffd" not in database.as_dbc()
-        lines.append(f"{'' if fits else '# '}encoding: {database.guessed_encoding}  # guess")
-    lines += ["unused_bits: ones"] if any(message.protocol == "j1939" for message in battery.messages) else []
-    lines += [*_defaults(battery, database), "send:"]
-    for message in battery.messages:
-        lines += _message(message, battery)
-    if rules := receive_rules(battery):
-        lines.append("# receive:  # doubtful")
-        for name, keys in rules.items():
-            lines += [f"#   {_key(name)}:", *(f"#     {key}" for key in keys)]
+) -> DraftProfile:
+    """Draft a profile for a DBC.
+
+    `reference` is the path by which the profile refers to the DBC. `node`, `encoding` and `log` come from the options
+    of the same names. An InputError is raised if the node is unknown, or if there is no message to send.
+    """
+    battery = draft_battery(database, node, log)
     sent = {message.name for message in battery.messages}
     unsent = [name for name in database if name not in sent]
-    idle = [] if node or log else [name for name in unsent if {*database[name].senders} & {*battery.nodes}]
-    if idle:
-        lines += _comment(
-            "", f"Its own, but taken for debugging, events or another's; --node {battery.nodes[0]} drafts them", idle
-        )
-    lines += _comment("", "Not sent", (name for name in unsent if name not in idle))
-    lines += _comment(
-        "",
-        "In the log, but not in the DBC",
-        map(format_id, sorted(log.addresses - {*database.addresses.values()})) if log else (),
-    )
-    lines += [line for note in battery.left_out for line in _comment("", "Left out", [note])]
-    return "\n".join(lines) + "\n", _summary(battery) + (f"; {len(idle)} more of its messages left out" if idle else "")
+    # These messages come from the battery's nodes, but the draft chose not to send them.
+    skipped = []
+    if not node and not log:
+        skipped = [name for name in unsent if set(database[name].senders) & set(battery.nodes)]
+
+    lines = _header_lines(database, reference, encoding)
+    if any(message.protocol == "j1939" for message in battery.messages):
+        lines.append("unused_bits: ones")
+    lines += _defaults_lines(database, battery.size)
+    lines.append("send:")
+    for message in battery.messages:
+        lines += _message_lines(message, battery)
+    lines += _receive_lines(battery)
+
+    if skipped:
+        title = f"Its own, but taken for debugging, events or another's; --node {battery.nodes[0]} drafts them"
+        lines += _list_comment(title, skipped)
+    lines += _list_comment("Not sent", [name for name in unsent if name not in skipped])
+    if log:
+        unknown_addresses = sorted(log.addresses - set(database.addresses.values()))
+        lines += _list_comment("In the log, but not in the DBC", [format_id(address) for address in unknown_addresses])
+    for reason in battery.left_out:
+        lines += _list_comment("Left out", [reason])
+    return DraftProfile(text="\n".join(lines) + "\n", summary=_summary(battery, len(skipped)))
 
 
-def _summary(battery: DraftBattery) -> str:
+def _summary(battery: DraftBattery, skipped_messages: int) -> str:
+    """Return one line that says what was found, and how much is left for the user to do."""
+    nodes = "no BMS node found (see --node)"
+    if battery.nodes:
+        nodes = f"node {' and '.join(battery.nodes)}"
+    messages = f"{len(battery.messages)} messages"
+    if len(battery.messages) == 1:
+        messages = "1 message"
+
     sure = sum(guess.sure for guess in battery.guesses.values())
+    doubtful = len(battery.guesses) - sure
     signals = sum(not signal.is_multiplexer for message in battery.messages for signal in message.signals)
-    messages = "1 message" if len(battery.messages) == 1 else f"{len(battery.messages)} messages"
-    who = f"node {' and '.join(battery.nodes)}" if battery.nodes else "no BMS node found (see --node)"
-    return (
-        f"{who}: {messages}, {battery.size.cells} {battery.size.cell} cells; "
-        f"{sure} signals guessed, {signals - sure} left unmapped ({len(battery.guesses) - sure} doubtful)"
+    summary = (
+        f"{nodes}: {messages}, {battery.size.cells} {battery.size.chemistry} cells; "
+        f"{sure} signals guessed, {signals - sure} left unmapped ({doubtful} doubtful)"
     )
+    if skipped_messages:
+        summary += f"; {skipped_messages} more of its messages left out"
+    return summary
 
 
-def _defaults(battery: DraftBattery, database: DbcDatabase) -> list[str]:
-    size = battery.size
+def _header_lines(database: DbcDatabase, reference: str, encoding: str | None) -> list[str]:
+    """Return the opening comment, and the keys that say how to read the DBC."""
+    lines = [
+        "# Drafted by `bmsnode profile new`. Review every line marked `guess`, then run `bmsnode check`.",
+        "# Positive current charges the pack. A line marked `doubtful` is left out until you take its # away.",
+        "format: 1",
+        f"dbc: {json.dumps(reference, ensure_ascii=False)}",
+    ]
+    if encoding:
+        lines.append(f"encoding: {json.dumps(encoding)}")
+    elif database.guessed_encoding:
+        line = f"encoding: {database.guessed_encoding}  # guess"
+        # A profile's encoding must decode every byte of the DBC. An encoding that does not is only suggested.
+        if "\N{REPLACEMENT CHARACTER}" in database.as_dbc():
+            line = f"# {line}"
+        lines.append(line)
+    return lines
+
+
+def _defaults_lines(database: DbcDatabase, size: PackSize) -> list[str]:
+    """Return the section `defaults`, with the bit rate and the pack."""
     lines = ["defaults:"]
-    lines += [f"  bitrate: {database.bitrate}"] if database.bitrate in _USUAL_BITRATES else []
-    lines += ["  pack:", f"    cells: {size.cells}  # guess: {size.reason}", f"    cell: {size.cell}  # guess"]
-    lines += [f"    sensors: {size.sensors}  # guess"] if size.sensors else []
+    if database.bitrate in _COMMON_NON_DEFAULT_BITRATES:
+        lines.append(f"  bitrate: {database.bitrate}")
+    lines.append("  pack:")
+    lines.append(f"    cells: {size.cells}  # guess: {size.reason}")
+    lines.append(f"    cell: {size.chemistry}  # guess")
+    if size.sensors:
+        lines.append(f"    sensors: {size.sensors}  # guess")
     if size.capacity_ah:
         lines.append(f"    capacity_ah: {size.capacity_ah}  # guess: more would not fit its signals")
     return lines
 
 
-def _message(message: Message, battery: DraftBattery) -> list[str]:
-    lines = [f"  {_key(message.name)}:"]
-    if period := battery.periods.get(message.name):
-        lines.append(f"    period_ms: {period[0]:.10g}  # guess: {period[1]}")
-    if pages := battery.pages.get(message.name):
+def _message_lines(message: Message, battery: DraftBattery) -> list[str]:
+    """Return one message's entry in the section `send`."""
+    lines = [f"  {_yaml_key(message.name)}:"]
+    period = battery.periods.get(message.name)
+    if period:
+        lines.append(f"    period_ms: {format_number(period.period_ms)}  # guess: {period.reason}")
+    pages = battery.pages.get(message.name)
+    if pages:
         lines.append(f"    index: {{n: {pages}}}  # guess")
-    guesses = {
-        s.name: battery.guesses[key] for s in message.signals if (key := (message.name, s.name)) in battery.guesses
-    }
-    entries = _patterns(message, dict(sorted(guesses.items(), key=lambda item: _place(item[1]))))
-    if unbounded := [_key(name) for name, guess in entries.items() if guess.sure and guess.ignore_range]:
-        lines.append(f"    ignore_range: [{', '.join(unbounded)}]  # guess: the DBC's would clip")
-    lines += ["    signals:"] if entries else []
-    for name, guess in entries.items():
-        note = f": {guess.note}" if guess.note else ""
-        line = f"{_key(name)}: {guess.source}  # {'guess' if guess.sure else 'doubtful'}{note}"
-        lines.append(f"      {'' if guess.sure else '# '}{line}")
-    unmapped = (s.name for s in message.signals if s.name not in guesses and not s.is_multiplexer)
-    return lines + _comment("    ", "unmapped", unmapped)
+
+    guesses = {}
+    unmapped = []
+    for signal in message.signals:
+        guess = battery.guesses.get((message.name, signal.name))
+        if guess:
+            guesses[signal.name] = guess
+        elif not signal.is_multiplexer:
+            unmapped.append(signal.name)
+
+    entries = _signal_entries(message, guesses)
+    would_clip = [_yaml_key(key) for key, guess in entries.items() if guess.sure and guess.ignore_range]
+    if would_clip:
+        lines.append(f"    ignore_range: [{', '.join(would_clip)}]  # guess: the DBC's would clip")
+    if entries:
+        lines.append("    signals:")
+    for key, guess in entries.items():
+        lines.append(_signal_line(key, guess))
+    return lines + _list_comment("unmapped", unmapped, indent="    ")
 
 
-def _place(guess: Guess) -> int:
-    return guess.number if isinstance(guess.number, int) else 0
+def _signal_line(key: str, guess: Guess) -> str:
+    """Return the line for one signal or pattern. A doubtful guess is commented out."""
+    entry = f"{_yaml_key(key)}: {guess.source}"
+    line = f"      {entry}  # guess"
+    if not guess.sure:
+        line = f"      # {entry}  # doubtful"
+    if guess.note:
+        line += f": {guess.note}"
+    return line
 
 
-def _patterns(message: Message, guesses: dict[str, Guess]) -> dict[str, Guess]:
-    """One entry for signals that differ only by a number, where that also gives their place; else one each."""
-    entries: dict[str, Guess] = {}
-    covered: set[str] = set()
-    names = [signal.name for signal in message.signals]
-    for name, guess in guesses.items():
-        if name in covered:
+def _receive_lines(battery: DraftBattery) -> list[str]:
+    """Return the section `receive`, commented out."""
+    rules = suggest_receive_rules(battery)
+    if not rules:
+        return []
+    lines = ["# receive:  # doubtful"]
+    for message_name, rule_lines in rules.items():
+        lines.append(f"#   {_yaml_key(message_name)}:")
+        lines += [f"#     {line}" for line in rule_lines]
+    return lines
+
+
+def _signal_entries(message: Message, guesses: dict[str, Guess]) -> dict[str, Guess]:
+    """Return the entries of a message's `signals`, with {n} filled in. Numbered signals share an entry if they can."""
+    signal_names = [signal.name for signal in message.signals]
+    entries = {}
+    written: set[str] = set()
+    for name in sorted(guesses, key=lambda name: _series_number(guesses[name])):
+        if name in written:
             continue
-        key, number = name, guess.number
-        for digits in re.finditer(r"[0-9]{1,9}", name) if not isinstance(number, str) else ():
-            pattern = f"{name[: digits.start()]}{{k}}{name[digits.end() :]}"
-            hits, shift = queries.matches(pattern, names), _place(guess) - int(digits[0])
-            alike = (
-                other not in covered and guesses.get(other) == replace(guess, number=guess.number and hit["k"] + shift)
-                for other, hit in hits.items()
-            )
-            if len(hits) > 1 and all(alike):
-                key, number = pattern, plus("k", shift)
-                covered.update(hits)
-                break
-        covered.add(name)
-        entries[key] = replace(
-            guess, source=guess.source.replace("{n}", str(number)), note=guess.note.replace("{n}", str(number))
-        )
+        guess = guesses[name]
+        pattern = _find_pattern(name, signal_names, guesses, written)
+        if pattern:
+            entries[pattern.key] = _with_number(guess, pattern.number)
+            written.update(pattern.names)
+        else:
+            entries[name] = _with_number(guess, str(guess.number))
+        written.add(name)
     return entries
 
 
-def _key(name: str) -> str:
-    is_plain = name.isidentifier() and scalar(name) == name
-    return name if is_plain else json.dumps(name, ensure_ascii=False)
+def _find_pattern(
+    name: str, signal_names: Sequence[str], guesses: dict[str, Guess], written: Set[str]
+) -> _SignalPattern | None:
+    """Try each number in a signal's name as the variable {k}, and return the first pattern that is right.
+
+    A pattern is right if it matches several signals, and gives every one of them the guess that it already has.
+    """
+    guess = guesses[name]
+    is_in_sweep = isinstance(guess.number, str)
+    if is_in_sweep:
+        return None
+    for digits in re.finditer(r"[0-9]{1,9}", name):
+        key = name[: digits.start()] + "{k}" + name[digits.end() :]
+        matches = queries.matches(key, signal_names)
+        if len(matches) < 2 or written & matches.keys():
+            continue
+        offset = _series_number(guess) - int(digits[0])
+        if all(guesses.get(other) == _renumbered(guess, numbers["k"] + offset) for other, numbers in matches.items()):
+            return _SignalPattern(key, add_offset("k", offset), list(matches))
+    return None
 
 
-def _comment(indent: str, title: str, names: Iterable[str]) -> list[str]:
-    shapes = {
-        name: re.sub(r"(?<=\D)\d+", "{n}", name) if name[:2].isalpha() and " " not in name else name for name in names
-    }
-    counts = Counter(shapes.values())
-    shown = (shape if counts[shape] > 3 else name for name, shape in shapes.items())
-    text = ", ".join(dict.fromkeys(shown))
-    lead = f"{indent}# "
-    return textwrap.wrap(f"{title}: {text}", 110, initial_indent=lead, subsequent_indent=lead + "  ") if text else []
+def _series_number(guess: Guess) -> int:
+    """Return the number of a guess in its numbered series, or 0 if it is in no such series."""
+    if isinstance(guess.number, int):
+        return guess.number
+    return 0
+
+
+def _renumbered(guess: Guess, number: int) -> Guess:
+    """Return the same guess for another member of its series. A guess that is in no series stays as it is."""
+    if guess.number is None:
+        return guess
+    return replace(guess, number=number)
+
+
+def _with_number(guess: Guess, number: str) -> Guess:
+    """Return a copy of a guess, with {n} replaced in its source and its note."""
+    return replace(guess, source=guess.source.replace("{n}", number), note=guess.note.replace("{n}", number))
+
+
+def _yaml_key(name: str) -> str:
+    """Return a name as a YAML key, in quotes if YAML would otherwise read it as something else."""
+    if name.isidentifier() and scalar(name) == name:
+        return name
+    return json.dumps(name, ensure_ascii=False)
+
+
+def _list_comment(title: str, items: Iterable[str], indent: str = "") -> list[str]:
+    """Return a wrapped comment that lists items, or no lines if there are none. Many similar names become a pattern."""
+    patterns = {item: _name_pattern(item) for item in items}
+    if not patterns:
+        return []
+    counts = Counter(patterns.values())
+    listed = []
+    for item, pattern in patterns.items():
+        if counts[pattern] > _MAX_SIMILAR_NAMES_LISTED:
+            listed.append(pattern)
+        else:
+            listed.append(item)
+    text = f"{title}: {', '.join(dict.fromkeys(listed))}"
+    return textwrap.wrap(text, _COMMENT_WIDTH, initial_indent=f"{indent}# ", subsequent_indent=f"{indent}#   ")
+
+
+def _name_pattern(item: str) -> str:
+    """Replace the numbers in a name by {n}. An ID or a sentence stays as it is."""
+    is_name = item[:2].isalpha() and " " not in item
+    if is_name:
+        return re.sub(r"(?<=\D)\d+", "{n}", item)
+    return item

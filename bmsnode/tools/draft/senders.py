@@ -1,133 +1,246 @@
-"""Which messages are the traction battery's, and not a poller's, the 12 V battery's or another ECU's."""
+"""This module selects the messages that the traction battery sends.
+
+A vehicle's DBC also describes chargers, inverters, gateways and often a 12 V battery, and these have voltages and
+currents too. So each node gets a score. Every distinct role in the node's messages adds a weight, which is high for a
+role that only a battery has, such as the SOC. A name such as BMS adds a bonus.
+
+The node with the best score is the battery. Nodes that are named as parts of a battery join that node, and so do
+battery messages that have no sender. If no node scores well, each message is selected on its own evidence.
+"""
 
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 from cantools.database import Message
 
 from bmsnode.errors import InputError, describe_unknown
 from bmsnode.tools.draft import words
-from bmsnode.tools.draft.evidence import SUBJECTS, Evidence, Guess, Key
-from bmsnode.tools.draft.series import CELL_V, SENSOR_C
+from bmsnode.tools.draft.evidence import HIGHEST_CELL_RANGE_V, SUBJECTS, Evidence
+from bmsnode.tools.draft.guess import CELL_V, SENSOR_C, Guess, Guesses
 
-LOW_VOLTAGE_TOP_V = 33
-_WEIGHTS = {"soc_percent": 3, CELL_V: 3, "voltage_v": 2, "cell_max_v": 2, "cell_min_v": 2, "soh_percent": 2}
-_WEIGHTS |= {"charge_limit_a": 2, "discharge_limit_a": 2, "current_a": 1, "temperature_max_c": 1}
-_TELLING = ("bms", "soc", "soh", "monitor", "charge", "discharge", "capacity", "balance", "cycle", "isolation")
-_NOBODY = re.compile(r"(vector_*)?x+|none|unknown", re.IGNORECASE)
-_OF_A_BATTERY = frozenset(("bms", "pack", "cell", "monitor"))
-_OF_ANOTHER = frozenset(("foreign", "aux", "charger"))
+_ROLE_WEIGHTS = {
+    "soc_percent": 3,
+    CELL_V: 3,
+    "voltage_v": 2,
+    "cell_max_v": 2,
+    "cell_min_v": 2,
+    "soh_percent": 2,
+    "charge_limit_a": 2,
+    "discharge_limit_a": 2,
+    # Any ECU has a state and a fault flag.
+    "state": 0,
+    "faulted": 0,
+    "warned": 0,
+    "not faulted": 0,
+    "connected and not faulted": 0,
+}
+_DEFAULT_WEIGHT = 1
+_GENERIC_NAME_FACTOR = 0.25  # Any ECU has a bare "voltage" and "current".
+_MIN_BATTERY_SCORE = 1
+_BMS_NAME_BONUS = 6
+_BATTERY_NAME_BONUS = 3
+
+_MANY_SENSORS = 8  # Only a battery has this many numbered temperatures.
+_HIGHEST_AUXILIARY_RANGE_V = 33  # The voltage signals of a 12 V or 24 V battery end at or below this value.
+
+_BATTERY_SIGNAL_TAGS = frozenset(
+    (*SUBJECTS, "bms", "soc", "soh", "monitor", "charge", "discharge", "capacity", "balance", "cycle", "isolation")
+)
+_BATTERY_TAGS = frozenset(("bms", "pack", "cell", "monitor"))
+_OTHER_DEVICE_TAGS = frozenset(("foreign", "aux", "charger"))
+_PLACEHOLDER_NODE = re.compile(r"(vector_*)?x+|none|unknown", re.IGNORECASE)
 
 
-class Senders:
-    def __init__(self, messages: Sequence[Message], evidence: Sequence[Evidence], guesses: Mapping[Key, Guess]) -> None:
+class MessageSelection(NamedTuple):
+    """The battery's messages, and the nodes that send them."""
+
+    messages: list[Message]
+    nodes: list[str]  # The main node is first. The list is empty if no node was recognised as the battery.
+
+
+def select_node(messages: Sequence[Message], node: str) -> MessageSelection:
+    """Select every message of the node that the user named with --node."""
+    sent = [message for message in messages if node in message.senders]
+    if not sent:
+        senders = {sender for message in messages for sender in message.senders}
+        raise InputError(f"--node: {describe_unknown('sending node', node, sorted(senders))}")
+    return MessageSelection(sent, [node])
+
+
+class BatteryFinder:
+    """Scores the nodes and the messages of a DBC by how much they look like a traction battery."""
+
+    def __init__(self, messages: Sequence[Message], signals: Sequence[Evidence], guesses: Guesses) -> None:
         self._messages = messages
-        self._roles: dict[str, dict[str, float]] = defaultdict(dict)  # by message: the weight of each
-        self._tops_v: dict[str, list[float]] = defaultdict(list)
-        self._mapped: set[str] = set()
-        many_sensors = any(g.role == SENSOR_C and isinstance(g.number, int) and g.number >= 8 for g in guesses.values())
-        for seen in evidence:
-            name, guess = seen.message.name, guesses.get(seen.key)
-            if seen.unit and seen.unit.quantity == "volt" and "cell" not in seen.name.tags and seen.top > 10:
-                self._tops_v[name].append(seen.top)
-            if guess and guess.sure and guess.role not in ("healthy", "counter"):
-                self._mapped.add(name)
-                # Any ECU has a bare "voltage" and "current".
-                is_bare = not (seen.name.tags | seen.context) & {*SUBJECTS, *_TELLING}
-                is_bare &= not (many_sensors and guess.role == SENSOR_C and guess.number)
-                self._roles[name][guess.role] = _weight(guess.role) * (0.25 if is_bare else 1)
-        self._sent: dict[str, list[Message]] = defaultdict(list)
+        self._messages_by_node: dict[str, list[Message]] = defaultdict(list)
+        self._without_sender: list[Message] = []
         for message in messages:
-            for sender in [s for s in message.senders if not _NOBODY.fullmatch(s)] or [""]:
-                self._sent[sender].append(message)
+            senders = [sender for sender in message.senders if sender and not _PLACEHOLDER_NODE.fullmatch(sender)]
+            for sender in senders:
+                self._messages_by_node[sender].append(message)
+            if not senders:
+                self._without_sender.append(message)
 
-    def choose(self, node: str | None) -> tuple[list[Message], list[str]]:
-        """With the nodes that send them."""
-        if node:
-            if not (sent := [message for message in self._messages if node in message.senders]):
-                senders = {sender for message in self._messages for sender in message.senders}
-                raise InputError(f"--node: {describe_unknown('sending node', node, sorted(senders))}")
-            return sent, [node]
-        scores = {name: self._node_score(name) for name in self._sent if name}
-        best = max(scores, key=scores.__getitem__, default="")
-        loose = self._of_the_battery(self._sent[""], best)
-        if not best or scores[best] < max(1, self._score(loose) / 2):
-            found = loose or self._of_the_battery(self._messages, "")
-            return found or self._fallback(scores), []
-        nodes = [best, *(name for name in scores if name != best and self._is_a_part(name))]
-        chosen = {message.name for name in nodes for message in self._of_a_node(name)} | {m.name for m in loose}
-        return [message for message in self._messages if message.name in chosen], nodes
+        # For each message's name, the weight of each of its sure roles. A message without such a role has no weights.
+        self._role_weights: dict[str, dict[str, float]] = {message.name: {} for message in messages}
+        # For each message's name, the highest value of its voltage signals that are not cells, or 0.
+        self._highest_v: dict[str, float] = {message.name: 0 for message in messages}
+        has_many_sensors = any(_sensor_number(guess) >= _MANY_SENSORS for guess in guesses.values())
+        for evidence in signals:
+            name = evidence.message.name
+            if _is_battery_sized_voltage(evidence):
+                self._highest_v[name] = max(self._highest_v[name], evidence.maximum)
+            guess = guesses.get(evidence.key)
+            if guess and guess.sure and guess.role not in ("healthy", "counter"):
+                self._role_weights[name][guess.role] = _weight(evidence, guess, has_many_sensors=has_many_sensors)
+
+    def select(self) -> MessageSelection:
+        """Select the messages of the traction battery."""
+        scores = {node: self._node_score(node) for node in self._messages_by_node}
+        best_node = max(scores, key=lambda node: scores[node], default="")
+        without_sender = self._battery_messages(self._without_sender, battery_node=best_node)
+
+        required_score = max(_MIN_BATTERY_SCORE, self._score(without_sender) / 2)
+        if not best_node or scores[best_node] < required_score:
+            messages = without_sender or self._battery_messages(self._messages) or self._fallback_messages()
+            return MessageSelection(messages, nodes=[])
+
+        further_nodes = [node for node in scores if node != best_node and self._is_part_of_battery(node)]
+        nodes = [best_node, *further_nodes]
+        selected = {message.name for message in without_sender}
+        for node in nodes:
+            selected.update(message.name for message in self._messages_to_draft(node))
+        return MessageSelection([message for message in self._messages if message.name in selected], nodes)
 
     def _score(self, messages: Iterable[Message]) -> float:
+        """Add up the weights of the roles in the messages. Each role counts once."""
         weights: dict[str, float] = defaultdict(float)
         for message in messages:
-            for role, weight in self._roles[message.name].items():
+            for role, weight in self._role_weights[message.name].items():
                 weights[role] = max(weights[role], weight)
         return sum(weights.values())
 
-    def _node_score(self, name: str) -> float:
-        tags, sent = words.topic(name), self._sent[name]
-        score = self._score(self._traction(sent))
-        if tags & _OF_ANOTHER and "bms" not in tags:
+    def _node_score(self, node: str) -> float:
+        """Return the score of a node's messages, adjusted for the node's name and voltage."""
+        tags = words.topic(node)
+        sent = self._messages_by_node[node]
+        score = self._score(self._without_auxiliary_battery(sent))
+        if tags & _OTHER_DEVICE_TAGS and "bms" not in tags:
             return score / 4
-        if self._is_low_voltage(sent):
+        if self._is_auxiliary_battery(sent):
             return score / 3
-        named = 6 if "bms" in tags else 3 if tags & _OF_A_BATTERY else 0
-        return score + named * (1 if score else 0.2 * any(message.signals for message in sent))
 
-    def _is_a_part(self, name: str) -> bool:
-        """A further node of the same battery, such as a module's monitor."""
-        tags, sent = words.topic(name), self._sent[name]
-        has_cells = any(CELL_V in self._roles[message.name] for message in sent)
-        is_named_so = (tags & _OF_A_BATTERY or ("module" in tags and has_cells)) and not tags & {*_OF_ANOTHER, "other"}
-        return bool(is_named_so and not self._is_low_voltage(sent) and any(m.name in self._mapped for m in sent))
+        bonus = 0
+        if "bms" in tags:
+            bonus = _BMS_NAME_BONUS
+        elif tags & _BATTERY_TAGS:
+            bonus = _BATTERY_NAME_BONUS
+        if score:
+            return score + bonus
+        # A name alone counts for little. It counts for nothing if the node sends only empty frames, as a poller does.
+        if any(message.signals for message in sent):
+            return 0.2 * bonus
+        return 0
 
-    def _of_a_node(self, name: str) -> list[Message]:
-        """All that it sends; but of a gateway's, only the battery's."""
-        sent = [message for message in self._sent[name] if not self._is_idle_talk(message)]
-        about_it = self._of_the_battery(sent, "")
-        has_others = any(words.topic(message.name) & {"foreign", "aux"} for message in sent)
-        is_a_battery = words.topic(name) & _OF_A_BATTERY or (3 * len(about_it) >= len(sent) and not has_others)
-        return sent if is_a_battery else about_it
+    def _is_part_of_battery(self, node: str) -> bool:
+        """Return whether a further node belongs to the same battery, as the monitor of a module does."""
+        tags = words.topic(node)
+        sent = self._messages_by_node[node]
+        if tags & {*_OTHER_DEVICE_TAGS, "other"}:
+            return False
+        is_named_as_part = tags & _BATTERY_TAGS or ("module" in tags and self._has_cell_voltages(sent))
+        if not is_named_as_part or self._is_auxiliary_battery(sent):
+            return False
+        return any(self._has_readings(message) for message in sent)
 
-    def _of_the_battery(self, messages: Sequence[Message], node: str) -> list[Message]:
+    def _messages_to_draft(self, node: str) -> list[Message]:
+        """Return the useful messages of a battery's node. Of a gateway's messages, return only the battery's."""
+        sent = [message for message in self._messages_by_node[node] if not self._is_debug_or_command(message)]
+        if words.topic(node) & _BATTERY_TAGS:
+            return sent
+        about_battery = self._battery_messages(sent)
+        reports_other_devices = any(words.topic(message.name) & {"foreign", "aux"} for message in sent)
+        is_gateway = reports_other_devices or len(about_battery) < len(sent) / 3
+        if is_gateway:
+            return about_battery
+        return sent
+
+    def _battery_messages(self, messages: Sequence[Message], battery_node: str = "") -> list[Message]:
+        """Return the messages whose names or signals show that they come from the traction battery."""
         found = []
-        for message in self._traction(messages):
+        for message in self._without_auxiliary_battery(messages):
             tags = words.topic(message.name)
-            to_it = tags & {"inbound", "request"} or any(node in signal.receivers for signal in message.signals)
-            is_named_so = tags & _OF_A_BATTERY and not self._is_idle_talk(message)
-            if not (to_it or tags & _OF_ANOTHER) and (is_named_so or self._score([message]) >= 1):
+            battery_receives = any(battery_node in signal.receivers for signal in message.signals)
+            if battery_receives or tags & {"inbound", "request", *_OTHER_DEVICE_TAGS}:
+                continue
+            is_named_as_battery = tags & _BATTERY_TAGS and not self._is_debug_or_command(message)
+            if is_named_as_battery or self._score([message]) >= _MIN_BATTERY_SCORE:
                 found.append(message)
         return found
 
-    def _traction(self, messages: Sequence[Message]) -> list[Message]:
-        """Without the families of messages that are a low-voltage battery's, if the file has another."""
+    def _without_auxiliary_battery(self, messages: Sequence[Message]) -> list[Message]:
+        """Drop each family of messages that describes an auxiliary battery. A family's names differ only in numbers."""
         families: dict[str, list[Message]] = defaultdict(list)
         for message in messages:
             families[re.sub(r"\d+[vV]?", "", message.name)].append(message)
-        return [message for family in families.values() if not self._is_low_voltage(family) for message in family]
+        kept = []
+        for family in families.values():
+            if not self._is_auxiliary_battery(family):
+                kept += family
+        return kept
 
-    def _is_low_voltage(self, messages: Iterable[Message]) -> bool:
-        names = [message.name for message in messages]
-        top_v = max((top_v for name in names for top_v in self._tops_v[name]), default=0)
-        if not 10 < top_v <= LOW_VOLTAGE_TOP_V or any(CELL_V in self._roles[name] for name in names):
+    def _is_auxiliary_battery(self, messages: Sequence[Message]) -> bool:
+        """Return whether the messages describe a low-voltage battery, in a file that also has a larger pack."""
+        highest_v = max((self._highest_v[message.name] for message in messages), default=0)
+        is_low_voltage = 0 < highest_v <= _HIGHEST_AUXILIARY_RANGE_V
+        if not is_low_voltage or self._has_cell_voltages(messages):
             return False
-        higher = (name for name, tops_v in self._tops_v.items() if max(tops_v, default=0) > LOW_VOLTAGE_TOP_V)
-        return any(self._roles[name].get("voltage_v", 0) >= 1 for name in higher)
+        return any(self._has_traction_voltage(message) for message in self._messages)
 
-    def _is_idle_talk(self, message: Message) -> bool:
-        """Debugging, replies and orders to others, which would only be zeros."""
+    def _has_traction_voltage(self, message: Message) -> bool:
+        is_named_as_pack_voltage = self._role_weights[message.name].get("voltage_v", 0) >= _MIN_BATTERY_SCORE
+        return is_named_as_pack_voltage and self._highest_v[message.name] > _HIGHEST_AUXILIARY_RANGE_V
+
+    def _has_cell_voltages(self, messages: Iterable[Message]) -> bool:
+        return any(CELL_V in self._role_weights[message.name] for message in messages)
+
+    def _has_readings(self, message: Message) -> bool:
+        return bool(self._role_weights[message.name])
+
+    def _is_debug_or_command(self, message: Message) -> bool:
+        """Return whether a message is debug output, a reply or a command to another ECU, and would be only zeros."""
+        if self._has_readings(message):
+            return False
         tags = words.topic(message.name)
-        return message.name not in self._mapped and ("other" in tags or tags >= {"foreign", "request"})
+        return "other" in tags or tags >= {"foreign", "request"}
 
-    def _fallback(self, scores: Mapping[str, float]) -> list[Message]:
-        """Where nothing looks like a battery, the user is better off with everything to choose from."""
-        named = [name for name in scores if "bms" in words.topic(name)]
-        return self._sent[named[0]] if named else list(self._messages)
+    def _fallback_messages(self) -> list[Message]:
+        """Return the messages of a node that is named as a BMS, or else all messages for the user to choose from."""
+        for node, sent in self._messages_by_node.items():
+            if "bms" in words.topic(node):
+                return sent
+        return list(self._messages)
 
 
-def _weight(role: str) -> float:
-    """Any ECU has a state, a fault and a temperature."""
-    is_common = role in ("state", "faulted", "warned", "not faulted", "connected and not faulted")
-    return _WEIGHTS.get(role, 0 if is_common else 1)
+def _weight(evidence: Evidence, guess: Guess, *, has_many_sensors: bool) -> float:
+    """Return how strongly one signal shows that its sender is a battery."""
+    weight = _ROLE_WEIGHTS.get(guess.role, _DEFAULT_WEIGHT)
+    names_battery = (evidence.name.tags | evidence.message_tags) & _BATTERY_SIGNAL_TAGS
+    is_one_of_many_sensors = has_many_sensors and _sensor_number(guess) > 0
+    if names_battery or is_one_of_many_sensors:
+        return weight
+    return weight * _GENERIC_NAME_FACTOR
+
+
+def _sensor_number(guess: Guess) -> int:
+    """Return the number of a temperature in a numbered series, or 0 for any other guess."""
+    if guess.role == SENSOR_C and isinstance(guess.number, int):
+        return guess.number
+    return 0
+
+
+def _is_battery_sized_voltage(evidence: Evidence) -> bool:
+    is_voltage = evidence.unit is not None and evidence.unit.quantity == "volt"
+    return is_voltage and "cell" not in evidence.name.tags and evidence.maximum > HIGHEST_CELL_RANGE_V

@@ -1,6 +1,8 @@
-# What `bmsnode profile new` knows of the field's language.
+# The words, units and rules by which `bmsnode profile new` guesses what a signal means.
+# The docstring in __init__.py defines the terms "tag" and "role".
 
-# Each tag, and the words that carry it. A word may carry several, and may be written as several: StateOfCharge.
+# Each key is a tag, followed by the words that have this tag. A word may have several tags.
+# Write a compound without spaces: "stateofcharge" matches both StateOfCharge and state_of_charge.
 words:
   volt: voltage voltages volt volts vol volta voltge vltg vlt vtg vdc mv millivolt millivolts cv cellv udc spannung spg spn tension tensao tensione
     spanning voltaje cvl dvl ov uv ovp uvp cov cuv pov puv overcharge overcharged overdischarge deepdischarge
@@ -118,18 +120,21 @@ words:
   outof: out
   network: can tx
   inbound: rx tobms
-  # These name the pack in a signal, but say nothing of a node or a message.
+  # These words mean the pack in a signal's name, but mean nothing in the name of a node or a message.
   vague: main system sys overall terminal string stack
+  # These words are known, but do not change the meaning of a name.
   neutral: while source dyn dynamic actual act actl ist inst instant instantaneous now value values val measured measurement measurements meas
     measure data info information of the a an for to at per when and or with by as it flag flags bit signal sig
     msg message real realtime filtered filt smooth smoothed raw fine precise hires highres highdef estimated estimate estimation
     est calc calculated continuous peak pulse dc level lvl general gen any summary broadcast individual single channel
     hyb hybrid ev ui user display disp displayed relative rel absolute abs too deg degrees degree celsius aggregate arr
     indicates whether shows 当前 实际 值 标志 等级 현재
-# These mean something only where nothing else gives the quantity.
+
+# A single letter gives the quantity only if no word and no unit does.
 letters: {v: volt, u: volt, i: amp, t: temp, r: resist}
 
-# A unit as a pattern, without spaces or case: its quantity, and how many of it make one of bmsnode's.
+# Each key is a regular expression for a unit, in lower case and without spaces. The value is [quantity, factor] or
+# [quantity, factor, offset]. A reading in bmsnode's unit, times the factor, plus the offset, is in this unit.
 units:
   v|volts?|vdc|伏|в: [volt, 1]
   mv|millivolts?|мв: [volt, 1000]
@@ -151,10 +156,15 @@ units:
   mins?|minutes?: [time, 1]
   s|secs?|seconds?: [time, 60]
   rpm|k?m|mm|kph|km/h|m/s.*|mph|[mµu]s|k?hz|nm|k?pa|m?bar|psi|l/min|g|mω|mohms?|kah|ws|as|k?j|days?|h|.*/s(ec(ond)?)?: [foreign, 1]
+# These texts mean that the signal has no unit.
 no_unit: "|[-/~#01]+|n/?a|none|nounit|unitless|units?|sed|flags?|bits?|bool(ean)?|enum|ids?|num(ber)?|counts?|cycles?|cells?|deg(rees?)?|°"
 
-# The first rule that fits wins. A name must have the tags that it `needs`, where | gives a choice, and no others but those
-# that it `allows`. Only a `plain` rule tolerates a word that is not listed above; a `doubtful` one is only offered.
+# The four tables below hold rules. In each table, the first rule that matches a name wins.
+#   gives     The role of the signal.
+#   needs     The name must have all of these tags. With a|b, either tag is enough.
+#   allows    The name may also have these tags, and no others.
+#   plain     The guess stays sure even if the name has a word that is not listed above.
+#   doubtful  The guess is only suggested, in a comment.
 measurements:
   - {gives: soc_percent, needs: soc, allows: pack sum cell avg max min percent remaining capacity, plain: true}
   - {gives: 100 - soc_percent, needs: dod, allows: pack percent, plain: true}
@@ -212,7 +222,8 @@ measurements:
   - {gives: cells, needs: cell plural index|count|sum, allows: pack counter}
   - {gives: cells, needs: cell count, allows: pack sum counter}
 
-# LEVEL is `fault` or `warning`. The name, or its message's, must also say that it is an alarm.
+# LEVEL becomes `fault` or `warning`, and LEVELed becomes `faulted` or `warned`.
+# The signal's name, its message's name or its value table must also say that the signal is an alarm.
 alarms:
   - {gives: LEVEL.cell_over_voltage, needs: volt over|max cell, allows: &voltage pack module plural limit}
   - {gives: LEVEL.cell_under_voltage, needs: volt under|min cell, allows: *voltage}
@@ -245,7 +256,8 @@ flags:
   - {gives: connected and not faulted, needs: ready, allows: pack}
   - {gives: not faulted, needs: ok, allows: pack}
 
-# The names in a state's value table, most telling first. The last that a table has is what it reads otherwise.
+# These rules match the labels in a state's value table. They are in order of priority.
+# The last rule that matches a label gives the value that is sent when no other condition is true.
 states:
   - {gives: fault.contactor_welded, needs: weld, allows: fault contactor closed}
   - {gives: faulted, needs: fault, allows: pack}

@@ -1,137 +1,160 @@
-"""Turns a name or a comment into the tags of vocabulary.yaml, and finds the rule that they fit."""
+"""This module splits a name or a comment into words, and tags the words from the vocabulary.
+
+Names in a DBC follow no single convention, so the text is split in four steps:
+
+1. Digits, underscores and punctuation divide the text into chunks of letters.
+2. Each chunk is split at its capitals. If that leaves an unknown word, as in "battsoc", the chunk is segmented into
+   the fewest known words instead.
+3. Neighbours that together make a known word are joined, as in "Pre" and "Charge".
+4. A long unknown word is replaced by a known word that is spelled almost the same.
+"""
 
 import re
-from collections.abc import Iterable, Sequence, Set
 from difflib import get_close_matches
-from functools import cache, lru_cache
-from pathlib import Path
-from typing import Any, NamedTuple
+from functools import lru_cache
+from typing import NamedTuple
 
-from bmsnode.files import yaml
+from bmsnode.tools.draft.vocabulary import QUANTITY_BY_LETTER, TAGS_BY_WORD
 
-VOCABULARY: dict[str, Any] = yaml.load(Path(__file__).with_name("vocabulary.yaml")).data
-_TAGS: dict[str, set[str]] = {}
-for _tag, _words in VOCABULARY["words"].items():
-    for _word in _words.split():
-        _TAGS.setdefault(_word, set()).add(_tag)
-_LONGEST = max(map(len, _TAGS))
-# Other short words would be found inside any word.
-_SHORT_PARTS = {"hv", "lv", "hi", "lo", "of", "id", "ch", "ov", "uv", "ot", "oc", *VOCABULARY["letters"]}
-_SUPPLY = re.compile(r"(?<![\d.])(?:5|12|15|3\.3) ?[vV](?![a-z]|OL|AL)|3[vV]3")
-_LONG_WORDS = [word for word in _TAGS if len(word) > 6]
+_LETTERS = re.compile(r"[^\W\d_]+")
+_CAMEL_CASE_WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+|[^A-Za-z]+")
+_SUPPLY_RAIL = re.compile(r"(?<![\d.])(?:5|12|15|3\.3) ?[vV](?![a-z]|OL|AL)|3[vV]3")  # Such as 12V or 3V3.
+
+_MAX_JOINED_WORDS = 3  # As in "State", "Of" and "Charge".
+_MAX_SEGMENTED_LENGTH = 80
+_MAX_WORD_LENGTH = max(len(word) for word in TAGS_BY_WORD)
+
+# A short word would be found by chance inside almost any chunk, so segmentation uses only the short words listed here.
+_SHORT_WORD_LENGTH = 2
+_SHORT_SEGMENTS = {"hv", "lv", "hi", "lo", "of", "id", "ch", "ov", "uv", "ot", "oc", *QUANTITY_BY_LETTER}
+
+_MIN_CORRECTED_LENGTH = 7
+_MIN_SIMILARITY = 0.9
+_LONG_WORDS = [word for word in TAGS_BY_WORD if len(word) >= _MIN_CORRECTED_LENGTH]
 
 
 class Words(NamedTuple):
+    """What the vocabulary finds in a name or a comment."""
+
     tags: frozenset[str]
-    unknown: tuple[str, ...]
-    letters: frozenset[str]  # the quantities that lone letters may stand for
-    first: str
+    unknown: tuple[str, ...]  # The words of two or more letters that the vocabulary does not have.
+    letter_quantities: frozenset[str]  # What single letters may stand for, such as "volt" for U.
+    first: str  # The first word, which is often the name of a maker or a node.
 
 
-class Unit(NamedTuple):
-    quantity: str  # "foreign" for one that bmsnode has no use for
-    factor: float = 1
-    offset: float = 0
-
-
-class WordRule(NamedTuple):
-    gives: str
-    needs: list[set[str]]
-    allows: set[str]
-    plain: bool
-    doubtful: bool
-
-
-def spelt(text: str) -> list[str]:
+def split(text: str) -> list[str]:
+    """Return the words of a name or a comment, in lower case."""
+    # "12V" names a supply rail, except in a name such as Cell12V.
     if "cel" not in text.lower():
-        text = _SUPPLY.sub(" aux ", text)
-    return list(map(_mended, _joined([word for chunk in re.findall(r"[^\W\d_]+", text) for word in _split(chunk)])))
-
-
-def topic(name: str) -> frozenset[str]:
-    """The tags of a node's or a message's name."""
-    return frozenset(tag for word in spelt(name) if "vague" not in (tags := _TAGS.get(word, ())) for tag in tags)
+        text = _SUPPLY_RAIL.sub(" aux ", text)
+    words = []
+    for chunk in _LETTERS.findall(text):
+        words += _split_chunk(chunk)
+    return [_correct_spelling(word) for word in _join_compounds(words)]
 
 
 @lru_cache(maxsize=65536)
-def read(text: str) -> Words:
-    words = spelt(text)
+def parse(text: str) -> Words:
+    """Return the tags and the unknown words of a name or a comment."""
+    words = split(text)
+    tags: set[str] = set()
+    for word in words:
+        tags.update(TAGS_BY_WORD.get(word, ()))
     return Words(
-        tags=frozenset(tag for word in words for tag in _TAGS.get(word, ())) - {"neutral", "vague"},
-        unknown=tuple(word for word in words if word not in _TAGS and len(word) > 1),
-        letters=frozenset(VOCABULARY["letters"][word] for word in words if word in VOCABULARY["letters"]),
-        first=words[0] if words else "",
+        tags=frozenset(tags - {"neutral", "vague"}),
+        unknown=tuple(word for word in words if word not in TAGS_BY_WORD and len(word) > 1),
+        letter_quantities=frozenset(QUANTITY_BY_LETTER[word] for word in words if word in QUANTITY_BY_LETTER),
+        first=next(iter(words), ""),
     )
 
 
-@cache
-def unit_of(text: str | None) -> Unit | None:
-    """None if it has no unit; and one of no quantity if its text is not understood, as with "T/F"."""
-    bare = re.sub(r"^unit_|[\s_.\[\]()]", "", (text or "").lower())
-    if re.fullmatch(VOCABULARY["no_unit"], bare):
-        return None
-    if re.fullmatch(r"M(?i:ohms?|Ω)", (text or "").strip()):
-        return Unit("resist", 0.001)
-    return next((Unit(*unit) for key, unit in VOCABULARY["units"].items() if re.fullmatch(key, bare)), Unit(""))
+def topic(name: str) -> frozenset[str]:
+    """Return the tags of a node's or a message's name. A vague word, such as "main", gives no tag here."""
+    tags: set[str] = set()
+    for word in split(name):
+        word_tags = TAGS_BY_WORD.get(word, ())
+        if "vague" not in word_tags:
+            tags.update(word_tags)
+    return frozenset(tags)
 
 
-@cache
-def rules(table: str) -> Sequence[WordRule]:
-    found = []
-    for row in VOCABULARY[table]:
-        needs = [set(choice.split("|")) for choice in row["needs"].split()]
-        allows = set(row.get("allows", "").split()).union(*needs)
-        found.append(WordRule(row["gives"], needs, allows, row.get("plain", False), row.get("doubtful", False)))
-    return found
+def _split_chunk(chunk: str) -> list[str]:
+    """Split a run of letters at its capitals, or into known words where the capitals leave a word unknown."""
+    # A script such as Chinese has no capitals, and needs no spaces.
+    is_caseless_script = not chunk.isascii() and chunk.lower() == chunk.upper()
+    if is_caseless_script:
+        return _segment(chunk, allow_unknown=True) or [chunk]
 
-
-def fitting(table: str, tags: Set[str], harmless: Iterable[str] = ()) -> WordRule | None:
-    telling = tags - {"bms", "traction", *harmless}
-    return next((r for r in rules(table) if telling <= r.allows and all(tags & choice for choice in r.needs)), None)
-
-
-def _split(chunk: str) -> list[str]:
-    """By its capitals; or, where that leaves a word unknown, as a run of known words."""
-    if not chunk.isascii() and chunk.lower() == chunk.upper():  # a script that has no capitals, nor always spaces
-        return _run(chunk, gaps=True) or [chunk]
-    words = _joined([word.lower() for word in re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+|[^A-Za-z]+", chunk)])
-    if all(word in _TAGS or len(word) == 1 for word in words):
+    words = _join_compounds([word.lower() for word in _CAMEL_CASE_WORD.findall(chunk)])
+    if all(word in TAGS_BY_WORD or len(word) == 1 for word in words):
         return words
-    return _run(chunk.lower()) or [
-        part for word in words for part in ([word] if word in _TAGS else _run(word) or [word])
-    ]
+
+    segments = _segment(chunk.lower())
+    if segments:
+        return segments
+
+    # The whole chunk does not consist of known words, but some of its parts may.
+    parts = []
+    for word in words:
+        if word in TAGS_BY_WORD:
+            parts.append(word)
+        else:
+            parts += _segment(word) or [word]
+    return parts
 
 
-@lru_cache(maxsize=4096)
-def _mended(word: str) -> str:
-    """A long word may be misspelt, or cut short by an editor's limit on names."""
-    if word in _TAGS or len(word) < 7:
-        return word
-    alike = [known for known in _LONG_WORDS if known[:2] == word[:2]]
-    return next(iter(get_close_matches(word, alike, 1, 0.9)), word)
+def _segment(text: str, *, allow_unknown: bool = False) -> list[str]:
+    """Return the fewest known words that make up the text, or an empty list if no words do.
+
+    With `allow_unknown`, a character that belongs to no known word becomes an unknown word of its own.
+    """
+    best: dict[int, list[str]] = {0: []}  # best[n] holds the fewest words that make up text[:n].
+    for end in range(1, min(len(text), _MAX_SEGMENTED_LENGTH) + 1):
+        candidates = []
+        for start in range(max(0, end - _MAX_WORD_LENGTH), end):
+            if start in best and _is_segment(text[start:end]):
+                candidates.append([*best[start], text[start:end]])
+        if candidates:
+            best[end] = min(candidates, key=len)
+        elif allow_unknown:
+            # The question mark makes the word long enough to count as unknown.
+            best[end] = [*best[end - 1], f"{text[end - 1]}?"]
+
+    words = best.get(len(text), [])
+    short_words = sum(len(word) <= _SHORT_WORD_LENGTH for word in words)
+    is_probably_chance = short_words > len(words) / 2
+    if is_probably_chance and not allow_unknown:
+        return []
+    return words
 
 
-def _joined(words: list[str]) -> list[str]:
-    """Such as "pre" and "charge"."""
-    joined, start = [], 0
+def _is_segment(word: str) -> bool:
+    """Return whether a word may be recognised in the middle of a run of letters."""
+    if word in _SHORT_SEGMENTS:
+        return True
+    return word in TAGS_BY_WORD and (len(word) > _SHORT_WORD_LENGTH or not word.isascii())
+
+
+def _join_compounds(words: list[str]) -> list[str]:
+    """Join neighbouring words that together make a known word. The longest compound wins."""
+    joined = []
+    start = 0
     while start < len(words):
-        end = next((e for e in range(min(len(words), start + 3), start + 1, -1) if "".join(words[start:e]) in _TAGS), 0)
-        joined.append("".join(words[start : end or start + 1]))
-        start = end or start + 1
+        end = min(len(words), start + _MAX_JOINED_WORDS)
+        while end > start + 1 and "".join(words[start:end]) not in TAGS_BY_WORD:
+            end -= 1
+        joined.append("".join(words[start:end]))
+        start = end
     return joined
 
 
-def _run(text: str, gaps: bool = False) -> list[str]:
-    """The fewest known words that make it up, if any do. With `gaps`, an unknown character is one unknown word."""
-    best: dict[int, list[str]] = {0: []}
-    for end in range(1, min(len(text), 80) + 1):
-        parts = ((start, text[start:end]) for start in range(max(0, end - _LONGEST), end) if start in best)
-        known = [
-            [*best[start], part]
-            for start, part in parts
-            if part in _SHORT_PARTS or (part in _TAGS and (len(part) > 2 or not part.isascii()))
-        ]
-        if known or gaps:
-            best[end] = min(known, key=len) if known else [*best[end - 1], f"{text[end - 1]}?"]
-    words = best.get(len(text), [])
-    return words if gaps or 2 * sum(len(word) < 3 for word in words) <= len(words) else []
+@lru_cache(maxsize=4096)
+def _correct_spelling(word: str) -> str:
+    """Return the known word for a long word that is misspelled, or was cut short by an editor's limit on names."""
+    if word in TAGS_BY_WORD or len(word) < _MIN_CORRECTED_LENGTH:
+        return word
+    candidates = [known for known in _LONG_WORDS if known[:2] == word[:2]]
+    matches = get_close_matches(word, candidates, n=1, cutoff=_MIN_SIMILARITY)
+    if matches:
+        return matches[0]
+    return word

@@ -1,0 +1,147 @@
+"""This module turns a measurement's role into a source, which has the unit and the sign of the signal."""
+
+import re
+from collections.abc import Set
+
+from bmsnode.tools.draft.evidence import Evidence
+from bmsnode.tools.draft.guess import Guess, format_number
+from bmsnode.tools.draft.vocabulary import UNKNOWN_UNIT, Unit
+
+_SIGNED_ROLES = ("current_a", "power_w")
+_MIN_WRAPPING_BITS = 12  # A narrower unsigned current is taken as a magnitude.
+
+# These patterns find a comment that states the sign of the current. In bmsnode, positive current charges the pack.
+_POSITIVE_DISCHARGES = re.compile(
+    r"(positive|pos\b|\+)[^.,;]{0,25}?\b(discharg|drain|out of)"
+    r"|(negative|neg\b)[^.,;]{0,25}?\b(charg|regen)"
+    r"|\bdischarg\w*[^.,;]{0,15}?(positive|\+)"
+    r"|\bcharg\w*[^.,;]{0,15}?negative"
+    r"|放电为正|充电为负",
+    re.IGNORECASE,
+)
+_POSITIVE_CHARGES = re.compile(
+    r"(positive|\+)[^\w,;.]+(\w+[^\w,;.]+){0,2}charg|^\W*charg\w*\W+(\w+\W+)?(positive|\+)", re.IGNORECASE
+)
+
+
+def convert(evidence: Evidence, role: str, tags: Set[str]) -> Guess:
+    """Return a guess that sends a role in the signal's unit and with the signal's sign."""
+    unit = _choose_unit(evidence, role, tags)
+    guess = Guess(_in_unit(role, unit), role, ignore_range=not evidence.trusts_range)
+
+    is_unscaled = not evidence.unit and evidence.resolution == 1
+    if is_unscaled and tags & {"volt", "amp", "resist"} and "index" not in tags:
+        _add_note(guess, f"it has no unit, and is taken as {_symbol(unit, tags)}")
+
+    is_temperature = role.startswith("temperature") and role.endswith(("_c", "]")) and not _is_difference(role)
+    if "limit_a" in role and evidence.valid_range.high <= 0:
+        guess.source = f"-{guess.source}"
+    elif role in _SIGNED_ROLES:
+        _apply_sign_from_comment(evidence, guess)
+        _handle_negative_current(evidence, guess)
+    elif is_temperature and not unit.offset:
+        _handle_negative_temperature(evidence, guess)
+    return guess
+
+
+def _choose_unit(evidence: Evidence, role: str, tags: Set[str]) -> Unit:
+    """Return the declared unit, or the unit that suits the range if the declared unit is missing or implausible."""
+    unit = UNKNOWN_UNIT
+    if evidence.unit and evidence.unit.quantity in tags:
+        unit = evidence.unit
+    highest = evidence.valid_range.high
+
+    is_cell_voltage = tags >= {"cell", "volt"} and not tags & {"sum", "index"}
+    if is_cell_voltage:
+        # No cell stays below 100 mV, so the scale already converts the signal to volts.
+        if unit.factor == 1000 and highest < 100:
+            return Unit("volt")
+        # A coarse signal that reaches thousands is in millivolts. Up to 13 bits, this even overrules a declared unit.
+        looks_like_millivolts = evidence.resolution >= 0.1 and highest >= 4000
+        if looks_like_millivolts and (not evidence.unit or highest < 8200):
+            return Unit("volt", 1000)
+    elif role.endswith("_percent") and not evidence.unit:
+        is_fraction = highest <= 1.05
+        if is_fraction:
+            return Unit("percent", 0.01)
+        is_in_tenths_or_hundredths = evidence.is_bounded and highest in (1000, 10000) and evidence.resolution == 1
+        if is_in_tenths_or_hundredths:
+            return Unit("percent", highest / 100)
+    return unit
+
+
+def _in_unit(role: str, unit: Unit) -> str:
+    """Return the expression that converts a role from bmsnode's unit to another unit."""
+    source = role
+    needs_conversion = unit.factor != 1 or unit.offset
+    if _is_difference(role) and needs_conversion:
+        source = f"({role})"
+    if unit.factor > 1:
+        source += f" * {format_number(unit.factor)}"
+    elif unit.factor < 1:
+        source += f" / {format_number(1 / unit.factor)}"
+    if unit.offset:
+        source += f" + {format_number(unit.offset)}"
+    return source
+
+
+def _is_difference(role: str) -> bool:
+    return " - " in role
+
+
+def _symbol(unit: Unit, tags: Set[str]) -> str:
+    """Return the symbol of the unit that is assumed for a voltage, a current or a resistance."""
+    if "volt" in tags:
+        symbol = "V"
+    elif "amp" in tags:
+        symbol = "A"
+    else:
+        symbol = "kΩ"
+    if unit.factor == 1000:
+        return f"m{symbol}"
+    return symbol
+
+
+def _apply_sign_from_comment(evidence: Evidence, guess: Guess) -> None:
+    """Negate a current or a power if the signal's comment says that a positive value discharges the pack."""
+    comment = evidence.signal.comment or ""
+    if _POSITIVE_DISCHARGES.search(comment) and not _POSITIVE_CHARGES.search(comment):
+        guess.source = f"-{guess.source}"
+        _add_note(guess, "its comment says that positive discharges")
+
+
+def _handle_negative_current(evidence: Evidence, guess: Guess) -> None:
+    """Change the guess for a current or a power so that a negative value is not clipped to 0."""
+    signal = evidence.signal
+    if evidence.bit_range.low < 0:
+        if evidence.valid_range.low >= 0:
+            guess.ignore_range = True
+        return
+
+    is_declared_positive = evidence.is_bounded and (signal.minimum or 0) >= 0
+    if signal.length < _MIN_WRAPPING_BITS or signal.offset or is_declared_positive:
+        guess.source = f"abs({guess.source})"
+        _add_note(guess, "unsigned, so its size alone")
+        return
+
+    # A wide unsigned current is usually a two's complement number that the DBC declares wrongly.
+    scale = format_number(signal.scale)
+    modulus = 1 << signal.length
+    wrapped = f"round({guess.source} / {scale}) % {modulus} * {scale}"
+    guess.source = wrapped.replace(" / 1)", ")").removesuffix(" * 1")
+    guess.ignore_range = signal.maximum is not None
+    _add_note(guess, "unsigned, so it wraps below 0 as if it were signed")
+
+
+def _handle_negative_temperature(evidence: Evidence, guess: Guess) -> None:
+    """Let a temperature go below 0 °C if the signal's bits allow that, and otherwise stop it at 0 °C."""
+    if evidence.bit_range.low >= 0:
+        guess.source = f"max(0, {guess.source})"
+    elif evidence.valid_range.low >= 0:
+        guess.ignore_range = True
+
+
+def _add_note(guess: Guess, note: str) -> None:
+    if guess.note:
+        guess.note += "; "
+    guess.note += note

@@ -1,0 +1,45 @@
+"""This module defines a guess about one signal, and formats the numbers in its source."""
+
+from dataclasses import dataclass
+
+# These are the roles of the members of a series. {n} stands for the number of the cell or the sensor.
+CELL_V = "cell_v[{n}]"
+SENSOR_C = "temperature_c[{n}]"
+BALANCING = "cell_balancing[{n}]"
+
+
+@dataclass
+class Guess:
+    """What the draft proposes to send in one signal."""
+
+    source: str  # The expression for the profile. In a series or a sweep, it still contains {n}.
+    # The reading before any conversion. A signal that carries no single reading has one of these roles instead:
+    # "state", "counter", "checksum", "index", "healthy" (a constant that means no fault) or "constant" (from a log).
+    role: str = ""
+    sure: bool = True  # A guess that is not sure is commented out, and marked as doubtful.
+    note: str = ""  # A remark for the user, which goes at the end of the line.
+    ignore_range: bool = False  # The DBC's declared range would clip the value.
+    number: int | str | None = None  # What replaces {n}: a number from 1 in a series, or an expression in a sweep.
+
+    def doubt(self, note: str) -> None:
+        """Make the guess doubtful, and record the reason for the user."""
+        self.sure = False
+        self.note = note
+
+
+SignalKey = tuple[str, str]  # The name of a message, and the name of one of its signals.
+Guesses = dict[SignalKey, Guess]
+
+
+def format_number(value: float) -> str:
+    """Format a number for a source, without a trailing ".0" or floating-point noise."""
+    return f"{value:.10g}"
+
+
+def add_offset(expression: str, offset: int) -> str:
+    """Return the text of an expression plus a constant, such as "n - 1"."""
+    if offset > 0:
+        return f"{expression} + {offset}"
+    if offset < 0:
+        return f"{expression} - {-offset}"
+    return expression

@@ -1,0 +1,95 @@
+"""This module checks the guesses against the chosen pack, and against the layout of their messages."""
+
+from collections.abc import Sequence
+
+from bmsnode.expression import Expression
+from bmsnode.protocols.dbc.messages import ValidMessage
+from bmsnode.protocols.engine.dry_run import sample_readings
+from bmsnode.tools.draft.evidence import Evidence
+from bmsnode.tools.draft.guess import BALANCING, CELL_V, SENSOR_C, Guess, Guesses
+from bmsnode.tools.draft.series import Series
+from bmsnode.tools.draft.sizing import PackSize
+
+_ROLES_WITH_KNOWN_RESTING_VALUE = (
+    CELL_V,
+    "cell_max_v",
+    "cell_min_v",
+    "voltage_v / cells",
+    "cell_max_v - cell_min_v",
+    "voltage_v",
+    "link_v",
+    SENSOR_C,
+    "temperature_max_c",
+    "temperature_min_c",
+    "temperature_avg_c",
+    "soc_percent",
+)
+_CELLS_PER_DEFAULT_SENSOR = 6
+
+
+def fit_guesses_to_pack(signals: Sequence[Evidence], guesses: Guesses, size: PackSize, series: Series) -> None:
+    """Adjust each guess to the size of the pack, and doubt a guess whose signal cannot describe such a pack."""
+    resting_readings = sample_readings(size.cells, 1, 1.0)._replace(voltage_v=size.resting_v, link_v=size.resting_v)
+    for evidence in signals:
+        guess = guesses.get(evidence.key)
+        if not guess:
+            continue
+        if guess.role in _ROLES_WITH_KNOWN_RESTING_VALUE:
+            source = Expression(guess.source.replace("{n}", "1"))
+            _check_resting_value(evidence, guess, source.evaluate(resting_readings))
+
+        if guess.role in ("nominal_v", "charge_limit_v", "discharge_limit_v"):
+            # A signal that ends far below the pack's voltage is about something smaller, such as a cell.
+            if evidence.maximum < size.resting_v / 2:
+                guess.sure = False
+        elif guess.role.endswith("_n") or guess.role in ("cells", "sensors"):
+            _check_index_or_count(evidence, guess, size)
+        elif guess.role == SENSOR_C and isinstance(guess.number, int) and size.sensors:
+            # If the DBC has more temperatures than the pack has sensors, neighbouring signals share a sensor.
+            signal_count = max(size.sensors, series.lengths.get(SENSOR_C, 0))
+            guess.number = (guess.number - 1) * size.sensors // signal_count + 1
+        elif guess.role == BALANCING and series.lengths.get(BALANCING, 0) < size.cells:
+            # With fewer flags than cells, the flags are probably those of modules.
+            guess.sure = False
+
+
+def doubt_overlapping_signals(message: ValidMessage, guesses: Guesses) -> None:
+    """Leave only one sure guess among signals that share bits. A reading wins over a constant."""
+    mapped: dict[str, Guess] = {}
+    for signal in message.signals:
+        guess = guesses.get((message.name, signal.name))
+        if guess and guess.sure:
+            mapped[signal.name] = guess
+    readings = [name for name, guess in mapped.items() if guess.role not in ("constant", "healthy")]
+
+    for loser, winner in message.clashes(readings).items():
+        if loser in mapped and winner in readings:
+            mapped[loser].doubt(f"it overlaps {winner}")
+
+    still_sure = [name for name, guess in mapped.items() if guess.sure]
+    for loser, winner in message.clashes(still_sure).items():
+        if loser in mapped:
+            mapped[loser].doubt(f"it overlaps {winner}")
+
+
+def _check_resting_value(evidence: Evidence, guess: Guess, value: float) -> None:
+    """Check that a signal can carry the value that it would have with the pack at rest."""
+    if not evidence.bit_range.includes(value):
+        guess.doubt(f"its bits cannot hold {value:.4g}")
+    elif not evidence.valid_range.includes(value):
+        # The declared range is usually just wrong. But a pack voltage with a far lower range may be a supply rail.
+        guess.ignore_range = True
+        if guess.role in ("voltage_v", "link_v") and value >= 2 * evidence.valid_range.high:
+            guess.sure = False
+
+
+def _check_index_or_count(evidence: Evidence, guess: Guess, size: PackSize) -> None:
+    """Check that a signal can number all cells or sensors. An index whose range is one short counts from 0."""
+    count = size.sensors or size.cells / _CELLS_PER_DEFAULT_SENSOR
+    if guess.role.startswith("cell"):
+        count = size.cells
+
+    if guess.role.endswith("_n") and evidence.maximum == count - 1:
+        guess.source += " - 1"
+    elif evidence.maximum < count:
+        guess.sure = False

@@ -1,0 +1,128 @@
+"""This module guesses every signal: first each signal by itself, and then in the light of its neighbours."""
+
+import re
+from collections import defaultdict
+from collections.abc import Sequence, Set
+
+from bmsnode.tools.draft import words
+from bmsnode.tools.draft.evidence import HIGHEST_CELL_RANGE_V, SUBJECTS, Evidence
+from bmsnode.tools.draft.flags import guess_flag_or_state, guess_healthy_constant
+from bmsnode.tools.draft.guess import SENSOR_C, Guess, Guesses
+from bmsnode.tools.draft.measurements import guess_measurement
+from bmsnode.tools.draft.value_tables import ALARM_LEVELS
+
+_COUNTER_TAGS = frozenset(("alive", "counter", "count", "index", "bms", "pack", "traction", "network"))
+_ROLES_OF_ANY_ECU = ("voltage_v", "current_a", "power_w", "temperature_avg_c", SENSOR_C)
+
+
+def guess_signals(signals: Sequence[Evidence]) -> Guesses:
+    """Return a guess for every signal that is recognised."""
+    guesses = {}
+    for evidence in signals:
+        guess = _guess_signal(evidence, among_limits=False)
+        if guess:
+            guesses[evidence.key] = guess
+
+    roles_by_message = _certain_roles_by_message(signals, guesses)
+    for evidence in signals:
+        _reconsider(evidence, guesses, roles_by_message[evidence.message.name])
+
+    _doubt_thresholds(signals, guesses, role="cell_max_v", threshold_word="maximum")
+    _doubt_thresholds(signals, guesses, role="cell_min_v", threshold_word="minimum")
+    return guesses
+
+
+def is_checksum(evidence: Evidence) -> bool:
+    """Return whether the signal has the name and the width of a checksum. A name such as CrcError is an alarm."""
+    tags = evidence.name.tags
+    return "checksum" in tags and not tags & ALARM_LEVELS and 4 <= evidence.signal.length <= 8
+
+
+def _guess_signal(evidence: Evidence, *, among_limits: bool) -> Guess | None:
+    """Return the best guess for one signal. A healthy constant is better than a doubtful guess."""
+    if is_checksum(evidence):
+        return _guess_checksum(evidence)
+    guess = (
+        _guess_counter(evidence)
+        or guess_flag_or_state(evidence)
+        or guess_measurement(evidence, among_limits=among_limits)
+    )
+    if guess and guess.sure:
+        return guess
+    return guess_healthy_constant(evidence) or guess
+
+
+def _guess_checksum(evidence: Evidence) -> Guess:
+    """Suggest the algorithm that the comment names, or else a CRC. Only a log can make this guess sure."""
+    comment = evidence.signal.comment or ""
+    named_algorithm = re.search(r"\b(xor|sum)\b", comment, re.IGNORECASE)
+    mentions_crc = "crc" in f"{evidence.signal.name} {comment}".lower()
+    algorithm = "crc8"
+    if named_algorithm and not mentions_crc:
+        algorithm = f"{named_algorithm[1].lower()}8"
+    return Guess(f"{{checksum: {algorithm}}}", "checksum", sure=False, note="--log finds which of crc8, sum8 and xor8")
+
+
+def _guess_counter(evidence: Evidence) -> Guess | None:
+    """Return a guess if the signal is a rolling counter, which goes up by one in every frame."""
+    signal = evidence.signal
+    tags = evidence.name.tags
+    if signal.length < 2 or evidence.unit or signal.is_multiplexer or signal.is_float:
+        return None
+    # The name may repeat the message's name. But FaultCounter counts faults, even in a message of faults.
+    allowed_tags = _COUNTER_TAGS | (evidence.message_tags - ALARM_LEVELS)
+    if not tags <= allowed_tags:
+        return None
+
+    counts_message_topic = "count" in tags and evidence.message_tags & {"cell", "cycle", "fault"}
+    may_count_other_things = evidence.unknown_words or signal.length > 8 or counts_message_topic
+    if "alive" in tags or ("counter" in tags and not may_count_other_things):
+        return Guess("{counter: true}", "counter", ignore_range=not evidence.trusts_range)
+    return None
+
+
+def _certain_roles_by_message(signals: Sequence[Evidence], guesses: Guesses) -> dict[str, set[str]]:
+    """Return the roles in each message that are sure, and that certainly belong to the battery."""
+    roles: dict[str, set[str]] = defaultdict(set)
+    for evidence in signals:
+        guess = guesses.get(evidence.key)
+        if guess and guess.sure and not _could_be_any_ecu(evidence, guess):
+            roles[evidence.message.name].add(guess.role)
+    return roles
+
+
+def _reconsider(evidence: Evidence, guesses: Guesses, message_roles: Set[str]) -> None:
+    """Revise the guess for one signal, given the certain roles in its message."""
+    guess = guesses.get(evidence.key)
+    is_sure = guess is not None and guess.sure
+    if not is_sure and any("_limit_" in role for role in message_roles):
+        # Next to a limit, a name such as ChargeCurrent is a limit too.
+        revised = _guess_signal(evidence, among_limits=True)
+        if revised and revised.role not in message_roles:
+            guesses[evidence.key] = revised
+    elif guess and _could_be_any_ecu(evidence, guess) and evidence.in_unknown_message and not message_roles:
+        # Nothing shows that this message is about the battery.
+        guess.sure = False
+
+
+def _could_be_any_ecu(evidence: Evidence, guess: Guess) -> bool:
+    """Return whether the signal is a voltage, current, power or temperature that does not say whose it is."""
+    tags = evidence.name.tags | evidence.message_tags | evidence.comment.tags
+    names_battery = tags & {*SUBJECTS, "bms", "monitor"}
+    return guess.role in _ROLES_OF_ANY_ECU and not names_battery and evidence.maximum > HIGHEST_CELL_RANGE_V
+
+
+def _doubt_thresholds(signals: Sequence[Evidence], guesses: Guesses, *, role: str, threshold_word: str) -> None:
+    """Doubt a "maximum cell voltage" if there is also a "highest cell", because the first is probably a threshold."""
+    words_by_signal = {}
+    for evidence in signals:
+        guess = guesses.get(evidence.key)
+        if guess and guess.role == role:
+            words_by_signal[evidence.key] = set(words.split(evidence.signal.name))
+
+    has_measured_extreme = any(name & {"high", "highest", "low", "lowest"} for name in words_by_signal.values())
+    if not has_measured_extreme:
+        return
+    for key, name in words_by_signal.items():
+        if threshold_word in name:
+            guesses[key].sure = False

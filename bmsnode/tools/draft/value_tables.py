@@ -1,0 +1,87 @@
+"""This module interprets the labels of a signal's value table, such as 0 = "Open" and 1 = "Closed"."""
+
+import keyword
+import re
+from collections.abc import Set
+
+from bmsnode.expression import BUILT_IN_NAMES
+from bmsnode.protocols.dbc import queries
+from bmsnode.tools.draft import words
+from bmsnode.tools.draft.evidence import Evidence
+from bmsnode.tools.draft.guess import format_number
+
+ALARM_LEVELS = frozenset(("fault", "warn"))
+ALARM_CONDITIONS = frozenset(("over", "under", "weld"))  # These mean an alarm even without a word such as "fault".
+BAD = ALARM_LEVELS | ALARM_CONDITIONS
+GOOD = frozenset(("ok", "valid"))
+ON = frozenset(("enable", "closed"))
+OFF = frozenset(("disable", "open"))
+
+# This pattern finds each value and its label in a comment such as "0 = fault, 1 = OK".
+_LABEL_IN_COMMENT = re.compile(r"(?<![\w.])(?:0x0?)?([0-3])h?\s*(?:[=:-]>?|means|if)\s*([^\W\d][^\d,;.()/]*)")
+# YAML may read these words as a boolean or as null, and n is also the variable of an index.
+_RESERVED_WORDS = ("true", "false", "yes", "no", "on", "off", "null", "n", "y")
+
+LabelTags = dict[float, frozenset[str]]  # The tags of each value's label.
+
+
+def label_tags(evidence: Evidence) -> LabelTags:
+    """Return the tags of every label in the value table, or else of the labels that the signal's comment lists."""
+    signal = evidence.signal
+    labels = {value: label for label, value in queries.named_values(signal).items()}
+    if not labels and signal.length <= 2:
+        listed = _LABEL_IN_COMMENT.findall(signal.comment or "")
+        if len(listed) > 1:
+            labels = {int(digit): label for digit, label in listed}
+    return {value: words.parse(label).tags for value, label in labels.items()}
+
+
+def understood_label_tags(evidence: Evidence) -> LabelTags:
+    """Return the tags of every label, except the labels of the value table that have an unknown word."""
+    understood = {}
+    for value, tags in label_tags(evidence).items():
+        if not words.parse(_label_of(evidence, value)).unknown:
+            understood[value] = tags
+    return understood
+
+
+def format_value(evidence: Evidence, value: float) -> str:
+    """Format a value for a source: as its label if an expression can contain that label, and else as a number."""
+    label = _label_of(evidence, value)
+    is_identifier = label.isidentifier() and label.isascii()
+    is_reserved = keyword.iskeyword(label) or label in BUILT_IN_NAMES or label.lower() in _RESERVED_WORDS
+    if is_identifier and not is_reserved:
+        return label
+    return format_number(value)
+
+
+def means_good(tags: Set[str], *, on_is_good: bool = False) -> bool | None:
+    """Return True for a label such as "OK" or "No error", False for "Fault", and None for a label that says neither.
+
+    With `on_is_good`, "Closed" and "Enabled" are good too, and "Open" and "Disabled" are bad.
+    """
+    is_negated = "not" in tags
+    if "invalid" in tags:
+        return False
+    if tags & BAD or (on_is_good and tags & OFF):
+        return is_negated
+    if tags & GOOD or (on_is_good and tags & ON):
+        return not is_negated
+    return None
+
+
+def means_yes(tags: Set[str]) -> bool | None:
+    """Return True for a label such as "Yes" or "Active", False for "No", and None for a label that says neither."""
+    if tags & {"false", "not"}:
+        return False
+    if tags & {"true", "active"}:
+        return True
+    return None
+
+
+def _label_of(evidence: Evidence, value: float) -> str:
+    """Return a value's label from the value table, or an empty string if the value has no label."""
+    for label, labelled_value in queries.named_values(evidence.signal).items():
+        if labelled_value == value:
+            return label
+    return ""
