@@ -1,4 +1,4 @@
-"""What a failed expectation shows, so that the device can be mended from the message alone."""
+"""Collects the details for a failed expectation, so that a user can fix the device under test (DUT) from them alone."""
 
 import can
 from cantools.database import Message
@@ -6,39 +6,61 @@ from cantools.database import Message
 from bmsnode.protocols.dbc import queries
 from bmsnode.scenario.context import StepContext
 from bmsnode.scenario.frames import format_frame
+from bmsnode.scenario.loads import LOAD_INPUTS
 from bmsnode.sim.node import Node
 from bmsnode.ticks import SECOND_US
 
 EVENTS_SHOWN = 8
 FRAMES_SHOWN = 8
-_LOADS = {"current_a", "power_w"}
 
 
 def evidence(context: StepContext, about_the_device: bool) -> list[str]:
-    node, lines = context.node, []
-    if sent := context.rx_cache.from_outside():
+    """Return lines that show the DUT's latest frames and the node's latest events.
+
+    A silent DUT is mentioned only if the expectation is about the DUT, because many scenarios have no DUT at all.
+    """
+    node = context.node
+    lines = []
+    dut_frames = context.rx_cache.from_outside()
+    if dut_frames:
         lines.append("  the device last sent:")
-        for time_us, frame, _ in sent[-FRAMES_SHOWN:]:
-            time_s = (time_us - context.network.phase_us(node)) / SECOND_US
-            lines.append(f"  {time_s:9.1f} s  {explain_frame(frame, context.rx_cache.message_of(frame))}")
+        for received in dut_frames[-FRAMES_SHOWN:]:
+            time_s = (received.time_us - context.network.phase_us(node)) / SECOND_US
+            message = context.rx_cache.message_of(received.frame)
+            lines.append(f"  {time_s:9.1f} s  {explain_frame(received.frame, message)}")
     elif about_the_device:
         lines.append("  the device has sent no frame")
-    lines.append("  last events:" if node.events.history else "  no events yet")
-    return lines + [f"  {event}" for event in list(node.events.history)[-EVENTS_SHOWN:]]
+
+    events = list(node.events.history)
+    if events:
+        lines.append("  last events:")
+        lines += [f"  {event}" for event in events[-EVENTS_SHOWN:]]
+    else:
+        lines.append("  no events yet")
+    return lines
 
 
 def unmapped_current(node: Node) -> list[str]:
-    """A hint for the commonest reason that `asked_a` stays 0."""
-    if _LOADS & node.inputs.keys() or any(_LOADS & rules.inputs.keys() for rules in node.spec.incoming):
+    """Return a hint if nothing sets the node's current. That is the usual reason why `asked_a` stays at 0."""
+    load_is_set = bool(LOAD_INPUTS & node.inputs.keys())
+    a_frame_sets_the_load = any(LOAD_INPUTS & rules.inputs.keys() for rules in node.spec.incoming)
+    if load_is_set or a_frame_sets_the_load:
         return []
     return ["  nothing sets current_a: map the device's frame under `device.receive`, or set it at $BMSNODE_CONTROL"]
 
 
 def explain_frame(frame: can.Message, message: Message | None) -> str:
+    """Return the frame in cansend's notation, followed by its decoded signals if its DBC message is known."""
     if message is None:
         return format_frame(frame)
-    values = []
+    signals = []
     for name, value in queries.shown(message, bytes(frame.data)).items():
-        unit = message.get_signal_by_name(name).unit or ""
-        values.append(f"{name} = {value}" if isinstance(value, str) else f"{name} = {value:.10g} {unit}".strip())
-    return f"{format_frame(frame)}  {message.name}: {', '.join(values)}".removesuffix(": ")
+        if isinstance(value, str):
+            signals.append(f"{name} = {value}")
+        else:
+            unit = message.get_signal_by_name(name).unit or ""
+            signals.append(f"{name} = {value:.10g} {unit}".strip())
+    heading = f"{format_frame(frame)}  {message.name}"
+    if not signals:
+        return heading
+    return f"{heading}: {', '.join(signals)}"

@@ -1,6 +1,14 @@
-"""A scenario's expressions. Beside the readings they see the truth, the device and the configuration."""
+"""Evaluates the expressions of a scenario, which are called formulas.
 
-from collections.abc import Callable, Iterator
+A profile's expression sees only the firmware's readings. A formula also sees these variables:
+
+    true_soc_percent, asked_a                 the true state of the pack, which the firmware cannot know
+    device.KEY, protection.KEY                the settings of the device under test (DUT) and of the protections
+    heard.MESSAGE.SIGNAL, silent_s.MESSAGE    the latest value of a received signal, and the age of a message
+    session.STATE, reason.NAME                the state of a charging session, and the reason why it ended
+"""
+
+from collections.abc import Callable
 from typing import Any
 
 from cantools.database import Message
@@ -12,48 +20,56 @@ from bmsnode.protocols.dbc import queries
 from bmsnode.protocols.dbc.messages import layouts
 from bmsnode.scenario.context import StepContext
 from bmsnode.sim.node import Node
+from bmsnode.sim.rx_cache import RxFrame
 from bmsnode.ticks import LONGEST_S, SECOND_US, to_us
 
-_TRUTHS: dict[str, Callable[[Node], float]] = {
+_TRUE_VALUES: dict[str, Callable[[Node], float]] = {
     "true_soc_percent": lambda node: node.pack.soc * 100,
+    # This is the current that the load or the charger asks for, whether or not the FETs let it flow.
     "asked_a": lambda node: node.pack.would_flow_a(charge_fet=True, discharge_fet=True),
 }
-SETTINGS = ("device.", "protection.")
-_OF_THE_BUS = ("heard.", "silent_s.")
-_OF_THE_SESSION = ("session.", "reason.")
-_FAMILIES = SETTINGS + _OF_THE_BUS + _OF_THE_SESSION
+SETTING_PREFIXES = ("device.", "protection.")
+_BUS_PREFIXES = ("heard.", "silent_s.")
+_SESSION_PREFIXES = ("session.", "reason.")
+_ALL_PREFIXES = SETTING_PREFIXES + _BUS_PREFIXES + _SESSION_PREFIXES
 
 
 class Formula:
+    """An expression at one place in a scenario."""
+
     def __init__(self, place: Document) -> None:
         self.place = place
         with place.error_context():
-            self._expression = Expression(place.data, variables=_TRUTHS, families=_FAMILIES)
-        self.text, self.names = self._expression.text, self._expression.names
-        self.watches_the_bus = any(name.startswith(_OF_THE_BUS) for name in self.names)
-        self._variables = [name for name in self.names if name in _TRUTHS or name.startswith(_FAMILIES)]
+            self._expression = Expression(place.data, variables=_TRUE_VALUES, families=_ALL_PREFIXES)
+        self.text = self._expression.text
+        self.names = self._expression.names
+        self.watches_the_bus = any(name.startswith(_BUS_PREFIXES) for name in self.names)
+        self._variable_names = [name for name in self.names if name in _TRUE_VALUES or name.startswith(_ALL_PREFIXES)]
 
     def check(self, node: Node) -> None:
+        """Raise InputError if the formula names a cell, a setting, a signal or a session that the node lacks."""
         layout = node.firmware.monitor.layout
         for name, number in self._expression.missing(layout.cells, layout.sensors):
-            last = layout.sensors if name == "temperature_c" else layout.cells
-            raise self.place.error(f"there is no {name}[{number}]; use a number from 1 to {last}")
+            last_number = layout.sensors if name == "temperature_c" else layout.cells
+            raise self.place.error(f"there is no {name}[{number}]; use a number from 1 to {last_number}")
         with self.place.error_context():
-            for name in self._variables:
-                if name.startswith(SETTINGS):
-                    _setting(node, name)
-                elif name.startswith(_OF_THE_BUS):
-                    _check_heard(node, name)
-                elif name.startswith(_OF_THE_SESSION):
-                    _fact(node, name)
+            for name in self._variable_names:
+                if name.startswith(SETTING_PREFIXES):
+                    _setting_value(node, name)
+                elif name.startswith(_BUS_PREFIXES):
+                    _check_bus_variable(node, name)
+                elif name.startswith(_SESSION_PREFIXES):
+                    _session_value(node, name)
 
     def value(self, context: StepContext) -> Any:
-        """None while it uses a signal that has not been heard. May raise one of FAILURES."""
-        variables = dict(self._values(context))
-        return None if None in variables.values() else self._expression.evaluate(context.node.readings, variables)
+        """Return the present value, or None if a signal has not been received yet. This may raise any of FAILURES."""
+        variables = self._variables(context)
+        if None in variables.values():
+            return None
+        return self._expression.evaluate(context.node.readings, variables)
 
     def number(self, context: StepContext) -> Any:
-        """For a value that a step needs in order to go on."""
+        """Return the present value for a step that cannot continue without it. Raise InputError if there is none."""
         try:
             value = self.value(context)
         except FAILURES as error:
@@ -63,99 +79,149 @@ class Formula:
         return value
 
     def seen(self, context: StepContext) -> str:
-        """The value of each name, for a message."""
-        variables = dict(self._values(context))
-        unheard = [f"{name} has not been heard" for name, value in variables.items() if value is None]
-        known = {name: value for name, value in variables.items() if value is not None}
-        session = context.node.session if any(name.startswith(_OF_THE_SESSION) for name in variables) else None
-        state = f"and it was in session.{session.state}" if session else ""
-        return ", ".join(filter(None, [*unheard, self._expression.seen(context.node.readings, known), state]))
-
-    def _values(self, context: StepContext) -> Iterator[tuple[str, float | None]]:
-        for name in self._variables:
-            if name in _TRUTHS:
-                yield name, _TRUTHS[name](context.node)
-            elif name.startswith(SETTINGS):
-                yield name, _setting(context.node, name)
-            elif name.startswith(_OF_THE_SESSION):
-                yield name, _fact(context.node, name)
+        """Return the present value of each name in the formula, as text for a message."""
+        node = context.node
+        parts = []
+        known_variables = {}
+        for name, value in self._variables(context).items():
+            if value is None:
+                parts.append(f"{name} has not been heard")
             else:
-                yield name, _overheard(context, *name.split("."))
+                known_variables[name] = value
+
+        known_values = self._expression.seen(node.readings, known_variables)
+        if known_values:
+            parts.append(known_values)
+        is_about_the_session = any(name.startswith(_SESSION_PREFIXES) for name in self._variable_names)
+        if is_about_the_session and node.session:
+            parts.append(f"and it was in session.{node.session.state}")
+        return ", ".join(parts)
+
+    def _variables(self, context: StepContext) -> dict[str, float | None]:
+        """Return the present value of each variable in the formula. A signal that was never received is None."""
+        variables: dict[str, float | None] = {}
+        for name in self._variable_names:
+            if name in _TRUE_VALUES:
+                variables[name] = _TRUE_VALUES[name](context.node)
+            elif name.startswith(SETTING_PREFIXES):
+                variables[name] = _setting_value(context.node, name)
+            elif name.startswith(_SESSION_PREFIXES):
+                variables[name] = _session_value(context.node, name)
+            elif name.startswith("silent_s."):
+                variables[name] = _silence_s(context, name)
+            else:
+                variables[name] = _received_value(context, name)
+        return variables
 
 
 class Duration:
-    """Seconds: a number, or a formula such as `device.react_s`."""
+    """A time in a scenario. The user writes a number of seconds, or a formula such as `device.react_s`."""
 
     def __init__(self, place: Document) -> None:
-        self._formula = Formula(place) if isinstance(place.data, str) else None
-        self.fixed_us = 0 if self._formula else to_us(place.data or 0)
+        self._formula: Formula | None = None
+        # This stays 0 for a formula, whose value is not known until the step runs.
+        self.fixed_us = 0
+        if isinstance(place.data, str):
+            self._formula = Formula(place)
+        else:
+            self.fixed_us = to_us(place.data or 0)
 
     def check(self, node: Node) -> None:
         if self._formula:
             self._formula.check(node)
 
     def us(self, context: StepContext) -> int:
+        """Return the duration in microseconds, or raise InputError if a formula gives an impossible duration."""
         if self._formula is None:
             return self.fixed_us
-        if not 0 <= (seconds := self._formula.number(context)) <= LONGEST_S:
+        seconds = self._formula.number(context)
+        if not 0 <= seconds <= LONGEST_S:
             raise self._formula.place.error(f"comes to {seconds:g} s; it must be from 0 to {LONGEST_S:g}")
         return to_us(seconds)
 
 
-def _setting(node: Node, name: str) -> float:
-    family, *keys = name.split(".")
-    value: Any = node.config.device if family == "device" else node.firmware.settings.protection
+def _setting_value(node: Node, name: str) -> float:
+    """Return the value of a name such as `device.react_s`, or raise InputError."""
+    section, *keys = name.split(".")
+    value: Any = node.config.device
+    if section == "protection":
+        # These come from the firmware, because the DUT may have changed a threshold over CAN.
+        value = node.firmware.settings.protection
     for key in keys:
-        known = getattr(type(value), "model_fields", {})
-        if key not in known:
-            raise InputError(f"{name}: {describe_unknown('key', key, known)}")
+        known_keys = getattr(type(value), "model_fields", {})
+        if key not in known_keys:
+            raise InputError(f"{name}: {describe_unknown('key', key, known_keys)}")
         value = getattr(value, key)
     if not isinstance(value, int | float):
         raise InputError(f"{name} is not a number; name one, such as device.react_s")
     return value
 
 
-def _fact(node: Node, name: str) -> bool:
+def _session_value(node: Node, name: str) -> bool:
+    """Return the value of a name such as `session.waiting`, or raise InputError."""
     if node.session is None:
         raise NotApplicableError(f"{name}: protocol {node.spec.protocol.name} has no session")
     if name not in node.session.facts:
-        family = name.partition(".")[0]
-        raise InputError(
-            describe_unknown("name", name, (known for known in node.session.facts if known.startswith(family)))
-        )
+        prefix, _, _ = name.partition(".")
+        candidates = [known for known in node.session.facts if known.startswith(prefix)]
+        raise InputError(describe_unknown("name", name, candidates))
     return node.session.facts[name]
 
 
-def _message(node: Node, name: str) -> Message:
-    if name not in (messages := node.spec.messages_by_name):
-        remedy = describe_unknown("message", name, messages) if messages else f"no DBC has a message {name}"
-        raise InputError(remedy + ("" if node.config.device.dbc else " (a device's own DBC goes in `device.dbc`)"))
-    return messages[name]
+def _find_message(node: Node, name: str) -> Message:
+    """Return the named message from the protocol's DBC or the DUT's DBC, or raise InputError."""
+    messages = node.spec.messages_by_name
+    if name in messages:
+        return messages[name]
+    problem = f"no DBC has a message {name}"
+    if messages:
+        problem = describe_unknown("message", name, messages)
+    if not node.config.device.dbc:
+        problem += " (a device's own DBC goes in `device.dbc`)"
+    raise InputError(problem)
 
 
-def _check_heard(node: Node, name: str) -> None:
-    family, message_name, *rest = name.split(".")
-    message = _message(node, message_name)
-    signals = [signal.name for signal in message.signals]
-    if len(rest) != (1 if family == "heard" else 0):
+def _check_bus_variable(node: Node, name: str) -> None:
+    """Raise InputError unless the name is a valid `heard.MESSAGE.SIGNAL` or `silent_s.MESSAGE` for the node."""
+    prefix, message_name, *signal_names = name.split(".")
+    message = _find_message(node, message_name)
+    needs_a_signal = prefix == "heard"
+    if len(signal_names) != int(needs_a_signal):
         raise InputError(f"{name}: write heard.MESSAGE.SIGNAL or silent_s.MESSAGE")
-    if rest and rest[0] not in signals:
-        raise InputError(f"{name}: {describe_unknown('signal', rest[0], signals)}")
+    known_signals = [signal.name for signal in message.signals]
+    if needs_a_signal and signal_names[0] not in known_signals:
+        raise InputError(f"{name}: {describe_unknown('signal', signal_names[0], known_signals)}")
     if node.spec.takes_several_frames(message_name):
         raise InputError(
             f"{name}: a message that takes several frames cannot be watched; `receive` it, and expect what it sets"
         )
-    if rest:
-        layouts(message)  # it may have too many pages
+    if needs_a_signal:
+        layouts(message)  # This raises InputError if the message has too many multiplexer pages to decode.
 
 
-def _overheard(context: StepContext, family: str, message_name: str, signal: str = "") -> float | None:
-    node, message = context.node, _message(context.node, message_name)
-    latest = context.rx_cache.received_by(node, node.spec.addresses_by_name[message_name])
-    if family == "silent_s":
-        return (context.network.now_us - latest[0].time_us if latest else node.now_us) / SECOND_US
-    for said in latest:
-        if (value := queries.decoded(message, bytes(said.frame.data)).get(signal)) is not None:
-            # 0.1 times 3 is not 0.3, but a device that sends 3 steps of 0.1 means just that.
-            return float(f"{value:.12g}") if isinstance(value, float) else int(value)
+def _latest_frames(context: StepContext, message_name: str) -> list[RxFrame]:
+    """Return the latest frames of a message that the node has received, with the newest first."""
+    node = context.node
+    return context.rx_cache.received_by(node, node.spec.addresses_by_name[message_name])
+
+
+def _silence_s(context: StepContext, name: str) -> float:
+    """Return the value of `silent_s.MESSAGE`: the time since the message was last received, or since power-on."""
+    frames = _latest_frames(context, name.removeprefix("silent_s."))
+    if not frames:
+        return context.node.now_us / SECOND_US
+    return (context.network.now_us - frames[0].time_us) / SECOND_US
+
+
+def _received_value(context: StepContext, name: str) -> float | None:
+    """Return the value of `heard.MESSAGE.SIGNAL`, from the newest frame that contains the signal."""
+    _, message_name, signal_name = name.split(".")
+    message = context.node.spec.messages_by_name[message_name]
+    for received in _latest_frames(context, message_name):
+        value = queries.decoded(message, bytes(received.frame.data)).get(signal_name)
+        if isinstance(value, float):
+            # In floating point, 3 times 0.1 is not 0.3. But a DUT that sends 3 steps of 0.1 means exactly 0.3.
+            return float(f"{value:.12g}")
+        if value is not None:
+            return int(value)
     return None

@@ -1,8 +1,12 @@
-"""A scenario file, read into steps."""
+"""Reads a scenario file into steps.
+
+The classes whose names end in `Keys` check the types in the file, and define its JSON schema. The steps are then built
+from the `Document` itself, so that each step knows its file and line. `_STEP_KINDS` lists every kind of step.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Annotated, Any, NamedTuple, TypeVar
+from typing import Annotated, Any, NamedTuple
 
 from pydantic import BeforeValidator, Field, ValidatorFunctionWrapHandler, WithJsonSchema, WrapValidator
 
@@ -11,43 +15,54 @@ from bmsnode.files.document import Document
 from bmsnode.scenario import steps
 from bmsnode.scenario.context import Step
 from bmsnode.scenario.expectations import Always, Expect, ExpectFrame, Given
-from bmsnode.scenario.formula import SETTINGS, Duration
+from bmsnode.scenario.formula import SETTING_PREFIXES, Duration
 from bmsnode.scenario.until_sent import UntilSent
 from bmsnode.schema import Format, Section
 from bmsnode.ticks import LONGEST_S
 
-AnyStep = TypeVar("AnyStep", bound=Step)
+
+def _accept_formula(value: object, validate_as_number: ValidatorFunctionWrapHandler) -> object:
+    """Accept text that names a setting as a formula. Any other text, such as "5 s", gets the error for a number."""
+    if isinstance(value, str) and any(prefix in value for prefix in SETTING_PREFIXES):
+        return value
+    return validate_as_number(value)
 
 
-def _or_a_formula(value: object, as_a_number: ValidatorFunctionWrapHandler) -> object:
-    return value if isinstance(value, str) and any(family in value for family in SETTINGS) else as_a_number(value)
+def _accept_file_name(value: object) -> object:
+    """Expand the short form `play: NAME` to `play: {file: NAME}`."""
+    if isinstance(value, dict):
+        return value
+    return {"file": value}
 
 
 Seconds = Annotated[
     float,
     Field(ge=0, le=LONGEST_S),
-    WrapValidator(_or_a_formula),
+    WrapValidator(_accept_formula),
     WithJsonSchema({"type": ["number", "string"], "minimum": 0, "maximum": LONGEST_S}),
 ]
 
 
-def _or_a_file(value: object) -> object:
-    return value if isinstance(value, dict) else {"file": value}
-
-
 class PlayKeys(Section):
+    """The file that a `play` step follows. For a CAN log, `set` gives each input as an expression of signals."""
+
     file: str
     set: dict[str, Any] = Field(default={}, min_length=1)
 
 
+PlayKeysOrFileName = Annotated[
+    PlayKeys, BeforeValidator(_accept_file_name), WithJsonSchema({"type": ["string", "object"]})
+]
+
+
 class StepKeys(Section):
+    """One step of a scenario. A step has one action, and may have options such as `within_s` or `node`."""
+
     wait_s: Seconds = 0
     set: dict[str, Any] = Field(default={})
     send: str = ""
     command: str = ""
-    play: Annotated[PlayKeys, BeforeValidator(_or_a_file), WithJsonSchema({"type": ["string", "object"]})] = PlayKeys(
-        file=""
-    )
+    play: PlayKeysOrFileName = PlayKeys(file="")
     expect: Any = None
     expect_frame: str = ""
     given: Any = None
@@ -62,12 +77,16 @@ class StepKeys(Section):
 
 
 class AlwaysKeys(Section):
+    """A condition that must hold during the whole scenario. The condition may be false for up to `grace_s`."""
+
     expect: Any
     grace_s: Seconds = 0
     node: str = ""
 
 
 class ScenarioKeys(Section):
+    """A scenario file, whose steps change the battery and state what must follow."""
+
     format: Format = 1
     description: str | None = ""
     config: dict[str, Any] | None = None
@@ -77,6 +96,8 @@ class ScenarioKeys(Section):
 
 @dataclass
 class Scenario:
+    """A scenario that has been read. Its steps have not yet been checked against a node."""
+
     file: Document
     description: str
     steps: list[Step]
@@ -84,99 +105,126 @@ class Scenario:
 
     @property
     def config(self) -> Document:
+        """Return the scenario's `config` section, which overrides the configuration file."""
         return self.file.at("config")
 
     @property
     def whole(self) -> Step:
-        return steps.Repeat(1, self.steps)
+        """Return a single step that contains all the steps."""
+        return steps.Repeat(times=1, steps=self.steps)
 
 
 def load_scenario(name: str) -> Scenario:
+    """Read the scenario that has this path or this bundled name."""
     return read_scenario(yaml.load(bundled.find("scenario", name)))
 
 
 def read_scenario(file: Document) -> Scenario:
+    """Return the scenario in a YAML document, or raise InputError."""
     keys = file.parse(ScenarioKeys)
-    places = (file.at("always", index) for index in range(len(keys.always or ())))
-    always = [_confined(Always(place.at("expect"), Duration(place.at("grace_s"))), place) for place in places]
-    return Scenario(file, " ".join((keys.description or "").split()), _steps(file.at("steps")), always)
+    description = " ".join((keys.description or "").split())
+    always = [_read_always(place) for place in _list_items(file.at("always"))]
+    return Scenario(file, description, _read_steps(file.at("steps")), always)
 
 
-def _steps(place: Document) -> list[Step]:
-    return [_step(place.at(index)) for index in range(len(place.data))]
+def _list_items(place: Document) -> list[Document]:
+    return [place.at(index) for index in range(len(place.data or []))]
 
 
-def _step(place: Document) -> Step:
-    name = next((key for key in place.data if key in _ACTIONS), None)
-    if name is None:
-        raise place.error(f"a step needs one of: {', '.join(_ACTIONS)}")
+def _read_always(place: Document) -> Always:
+    always = Always(place.at("expect"), Duration(place.at("grace_s")))
+    _apply_node_key(always, place)
+    return always
+
+
+def _read_steps(place: Document) -> list[Step]:
+    return [_read_step(item) for item in _list_items(place)]
+
+
+def _read_step(place: Document) -> Step:
+    """Build one step. The first key that names an action decides the kind of step."""
+    action = next((key for key in place.data if key in _STEP_KINDS), None)
+    if action is None:
+        raise place.error(f"a step needs one of: {', '.join(_STEP_KINDS)}")
+    kind = _STEP_KINDS[action]
     for key in place.data:
-        if key not in (name, "node", *_ACTIONS[name].beside):
-            raise place.at(key).error(f"cannot stand beside `{name}`; start a new step with `- `")
-    return _confined(_ACTIONS[name].read(place.at(name), place), place)
-
-
-def _confined(step: AnyStep, place: Document) -> AnyStep:
-    """A step's `node` holds for every step inside it too."""
-    if place.has("node"):
-        only = place.at("node")
-        for inner in step.walk():
-            if inner.only and inner.only.data != only.data:
-                raise inner.only.error(f"the `repeat` around it is for {only.data} alone; remove one `node`")
-            inner.only = only
+        if key not in (action, "node", *kind.options):
+            raise place.at(key).error(f"cannot stand beside `{action}`; start a new step with `- `")
+    step = kind.read(place.at(action), place)
+    _apply_node_key(step, place)
     return step
 
 
-def _repeat(value: Document, step: Document) -> Step:
+def _apply_node_key(step: Step, place: Document) -> None:
+    """If the step has a `node` key, restrict the step and every step inside it to that node."""
+    if not place.has("node"):
+        return
+    node_key = place.at("node")
+    for inner in step.walk():
+        if inner.only and inner.only.data != node_key.data:
+            raise inner.only.error(f"the `repeat` around it is for {node_key.data} alone; remove one `node`")
+        inner.only = node_key
+
+
+def _read_repeat(value: Document, step: Document) -> Step:
     if not step.at("steps").data:
         raise step.error("`repeat` needs `steps` to repeat")
-    return steps.Repeat(value.data, _steps(step.at("steps")))
+    return steps.Repeat(value.data, _read_steps(step.at("steps")))
 
 
-def _expect(value: Document, step: Document) -> Step:
+def _read_expect(value: Document, step: Document) -> Step:
     return Expect(value, Duration(step.at("within_s")), Duration(step.at("for_s")))
 
 
-def _expect_frame(value: Document, step: Document) -> Step:
+def _read_expect_frame(value: Document, step: Document) -> Step:
     if not step.at("within_s").data:
         raise step.error("the frame must come after this step begins, so give it time with `within_s`")
     return ExpectFrame(value, Duration(step.at("within_s")))
 
 
-def _until_peak(value: Document, step: Document) -> Step:
+def _read_given(value: Document, step: Document) -> Step:
+    return Given(value, Duration(step.at("within_s")))
+
+
+def _read_until_peak(value: Document, step: Document) -> Step:
     if not (step.at("for_s").data and step.at("within_s").data):
         raise step.error("say with `for_s` how long it must not rise, and with `within_s` how long to wait at most")
     return steps.UntilPeak(value, Duration(step.at("for_s")), Duration(step.at("within_s")))
 
 
-def _play(value: Document, step: Document) -> Step:
+def _read_play(value: Document, step: Document) -> Step:
+    # The readers of tables and logs are imported only when a scenario needs them, to keep start-up fast.
     from bmsnode.scenario.recorded import read_play
 
     return read_play(value)
 
 
-def _replay(value: Document, step: Document) -> Step:
+def _read_replay(value: Document, step: Document) -> Step:
     from bmsnode.scenario.recorded import Replay
 
     return Replay(value)
 
 
-class _Action(NamedTuple):
-    read: Callable[[Document, Document], Step]  # from its value, and the whole step
-    beside: tuple[str, ...] = ()  # the keys that may stand with it
+class _StepKind(NamedTuple):
+    """One row of the table of steps."""
+
+    # This function builds the step. It takes the value of the action's key, and the whole step.
+    read: Callable[[Document, Document], Step]
+    # These keys may stand beside the action's key. The key `node` is allowed on every step.
+    options: tuple[str, ...] = ()
 
 
-_ACTIONS = {
-    "wait_s": _Action(lambda value, _: steps.Wait(Duration(value))),
-    "set": _Action(lambda value, _: steps.Set(value)),
-    "send": _Action(lambda value, _: steps.Send(value)),
-    "command": _Action(lambda value, _: steps.Command(value)),
-    "play": _Action(_play),
-    "replay": _Action(_replay),
-    "expect": _Action(_expect, ("within_s", "for_s")),
-    "expect_frame": _Action(_expect_frame, ("within_s",)),
-    "given": _Action(lambda value, step: Given(value, Duration(step.at("within_s"))), ("within_s",)),
-    "until_sent": _Action(lambda value, _: UntilSent(value)),
-    "until_peak": _Action(_until_peak, ("within_s", "for_s")),
-    "repeat": _Action(_repeat, ("steps",)),
+_STEP_KINDS = {
+    "wait_s": _StepKind(lambda value, _: steps.Wait(Duration(value))),
+    "set": _StepKind(lambda value, _: steps.Set(value)),
+    "send": _StepKind(lambda value, _: steps.Send(value)),
+    "command": _StepKind(lambda value, _: steps.Command(value)),
+    "play": _StepKind(_read_play),
+    "replay": _StepKind(_read_replay),
+    "expect": _StepKind(_read_expect, options=("within_s", "for_s")),
+    "expect_frame": _StepKind(_read_expect_frame, options=("within_s",)),
+    "given": _StepKind(_read_given, options=("within_s",)),
+    "until_sent": _StepKind(lambda value, _: UntilSent(value)),
+    "until_peak": _StepKind(_read_until_peak, options=("within_s", "for_s")),
+    "repeat": _StepKind(_read_repeat, options=("steps",)),
 }

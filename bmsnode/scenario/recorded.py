@@ -1,8 +1,11 @@
-"""The steps that follow a file: `play` of a table or of a CAN log, and `replay`. Time counts from its first row."""
+"""Implements the steps that follow a recording. Time counts from the recording's first row or frame.
+
+`play` sets the node's inputs from a table, or from the signals in a CAN log. `replay` passes the frames of a CAN log
+to the node, as if the device that was recorded were sending them again.
+"""
 
 from array import array
 from collections.abc import Iterator, Mapping
-from contextlib import suppress
 from pathlib import Path
 
 import can
@@ -19,42 +22,50 @@ from bmsnode.scenario.loads import Track, follow
 from bmsnode.sim.node import Node
 from bmsnode.ticks import LONGEST_S, to_us
 
-_DISORDER_S = 1  # loggers of several channels write their frames a little out of order
+# A logger with several channels writes its frames slightly out of order, so time may step back by this much.
+_MAX_DISORDER_S = 1
+_MAX_CLASSIC_BYTES = 8
 _CANNOT_JOIN = "which `play` cannot join; use a message of one frame, or decode the log to a CSV file"
 
 
-class Recorded(Step):
-    def __init__(self, place: Document) -> None:
-        self.path: Path = place.folder / place.data
-
-
 def read_play(place: Document) -> Step:
-    if isinstance(place.data, dict) and place.has("set"):
-        return PlayLog(place)
-    file = place.at("file") if isinstance(place.data, dict) else place
+    """Build the step for `play: FILE`, `play: {file: FILE}` or `play: {file: LOG, set: {...}}`."""
+    file = place
+    if isinstance(place.data, dict):
+        if place.has("set"):
+            return PlayLog(place)
+        file = place.at("file")
     if is_log(Path(file.data)):
         raise place.error("say what a CAN log sets, as in {file: drive.log, set: {current_a: Pack.Current}}")
     return PlayTable(file)
 
 
-class PlayTable(Recorded):
-    """The last row stays in force."""
+class _FileStep(Step):
+    """A step that reads a file. The file's path is relative to the scenario."""
 
-    def __init__(self, place: Document) -> None:
-        super().__init__(place)
-        with place.error_context():
-            self._read()
+    def __init__(self, file: Document) -> None:
+        self.path: Path = file.folder / file.data
 
-    def _read(self) -> None:
-        self._table = table = Table(self.path, [("current_a", "power_w")], ["ambient_c"])
-        self._times_s = table.columns["time_s"]
-        self._inputs = {name: column for name, column in table.columns.items() if name != "time_s"}
-        if self._times_s[-1] - self._times_s[0] > LONGEST_S:
-            raise table.error(-1, f"the file lasts over {LONGEST_S:g} s; is its time in the unit that its header says?")
-        self.longest_us = to_us(self._times_s[-1] - self._times_s[0])
+
+class PlayTable(_FileStep):
+    """The step `play` for a table. Each column sets the input of the same name, and the last row stays in force."""
+
+    def __init__(self, file: Document) -> None:
+        super().__init__(file)
+        with file.error_context():
+            # The table must have a current or a power, and it may have an ambient temperature.
+            self._table = Table(self.path, [("current_a", "power_w")], ["ambient_c"])
+            self._times_s = self._table.columns["time_s"]
+            duration_s = self._times_s[-1] - self._times_s[0]
+            if duration_s > LONGEST_S:
+                problem = f"the file lasts over {LONGEST_S:g} s; is its time in the unit that its header says?"
+                raise self._table.error(-1, problem)
+        self._input_columns = {name: column for name, column in self._table.columns.items() if name != "time_s"}
+        self.longest_us = to_us(duration_s)
 
     def check(self, node: Node) -> None:
-        for name, column in self._inputs.items():
+        """Raise InputError, with the number of the row, if a value is out of its input's range."""
+        for name, column in self._input_columns.items():
             for extreme in (min(column), max(column)):
                 try:
                     node.input_validator.change(name, extreme)
@@ -63,125 +74,184 @@ class PlayTable(Recorded):
 
     def run(self, context: StepContext) -> Iterator[int]:
         context.node.events.note("input", f"play {self.path.name}: {self._table.describe()}")
-        times_us = array("q", (to_us(time_s - self._times_s[0]) for time_s in self._times_s))
-        yield from follow(
-            context.node, {name: (times_us, column) for name, column in self._inputs.items()}, self.longest_us
-        )
+        first_s = self._times_s[0]
+        times_us = array("q", (to_us(time_s - first_s) for time_s in self._times_s))
+        tracks = {name: Track(times_us, column) for name, column in self._input_columns.items()}
+        yield from follow(context.node, tracks, self.longest_us)
 
 
-class _OfALog(Recorded):
-    def __init__(self, place: Document) -> None:
-        super().__init__(place)
-        self._file = place
+class _LogStep(_FileStep):
+    """A step that reads a CAN log. Only the times of the frames are kept, so that a long log takes little memory."""
+
+    def __init__(self, file: Document) -> None:
+        super().__init__(file)
+        self._file = file
+        with file.error_context():
+            self._times_s = self._read_times_s()
+            if self._times_s:
+                duration_s = self._times_s[-1] - self._times_s[0]
+                if duration_s > LONGEST_S:
+                    raise InputError(f"{self.path}: it lasts over {LONGEST_S:g} s; split the log where its clock jumps")
+                self.longest_us = to_us(duration_s)
+
+    def _read_times_s(self) -> "array[float]":
+        """Return the time of each frame. A frame that is slightly out of order gets the time of the frame before."""
         times_s = array("d")
-        with place.error_context():
-            for frame in read_log(self.path):
-                if times_s and frame.timestamp < times_s[-1] - _DISORDER_S:
-                    raise InputError(
-                        f"{self.path}: time runs backwards at frame {len(times_s) + 1}; split the log there"
-                    )
-                times_s.append(max(frame.timestamp, times_s[-1]) if times_s else frame.timestamp)
-            if times_s and times_s[-1] - times_s[0] > LONGEST_S:
-                raise InputError(f"{self.path}: it lasts over {LONGEST_S:g} s; split the log where its clock jumps")
-        self._times_s = times_s
-        self.longest_us = to_us(times_s[-1] - times_s[0]) if times_s else 0
+        for frame in read_log(self.path):
+            time_s = frame.timestamp
+            if times_s:
+                if time_s < times_s[-1] - _MAX_DISORDER_S:
+                    frame_number = len(times_s) + 1
+                    raise InputError(f"{self.path}: time runs backwards at frame {frame_number}; split the log there")
+                time_s = max(time_s, times_s[-1])
+            times_s.append(time_s)
+        return times_s
 
     def _frames(self) -> Iterator[tuple[int, can.Message]]:
-        """Read afresh each time, so that a long log takes little memory."""
+        """Read the log again, and yield each frame with its time since the first frame."""
         for time_s, frame in zip(self._times_s, read_log(self.path), strict=False):
             yield to_us(time_s - self._times_s[0]), frame
 
 
-class PlayLog(_OfALog):
-    """Each input follows an expression in MESSAGE.SIGNAL, from when the log has given every signal in it."""
+class PlayLog(_LogStep):
+    """The step `play` for a CAN log. Each input follows an expression of names such as `Pack.Current`.
+
+    An input is first set when the log has given a value to every signal in its expression.
+    """
 
     def __init__(self, place: Document) -> None:
         super().__init__(place.at("file"))
-        self._place = place.at("set")
-        self._tracks: dict[Node, Mapping[str, Track]] = {}
+        self._set_place = place.at("set")
+        # `check` decodes the log for each node, because the nodes may have different DBCs and IDs.
+        self._tracks_of_node: dict[Node, Mapping[str, Track]] = {}
 
     def check(self, node: Node) -> None:
-        messages, addresses = node.spec.messages_by_name, node.spec.addresses_by_name
-        sources = {name: self._source(node, name) for name in self._place.data}
-        used = {name.partition(".")[0] for source in sources.values() for name in source.names}
-        by_address = {addresses[name]: name for name in used}
-        latest: dict[str, float] = {}
-        tracks = {target: (array("q"), array("d")) for target in sources}
-        for time_us, frame in self._frames():
-            if (name := by_address.get(address_of(frame))) is None:
-                continue
-            message = messages[name]
-            if message.length > 8 and not frame.is_fd and 0 < len(frame.data) <= 8:
-                raise self._place.error(
-                    f"the log has {name}'s {message.length} bytes in several frames, {_CANNOT_JOIN}"
-                )
-            fresh = {
-                f"{name}.{signal}": value
-                for signal, value in queries.decoded(message, bytes(frame.data)).items()
-                if queries.is_a_value(message.get_signal_by_name(signal), value)
-            }
-            latest |= fresh
-            for target, source in sources.items():
-                with suppress(*FAILURES):
-                    if fresh.keys() & source.names.keys():
-                        tracks[target][1].append(source.evaluate(None, latest))
-                        tracks[target][0].append(time_us)
-        self._tracks[node] = tracks
-        for target, (_, values) in tracks.items():
-            with self._place.at(target).error_context():
-                if not values:
-                    names = dict.fromkeys(name.partition(".")[0] for name in sources[target].names)
-                    wanted = " and ".join(f"{name} on {format_id(addresses[name])}" for name in names)
-                    raise InputError(
-                        f"{self.path} has no frame that gives it, from {wanted}; "
-                        "check the protocol, and the node's address or `id_offset`"
-                    )
-                for extreme in (min(values), max(values)):
-                    node.input_validator.change(target, extreme)
-
-    def _source(self, node: Node, target: str) -> Expression:
-        place, messages = self._place.at(target), node.spec.messages_by_name
-        with place.error_context():
-            node.input_validator.change(target, None)
-            if "." not in str(place.data):
-                raise InputError(f"use the log's signals, as in Pack.Current, not {place.data}")
-            source = Expression(place.data, families=tuple(f"{name}." for name in messages) or (".",))
-            for name in source.names or ["a number"]:
-                message, _, signal = name.partition(".")
-                if message not in messages:
-                    raise InputError(f"use the log's signals, as in Pack.Current, not {name}")
-                if signal not in (signals := [signal.name for signal in messages[message].signals]):
-                    raise InputError(describe_unknown("signal", signal, signals))
-                if node.spec.takes_several_frames(message):
-                    raise InputError(f"{message} takes several frames, {_CANNOT_JOIN}")
-        return source
+        """Decode the log for the node. Raise InputError if an input gets no value, or a value out of its range."""
+        expressions = {input_name: self._compile(node, input_name) for input_name in self._set_place.data}
+        tracks = self._build_tracks(node, expressions)
+        self._tracks_of_node[node] = tracks
+        for input_name, track in tracks.items():
+            with self._set_place.at(input_name).error_context():
+                if not track.values:
+                    raise self._no_frame_error(node, expressions[input_name])
+                for extreme in (min(track.values), max(track.values)):
+                    node.input_validator.change(input_name, extreme)
 
     def run(self, context: StepContext) -> Iterator[int]:
-        context.node.events.note("input", f"play {self.path.name}: {' and '.join(self._place.data)}")
-        yield from follow(context.node, self._tracks[context.node], self.longest_us)
+        input_names = " and ".join(self._set_place.data)
+        context.node.events.note("input", f"play {self.path.name}: {input_names}")
+        yield from follow(context.node, self._tracks_of_node[context.node], self.longest_us)
+
+    def _compile(self, node: Node, input_name: str) -> Expression:
+        """Return the expression for one input, or raise InputError unless all its names are signals of the node."""
+        place = self._set_place.at(input_name)
+        with place.error_context():
+            node.input_validator.change(input_name, None)
+            if "." not in str(place.data):
+                raise _not_a_signal(place.data)
+            message_prefixes = tuple(f"{name}." for name in node.spec.messages_by_name)
+            # Without a DBC there is no prefix. One that never matches gets the user the error for an unknown name.
+            expression = Expression(place.data, families=message_prefixes or (".",))
+            if not expression.names:
+                raise _not_a_signal("a number")
+            for name in expression.names:
+                _check_signal(node, name)
+        return expression
+
+    def _build_tracks(self, node: Node, expressions: Mapping[str, Expression]) -> dict[str, Track]:
+        """Return a track for each input, with a value for each frame that carries a signal of its expression."""
+        times_us = {input_name: array("q") for input_name in expressions}
+        values = {input_name: array("d") for input_name in expressions}
+        message_names = {name for expression in expressions.values() for name in _message_names(expression)}
+        latest_signals: dict[str, float] = {}
+        for time_us, new_signals in self._decoded_frames(node, message_names):
+            latest_signals |= new_signals
+            for input_name, expression in expressions.items():
+                if new_signals.keys().isdisjoint(expression.names):
+                    continue
+                try:
+                    values[input_name].append(expression.evaluate(None, latest_signals))
+                except FAILURES:
+                    continue  # Usually, the log has not yet given another signal that the expression needs.
+                times_us[input_name].append(time_us)
+        return {input_name: Track(times_us[input_name], values[input_name]) for input_name in expressions}
+
+    def _decoded_frames(self, node: Node, message_names: set[str]) -> Iterator[tuple[int, dict[str, float]]]:
+        """Yield the time and the valid signals of each frame of these messages. The keys are `MESSAGE.SIGNAL`."""
+        name_by_address = {node.spec.addresses_by_name[name]: name for name in message_names}
+        for time_us, frame in self._frames():
+            name = name_by_address.get(address_of(frame))
+            if name is None:
+                continue
+            message = node.spec.messages_by_name[name]
+            is_classic_data_frame = not frame.is_fd and 0 < len(frame.data) <= _MAX_CLASSIC_BYTES
+            if message.length > _MAX_CLASSIC_BYTES and is_classic_data_frame:
+                problem = f"the log has {name}'s {message.length} bytes in several frames, {_CANNOT_JOIN}"
+                raise self._set_place.error(problem)
+            signals = {}
+            for signal_name, value in queries.decoded(message, bytes(frame.data)).items():
+                if queries.is_a_value(message.get_signal_by_name(signal_name), value):
+                    signals[f"{name}.{signal_name}"] = value
+            yield time_us, signals
+
+    def _no_frame_error(self, node: Node, expression: Expression) -> InputError:
+        addresses = node.spec.addresses_by_name
+        wanted = " and ".join(f"{name} on {format_id(addresses[name])}" for name in _message_names(expression))
+        return InputError(
+            f"{self.path} has no frame that gives it, from {wanted}; "
+            "check the protocol, and the node's address or `id_offset`"
+        )
 
 
-class Replay(_OfALog):
-    """Hands the node each frame, but for those with an ID that it sends itself."""
+class Replay(_LogStep):
+    """The step `replay`. It passes each frame of a log to the node, except for the IDs that the node sends itself."""
 
-    def __init__(self, place: Document) -> None:
-        super().__init__(place)
-        self._left_out: dict[Node, int] = {}
+    def __init__(self, file: Document) -> None:
+        super().__init__(file)
+        self._skipped_frame_count: dict[Node, int] = {}
 
     def check(self, node: Node) -> None:
-        own = set(node.sends.values())
-        self._left_out[node] = sum(address_of(frame) in own for _, frame in self._frames())
-        if self._left_out[node] == len(self._times_s):
+        """Count the frames that the node will not get, and raise InputError if that is all of them."""
+        own_addresses = set(node.sends.values())
+        skipped = sum(address_of(frame) in own_addresses for _, frame in self._frames())
+        self._skipped_frame_count[node] = skipped
+        if skipped == len(self._times_s):
             raise self._file.error(f"{self.path} has only IDs that the node sends itself; to follow them, use `play`")
 
     def run(self, context: StepContext) -> Iterator[int]:
-        node, start_us = context.node, context.node.now_us
-        own = set(node.sends.values())
-        left_out = self._left_out[node]
-        but = f", less {left_out} of {len(self._times_s)} frames with the node's own IDs" if left_out else ""
-        node.events.note("input", f"replay {self.path.name}{but}")
+        node = context.node
+        event_text = f"replay {self.path.name}"
+        skipped = self._skipped_frame_count[node]
+        if skipped:
+            event_text += f", less {skipped} of {len(self._times_s)} frames with the node's own IDs"
+        node.events.note("input", event_text)
+
+        start_us = node.now_us
+        own_addresses = set(node.sends.values())
         for time_us, frame in self._frames():
-            if address_of(frame) not in own:
+            if address_of(frame) not in own_addresses:
                 yield start_us + time_us
                 context.network.inject(node, frame)
         yield start_us + self.longest_us
+
+
+def _message_names(expression: Expression) -> list[str]:
+    """Return each MESSAGE of the expression's `MESSAGE.SIGNAL` names once, in order."""
+    return list(dict.fromkeys(name.partition(".")[0] for name in expression.names))
+
+
+def _check_signal(node: Node, name: str) -> None:
+    """Raise InputError unless the name is a `MESSAGE.SIGNAL` that the node can decode from a single frame."""
+    messages = node.spec.messages_by_name
+    message_name, _, signal_name = name.partition(".")
+    if message_name not in messages:
+        raise _not_a_signal(name)
+    known_signals = [signal.name for signal in messages[message_name].signals]
+    if signal_name not in known_signals:
+        raise InputError(describe_unknown("signal", signal_name, known_signals))
+    if node.spec.takes_several_frames(message_name):
+        raise InputError(f"{message_name} takes several frames, {_CANNOT_JOIN}")
+
+
+def _not_a_signal(given: object) -> InputError:
+    return InputError(f"use the log's signals, as in Pack.Current, not {given}")

@@ -1,4 +1,4 @@
-"""The options that `run` and `simulate` share, turned into a network and its scenario."""
+"""Turns the options that `bmsnode run` and `bmsnode simulate` share into a network and the executor of its scenario."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -16,37 +16,53 @@ if TYPE_CHECKING:
 
 @dataclass
 class RunSetup:
+    """The options of one run, as the user gave them."""
+
     config: Path | None = None
     scenario: "Scenario | None" = None
+    # These are the configuration keys that command-line flags override, such as `protocol`.
     flags: dict[str, Any] = field(default_factory=dict)
+    # These are the inputs from `--set`. Every node gets them before power-on.
     inputs: Mapping[str, Any] = field(default_factory=dict)
     duration_s: float | None = None
     log: Path | None = None
     spi_log: Path | None = None
 
     def build(self, live: bool = False) -> tuple[Network, ScenarioExecutor]:
-        """Checked through and through, but not yet powered."""
-        files = [document(self.config), *([self.scenario.config] if self.scenario else [])]
-        network = Network(build_nodes(files, self.flags), live)
+        """Check the configuration, the inputs and the scenario. Return the network, before power-on, and the executor.
+
+        Pass `live=True` if the network will run in real time.
+        """
+        files = [document(self.config)]
+        if self.scenario:
+            files.append(self.scenario.config)
+        network = Network(build_nodes(files, self.flags), live=live)
         for node in network.nodes:
             try:
                 node.input_validator.check(self.inputs)
             except InputError as error:
                 raise InputError(f"--set: {error}") from None
-        steps, always = (self.scenario.steps, self.scenario.always) if self.scenario else ([], [])
-        return network, ScenarioExecutor(network, steps, always)
+        if self.scenario:
+            return network, ScenarioExecutor(network, self.scenario.steps, self.scenario.always)
+        return network, ScenarioExecutor(network)
 
     def power_on(self, network: Network) -> None:
+        """Apply the inputs from `--set`, and power the nodes on."""
         for node in network.nodes:
             node.set(self.inputs)
         network.power_on()
 
-    def check_outputs(self, *more: Path | None) -> None:
-        inputs = [self.config]
+    def check_outputs(self, *other_outputs: Path | None) -> None:
+        """Raise InputError if a log or another output would overwrite a file that the run reads or writes."""
+        input_files = [self.config]
         if self.scenario:
-            inputs += [self.scenario.file.path, *(step.path for step in self.scenario.whole.walk())]
-        taken = {path.resolve() for path in inputs if path}
-        for path in filter(None, (self.log, self.spi_log, *more)):
-            if path.resolve() in taken and not path.is_char_device():
+            input_files.append(self.scenario.file.path)
+            input_files += [step.path for step in self.scenario.whole.walk()]
+        paths_in_use = {path.resolve() for path in input_files if path}
+        for path in (self.log, self.spi_log, *other_outputs):
+            if path is None:
+                continue
+            # Several outputs may go to one character device, such as /dev/null.
+            if path.resolve() in paths_in_use and not path.is_char_device():
                 raise InputError(f"{path}: this run already reads or writes that file; choose another name")
-            taken.add(path.resolve())
+            paths_in_use.add(path.resolve())
