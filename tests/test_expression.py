@@ -23,12 +23,12 @@ READINGS = after(started(), {"cell.2.voltage_v": 3.75, "current_a": -20})
         (7, 7),
     ],
 )
-def test_evaluates(text, value):
+def test_an_expression_gives_its_value(text, value):
     assert Expression(text, {"n": 1}).evaluate(READINGS) == pytest.approx(value)
 
 
 @pytest.mark.parametrize(
-    ("text", "said"),
+    ("text", "expected_error"),
     [
         ("soc_procent", "did you mean 'soc_percent'"),
         ("fault.over_temp", "did you mean 'over_temperature'"),
@@ -51,8 +51,8 @@ def test_evaluates(text, value):
         (None, "expected a number"),
     ],
 )
-def test_refuses_at_load(text, said):
-    with pytest.raises(InputError, match=said):
+def test_an_invalid_expression_is_refused_when_it_is_compiled(text, expected_error):
+    with pytest.raises(InputError, match=expected_error):
         Expression(text)
 
 

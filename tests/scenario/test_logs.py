@@ -41,7 +41,7 @@ def test_replay_hands_over_each_frame_on_time_but_not_the_batterys_own(write):
 
 
 @pytest.mark.parametrize(
-    ("step", "said"),
+    ("step", "expected_error"),
     [
         ("{play: drive.log}", "say what a CAN log sets"),
         ("{play: {file: drive.log, set: {current_a: Measurements.Curent}}}", "did you mean 'Current'"),
@@ -54,12 +54,12 @@ def test_replay_hands_over_each_frame_on_time_but_not_the_batterys_own(write):
         ("{replay: none.log}", "no such file"),
     ],
 )
-def test_mistakes_show_before_the_run(write, step, said):
+def test_mistakes_show_before_the_run(write, step, expected_error):
     write("drive.log", DRIVE)
     write("own.log", "(1.0) can0 356#00\n")
     write("back.log", "(9.0) can0 123#00\n(1.0) can0 123#00\n")
     sim, scenario = playing(write, step)
-    with pytest.raises(InputError, match=f"s.yaml:1: .*{said}"):
+    with pytest.raises(InputError, match=f"s.yaml:1: .*{expected_error}"):
         sim.play(scenario)
 
 
@@ -80,7 +80,7 @@ def test_a_message_of_several_frames_is_not_read_frame_by_frame(write, protocol,
             sim.play(scenario)
 
 
-def test_nor_is_one_that_only_the_log_shows_to_be_split(write):
+def test_a_message_that_only_the_log_shows_to_be_split_is_refused(write):
     write("d.dbc", DBC_HEAD + 'BO_ 854 Wide: 12 OTHER\n SG_ Amps : 0|8@1+ (1,0) [0|255] "A" BMS\n')
     write("drive.log", DRIVE)
     steps = "steps: [play: {file: drive.log, set: {current_a: Wide.Amps}}]"
@@ -90,5 +90,5 @@ def test_nor_is_one_that_only_the_log_shows_to_be_split(write):
 
 def test_replay_tells_how_many_frames_it_left_out(write, cli):
     write("drive.log", DRIVE)
-    said = cli("simulate", "--protocol", "pylontech", write("s.yaml", "steps: [replay: drive.log]")).output
-    assert "replay drive.log, less 3 of 5 frames with the node's own IDs" in said
+    output = cli("simulate", "--protocol", "pylontech", write("s.yaml", "steps: [replay: drive.log]")).output
+    assert "replay drive.log, less 3 of 5 frames with the node's own IDs" in output

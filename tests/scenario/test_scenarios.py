@@ -22,7 +22,7 @@ def test_a_bundled_scenario_meets_its_expectations(cli, name):
     assert name == "demo" or result.stderr.endswith("expectations met\n")
 
 
-def test_there_is_one_for_each_fault():
+def test_each_fault_has_a_bundled_scenario():
     assert {rule.name.replace("_", "-") for rule in RULES} <= set(bundled.names("scenario"))
 
 
@@ -90,7 +90,7 @@ def test_play_conserves_the_charge_of_a_load_faster_than_the_tick(write, phase, 
     assert square_wave(write, -72, phase, start_s).soc_percent == pytest.approx(58, abs=0.001)
 
 
-def test_the_comparator_sees_its_peak(write):
+def test_the_overcurrent_comparator_sees_the_peak_of_a_fast_load(write):
     assert square_wave(write, -120, 0).fault.over_current
 
 
@@ -103,7 +103,7 @@ def test_play_takes_what_simulate_wrote(cli, write):
 
 
 @pytest.mark.parametrize(
-    ("step", "said"),
+    ("step", "expected_error"),
     [
         ("wait: 1", "s.yaml:3: steps.2.wait: unknown key 'wait'; did you mean 'wait_s'"),
         ("wait_s: -1", "greater than or equal to 0"),
@@ -120,11 +120,11 @@ def test_play_takes_what_simulate_wrote(cli, write):
         ("play: hot.csv", "hot.csv: row 3: ambient_c must be"),
     ],
 )
-def test_a_mistake_stops_the_run_before_it_starts(cli, write, tmp_path, step, said):
+def test_a_mistake_stops_the_run_before_it_starts(cli, write, tmp_path, step, expected_error):
     write("hot.csv", "time_s,current_a,ambient_c\n0,0,25\n1,0,999\n")
     write("s.yaml", f"steps:\n  - wait_s: 1\n  - {step}\n")
     result = cli("simulate", "s.yaml", "--log", write("old.log", "kept"))
-    assert result.exit_code == 2 and all(part in result.stderr for part in said.split(".*"))
+    assert result.exit_code == 2 and all(part in result.stderr for part in expected_error.split(".*"))
     assert (tmp_path / "old.log").read_text() == "kept"
 
 

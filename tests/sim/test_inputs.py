@@ -54,7 +54,7 @@ def test_message_faults(fault, frames):
 
 
 @pytest.mark.parametrize(
-    ("name", "value", "said"),
+    ("name", "value", "expected_error"),
     [
         ("curent_a", 1, "did you mean 'current_a'"),
         ("cell.7.voltage", 1, "did you mean 'cell.7.voltage_v'"),
@@ -79,14 +79,14 @@ def test_message_faults(fault, frames):
         ("message.BMS_Status.fault", "bad_counter", "mute, freeze, truncate, impossible or null"),
     ],
 )
-def test_a_bad_input_is_refused_whole(name, value, said):
+def test_one_bad_input_refuses_all_the_inputs(name, value, expected_error):
     sim = started()
-    with pytest.raises(InputError, match=said):
+    with pytest.raises(InputError, match=expected_error):
         sim.set({"current_a": -5, name: value})
     assert after(sim, {}).current_a == 0
 
 
-def test_a_signal_can_lie_beyond_its_range_or_by_name_until_it_is_removed():
+def test_a_signal_can_be_overridden_beyond_its_range_or_by_name_until_it_is_removed():
     sim = started()
     sim.set({"signal.BMS_Status.SOC": 105, "signal.BMS_Status.State": "FAULT_OC"})
     assert spelt(sim.run(0.1), 0x100) == ["100#0800696401010000"] and sim.readings.soc_percent == 60
@@ -94,7 +94,7 @@ def test_a_signal_can_lie_beyond_its_range_or_by_name_until_it_is_removed():
     assert spelt(sim.run(0.1), 0x100) == ["100#08003C6401010000"]
 
 
-LIAR = """BO_ 1 M: 4 BMS
+PROTECTED_DBC = """BO_ 1 M: 4 BMS
  SG_ Temp : 0|8@1- (0.5,-10) [0|50] "C" OTHER
  SG_ Relay : 8|8@1+ (1,0) [0|2] "" OTHER
  SG_ Count : 16|8@1+ (1,0) [0|255] "" OTHER
@@ -108,9 +108,9 @@ VAL_ 1 Relay 1 "On" 2 "Off";
     ("signal", "value", "data"),
     [("Temp", -20, "EC0001ED"), ("Temp", "Missing", "FF000100"), ("Relay", False, "46020149"), ("Sum", 9, "46000109")],
 )
-def test_counters_and_checksums_stay_valid_through_a_lie(profile, signal, value, data):
+def test_counters_and_checksums_stay_valid_through_a_signal_override(profile, signal, value, data):
     signals = "{Temp: temperature_max_c, Count: {counter: true}, Sum: {checksum: sum8}}"
-    sim = started(profile(LIAR, f"send: {{M: {{period_ms: 1000, signals: {signals}}}}}"))
+    sim = started(profile(PROTECTED_DBC, f"send: {{M: {{period_ms: 1000, signals: {signals}}}}}"))
     sim.set({f"signal.M.{signal}": value})
     assert spelt(sim.run(1)) == [f"001#{data}"]
 

@@ -33,10 +33,9 @@ def test_an_entry_overrides_the_top_and_keeps_its_own_interface():
 
 
 def test_sixteen_tabos_switches_share_a_bus():
-    assert (
-        len(build_nodes([Document({"protocol": "tabos", "nodes": [{"tabos": {"switch": n}} for n in range(16)]})]))
-        == 16
-    )
+    entries = [{"tabos": {"switch": switch}} for switch in range(16)]
+    nodes = build_nodes([Document({"protocol": "tabos", "nodes": entries})])
+    assert len(nodes) == 16
 
 
 def test_id_offset_moves_both_directions():
@@ -46,7 +45,7 @@ def test_id_offset_moves_both_directions():
 
 
 @pytest.mark.parametrize(
-    ("config", "said"),
+    ("config", "expected_error"),
     [
         ({"nodes": [{}, {}]}, "bms1 and bms2 both use ID 100"),
         ({"nodes": [{}, {"id_offset": 0x10}]}, "both use ID 210"),
@@ -59,6 +58,6 @@ def test_id_offset_moves_both_directions():
         ({"id_offset": 1, "protocol": "tabos"}, "switch"),
     ],
 )
-def test_refused_at_start(config, said):
-    with pytest.raises(InputError, match=said):
+def test_a_conflicting_or_malformed_configuration_is_refused(config, expected_error):
+    with pytest.raises(InputError, match=expected_error):
         build_nodes([Document(config)])

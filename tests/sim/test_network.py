@@ -8,7 +8,7 @@ DBC = """BO_ 256 Pack: 1 BMS
 BO_ 1024 Order: 1 BMS
  SG_ Code : 0|8@1+ (1,0) [0|255] "" OTHER
 """
-TWO = {"nodes": [{"name": "left"}, {"name": "right", "id_offset": 8, "pack": {"cells": 8}}]}
+TWO_NODES = {"nodes": [{"name": "left"}, {"name": "right", "id_offset": 8, "pack": {"cells": 8}}]}
 
 
 @pytest.fixture
@@ -25,7 +25,7 @@ FOLLOWS = (
 )
 
 
-def test_one_node_hears_another_in_python(master_and_follower):
+def test_one_node_receives_from_another_in_python(master_and_follower):
     sim = Simulation(master_and_follower)
     sim.run(1)
     sim.nodes["a"].set({"soc_percent": 95})
@@ -35,12 +35,12 @@ def test_one_node_hears_another_in_python(master_and_follower):
 
 
 @pytest.mark.parametrize("command", ["simulate", "run --listen 0 --duration 1.5 --scenario"])
-def test_one_node_hears_another_in_virtual_and_in_real_time(master_and_follower, write, finished, command):
+def test_one_node_receives_from_another_in_virtual_and_in_real_time(master_and_follower, write, finished, command):
     result = finished(*command.split(), write("s.yaml", FOLLOWS))
     assert result.returncode == 0 and "b: command charge-disable" in result.stderr and "warning" not in result.stderr
 
 
-def test_hearing_an_id_under_another_name_gets_a_warning(write, cli):
+def test_receiving_an_id_under_another_name_gets_a_warning(write, cli):
     write("own.dbc", DBC_HEAD + DBC)
     write("master.yaml", "dbc: own.dbc\nsend: {Order: {period_ms: 100, signals: {Code: 2}}}")
     result = cli("simulate", "--config", write("c.yaml", "nodes: [{protocol: master.yaml}, {}]"), "--duration", 1)
@@ -58,8 +58,8 @@ def test_nodes_that_answer_each_other_cannot_stop_time(write):
     assert len(sim.run(0.1)) == 401
 
 
-def test_several_nodes_in_python():
-    sim = Simulation(TWO)
+def test_several_nodes_can_be_driven_together_or_one_by_one():
+    sim = Simulation(TWO_NODES)
     frames = sim.run(1)
     assert len(frames) == 90 - 20 and [frame.timestamp for frame in frames] == sorted(f.timestamp for f in frames)
     sim.set({"current_a": -10})
@@ -73,7 +73,7 @@ def test_several_nodes_in_python():
         sim.readings  # noqa: B018
 
 
-def test_each_bus_is_its_own():
+def test_a_frame_stays_on_its_own_bus():
     sim = Simulation({"nodes": [{"name": "a"}, {"name": "b", "iface": "can1", "pack": {"soc_percent": 7}}]})
     with pytest.raises(InputError, match="several buses; say whose, as in node='a'"):
         sim.bus()
@@ -84,7 +84,7 @@ def test_each_bus_is_its_own():
     assert [node.readings.charge_enabled for node in sim.nodes.values()] == [False, True]
 
 
-@pytest.mark.bms(**TWO)
+@pytest.mark.bms(**TWO_NODES)
 def test_the_live_fixture_takes_nodes(live_bms):
     live_bms.run_until("state == IDLE", 20)
     bus = live_bms.bus()
