@@ -73,14 +73,14 @@ def _choose_unit(evidence: Evidence, role: str, tags: Set[str]) -> Unit:
 def _in_unit(role: str, unit: Unit) -> str:
     """Return the expression that converts a role from bmsnode's unit to another unit."""
     source = role
-    needs_conversion = unit.factor != 1 or unit.offset
-    if _is_difference(role) and needs_conversion:
+    if _is_difference(role) and unit.factor != 1:
         source = f"({role})"
     if unit.factor > 1:
         source += f" * {format_number(unit.factor)}"
     elif unit.factor < 1:
         source += f" / {format_number(1 / unit.factor)}"
-    if unit.offset:
+    # The offset cancels in a difference: a spread of 5 °C is a spread of 5 K.
+    if unit.offset and not _is_difference(role):
         source += f" + {format_number(unit.offset)}"
     return source
 

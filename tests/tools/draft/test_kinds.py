@@ -57,6 +57,8 @@ def drafted(cli, write):
         ("Umin u16 0.001 V 0:5", "cell_min_v"),
         ("HighestCell u16", "cell_max_v * 1000"),
         ("HottestTempeature s8 1 degC", "temperature_max_c"),
+        ("CellTempDelta u8 1 K", "temperature_max_c - temperature_min_c"),
+        ("CellTempDelta u8 1 degF", "(temperature_max_c - temperature_min_c) * 1.8"),
         ("Sig7 u16 0.1 V | Battery voltage, at the terminals", "voltage_v"),
         ("Sig8 u16 1 mV | 单体最高电压", "cell_max_v * 1000"),
         ("DcLinkVoltage u16 0.1 V", "link_v"),
