@@ -41,7 +41,10 @@ def gm_cell(name):
 
 
 GM_CELLS = "".join(f'"Voltage_{{m}}_{{b}}_{c}": "cell_v[24 * m + 3 * b - {23 - n}]", ' for n, c in enumerate("ABC"))
-# For each file: its cell signals, their number and unit; its pack signals; and a profile that is written out.
+# Each file has three entries:
+# - its cell signals: a pattern, a function that gives a signal's cell, the number of cells, and the units per volt;
+# - its pack signals, with their readings;
+# - the `send` section of a profile that is not drafted.
 PUBLIC = {
     "foxbms": (
         (r"CellVoltage_\d+", lambda name: int(name[-3:]) + 1, 216, 1000),
@@ -77,9 +80,12 @@ PUBLIC = {
 @pytest.mark.parametrize("name", PUBLIC)
 def test_published_files_decode_to_the_readings(cli, write, name, drafted):
     dbc = data_folder("dbc") / f"{name}.dbc"
-    (pattern, number, cells, per_v), pack_signals, send = PUBLIC[name]
-    written = f"dbc: {dbc}\ndefaults: {{pack: {{cells: {cells or 96}}}}}\nsend: {{{send}}}"
-    path = write("profile.yaml", cli("profile", "new", dbc).stdout if drafted else written)
+    cell_signals, pack_signals, send = PUBLIC[name]
+    pattern, cell_number, cells, per_v = cell_signals
+    profile = f"dbc: {dbc}\ndefaults: {{pack: {{cells: {cells or 96}}}}}\nsend: {{{send}}}"
+    if drafted:
+        profile = cli("profile", "new", dbc).stdout
+    path = write("profile.yaml", profile)
     assert yaml.load(path).data["defaults"]["pack"]["cells"] == (cells or 96)
     sim = Simulation({"protocol": str(path), "pack": {"noise": 0, "capacity_ah": 5000}})
     forced = {f"cell.{n}.voltage_v": 3.05 + 0.002 * n for n in range(1, sim.readings.cells + 1)}
@@ -87,7 +93,7 @@ def test_published_files_decode_to_the_readings(cli, write, name, drafted):
     signals = decoded(sim.run(6), dbc)
     steps = {s.name: abs(s.scale) for m in cantools.database.load_file(dbc, strict=False).messages for s in m.signals}
     expected = {
-        signal: sim.readings.cell_v[number(signal)] * per_v for signal in signals if re.fullmatch(pattern, signal)
+        signal: sim.readings.cell_v[cell_number(signal)] * per_v for signal in signals if re.fullmatch(pattern, signal)
     }
     assert len(expected) == cells
     expected |= {signal: getattr(sim.readings, reading) for signal, reading in pack_signals.items()}

@@ -14,24 +14,38 @@ from tests.support import DBC_HEAD, after, data_folder, decoded
 PACK = ["PackVoltage u16 0.1 V", "PackCurrent s16 0.1 A", "SOC u8 1 %"]
 
 
-def message(number, name, sender, *signals):
-    """A signal is its name, kind and width, and perhaps scale, unit, range, comment and value table, parted by |."""
-    text, notes, start = f"BO_ {number} {name}: 8 {sender}\n", "", 0
+def message(frame_id, name, sender, *signals):
+    """Return the DBC text of a message, with its signals packed one after the other.
+
+    A signal is written as "NAME TYPE SCALE,OFFSET UNIT MIN:MAX | COMMENT | LABEL0,LABEL1". TYPE is u (unsigned) or s
+    (signed), and the number of bits. Everything after TYPE is optional, and the unit "-" means none.
+    """
+    definition = f"BO_ {frame_id} {name}: 8 {sender}\n"
+    annotations = ""
+    start_bit = 0
     for signal in signals:
-        head, comment, table = [*signal.split(" | "), "", ""][:3]
-        name, kind, scale, unit, span = (head.split() + ["1", "-", "0:0"][len(head.split()) - 2 :])[:5]
-        scale, _, offset = scale.partition(",")
-        layout = f"{start}|{kind[1:]}@1{'+-'[kind[0] == 's']} ({scale},{offset or 0}) [{span.replace(':', '|')}]"
-        text += f' SG_ {name} : {layout} "{unit.strip("-")}" Vector__XXX\n'
-        notes += f'CM_ SG_ {number} {name} "{comment}";\n' * bool(comment.strip())
-        labels = " ".join(f'{n} "{label}"' for n, label in enumerate(table.split(",")))
-        notes += f"VAL_ {number} {name} {labels};\n" * bool(table)
-        start += int(kind[1:])
-    return text + notes
+        head, comment, labels = [*signal.split(" | "), "", ""][:3]
+        signal_name, signal_type, *optional = head.split()
+        scaling, unit, value_range = optional + ["1", "-", "0:0"][len(optional) :]
+        scale, _, offset = scaling.partition(",")
+        sign = {"u": "+", "s": "-"}[signal_type[0]]
+        bits = int(signal_type[1:])
+
+        layout = f"{start_bit}|{bits}@1{sign} ({scale},{offset or 0}) [{value_range.replace(':', '|')}]"
+        definition += f' SG_ {signal_name} : {layout} "{unit.strip("-")}" Vector__XXX\n'
+        if comment.strip():
+            annotations += f'CM_ SG_ {frame_id} {signal_name} "{comment}";\n'
+        if labels:
+            table = " ".join(f'{value} "{label}"' for value, label in enumerate(labels.split(",")))
+            annotations += f"VAL_ {frame_id} {signal_name} {table};\n"
+        start_bit += bits
+    return definition + annotations
 
 
 @pytest.fixture
 def drafted(cli, write):
+    """Return a function that drafts a profile for some messages, checks the profile, and returns its data."""
+
     def run(*messages):
         result = cli("profile", "new", write("own.dbc", DBC_HEAD + "".join(messages)))
         assert result.exit_code == 0, result.stderr
@@ -116,17 +130,16 @@ def test_a_signal_gets_its_source_or_none(drafted, signal, source):
     assert (profile["send"]["More"].get("signals") or {}).get(signal.split()[0]) == source
 
 
-def test_a_doubtful_signal_a_checksum_and_a_rule_are_offered_and_work_when_taken(cli, write):
+def test_a_doubtful_signal_a_checksum_and_a_rule_are_suggested_and_work_when_uncommented(cli, write):
     text = message(1, "Main", "BMS", "ChargeCurrent u16 0.1 A", "SOC u8", "CRC u8")
     text += message(2, "Out", "Charger", "OutputCurrent u16 0.1 A") + message(3, "Orders", "VCU", "ContactorReq u1")
-    offered = cli("profile", "new", write("own.dbc", DBC_HEAD + text)).stdout
-    taken = re.sub(r"^( {6})# |^# (?=receive|  )", r"\1", offered, flags=re.MULTILINE)
-    sim = Simulation({"protocol": str(write("draft.yaml", taken))})
+    suggested = cli("profile", "new", write("own.dbc", DBC_HEAD + text)).stdout
+    uncommented = re.sub(r"^( {6})# |^# (?=receive|  )", r"\1", suggested, flags=re.MULTILINE)
+    sim = Simulation({"protocol": str(write("draft.yaml", uncommented))})
     sim.run(1)
     sim.send("002#6400")
-    assert (
-        decoded(sim.run(0.2), write("own.dbc", DBC_HEAD + text))["ChargeCurrent"] == 25 and sim.readings.current_a == 10
-    )
+    assert decoded(sim.run(0.2), write("own.dbc", DBC_HEAD + text))["ChargeCurrent"] == 25
+    assert sim.readings.current_a == 10
     sim.send("003#00")
     assert not after(sim, {}).connected
 
@@ -172,15 +185,15 @@ def test_the_pack_is_sized_from_the_file(drafted, signals, cells, cell):
 
 
 @pytest.mark.parametrize(
-    ("index", "told"), [("Frame u8 1 - 1:4", [1, 2, 3, 4]), ("FirstCell u8 1 - 0:7", [0, 2, 4, 6])]
+    ("index", "index_values"), [("Frame u8 1 - 1:4", [1, 2, 3, 4]), ("FirstCell u8 1 - 0:7", [0, 2, 4, 6])]
 )
-def test_an_index_sweeps_the_cells(drafted, write, index, told):
+def test_an_index_sweeps_the_cells(drafted, write, index, index_values):
     text = message(1, "CellVoltages", "BMS", index, "V1 u16 0.001 V", "V2 u16 0.001 V")
     drafted(text)
     sim = Simulation({"protocol": "draft.yaml", "pack": {"noise": 0}})
     sim.set({f"cell.{n}.voltage_v": 3 + n / 32 for n in range(1, 9)})
     pages = [list(decoded([frame], write("own.dbc", DBC_HEAD + text)).values()) for frame in sim.run(0.4)]
-    assert [page[0] for page in pages] == told
+    assert [page[0] for page in pages] == index_values
     assert [volts for page in pages for volts in page[1:]] == pytest.approx(list(sim.readings.cell_v))
 
 
@@ -193,7 +206,7 @@ def test_an_index_within_a_module_and_a_last_page_that_is_part_filled(drafted):
     assert drafted(pages, message(2, "Main", "BMS", "PackVoltage u16 0.1 V 40:58.4"))["defaults"]["pack"]["cells"] == 16
 
 
-def test_a_number_beside_a_temperature_is_its_sensors(drafted):
+def test_a_unitless_extreme_beside_a_temperature_is_the_number_of_its_sensor(drafted):
     profile = drafted(message(1, "Temperatures", "BMS", "MaxTemp s8 1 degC", "MaxSensor u8"))
     assert profile["send"]["Temperatures"]["signals"] == {
         "MaxTemp": "temperature_max_c",
@@ -201,7 +214,7 @@ def test_a_number_beside_a_temperature_is_its_sensors(drafted):
     }
 
 
-def test_names_that_repeat_run_on_through_their_messages_and_size_the_sensors(drafted):
+def test_names_that_repeat_are_numbered_across_their_messages_and_size_the_sensors(drafted):
     temperatures = [f"T{n} s8 1 degC" for n in range(4)]
     profile = drafted(
         *(message(n, f"Module{n}_Cells", "BMS", *CELLS[:4]) for n in (1, 2, 10)),
@@ -211,69 +224,73 @@ def test_names_that_repeat_run_on_through_their_messages_and_size_the_sensors(dr
     assert profile["send"]["Module10_Cells"]["signals"] == {"Cell{k}": "cell_v[k + 8] * 1000"}
 
 
+def received_signals(frames, database, message_names):
+    """Return every value that was sent and the signal's definition, both by "Message.Signal" as in key.json."""
+    messages = {database.addresses[name]: database[name] for name in message_names}
+    values = defaultdict(list)
+    definitions = {}
+    for frame in frames:
+        sent = messages[frame.arbitration_id | frame.is_extended_id << 31]
+        message_name = re.sub("_x[0-9A-F]+$", "", sent.name)
+        for name, value in sent.decode_simple(bytes(frame.data), decode_choices=False).items():
+            values[f"{message_name}.{name}"].append(value)
+            definitions[f"{message_name}.{name}"] = sent.get_signal_by_name(name)
+    return values, definitions
+
+
 def test_the_published_files_agree_with_their_key_on_the_wire(cli, write):
     folder = data_folder("dbc")
     for name, key in json.loads((folder / "key.json").read_text()).items():
-        profile, database = (
-            write("draft.yaml", cli("profile", "new", folder / name).stdout),
-            load_dbc(folder / name, None),
-        )
+        profile = write("draft.yaml", cli("profile", "new", folder / name).stdout)
+        database = load_dbc(folder / name, None)
         sim = Simulation({"protocol": str(profile)})
-        cells, sensors = sim.readings.cells, sim.readings.sensors
-        sim.set({f"cell.{n}.voltage_v": 3.2 + 0.2 * n / cells for n in range(1, cells + 1)} | {"soh_percent": 93})
-        after(
-            sim,
-            {f"sensor.{n}.temperature_c": 20 + 12 * n / sensors for n in range(1, sensors + 1)} | {"current_a": 7},
-            1,
-        )
-        seen, sent = (
-            defaultdict(list),
-            {database.addresses[each]: database[each] for each in yaml.load(profile).data["send"]},
-        )
-        for frame in sim.run(2):
-            each = sent[frame.arbitration_id | frame.is_extended_id << 31]
-            for signal, value in each.decode_simple(bytes(frame.data), decode_choices=False).items():
-                seen[f"{re.sub('_x[0-9A-F]+$', '', each.name)}.{signal}"].append(
-                    (value, each.get_signal_by_name(signal))
-                )
-        r = sim.readings
-        right = {
-            "pack_voltage": [r.voltage_v],
+        cells = sim.readings.cells
+        sensors = sim.readings.sensors
+        cell_voltages = {f"cell.{n}.voltage_v": 3.2 + 0.2 * n / cells for n in range(1, cells + 1)}
+        temperatures = {f"sensor.{n}.temperature_c": 20 + 12 * n / sensors for n in range(1, sensors + 1)}
+        sim.set(cell_voltages | {"soh_percent": 93})
+        after(sim, temperatures | {"current_a": 7}, 1)
+        values, definitions = received_signals(sim.run(2), database, yaml.load(profile).data["send"])
+
+        readings = sim.readings
+        accepted_values = {
+            "pack_voltage": [readings.voltage_v],
             "pack_current": [7],
-            "soc": [r.soc_percent],
+            "soc": [readings.soc_percent],
             "soh": [93],
-            "cell": r.cell_v,
+            "cell": readings.cell_v,
+            "cell_max": [readings.cell_max_v],
+            "cell_min": [readings.cell_min_v],
+            "temperature": [*readings.temperature_c, readings.temperature_avg_c],
+            "temp_max": [readings.temperature_max_c],
+            "temp_min": [readings.temperature_min_c],
+            "charge_limit_a": [readings.charge_limit_a],
+            "discharge_limit_a": [readings.discharge_limit_a],
         }
-        right |= {
-            "cell_max": [r.cell_max_v],
-            "cell_min": [r.cell_min_v],
-            "temperature": [*r.temperature_c, r.temperature_avg_c],
-        }
-        right |= {"temp_max": [r.temperature_max_c], "temp_min": [r.temperature_min_c]}
-        right |= {"charge_limit_a": [r.charge_limit_a], "discharge_limit_a": [r.discharge_limit_a]}
-        for place, role in key["roles"].items():
-            value, signal = seen[place][-1]
+        for full_name, role in key["roles"].items():
             if role == "counter":
-                assert len({value for value, _ in seen[place]}) > 1
+                assert len(set(values[full_name])) > 1
                 continue
-            factor = 1000 if role.startswith("cell") and signal.unit != "V" else 1
-            assert any(value == pytest.approx(factor * each, abs=signal.scale, rel=0.003) for each in right[role]), (
-                place
-            )
-        for place, reading in key["is_not"].items():
-            assert f" {place.partition('.')[2]}: {reading}" not in profile.read_text().replace("# ", "#")
+            signal = definitions[full_name]
+            factor = 1
+            if role.startswith("cell") and signal.unit != "V":
+                factor = 1000
+            accepted = [pytest.approx(factor * value, abs=signal.scale, rel=0.003) for value in accepted_values[role]]
+            assert values[full_name][-1] in accepted, full_name
+        for full_name, reading in key["is_not"].items():
+            _, _, signal_name = full_name.partition(".")
+            assert f" {signal_name}: {reading}" not in profile.read_text().replace("# ", "#")
 
 
-def test_what_a_draft_leaves_out_or_cannot_grade_is_said(cli, write):
+def test_a_draft_reports_what_it_leaves_out_or_cannot_grade(cli, write):
     levels = "CellOVFlt u2 |  | Normal,Level1 Warning,Level2 Derate,Level3 Cutoff"
     text = message(1, "BCU_Pack", "BCU", *PACK, levels, "Checksum u8 | XOR of the others")
-    text += message(2, "BCU_More", "BCU", "InsRes u16 1 kOhm", "Wobble u16 1 kW") + message(
-        3, "BCU_Diag", "BCU", "X u8"
-    )
+    text += message(2, "BCU_More", "BCU", "InsRes u16 1 kOhm", "Wobble u16 1 kW")
+    text += message(3, "BCU_Diag", "BCU", "X u8")
     result = cli("profile", "new", write("own.dbc", DBC_HEAD + text))
-    assert (
-        "# CellOVFlt: 3 if fault.cell_over_voltage else Normal" in result.stdout and "{checksum: xor8}" in result.stdout
-    )
-    assert "InsRes: isolation_kohm" in result.stdout and "--node BCU drafts them: BCU_Diag" in result.stdout
+    assert "# CellOVFlt: 3 if fault.cell_over_voltage else Normal" in result.stdout
+    assert "{checksum: xor8}" in result.stdout
+    assert "InsRes: isolation_kohm" in result.stdout
+    assert "--node BCU drafts them: BCU_Diag" in result.stdout
     assert "1 more of its messages left out" in result.stderr
     assert "BCU_More.Wobble = 0 kW" in cli("check", write("draft.yaml", result.stdout)).stdout
