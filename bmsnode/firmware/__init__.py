@@ -1,1 +1,5 @@
-"""The protection firmware. It knows only what it measures, and no CAN ID."""
+"""The protection firmware of the BMS.
+
+The firmware knows only what it measures. It never sees the true state of the pack, and it knows no CAN ID.
+Start reading at `controller`, which holds the main loop.
+"""

@@ -1,4 +1,7 @@
-"""What the firmware publishes on every tick. The field names are the vocabulary of expressions."""
+"""This module defines the readings, which the firmware publishes in every tick.
+
+The protocols build their frames from the readings. The expressions in profiles and scenarios use the same field names.
+"""
 
 import re
 from collections.abc import Iterator
@@ -12,7 +15,10 @@ Item = TypeVar("Item")
 
 
 class OneBasedTuple(tuple[Item, ...]):
-    """A tuple that is indexed from 1, as cells and sensors are counted."""
+    """This tuple is indexed from 1, because cells and sensors are numbered from 1.
+
+    Index 0, a negative index and a slice raise IndexError. The method `index` still counts from 0.
+    """
 
     __slots__ = ()
 
@@ -22,12 +28,45 @@ class OneBasedTuple(tuple[Item, ...]):
         return tuple.__getitem__(self, number - 1)
 
     def __reversed__(self) -> Iterator[Item]:
+        # The default implementation would index from 0.
         return reversed(list(self))
 
 
 class Readings(NamedTuple):
-    """Public, and a tuple: a new field goes last, and has a default."""
+    """The readings are everything that the firmware knows at one moment.
 
+    A name ends in its unit. A positive current or power charges the pack. Cells and sensors are numbered from 1.
+
+    Attributes:
+        state: The firmware's `State`.
+        charging, discharging: More than 0.5 A flows in that direction.
+        balancing, cell_balancing: Any cell is bleeding; the same for each cell.
+        connected, precharging: The contactor is closed; the precharge path is on.
+        charge_enabled, discharge_enabled: The pack is connected, and no command or fault blocks that direction.
+        voltage_v, current_a, power_w: The measurements of the whole pack. The voltage is the sum of the cells.
+        link_v: The voltage on the load's side of the contactor.
+        isolation_kohm: The resistance from the pack to the chassis.
+        cells, sensors: The number of cells in series, and the number of temperature sensors.
+        cell_v, temperature_c: The value of each cell and of each sensor. `cell_v[1]` is the first cell.
+        cell_max_v, cell_min_v, temperature_max_c, temperature_min_c, temperature_avg_c: The extremes and the mean.
+        cell_max_n, cell_min_n, temperature_max_n, temperature_min_n: The cell or sensor that has each extreme.
+        soc_percent, soh_percent: The estimated state of charge, and the state of health.
+        capacity_ah, remaining_ah: The charge when full at the present state of health, and the charge that is left.
+        nominal_v, full_wh, remaining_wh: The nominal voltage, and the same two charges as energy at that voltage.
+        cycles: The discharged charge divided by the rated capacity.
+        charged_wh, discharged_wh: The energy that has flowed in each direction.
+        time_to_full_min, time_to_empty_min: The time at the present current, or 0 if none flows in that direction.
+        charge_limit_a, discharge_limit_a: The current limits (CCL, DCL). Neither is negative.
+        charge_available_a, discharge_available_a: What the current limits would be with the contactor closed.
+        charge_limit_v, discharge_limit_v: The voltage limits (CVL, DVL).
+        faulted, warned: Any fault is active; any warning is active.
+        fault, warning: One flag for each fault, such as `fault.cell_over_voltage`.
+        fault_code, fault_cell, fault_device: The most severe active fault, its cell, and its chip or sensor (from 0).
+        fault_value, fault_threshold: That fault's value when it tripped, and its threshold, in whole steps such as mV.
+        uptime_s: The time since power-on or the last reset.
+    """
+
+    # This tuple is public, so a new field must go last and must have a default.
     state: State
     charging: bool
     discharging: bool
@@ -85,32 +124,43 @@ class Readings(NamedTuple):
     discharge_available_a: float = 0.0
 
 
-NUMBERED = tuple(name for name, kind in Readings.__annotations__.items() if get_origin(kind))
-MEASUREMENTS = frozenset(  # as against flags, counts and advice
-    name
-    for name, kind in Readings.__annotations__.items()
-    if kind in (float, OneBasedTuple[float]) and not re.search("limit|available|nominal", name)
+# These fields hold one value for each cell or sensor. They are the only fields of a generic type.
+NUMBERED = tuple(name for name, field_type in Readings.__annotations__.items() if get_origin(field_type))
+
+
+def _is_measurement(name: str, field_type: object) -> bool:
+    """Return whether a field is measured or estimated. Flags, counts, limits and nominal values are not."""
+    holds_floats = field_type in (float, OneBasedTuple[float])
+    return holds_floats and not re.search("limit|available|nominal", name)
+
+
+MEASUREMENTS = frozenset(
+    name for name, field_type in Readings.__annotations__.items() if _is_measurement(name, field_type)
 )
 
-
-_EVERY_FIELD = attrgetter(*Readings._fields)
+_get_every_field = attrgetter(*Readings._fields)
 
 
 class ReadingsBuilder:
-    """Readings that are being filled in. What has not changed need not be given again."""
+    """The builder has one writable attribute for each field of `Readings`.
+
+    An attribute keeps its value from one tick to the next, so a value that has not changed need not be set again.
+    """
 
     __slots__ = Readings._fields
 
-    def finished(self) -> Readings:
-        return tuple.__new__(Readings, _EVERY_FIELD(self))
+    def build(self) -> Readings:
+        """Return the present values as `Readings`."""
+        # This is faster than passing every field to the constructor of the named tuple.
+        return tuple.__new__(Readings, _get_every_field(self))
 
     if TYPE_CHECKING:
-
+        # A type checker cannot see the names of computed slots.
         def __setattr__(self, name: str, value: object) -> None: ...
 
 
 def with_fault(readings: Readings, fault: Fault) -> Readings:
-    """The readings with `fault_*` bound to this fault instead of the most severe one."""
+    """Return a copy of the readings whose `fault_*` fields describe this fault instead of the most severe fault."""
     return readings._replace(
         fault_code=fault.code,
         fault_cell=fault.cell,
@@ -121,5 +171,9 @@ def with_fault(readings: Readings, fault: Fault) -> Readings:
 
 
 def as_json(readings: Readings) -> dict[str, Any]:
-    flags = {"fault": readings.fault._asdict(), "warning": readings.warning._asdict()}
-    return readings._asdict() | flags | {"state": readings.state.name}
+    """Return the readings as a dictionary for JSON, in which the state and the flags appear by name."""
+    values = readings._asdict()
+    values["state"] = readings.state.name
+    values["fault"] = readings.fault._asdict()
+    values["warning"] = readings.warning._asdict()
+    return values
