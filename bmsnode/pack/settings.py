@@ -1,22 +1,31 @@
+"""This module defines the `pack` section of the configuration.
+
+The `description` of a field is the comment that `bmsnode export config` prints beside the key.
+"""
+
 from pydantic import Field
 
 from bmsnode.schema import Section
 
-AMBIENT_RANGE_C = (-60, 150)
+MIN_AMBIENT_C = -60
+MAX_AMBIENT_C = 150
+AMBIENT_RANGE_C = (MIN_AMBIENT_C, MAX_AMBIENT_C)
 MAX_CELLS = 512
 
 
 class PackSettings(Section):
+    """These settings describe the physical battery, and its state at power-on."""
+
     cells: int = Field(default=24, ge=1, le=MAX_CELLS, description="In series: 1 to 512")
     capacity_ah: float = Field(default=50, ge=0.01, le=100_000, description="In a slow discharge")
     cell: str = Field(default="lfp", description="lfp, nca, nmc, or a file from `bmsnode fit`")
     soc_percent: float = Field(default=60, ge=0, le=100, description="At power-on, rested after a charge")
-    ambient_c: float = Field(
-        default=25, ge=AMBIENT_RANGE_C[0], le=AMBIENT_RANGE_C[1], description="Also the cells, at power-on"
-    )
+    ambient_c: float = Field(default=25, ge=MIN_AMBIENT_C, le=MAX_AMBIENT_C, description="Also the cells, at power-on")
     spread: float = Field(default=1, ge=0, le=20, description="Multiplier; 0 gives identical cells")
     noise: float = Field(default=1, ge=0, le=100, description="Multiplier; 0 gives exact readings")
     sensors: int | None = Field(default=None, ge=1, description="Thermistors; null: one for each chip of six cells")
+
+    # These figures from a data sheet adjust the measured cell. See `datasheet`.
     resistance_mohm: float | None = Field(
         default=None,
         ge=0.001,
