@@ -1,229 +1,162 @@
-"""An emulated daisy chain: 32-bit words in, 32-bit words out.
+"""This module emulates a daisy chain of AD7280A chips behind one SPI port.
 
-Each transfer shifts one word in and one out. A write, valid or not, rewinds the read-back, and so
-does a conversion; the fillers that follow draw the words out, device 0 first. Past the last chip
-that answers, the line reads zero.
+Each transfer shifts one 32-bit word in and one word out. The host reads in two steps. First it writes the READ
+register, to select what the chips will send. Then it sends one filler word for each reply that it expects. The replies
+of device 0 come out first. After the replies of the last chip that answers, the data line reads zero.
+
+Any write, valid or not, rewinds the read-back to its first word. A conversion does the same.
 """
 
-from collections.abc import Sequence
-from functools import cache, lru_cache
-from math import floor
-from operator import xor
-from typing import Literal
+from functools import lru_cache
 
 from bmsnode.ad7280a import registers as bits
+from bmsnode.ad7280a.chip import Chip, ChipFault
 from bmsnode.ad7280a.registers import Register
-from bmsnode.ad7280a.words import CODE_WORDS, CRC_BITS, DATA_WORDS, FILLER, WordError, Write, head_word
+from bmsnode.ad7280a.words import CODE_SHIFT, CODE_WORDS, FILLER, REPLY_CRC_MASK, WordError, Write
 
-ChipFault = Literal["corrupt", "silent", "balance_stuck"]
-_SELF_TEST_CODE = 983  # the 1.2 V reference
-# Plain integers: an enum member costs a look-up, and these are used on every tick.
-_HIGH, _LOW, _BALANCE, _READ, _PIN = 0x0D, 0x0E, 0x14, 0x1C, 0x1D
-
-
-class Chip:
-    """One AD7280A. Set `cell_v` and `aux_v` to the voltages at its six inputs of each kind."""
-
-    def __init__(self) -> None:
-        self.cell_v = [3.3] * 6
-        self.aux_v = [2.5] * 6
-        self._fault: ChipFault | None = None
-        self._power_on()
-
-    @property
-    def balancing(self) -> int:
-        """The closed balance switches; bit 0 is cell 1."""
-        return self._registers[_BALANCE] >> bits.BALANCE_SHIFT
-
-    def _power_on(self) -> None:
-        self._registers = dict(bits.DEFAULTS)
-        self._codes = [0] * 13
-        self._converted: tuple[int, ...] = ()
-        self._address = 0
-        self._acknowledged = False
-        self._timers_s: dict[int, float] = {}
-        self._stick()
-
-    def _stick(self) -> None:
-        if self._fault == "balance_stuck":
-            self._registers[_BALANCE] = bits.ALL_SWITCHES
-
-    def _write(self, register: int, data: int, position: int) -> None:
-        registers = self._registers
-        self._acknowledged = True
-        if register == _READ:
-            registers[_READ] = data
-            return
-        if register not in registers:
-            return
-        if register == _LOW and data & ~registers[_LOW] & bits.LOCK_ADDRESS:
-            self._address = position
-        if register == _LOW and registers[_LOW] & ~data & bits.SOFTWARE_RESET:
-            registers.update(bits.DEFAULTS)
-            self._timers_s.clear()
-        registers[register] = data
-        if register == _HIGH and data & bits.START_ON_CHIP_SELECT:
-            registers[_HIGH] &= ~bits.START_ON_CHIP_SELECT
-            self._convert()
-        elif register == _BALANCE:
-            for timer in range(Register.BALANCE_TIMER_1, Register.BALANCE_TIMER_6 + 1):
-                self._start_timer(timer)
-        elif register == Register.POWER_DOWN_TIMER:
-            self._start_timer(register)
-        self._stick()
-
-    def _start_timer(self, timer: int) -> None:
-        self._timers_s.pop(timer, None)
-        if steps := self._registers[timer] >> 3:
-            self._timers_s[timer] = steps * bits.TIMER_STEP_S
-
-    def _elapse(self, seconds: float) -> None:
-        for timer in list(self._timers_s):
-            self._timers_s[timer] -= seconds
-            if self._timers_s[timer] <= 0:
-                del self._timers_s[timer]
-                if timer == Register.POWER_DOWN_TIMER:
-                    self._registers[_HIGH] |= bits.POWER_DOWN
-                else:
-                    self._registers[_BALANCE] &= ~(4 << timer - Register.BALANCE_TIMER_1)
-        self._stick()
-
-    def _pulse(self) -> None:
-        gate = self._registers[_PIN]
-        if gate & bits.PIN_ONE_PULSE:
-            self._registers[_PIN] = bits.PIN_GATED
-        if gate & bits.PIN_ONE_PULSE or not gate & bits.PIN_GATED:
-            self._convert()
-
-    def _convert(self) -> None:
-        control = self._registers[_HIGH]
-        if control & bits.POWER_DOWN:
-            return
-        codes, cell_v, aux_v = self._codes, self.cell_v, self.aux_v
-        self._converted = bits.CONVERTED[control >> 6]
-        floor_v, cell_codes_per_v, aux_codes_per_v = bits.CELL_FLOOR_V, bits.CELL_CODES_PER_V, bits.AUX_CODES_PER_V
-        for channel in self._converted:
-            if channel < 6:
-                code = floor((cell_v[channel] - floor_v) * cell_codes_per_v + 0.5)
-            elif channel < 12:
-                code = floor(aux_v[channel - 6] * aux_codes_per_v + 0.5)
-            else:
-                code = _SELF_TEST_CODE
-            codes[channel] = 0 if code < 0 else code if code < 4096 else bits.MAX_CODE
-
-    def _words(self) -> list[int]:
-        registers = self._registers
-        mode, register = registers[_HIGH] >> 4 & 3, registers[_READ] >> 2
-        if register == 0:
-            codes, words = self._codes, []
-            for channel, head in _result_heads(self._address, mode, self._acknowledged):
-                words.append(head ^ CODE_WORDS[codes[channel]])
-            return words
-        if not bits.READ_BACK[mode]:
-            return []
-        value = CODE_WORDS[self._codes[register]] if register < _HIGH else DATA_WORDS[registers.get(register, 0)]
-        return [head_word(self._address, register, self._acknowledged) ^ value]
-
-    def _beyond_threshold(self) -> bool:
-        registers = self._registers
-        in_use = bits.INPUTS_IN_USE[registers[Register.ALERT] >> 2 & 3]
-        for channel in self._converted:
-            if channel in in_use or 6 <= channel < 12:
-                over = Register.CELL_OVER_VOLTAGE if channel < 6 else Register.AUX_OVER_VOLTAGE
-                if not registers[over + 1] <= self._codes[channel] >> 4 <= registers[over]:
-                    return True
-        return False
+# This register is read in every tick, and a plain integer is faster than a member of an enum.
+_CONTROL_LOW = int(Register.CONTROL_LOW)
 
 
 class Chain:
-    """One to eight freshly powered chips behind one SPI port."""
+    """This is a daisy chain of emulated chips, which have just been powered on.
+
+    The list `chips` holds the chips. The first chip is the nearest to the host.
+
+    :param chips: The number of chips, from 1 to 8.
+    :raises ValueError: If the number of chips is out of range.
+    """
 
     def __init__(self, chips: int = 4) -> None:
         if not 1 <= chips <= bits.MAX_CHIPS:
             raise ValueError(f"a chain has 1 to {bits.MAX_CHIPS} chips, not {chips}")
         self.chips = [Chip() for _ in range(chips)]
-        self._powered = list(self.chips)
-        self._pending: list[int] | None = []  # None: to be gathered at the next filler
+        # These are the chips below the first silent chip. Only they take part in the traffic.
+        self._powered_chips = list(self.chips)
+        # These replies wait to be clocked out. None means that the next filler collects them from the chips.
+        self._pending_replies: list[int] | None = []
+        # This counts the corrupted read-backs, so that each read-back gets its error in another bit.
         self._bit_errors = 0
 
     def transfer(self, word: int) -> int:
-        """Clocks one word in, and returns the one that came out meanwhile."""
+        """Clock one word into the chain, and one word out of it.
+
+        :param word: An encoded `Write`, or FILLER. An invalid word changes no register, and clears the acknowledge
+            bit of every chip.
+        :return: The word that came out during the transfer, or 0 if no reply was waiting.
+        """
         if word == FILLER:
             return self.read(1)[0]
-        answer = self._pending[0] if self._pending else 0
-        self._pending = None
-        if (write := _decoded(word)) is None:
-            for chip in self._powered:
+
+        reply = 0
+        if self._pending_replies:
+            reply = self._pending_replies[0]
+        self._pending_replies = None
+
+        write = _decode_write(word)
+        if write is None:
+            for chip in self._powered_chips:
                 chip._acknowledged = False
-            return answer
+            return reply
+
         device, register, data, address_all = write
-        for position, chip in enumerate(self._powered):
+        for position, chip in enumerate(self._powered_chips):
             if address_all or device == chip._address:
                 chip._write(register, data, position)
-        return answer
+        return reply
 
     def read(self, count: int) -> list[int]:
-        """Clocks `count` fillers."""
-        pending = self._gather() if self._pending is None else self._pending
-        self._pending = pending[count:]
-        return pending if len(pending) == count else pending[:count] + [0] * (count - len(pending))
+        """Clock several fillers into the chain.
+
+        :param count: The number of fillers.
+        :return: The `count` words that came out. The words after the last reply are 0.
+        """
+        replies = self._pending_replies
+        if replies is None:
+            replies = self._collect_replies()
+        self._pending_replies = replies[count:]
+        if len(replies) == count:
+            return replies
+        return replies[:count] + [0] * (count - len(replies))
 
     def convert(self) -> None:
-        """Pulses the conversion start pin."""
-        for chip in self._powered:
-            chip._pulse()
-        self._pending = None
+        """Pulse the conversion start pin. The conversion takes no time."""
+        for chip in self._powered_chips:
+            chip._pulse_convert_pin()
+        self._pending_replies = None
 
     def elapse(self, seconds: float) -> None:
-        """Runs the balance and power-down timers."""
-        for chip in self._powered:
+        """Advance the balance timers and the power-down timer of every chip.
+
+        :param seconds: The time that has passed.
+        """
+        for chip in self._powered_chips:
             if chip._timers_s:
-                chip._elapse(seconds)
+                chip._run_timers(seconds)
 
     @property
     def alert(self) -> bool:
-        """Whether the ALERT line is low: the high level from the top chip does not reach the host."""
-        for chip in self._powered:
+        """This is true while the ALERT line is low, which signals an alert.
+
+        The line is high only if one chip generates the high level and every chip below it relays that level.
+        A chip that has a result beyond its thresholds pulls the line low.
+        """
+        for chip in self._powered_chips:
             mode = chip._registers[Register.ALERT] & bits.ALERT_MODE
-            if mode not in (bits.ALERT_GENERATE, bits.ALERT_RELAY) or chip._beyond_threshold():
+            drives_the_line = mode in (bits.ALERT_GENERATE, bits.ALERT_RELAY)
+            if not drives_the_line or chip._is_beyond_threshold():
                 return True
             if mode == bits.ALERT_GENERATE:
                 return False
         return True
 
     def set_fault(self, index: int, fault: ChipFault | None) -> None:
-        """Breaks or mends a chip. A silent one, and those above it, come back as after power-on."""
+        """Inject a fault into a chip, or remove the chip's fault.
+
+        :param index: The chip's position in the chain, counted from 0.
+        :param fault: "corrupt" puts a bit error into each of the chip's replies. "balance_stuck" closes all of its
+            balance switches. "silent" cuts off the chip and all chips above it, and they come back as after power-on.
+            None removes the fault.
+        :raises IndexError: If the chain has no such chip.
+        """
         self.chips[index]._fault = fault
-        self.chips[index]._stick()
-        silent = [position for position, chip in enumerate(self.chips) if chip._fault == "silent"]
-        self._powered = self.chips[: min(silent, default=None)]
-        for chip in self.chips[len(self._powered) :]:
+        self.chips[index]._apply_stuck_switches()
+
+        self._powered_chips = []
+        for chip in self.chips:
+            if chip._fault == "silent":
+                break
+            self._powered_chips.append(chip)
+        for chip in self.chips[len(self._powered_chips) :]:
             chip._power_on()
 
-    def _gather(self) -> list[int]:
-        words: list[int] = []
-        for chip in self._powered:
-            words += self._corrupted(chip) if chip._fault == "corrupt" else chip._words()
-            if not chip._registers[_LOW] & bits.CHAIN_READ_BACK:
+    def _collect_replies(self) -> list[int]:
+        """Return the replies of all chips, up to the first chip that does not pass on the replies from above."""
+        replies: list[int] = []
+        for chip in self._powered_chips:
+            if chip._fault == "corrupt":
+                replies += self._corrupted_replies(chip)
+            else:
+                replies += chip._reply_words()
+            if not chip._registers[_CONTROL_LOW] & bits.CHAIN_READ_BACK:
                 break
-        return words
+        return replies
 
-    def _corrupted(self, chip: Chip) -> list[int]:
+    def _corrupted_replies(self, chip: Chip) -> list[int]:
+        """Return the replies of a chip, each with one wrong bit, as they arrive at the host."""
         self._bit_errors += 1
-        words = chip._words()
-        code = 1 << self._bit_errors % 12
-        # The chip below finds the CRC wrong, and passes on the inverse of the one that it computed.
-        error = code << 11 if chip is self.chips[0] else CODE_WORDS[code] ^ CRC_BITS
-        return list(map(xor, words, [error] * len(words)))
+        wrong_bit = 1 << (self._bit_errors % bits.CODE_BITS)
+        if chip is self.chips[0]:
+            error = wrong_bit << CODE_SHIFT
+        else:
+            # The chip below finds the CRC wrong, and passes the word on with the inverse of the CRC that it computed.
+            error = CODE_WORDS[wrong_bit] ^ REPLY_CRC_MASK
+        return [word ^ error for word in chip._reply_words()]
 
 
-@cache
-def _result_heads(address: int, mode: int, acknowledged: bool) -> Sequence[tuple[int, int]]:
-    return [(channel, head_word(address, channel, acknowledged)) for channel in bits.READ_BACK[mode]]
-
-
-@lru_cache(maxsize=1024)
-def _decoded(word: int) -> Write | None:
+@lru_cache(maxsize=1024)  # A driver sends the same few words in every tick.
+def _decode_write(word: int) -> Write | None:
+    """Return the fields of a write, or None if the word is invalid."""
     try:
         return Write.decode(word)
     except WordError:

@@ -11,7 +11,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from bmsnode.ad7280a.chain import ChipFault
+from bmsnode.ad7280a.chip import ChipFault
 from bmsnode.ad7280a.layout import Board
 from bmsnode.firmware.gauge import Gauge
 from bmsnode.pack.circuit import Pack
