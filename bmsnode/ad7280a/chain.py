@@ -146,9 +146,8 @@ class Chain:
         """Return the replies of a chip, each with one wrong bit, as they arrive at the host."""
         self._bit_errors += 1
         wrong_bit = 1 << (self._bit_errors % bits.CODE_BITS)
-        if chip is self.chips[0]:
-            error = wrong_bit << CODE_SHIFT
-        else:
+        error = wrong_bit << CODE_SHIFT
+        if chip is not self.chips[0]:
             # The chip below finds the CRC wrong, and passes the word on with the inverse of the CRC that it computed.
             error = CODE_WORDS[wrong_bit] ^ REPLY_CRC_MASK
         return [word ^ error for word in chip._reply_words()]

@@ -207,10 +207,8 @@ class String:
             soc = cell.soc + charge_ah / cell.capacity_ah
             cell.soc = soc
 
-            if towards_full:
-                overpotential_v = knee_v * cell.polarisation_factor
-            else:
-                overpotential_v = knee_v * cell.empty_knee_factor
+            knee_factor = cell.polarisation_factor if towards_full else cell.empty_knee_factor
+            overpotential_v = knee_v * knee_factor
             distance = distance_at_zero_soc + soc * distance_per_soc
             if distance > 1.0:
                 overpotential_v /= distance * distance
