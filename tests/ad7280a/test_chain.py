@@ -14,12 +14,12 @@ def addressed(chips=2):
     return chain
 
 
-def put(chain, register, data):
+def write_register(chain, register, data):
     chain.transfer(Write(0, register, data, True).encode())
 
 
-def get(chain, register):
-    put(chain, 0x1C, register << 2)
+def read_register(chain, register):
+    write_register(chain, 0x1C, register << 2)
     return ReadBack.decode(chain.transfer(FILLER)).data
 
 
@@ -53,27 +53,27 @@ def test_self_test_reads_in_range():
 @pytest.mark.parametrize("bad", [0x028183C2 ^ 0x100, 0x028183C2 ^ 0x2])
 def test_a_bad_write_changes_nothing_and_clears_the_acknowledge(bad):
     chain = addressed()
-    put(chain, 0x1C, 0x14 << 2)
+    write_register(chain, 0x1C, 0x14 << 2)
     assert ReadBack.decode(clocked(chain, bad, FILLER)[1]) == (0, 0x14, 0, False)
 
 
 def test_a_software_reset_restores_the_other_registers():
     chain = addressed()
-    put(chain, 0x0F, 0x12)
-    assert get(chain, 0x0F) == 0x12
+    write_register(chain, 0x0F, 0x12)
+    assert read_register(chain, 0x0F) == 0x12
     clocked(chain, 0x01D2B412, 0x01C2B6E2)
-    assert (get(chain, 0x0F), get(chain, 0x0E)) == (0xFF, 0x15)
+    assert (read_register(chain, 0x0F), read_register(chain, 0x0E)) == (0xFF, 0x15)
 
 
 def test_timers_open_a_switch_and_power_down():
     chain = addressed()
-    put(chain, 0x15, 1 << 3)
-    put(chain, 0x1B, 2 << 3)
+    write_register(chain, 0x15, 1 << 3)
+    write_register(chain, 0x1B, 2 << 3)
     chain.transfer(0x028183C2)
     seen = []
     for seconds in (71, 1, 72):
         chain.elapse(seconds)
-        seen.append((chain.chips[0].balancing, get(chain, 0x0D)))
+        seen.append((chain.chips[0].balancing, read_register(chain, 0x0D)))
     assert seen == [(0b11, 0), (0b10, 0), (0b10, 1)]
 
 
@@ -116,19 +116,21 @@ def test_the_driver_names_the_failed_chip_and_recovers(fault, crc_errors, chip):
 
 def test_the_driver_catches_every_single_bit_error_in_a_scan():
     class Noisy(Chain):
-        flip = 0, 0
+        flipped_word = 0
+        flipped_bits = 0
 
         def read(self, count):
             words = super().read(count)
             if count == 18:
-                words[self.flip[0]] ^= self.flip[1]
+                words[self.flipped_word] ^= self.flipped_bits
             return words
 
     chain = Noisy(2)
     driver = Driver(chain, [6, 6])
     for index in range(18):
         for bit in range(32):
-            chain.flip = index, 1 << bit
+            chain.flipped_word = index
+            chain.flipped_bits = 1 << bit
             with pytest.raises(ChainError):
                 driver.scan()
 

@@ -54,18 +54,13 @@ def test_a_reset_goes_back_to_the_configured_position():
     assert (now.connected, now.uptime_s) == (False, 1.7)
 
 
-def test_the_further_readings():
+def test_energy_extremes_and_isolation_are_published():
     sim = started(cells=12)
     forced = {"cell.*.voltage_v": 3.25, "cell.5.voltage_v": 3.3, "cell.9.voltage_v": 3.2, "sensor.2.temperature_c": 30}
     after(sim, forced | {"current_a": 10}, 36)
     now = after(sim, {"current_a": -20, "isolation_kohm": 500}, 36)
     assert (now.charged_wh, now.discharged_wh) == pytest.approx((3.9, 7.8), rel=0.001)
-    assert (now.cell_max_n, now.cell_min_n, now.temperature_max_n, now.temperature_min_n, now.sensors) == (
-        5,
-        9,
-        2,
-        1,
-        2,
-    )
+    assert (now.cell_max_n, now.cell_min_n) == (5, 9)
+    assert (now.temperature_max_n, now.temperature_min_n, now.sensors) == (2, 1, 2)
     assert now.isolation_kohm == 500 and now.nominal_v == pytest.approx(39.2, abs=0.1)
     assert now.remaining_wh == pytest.approx(now.full_wh * now.soc_percent / 100)

@@ -49,18 +49,19 @@ def test_reset_is_silent_for_200_ms_and_keeps_only_the_pack_and_soc():
     assert ask(sim, "410#0001") == ["411#00010000740E0000"]
 
 
-def level(volts, **others):
-    return {f"cell.{n}.voltage_v": others.get(f"c{n}", volts) for n in range(1, 25)}
+def cell_5_at(volts):
+    """Return inputs that force cell 5 to this voltage, and every other cell to 3.3 V."""
+    return {f"cell.{n}.voltage_v": 3.3 for n in range(1, 25)} | {"cell.5.voltage_v": volts}
 
 
 def test_a_cell_bleeds_from_30_mv_until_within_10():
     sim = started()
-    seen = [after(sim, level(3.3, c5=volts)).cell_balancing[5] for volts in (3.329, 3.33, 3.311, 3.31, 3.32)]
+    seen = [after(sim, cell_5_at(volts)).cell_balancing[5] for volts in (3.329, 3.33, 3.311, 3.31, 3.32)]
     assert seen == [False, True, True, False, False]
 
 
 @pytest.mark.parametrize("inputs", [{"current_a": -5}, {"cell.1.voltage_v": 3.0}, {"sensor.1.temperature_c": 65}])
-def test_balancing_stops_when(inputs):
+def test_balancing_stops_in_a_discharge_at_low_voltage_and_when_hot(inputs):
     sim = started()
     assert after(sim, {"cell.5.voltage_v": 3.5}).state == State.BALANCING
     assert not after(sim, inputs).balancing

@@ -21,7 +21,8 @@ def enables(readings):
     return readings.charge_enabled, readings.discharge_enabled
 
 
-# At the limit, past it, at the release level, past that; then the state, the enables and the fault frame.
+# Each row has the function that forces the value, and then four values: at the threshold, beyond the threshold, at the
+# release level, and inside the release level. The state, the enables and the frame of the active fault follow.
 LEVELS = {
     "cell_over_voltage": (cell, 3.7, 3.701, 3.6, 3.599, 5, (False, True), "101#01000801750E740E"),
     "cell_under_voltage": (cell, 2.4, 2.399, 2.6, 2.601, 6, (True, False), "101#020008015F096009"),
@@ -33,11 +34,11 @@ LEVELS = {
 
 
 @pytest.mark.parametrize("name", LEVELS)
-def test_trips_past_the_limit_and_releases_past_the_hysteresis(name):
-    force, limit, beyond, release, within, state, enabled, frame = LEVELS[name]
+def test_trips_past_the_threshold_and_releases_past_the_hysteresis(name):
+    force, threshold, beyond, release, within, state, enabled, frame = LEVELS[name]
     sim = started()
     assert not getattr(after(sim, force(release)).warning, name)
-    readings = after(sim, force(limit), 1)
+    readings = after(sim, force(threshold), 1)
     assert getattr(readings.warning, name) and not readings.faulted
     sim.set(force(beyond))
     assert spelt(sim.run(0.1), 0x101) == [frame]
@@ -49,10 +50,10 @@ def test_trips_past_the_limit_and_releases_past_the_hysteresis(name):
 
 
 @pytest.mark.parametrize("name", LEVELS)
-def test_clear_fault_works_inside_the_band_but_not_past_the_limit(name):
-    force, limit, beyond, *_ = LEVELS[name]
+def test_clear_fault_works_inside_the_band_but_not_past_the_threshold(name):
+    force, threshold, beyond, *_ = LEVELS[name]
     sim = started()
-    for level, faulted in ((beyond, True), (limit, False)):
+    for level, faulted in ((beyond, True), (threshold, False)):
         after(sim, force(level))
         sim.send("400#20")
         assert after(sim, {}).faulted == faulted
@@ -151,5 +152,5 @@ def test_a_steady_current_trips_by_physics_and_the_opposite_recovers(chemistry, 
     sim.run_until("not faulted and abs(current_a) == 20", 300)
 
 
-def test_an_empty_pack_still_invites_its_charger():
+def test_an_empty_pack_still_allows_charging():
     assert enables(started(soc_percent=0).readings) == (True, False)

@@ -23,7 +23,7 @@ def test_a_large_cell_warms_as_its_heat_capacity_says_and_cools_by_its_own_time_
 
 
 @pytest.mark.parametrize("path", sorted(bundled.folder_of("pack").iterdir()), ids=lambda path: path.stem)
-def test_each_example_pack_carries_what_it_advises(path, cli):
+def test_each_example_pack_carries_its_discharge_current_limit(path, cli):
     assert cli("check", path).stderr == ""
     sim = Simulation(path)
     sim.run(1)
@@ -32,7 +32,7 @@ def test_each_example_pack_carries_what_it_advises(path, cli):
 
 
 @pytest.mark.parametrize("cell", ["lfp", "nca", "nmc"])
-def test_a_load_that_obeys_the_advice_trips_nothing_near_empty(cell):
+def test_a_load_that_obeys_the_limit_trips_nothing_near_empty(cell):
     sim = started({"protocol": "tabos"}, cell=cell, cells=4, soc_percent=5)
     for _ in range(120):
         assert not after(sim, {"current_a": -sim.readings.discharge_limit_a}, 1).faulted
@@ -46,6 +46,5 @@ def test_a_rest_after_a_deep_discharge_keeps_the_estimate_and_the_cell_recovers(
     sim.set({"current_a": -50})
     sim.run_until("faulted", within_s=3000)
     readings = after(sim, {"current_a": 0}, 1000)
-    assert (
-        readings.soc_percent == pytest.approx(sim._network.nodes[0].pack.soc * 100, abs=3) and readings.cell_min_v > 3
-    )
+    assert readings.soc_percent == pytest.approx(sim._network.nodes[0].pack.soc * 100, abs=3)
+    assert readings.cell_min_v > 3

@@ -68,7 +68,10 @@ def test_stays_finite_and_sensible_past_full_and_empty(cell, ambient_c, inputs):
         readings = after(sim, inputs, 40)
         assert all(math.isfinite(value) for value in readings if isinstance(value, float))
         assert 0 <= readings.soc_percent <= 100 and ambient_c - 1 < readings.temperature_min_c < 700
-    assert readings.cell_v[1] > 4.3 if readings.current_a > 0 else readings.cell_v[1] < 2.5
+    if readings.current_a > 0:
+        assert readings.cell_v[1] > 4.3
+    else:
+        assert readings.cell_v[1] < 2.5
 
 
 def test_spread_and_noise_come_from_the_seed():

@@ -6,7 +6,7 @@ from bmsnode import Simulation
 
 
 def bank(*packs, **more):
-    """With exact readings, and no over-current or voltage trip in the way."""
+    """Return a simulation of packs in parallel, with exact readings and no over-current or under-voltage faults."""
     off = {name: {"enabled": False} for name in ("over_current", "cell_under_voltage", "pack_under_voltage")}
     nodes = [{"name": f"p{n}", "iface": f"virtual:{n}", "pack": pack} for n, pack in enumerate(packs)]
     sim = Simulation(
@@ -20,7 +20,7 @@ def currents_a(sim):
     return [node.readings.current_a for node in sim._network.nodes]
 
 
-def held_ah(sim):
+def stored_ah(sim):
     return sum(node.pack.soc * node.pack.rated_ah for node in sim._network.nodes)
 
 
@@ -37,11 +37,12 @@ def test_the_load_splits_by_resistance_whichever_node_is_told():
 def test_unequal_packs_even_out_smoothly_and_keep_their_charge(cell, sizes_ah):
     packs = ({"cell": cell, "capacity_ah": ah, "soc_percent": (95, 10)[n % 2]} for n, ah in enumerate(sizes_ah))
     sim = bank(*packs, balancing={"min_cell_v": 5})
-    before_ah, flows_a = held_ah(sim), []
+    before_ah = stored_ah(sim)
+    flows_a = []
     for _ in range(200):
         sim.run(0.1)
         flows_a.append(sim._network.nodes[0].pack.string.current_a)
-    assert held_ah(sim) == pytest.approx(before_ah, abs=1e-6) and max(flows_a) < 0
+    assert stored_ah(sim) == pytest.approx(before_ah, abs=1e-6) and max(flows_a) < 0
     assert all(abs(after) < 1.01 * abs(before) for before, after in pairwise(flows_a))
 
 
