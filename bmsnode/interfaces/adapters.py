@@ -1,4 +1,9 @@
-"""What each python-can backend must be told, so that it runs at the bit rates asked for or not at all."""
+"""This module chooses the arguments for a python-can backend, so that an adapter runs at the requested bit rates.
+
+The backends take bit rates in different ways, and most of them ignore an argument that they do not know. An adapter
+could then run at the wrong bit rate with no error. The table `_ADAPTERS` says what each backend accepts, and a request
+that a backend cannot meet is refused.
+"""
 
 import inspect
 import re
@@ -13,26 +18,36 @@ from can.typechecking import BitTimingDict, BitTimingFdDict
 
 from bmsnode.errors import InputError, describe_unknown
 
-_SAMPLE_PERCENT, _FD_SAMPLE_PERCENT = 87.5, 80.0
+_SAMPLE_POINT_PERCENT = 87.5
+_FD_SAMPLE_POINT_PERCENT = 80.0
 _FD_CLOCK_HZ = 80_000_000
-_NEAR = 0.001  # 83,333 is the rate that a list calls 83,300
+_SAME_RATE_TOLERANCE = 0.001  # A backend may list 83,333 bit/s as 83,300.
 _TIMING_KEYS = {*BitTimingDict.__annotations__, *BitTimingFdDict.__annotations__}
+# These arguments of python-can have their own flags, so --bus-option may not give them.
 _FLAGS = {"interface": "--iface", "channel": "--iface", "bitrate": "--bitrate", "data_bitrate": "--data-bitrate"}
 
 
 class Adapter(NamedTuple):
-    data_rate: str | None = None  # the argument that gives it; "" where it has no meaning; None: no CAN FD
-    bitrates: tuple[int, ...] = ()  # if it takes only some by number
-    clock_hz: int = 0  # for a BitTiming, to reach the others
+    """The bit rates that one python-can backend accepts, and the way in which the backend takes them."""
+
+    # This argument gives the bit rate of CAN FD's data phase. None means that the backend has no CAN FD.
+    # An empty string means that the backend has no wire, so that bit rates have no meaning.
+    data_rate_argument: str | None = None
+    # The backend takes only these bit rates as numbers. An empty tuple means any bit rate.
+    bitrates: tuple[int, ...] = ()
+    # With the controller's clock, a BitTiming can make the other bit rates. Zero means that this is not possible.
+    clock_hz: int = 0
+    # The backend takes only these bit rates for the data phase. An empty tuple means any bit rate.
     data_bitrates: tuple[int, ...] = ()
-    cautions: Mapping[int, str] = {}  # for each bit rate that may not be what it seems, what the user must know
+    # Each of these bit rates may not be what it seems. The text tells the user why.
+    cautions: Mapping[int, str] = {}
 
 
-def _kbit(*rates: float) -> tuple[int, ...]:
-    return tuple(round(rate * 1000) for rate in rates)
+def _from_kbit(*rates_kbit: float) -> tuple[int, ...]:
+    return tuple(round(rate_kbit * 1000) for rate_kbit in rates_kbit)
 
 
-_SLCAN_S7 = {
+_SLCAN_S7_CAUTIONS = {
     750_000: (
         "python-can asks for 750000 bit/s with the command S7, which is 800000 bit/s on most slcan adapters; "
         "check your adapter's manual"
@@ -42,84 +57,115 @@ _SLCAN_S7 = {
         "check your adapter's manual"
     ),
 }
-_NO_WIRE = Adapter("")
-_CLASSIC_ONLY = "canalystii cantact gs_usb iscan neousys nican robotell seeedstudio serial systec usb2can"
+_NO_WIRE = Adapter(data_rate_argument="")
+_BACKENDS_WITHOUT_FD = "canalystii cantact gs_usb iscan neousys nican robotell seeedstudio serial systec usb2can"
 _ADAPTERS = {
-    "pcan": Adapter("timing", _kbit(5, 10, 20, 33, 47, 50, 83, 95, 100, 125, 250, 500, 800, 1000), 8_000_000),
-    "kvaser": Adapter("timing", _kbit(10, 50, 62, 83, 100, 125, 250, 500, 1000), 16_000_000),
-    "vector": Adapter("timing"),
-    # It has a command for other rates, but common firmware ignores that.
-    "slcan": Adapter(
-        "timing",
-        bitrates=_kbit(10, 20, 50, 83.3, 100, 125, 250, 500, 750, 1000),
-        data_bitrates=_kbit(2000, 5000),
-        cautions=_SLCAN_S7,
+    "pcan": Adapter(
+        data_rate_argument="timing",
+        bitrates=_from_kbit(5, 10, 20, 33, 47, 50, 83, 95, 100, 125, 250, 500, 800, 1000),
+        clock_hz=8_000_000,
     ),
-    "nixnet": Adapter("fd_bitrate"),
+    "kvaser": Adapter(
+        data_rate_argument="timing",
+        bitrates=_from_kbit(10, 50, 62, 83, 100, 125, 250, 500, 1000),
+        clock_hz=16_000_000,
+    ),
+    "vector": Adapter(data_rate_argument="timing"),
+    # slcan has a command for other bit rates, but common firmware ignores that command.
+    "slcan": Adapter(
+        data_rate_argument="timing",
+        bitrates=_from_kbit(10, 20, 50, 83.3, 100, 125, 250, 500, 750, 1000),
+        data_bitrates=_from_kbit(2000, 5000),
+        cautions=_SLCAN_S7_CAUTIONS,
+    ),
+    "nixnet": Adapter(data_rate_argument="fd_bitrate"),
     "virtual": _NO_WIRE,
     "socketcand": _NO_WIRE,
     "udp_multicast": _NO_WIRE,
-    **dict.fromkeys(_CLASSIC_ONLY.split(), Adapter()),
+    **dict.fromkeys(_BACKENDS_WITHOUT_FD.split(), Adapter(data_rate_argument=None)),
 }
-_ANY_OTHER = Adapter("data_bitrate")
+_ANY_OTHER = Adapter(data_rate_argument="data_bitrate")
 
 
 def arguments(
     backend: str, bitrate: int, data_bitrate: int | None, sends_fd: bool, options: Mapping[str, Any]
 ) -> dict[str, Any]:
-    """For `can.Bus`, or InputError. The user's `options` go on top."""
+    """Return the keyword arguments for `can.Bus`, or raise InputError if the backend cannot meet the request.
+
+    `options` holds the user's --bus-option values, which override the chosen arguments.
+    """
     if backend not in can.VALID_INTERFACES:
         raise InputError(describe_unknown("python-can backend", backend, can.VALID_INTERFACES))
     _check_options(backend, options)
-    adapter, fd = _ADAPTERS.get(backend, _ANY_OTHER), sends_fd or data_bitrate is not None
-    if fd and adapter.data_rate is None:
-        remedy = "use SocketCAN or another adapter" if sends_fd else "leave out --data-bitrate"
-        raise InputError(f"python-can's {backend} backend has no CAN FD; {remedy}")
-    chosen: dict[str, Any] = {"bitrate": bitrate, "fd": True} if fd else {"bitrate": bitrate}
-    if "f_clock" in options or "f_clock_mhz" in options:
-        pass  # the user gives the timing in full
-    elif fd and adapter.data_rate:
-        chosen |= _fd_rates(adapter, bitrate, data_bitrate)
-    elif adapter.bitrates and bitrate not in adapter.bitrates:
-        chosen |= _unlisted_rate(adapter, bitrate)
+    adapter = _ADAPTERS.get(backend, _ANY_OTHER)
+
+    chosen: dict[str, Any] = {"bitrate": bitrate}
+    needs_fd = sends_fd or data_bitrate is not None
+    if needs_fd:
+        _check_has_fd(backend, adapter, sends_fd)
+        chosen["fd"] = True
+
+    user_gives_timing = "f_clock" in options or "f_clock_mhz" in options
+    if not user_gives_timing:
+        if needs_fd and adapter.data_rate_argument:
+            chosen |= _fd_arguments(adapter, bitrate, data_bitrate)
+        elif adapter.bitrates and bitrate not in adapter.bitrates:
+            chosen |= _unlisted_rate_arguments(adapter, bitrate)
     return chosen | dict(options)
 
 
 def caution(backend: str, chosen: Mapping[str, Any]) -> str | None:
-    """Return a warning if the `chosen` arguments may give another bit rate than the one that they name."""
-    if "f_clock" in chosen:  # the user gives the timing in full
+    """Return a warning if the `chosen` arguments may give another bit rate than the bit rate that they name."""
+    user_gives_timing = "f_clock" in chosen
+    if user_gives_timing:
         return None
     return _ADAPTERS.get(backend, _ANY_OTHER).cautions.get(chosen["bitrate"])
 
 
-def _fd_rates(adapter: Adapter, bitrate: int, data_bitrate: int | None) -> dict[str, Any]:
+def _check_has_fd(backend: str, adapter: Adapter, sends_fd: bool) -> None:
+    if adapter.data_rate_argument is not None:
+        return
+    problem = f"python-can's {backend} backend has no CAN FD"
+    if sends_fd:
+        raise InputError(f"{problem}; use SocketCAN or another adapter")
+    raise InputError(f"{problem}; leave out --data-bitrate")
+
+
+def _fd_arguments(adapter: Adapter, bitrate: int, data_bitrate: int | None) -> dict[str, Any]:
+    """Return the arguments that set the bit rates of a CAN FD bus."""
     if data_bitrate is None:
         raise InputError("the protocol uses CAN FD; give the bus's data rate, as in --data-bitrate 2000000")
     if data_bitrate < bitrate:
         raise InputError(f"--data-bitrate must be at least the bit rate, {bitrate}")
-    if adapter.data_rate != "timing":
-        return {str(adapter.data_rate): data_bitrate}
+    if adapter.data_rate_argument != "timing":
+        return {str(adapter.data_rate_argument): data_bitrate}
     if adapter.data_bitrates:
         _check_bitrate(adapter, bitrate)
         _check_listed("--data-bitrate", data_bitrate, adapter.data_bitrates)
     try:
         timing = can.BitTimingFd.from_sample_point(
-            _FD_CLOCK_HZ, bitrate, _FD_SAMPLE_PERCENT, data_bitrate, _FD_SAMPLE_PERCENT
+            f_clock=_FD_CLOCK_HZ,
+            nom_bitrate=bitrate,
+            nom_sample_point=_FD_SAMPLE_POINT_PERCENT,
+            data_bitrate=data_bitrate,
+            data_sample_point=_FD_SAMPLE_POINT_PERCENT,
         )
     except ValueError:
         raise InputError(f"its clock cannot make {bitrate} and {data_bitrate} bit/s; check the bit rates") from None
     return {"timing": timing}
 
 
-def _unlisted_rate(adapter: Adapter, bitrate: int) -> dict[str, Any]:
+def _unlisted_rate_arguments(adapter: Adapter, bitrate: int) -> dict[str, Any]:
+    """Return the arguments for a bit rate that the backend does not list: a bit timing, or the listed equivalent."""
     if adapter.clock_hz:
         try:
-            return {"timing": can.BitTiming.from_sample_point(adapter.clock_hz, bitrate, _SAMPLE_PERCENT)}
+            return {"timing": can.BitTiming.from_sample_point(adapter.clock_hz, bitrate, _SAMPLE_POINT_PERCENT)}
         except ValueError:
             raise InputError(f"its clock cannot make {bitrate} bit/s; check --bitrate") from None
-    listed = next((rate for rate in adapter.bitrates if abs(rate / bitrate - 1) < _NEAR), bitrate)
-    _check_bitrate(adapter, listed)
-    return {"bitrate": listed}
+    equivalents = (rate for rate in adapter.bitrates if abs(rate / bitrate - 1) < _SAME_RATE_TOLERANCE)
+    listed_rate = next(equivalents, bitrate)
+    _check_bitrate(adapter, listed_rate)
+    return {"bitrate": listed_rate}
 
 
 def _check_bitrate(adapter: Adapter, bitrate: int) -> None:
@@ -134,16 +180,24 @@ def _check_listed(flag: str, rate: int, rates: tuple[int, ...]) -> None:
 
 
 def _check_options(backend: str, options: Mapping[str, Any]) -> None:
-    """Every backend takes any keyword in silence, so a misspelt one is found by its absence from the source."""
+    """Refuse a --bus-option that has its own flag, or that the backend does not know."""
     for key in options:
         if key in _FLAGS:
             raise InputError(f"--bus-option {key}: use {_FLAGS[key]}")
         if key not in _TIMING_KEYS:
-            module, name = BACKENDS[backend]
-            with suppress(ImportError, AttributeError, OSError, TypeError):  # opening it will say what is missing
-                kind = getattr(import_module(module), name)
-                source = inspect.getsource(inspect.getmodule(kind) or kind) + inspect.getsource(can.Bus)
-                if not re.search(rf"\b{re.escape(key)}\b", source):
-                    raise InputError(
-                        f"--bus-option: {describe_unknown('option', key, inspect.signature(kind).parameters)}"
-                    )
+            # If the backend cannot be imported or inspected, opening the backend will say what is missing.
+            with suppress(ImportError, AttributeError, OSError, TypeError):
+                _check_backend_knows(backend, key)
+
+
+def _check_backend_knows(backend: str, key: str) -> None:
+    """Refuse a keyword that does not occur in the backend's source.
+
+    Every backend accepts any keyword in silence, so the source is the only place that shows a misspelt keyword.
+    """
+    module_name, class_name = BACKENDS[backend]
+    bus_class = getattr(import_module(module_name), class_name)
+    source = inspect.getsource(inspect.getmodule(bus_class) or bus_class) + inspect.getsource(can.Bus)
+    if not re.search(rf"\b{re.escape(key)}\b", source):
+        parameters = inspect.signature(bus_class).parameters
+        raise InputError(f"--bus-option: {describe_unknown('option', key, parameters)}")

@@ -1,4 +1,17 @@
-"""The embedded bus: a socketcand server whose clients hear the nodes and one another."""
+"""The built-in bus is a socketcand server. Each client receives the frames of the nodes and of the other clients.
+
+A client connects over TCP, and goes through this handshake:
+
+    server: < hi >
+    client: < open CHANNEL >    server: < ok >    From here on, the client may send frames.
+    client: < rawmode >         server: < ok >    From here on, the client receives frames.
+
+python-can fails the handshake unless the last `< ok >` arrives alone. The server therefore holds a client's first
+frames back for HOLD_S, or until the client shows that it has read the `< ok >`.
+
+No client can stop the nodes or the other clients. A client that does not read loses frames, and a client that sends
+much is served READ_BYTES at a time.
+"""
 
 import asyncio
 import re
@@ -17,72 +30,85 @@ from bmsnode.sim.node import BUILTIN_CHANNEL
 
 DEFAULT_ADDRESS = TcpAddress("127.0.0.1", 29536)
 MAX_CLIENTS = 256
-READ_BYTES = 1024  # the longest command; also how much one client is served before the timers get a turn
-HANDSHAKE_S = 10.0
-HOLD_S = 0.1  # python-can fails its handshake unless the last `< ok >` arrives alone
-MAX_HELD = 4096
+READ_BYTES = 1024  # This is the longest command, and also the most that is read before the timers get a turn.
+HANDSHAKE_S = 10.0  # A client that has not opened a channel after this long is disconnected.
+HOLD_S = 0.1
+MAX_HELD = 4096  # At most this many writes are held back for one client.
 _HOLD_POLL_S = 0.003
-_COMMAND_START = re.compile(rb"\s*(<\s*([a-z][^<]*)?)?")  # a command up to its closing bracket, or less of it
-_QUICK_ACK = getattr(socket, "TCP_QUICKACK", None)
+# This matches a command without its closing bracket, and every beginning of such a command.
+_COMMAND_START = re.compile(rb"\s*(<\s*([a-z][^<]*)?)?")
+_QUICK_ACK = getattr(socket, "TCP_QUICKACK", None)  # Only Linux has this option.
+_LOOPBACK_FOR_WILDCARD = {"0.0.0.0": "127.0.0.1", "::": "::1"}
 
 
 class BuiltinBus(CanInterface):
+    """The socketcand server that is the bus when the user names no interface."""
+
     def __init__(self, address: TcpAddress, log_line: Callable[[str], None]) -> None:
-        super().__init__("embedded", log_line)
+        super().__init__("built-in", log_line)
         self.address = address
         self.clients: list[_Client] = []
-        self.on_client: Callable[[], None] = lambda: None  # one has finished its handshake
+        # The bus calls this when a client has finished its handshake.
+        self.on_client: Callable[[], None] = lambda: None
         self.counts |= {"clients_refused": 0, "client_errors": 0}
         self._server: asyncio.Server | None = None
+        # One call of `transmit` collects the text of its frames here.
         self._unsent: list[bytes] = []
-        self._said: set[str] = set()
+        self._logged_problems: set[str] = set()
 
     async def open(self, wait: bool) -> None:
+        """Start to listen. Port 0 asks for a free port, which `address` holds afterwards."""
+        loop = asyncio.get_running_loop()
         try:
-            self._server = await asyncio.get_running_loop().create_server(lambda: _Client(self), *self.address)
+            self._server = await loop.create_server(lambda: _Client(self), self.address.host, self.address.port)
         except (OSError, UnicodeError) as error:
             raise cannot_listen(self.address, "--listen", error) from None
-        self.address = TcpAddress(self.address.host, self._server.sockets[0].getsockname()[1])
+        port = self._server.sockets[0].getsockname()[1]
+        self.address = TcpAddress(self.address.host, port)
         self.name = f"socketcand {self.address}"
 
     def close(self) -> None:
         if self._server:
             self._server.close()
         for client in list(self.clients):
-            client.hang_up()
+            client.disconnect()
 
     def leave(self) -> None:
         super().leave()
         self.on_client = lambda: None
 
     def client_config(self) -> tuple[str, str, dict[str, Any]]:
-        host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(self.address.host, self.address.host)
+        host = _LOOPBACK_FOR_WILDCARD.get(self.address.host, self.address.host)
         return "socketcand", BUILTIN_CHANNEL, {"host": host, "port": self.address.port, "tcp_tune": bool(_QUICK_ACK)}
 
     def unread_bytes(self) -> list[int | None]:
+        """Return how many bytes each client has received and not read. None means that the number is unknown."""
         return [client.unread_bytes() for client in self.clients]
 
     def status(self) -> dict[str, Any]:
         return super().status() | {"clients": len(self.clients)}
 
     def relay(self, text: bytes, sender: "_Client | None") -> None:
+        """Send the text of one or more frames to every client except the sender."""
         for client in self.clients:
             if client is not sender:
-                client.hear(text)
+                client.send_frames(text)
 
     def transmit(self, frames: list[can.Message]) -> list[can.Message]:
-        """Frames that are due together go out in one write, which is most of the cost of many nodes."""
-        carried = super().transmit(frames)
+        """Send the frames to each client in one write, because the writes are most of the cost of many nodes."""
+        on_the_bus = super().transmit(frames)
         if self._unsent:
-            text, self._unsent = b"".join(self._unsent), []
-            self.relay(text, None)
-        return carried
+            text = b"".join(self._unsent)
+            self._unsent = []
+            self.relay(text, sender=None)
+        return on_the_bus
 
-    def count(self, counter: str, remark: str, number: int = 1) -> None:
+    def count_problem(self, counter: str, problem: str, number: int = 1) -> None:
+        """Add to a counter, and log the problem the first time that the problem occurs."""
         self.counts[counter] += number
-        if remark not in self._said:
-            self._said.add(remark)
-            self._log_line(f"{self.name}: {remark}; `bmsnode status` counts any more")
+        if problem not in self._logged_problems:
+            self._logged_problems.add(problem)
+            self._log_line(f"{self.name}: {problem}; `bmsnode status` counts any more")
 
     def _write_frame(self, frame: can.Message) -> bool:
         if self.clients:
@@ -91,20 +117,28 @@ class BuiltinBus(CanInterface):
 
 
 class _Client(asyncio.BufferedProtocol):
+    """The server's end of one client's connection."""
+
     def __init__(self, bus: BuiltinBus) -> None:
         self._bus = bus
         self._buffer = bytearray(READ_BYTES)
-        self._unfinished = b""
-        self._opened = self._raw = self._behind = False
+        # This is the beginning of a command whose closing bracket has not arrived.
+        self._partial_command = b""
+        self._channel_open = False
+        self._raw_mode = False
+        # This is true while the client reads so slowly that asyncio's write buffer is full.
+        self._writing_paused = False
+        # These frames are held back after the handshake. The value is None before and after the hold.
         self._held: list[bytes] | None = None
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
-        self._timer = asyncio.get_running_loop().call_later(HANDSHAKE_S, self.hang_up)
+        # The timer is first the timeout of the handshake, and later the end of the hold.
+        self._timer = asyncio.get_running_loop().call_later(HANDSHAKE_S, self.disconnect)
         if len(self._bus.clients) >= MAX_CLIENTS:
-            self._bus.count("clients_refused", f"a client was refused, as {MAX_CLIENTS} are connected")
+            self._bus.count_problem("clients_refused", f"a client was refused, as {MAX_CLIENTS} are connected")
             self._write(b"< error too many clients >")
-            self.hang_up()
+            self.disconnect()
             return
         self._bus.clients.append(self)
         self._write(b"< hi >")
@@ -114,77 +148,101 @@ class _Client(asyncio.BufferedProtocol):
         if self in self._bus.clients:
             self._bus.clients.remove(self)
 
-    def hang_up(self) -> None:
+    def disconnect(self) -> None:
         self._transport.abort()
 
     def pause_writing(self) -> None:
-        self._behind = True
+        self._writing_paused = True
 
     def resume_writing(self) -> None:
-        self._behind = False
+        self._writing_paused = False
 
     def get_buffer(self, sizehint: int) -> bytearray:
         return self._buffer
 
     def buffer_updated(self, nbytes: int) -> None:
-        if _QUICK_ACK and self._bus.speed > 1:  # or a client's next frame could wait 40 ms of real time for ours
+        """Execute each complete command that has arrived, and keep the rest for the next call."""
+        if _QUICK_ACK and self._bus.speed > 1:
+            # The client's next frame could wait 40 ms for a delayed TCP acknowledgement, which is long on a fast clock.
             with suppress(OSError):
                 self._transport.get_extra_info("socket").setsockopt(socket.IPPROTO_TCP, _QUICK_ACK, 1)
-        *commands, self._unfinished = (self._unfinished + self._buffer[:nbytes]).split(b">")
-        for command in commands:
-            if self._is_foreign(command):
-                self._refuse_foreign()
-                return
-            junk, bracket, text = command.rpartition(b"<")
-            if junk.strip() or not bracket or not self._obey(text.split()):
-                self._bus.count("client_errors", "a client sent something that is not socketcand raw mode")
-                if not (self._raw or text.split()[:1] == [b"send"]):  # an error among frames wedges python-can
-                    self._write(b"< error unknown or malformed command >")
-        self._unfinished = self._unfinished.lstrip()
-        if len(self._unfinished) > READ_BYTES:
-            self._bus.count("client_errors", "a client sent an endless command, and was disconnected")
-            self.hang_up()
-        elif self._is_foreign(self._unfinished):
-            self._refuse_foreign()
 
-    def _is_foreign(self, text: bytes) -> bool:
+        received = self._partial_command + self._buffer[:nbytes]
+        *commands, self._partial_command = received.split(b">")
+        for command in commands:
+            if self._is_other_protocol(command):
+                self._refuse_other_protocol()
+                return
+            before_bracket, bracket, text = command.rpartition(b"<")
+            words = text.split()
+            is_malformed = before_bracket.strip() or not bracket
+            if is_malformed or not self._execute(words):
+                self._report_bad_command(words)
+
+        self._partial_command = self._partial_command.lstrip()
+        if len(self._partial_command) > READ_BYTES:
+            self._bus.count_problem("client_errors", "a client sent an endless command, and was disconnected")
+            self.disconnect()
+        elif self._is_other_protocol(self._partial_command):
+            self._refuse_other_protocol()
+
+    def unread_bytes(self) -> int | None:
+        """Return how many bytes the client has received and not read, or None if the number is unknown."""
+        peer = self._transport.get_extra_info("peername")
+        if not peer:
+            return None
+        return procfs.unread_bytes(self._bus.address.port, peer_port=peer[1])
+
+    def send_frames(self, text: bytes) -> None:
+        """Send the text of one or more frames to the client, or hold the text back, or drop the text."""
+        if self._held is not None and len(self._held) < MAX_HELD:
+            self._held.append(text)
+        elif self._writing_paused or self._held:
+            frame_count = text.count(b"<")
+            self._bus.count_problem("frames_dropped", "a client is not reading, and loses frames", frame_count)
+        elif self._raw_mode:
+            self._write(text)
+
+    def _is_other_protocol(self, text: bytes) -> bool:
         """Return whether a client that has not opened a channel is speaking another protocol.
 
         A web page can make a browser send an HTTP request to this port, with socketcand commands in its body.
         """
-        return not self._opened and not _COMMAND_START.fullmatch(text)
+        return not self._channel_open and not _COMMAND_START.fullmatch(text)
 
-    def _refuse_foreign(self) -> None:
-        self._bus.count("clients_refused", "a connection did not begin with a socketcand command, and was closed")
-        self.hang_up()
+    def _refuse_other_protocol(self) -> None:
+        problem = "a connection did not begin with a socketcand command, and was closed"
+        self._bus.count_problem("clients_refused", problem)
+        self.disconnect()
 
-    def unread_bytes(self) -> int | None:
-        peer = self._transport.get_extra_info("peername")
-        return procfs.unread_bytes(self._bus.address.port, peer[1]) if peer else None
+    def _report_bad_command(self, words: list[bytes]) -> None:
+        self._bus.count_problem("client_errors", "a client sent something that is not socketcand raw mode")
+        # python-can stops receiving for good when an error message arrives among frames.
+        expects_only_frames = self._raw_mode or words[:1] == [b"send"]
+        if not expects_only_frames:
+            self._write(b"< error unknown or malformed command >")
 
-    def hear(self, text: bytes) -> None:
-        if self._held is not None and len(self._held) < MAX_HELD:
-            self._held.append(text)
-        elif self._behind or self._held:
-            self._bus.count("frames_dropped", "a client is not reading, and loses frames", text.count(b"<"))
-        elif self._raw:
-            self._write(text)
-
-    def _obey(self, words: list[bytes]) -> bool:
+    def _execute(self, words: list[bytes]) -> bool:
+        """Execute one command. Return False if the command is unknown, malformed or too early."""
         match words:
-            case [b"send", *rest] if self._opened and (frame := parse_send(rest)):
-                self._release()  # it has plainly finished its handshake
+            case [b"send", *frame_words] if self._channel_open:
+                frame = parse_send(frame_words)
+                if frame is None:
+                    return False
+                self._end_hold()  # A client that sends a frame has finished its handshake.
                 frame.timestamp = self._bus.time_s()
-                if not frame.is_remote_frame:
-                    self._bus.relay(frame_text(frame), self)
+                if not frame.is_remote_frame:  # socketcand has no text for a remote frame.
+                    self._bus.relay(frame_text(frame), sender=self)
                 self._bus.deliver(frame)
             case [b"open", _]:
-                self._opened = True
+                self._channel_open = True
                 self._timer.cancel()
                 self._write(b"< ok >")
-            case [b"rawmode"] if self._opened:
+            case [b"rawmode"] if self._channel_open:
                 self._write(b"< ok >")
-                self._raw, self._held = True, self._held or []
+                self._raw_mode = True
+                if self._held is None:
+                    self._held = []
                 self._timer.cancel()
                 self._hold(HOLD_S)
             case [b"echo"]:
@@ -194,21 +252,29 @@ class _Client(asyncio.BufferedProtocol):
         return True
 
     def _hold(self, left_s: float) -> None:
-        """On a fast clock the whole wait would be a long silence, so it ends once the client has read its `< ok >`."""
-        hurried = self._bus.speed > 1
-        if left_s <= 0 or (hurried and self.unread_bytes() == 0):
-            self._release()
-        else:
-            step_s = _HOLD_POLL_S if hurried else left_s
-            self._timer = asyncio.get_running_loop().call_later(step_s, self._hold, left_s - step_s)
+        """Hold frames back for `left_s` more.
 
-    def _release(self) -> None:
-        held, self._held = self._held, None
+        On a fast clock the whole wait would be a long silence, so the hold ends once the client has read its `< ok >`.
+        """
+        clock_is_fast = self._bus.speed > 1
+        if left_s <= 0 or (clock_is_fast and self.unread_bytes() == 0):
+            self._end_hold()
+            return
+        step_s = left_s
+        if clock_is_fast:
+            step_s = _HOLD_POLL_S
+        self._timer = asyncio.get_running_loop().call_later(step_s, self._hold, left_s - step_s)
+
+    def _end_hold(self) -> None:
+        """Send the frames that were held back, and report that the client has finished its handshake."""
+        held = self._held
+        if held is None:
+            return
+        self._held = None
         if held:
             self._write(b"".join(held))
-        if held is not None:
-            self._bus.on_client()
+        self._bus.on_client()
 
     def _write(self, data: bytes) -> None:
-        if not (self._behind or self._transport.is_closing()):
+        if not (self._writing_paused or self._transport.is_closing()):
             self._transport.write(data)

@@ -1,4 +1,8 @@
-"""The links of one process: each is opened once, and serves whichever network has that bus."""
+"""The pool holds the CAN interfaces of one process.
+
+Each interface is opened once. `bmsnode test` builds a new network for each scenario, and every network uses the same
+open interfaces.
+"""
 
 import time
 from collections.abc import Callable
@@ -12,76 +16,106 @@ from bmsnode.interfaces.tcp_address import TcpAddress
 from bmsnode.sim.bus import Bus
 from bmsnode.sim.network import Network
 
-CLOSE_S = 0.5
+CLOSE_S = 0.5  # All the adapters together get this long to shut down.
+_BUILTIN_IFACE = ""
 
 
 @dataclass
 class BusOptions:
-    listen: TcpAddress = DEFAULT_ADDRESS
-    wait: bool = False
-    options: dict[str, Any] = field(default_factory=dict)  # for python-can
+    """The flags that say how to open the interfaces."""
+
+    listen: TcpAddress = DEFAULT_ADDRESS  # The built-in bus listens on this address.
+    wait: bool = False  # A missing interface is not an error, and is opened when it appears.
+    options: dict[str, Any] = field(default_factory=dict)  # These are extra arguments for a python-can backend.
 
 
 class InterfacePool:
+    """The open interfaces, by the `iface` of their buses."""
+
     def __init__(self, options: BusOptions, log_line: Callable[[str], None]) -> None:
-        self._options, self._log_line = options, log_line
+        self._options = options
+        self._log_line = log_line
         self._interfaces: dict[str, CanInterface] = {}
 
     @property
     def builtin_bus(self) -> BuiltinBus | None:
-        return link if isinstance(link := self._interfaces.get(""), BuiltinBus) else None
+        """Return the built-in bus, or None if no network has used the built-in bus."""
+        interface = self._interfaces.get(_BUILTIN_IFACE)
+        if isinstance(interface, BuiltinBus):
+            return interface
+        return None
 
     @property
     def outages(self) -> int:
-        return sum(link.counts["outages"] for link in self._interfaces.values())
+        """Return the number of outages that have begun on all interfaces together."""
+        return sum(interface.counts["outages"] for interface in self._interfaces.values())
 
     @property
     def troubled(self) -> bool:
-        return any(link.trouble for link in self._interfaces.values())
+        """Return whether any interface has an outage at present."""
+        return any(interface.trouble for interface in self._interfaces.values())
 
     @property
     def last_trouble(self) -> str:
-        return "; ".join(f"{link.name}: {link.last_trouble}" for link in self._interfaces.values() if link.last_trouble)
+        """Return one line that gives the reason for each interface's latest outage."""
+        reasons = []
+        for interface in self._interfaces.values():
+            if interface.last_trouble:
+                reasons.append(f"{interface.name}: {interface.last_trouble}")
+        return "; ".join(reasons)
 
     def of(self, bus: Bus) -> CanInterface:
+        """Return the interface of a bus that has been joined."""
         return self._interfaces[bus.iface]
 
     def check(self, network: Network) -> None:
-        if self._options.options and not any(":" in iface for iface in network.buses):
+        """Refuse --bus-option if no bus of the network would use the option."""
+        uses_python_can = any(_names_backend(iface) for iface in network.buses)
+        if self._options.options and not uses_python_can:
             raise InputError("--bus-option is for a python-can backend; name one, as in --iface socketcand:can0")
 
     async def join(self, bus: Bus, unfiltered: bool) -> CanInterface:
-        """With `unfiltered`, a link does not filter by what the nodes listen to."""
-        new = bus.iface not in self._interfaces
-        if new:
-            self._interfaces[bus.iface] = self._make(bus.iface)
-        link = self._interfaces[bus.iface]
-        link.join(bus, unfiltered)
-        if new:
-            await link.open(self._options.wait)
-        return link
+        """Connect a bus to its interface, and open the interface if this is its first use.
+
+        With `unfiltered`, the interface also receives the frames that no node listens to.
+        """
+        is_new = bus.iface not in self._interfaces
+        if is_new:
+            self._interfaces[bus.iface] = self._create(bus.iface)
+        interface = self._interfaces[bus.iface]
+        interface.join(bus, unfiltered)  # This comes first, because opening needs the filters and the bit rates.
+        if is_new:
+            await interface.open(self._options.wait)
+        return interface
 
     def poll(self, network: Network) -> None:
-        """Once a tick. After an outage, the nodes announce their present fault again."""
+        """Poll the interfaces, once on each tick. After an outage, the nodes announce their present fault again."""
         for bus in network.buses.values():
             if self.of(bus).poll():
                 for node in bus.nodes:
                     node.announce()
 
     def close(self) -> None:
+        """Close every interface, and wait at most CLOSE_S for the adapters."""
         until_s = time.monotonic() + CLOSE_S
-        for link in self._interfaces.values():
-            link.close()
-        for link in self._interfaces.values():
-            link.wait_closed(until_s)
+        for interface in self._interfaces.values():
+            interface.close()
+        for interface in self._interfaces.values():
+            interface.wait_closed(until_s)
 
-    def _make(self, iface: str) -> CanInterface:
+    def _create(self, iface: str) -> CanInterface:
+        """Create the kind of interface that `iface` names. The imports are here so that start-up stays fast."""
         if not iface:
             return BuiltinBus(self._options.listen, self._log_line)
-        if ":" in iface:
+        if _names_backend(iface):
             from bmsnode.interfaces.python_can import PythonCanInterface
 
             return PythonCanInterface(iface, self._options.options, self._log_line)
         from bmsnode.interfaces.socketcan import SocketCanInterface
 
         return SocketCanInterface(iface, self._log_line)
+
+
+def _names_backend(iface: str) -> bool:
+    """Return whether `iface` has the form BACKEND:CHANNEL, which names a python-can backend."""
+    return ":" in iface

@@ -1,4 +1,8 @@
-"""The text of socketcand's raw mode: `< send 400 1 2 >` in, `< frame 100 12.345678 01003C >` out."""
+"""This module converts between CAN frames and the text of socketcand's raw mode.
+
+A client sends `< send ID LENGTH BYTE BYTE ... >`, as in `< send 400 1 2 >`.
+The server sends `< frame ID TIME DATA >`, as in `< frame 100 12.345678 01003C >`.
+"""
 
 import re
 
@@ -8,33 +12,53 @@ from can.util import CAN_FD_DLC
 from bmsnode.protocols.address import EXTENDED, ID_BITS, LAST_STANDARD_ID, REMOTE, address_of, format_id
 
 # SavvyCAN writes an ID or a byte whose top bit is set as a negative number, or sign-extended to 64 bits.
-_SEND = re.compile(rb"-?(f{8})?[0-9a-f]{1,8} [0-9a-f]{1,2}( (-|f{2,14})?[0-9a-f]{1,2}){0,64}", re.IGNORECASE)
-_NODE_GUARDING = range(0x701, 0x780)
+_ID = rb"-?(f{8})?[0-9a-f]{1,8}"
+_LENGTH = rb"[0-9a-f]{1,2}"
+_BYTE = rb"(-|f{2,14})?[0-9a-f]{1,2}"
+_SEND = re.compile(rb"%s %s( %s){0,64}" % (_ID, _LENGTH, _BYTE), re.IGNORECASE)
+
+_EXTENDED_ID_DIGITS = 8
+_MAX_CLASSIC_BYTES = 8
+_NODE_GUARDING_IDS = range(0x701, 0x780)
 _ERROR_FRAME = 1 << 29
 
 
 def parse_send(words: list[bytes]) -> can.Message | None:
-    """The frame that follows the word `send`, or None if it is malformed."""
+    """Return the frame that the words after `send` describe, or None if the words are malformed."""
     if not _SEND.fullmatch(b" ".join(words)):
         return None
-    address, data = int(words[0], 16), [int(word, 16) & 0xFF for word in words[2:]]
-    length = len(data) if words[1] == b"%d" % len(data) else int(words[1], 16)  # decimal, or python-can's hex
-    number = address & ID_BITS
-    extended = len(words[0]) == 8 or number > LAST_STANDARD_ID or bool(address & EXTENDED)
-    # The protocol has no remote frames. python-can sends one as a length with no data, and CANopen's
-    # node guarding, which asks with a length of 0, can be told only by its ID.
-    remote = not data and (0 < length <= 8 or (length == 0 and number in _NODE_GUARDING and not extended))
-    if address & (_ERROR_FRAME | REMOTE) or not (remote or (length == len(data) and length in CAN_FD_DLC)):
+    id_word = words[0]
+    length_word = words[1]
+    data = [int(word, 16) & 0xFF for word in words[2:]]
+
+    id_and_flags = int(id_word, 16)
+    if id_and_flags & (_ERROR_FRAME | REMOTE):
+        return None
+    can_id = id_and_flags & ID_BITS
+    is_extended = len(id_word) == _EXTENDED_ID_DIGITS or can_id > LAST_STANDARD_ID or bool(id_and_flags & EXTENDED)
+
+    # Most clients write the length in decimal, but python-can writes the length in hex.
+    length = len(data)
+    if length_word != b"%d" % length:
+        length = int(length_word, 16)
+
+    # The protocol has no remote frames. python-can sends a remote frame as a length with no data. CANopen's node
+    # guarding asks with a length of 0, so only the ID shows that such a frame is a remote frame.
+    is_node_guarding = length == 0 and can_id in _NODE_GUARDING_IDS and not is_extended
+    is_remote = not data and (0 < length <= _MAX_CLASSIC_BYTES or is_node_guarding)
+    has_valid_length = length == len(data) and length in CAN_FD_DLC
+    if not (is_remote or has_valid_length):
         return None
     return can.Message(
-        arbitration_id=number,
-        is_extended_id=extended,
-        is_remote_frame=remote,
-        is_fd=length > 8,
+        arbitration_id=can_id,
+        is_extended_id=is_extended,
+        is_remote_frame=is_remote,
+        is_fd=length > _MAX_CLASSIC_BYTES,
         dlc=length,
         data=data,
     )
 
 
 def frame_text(frame: can.Message) -> bytes:
+    """Return the text with which the server sends a frame to a client."""
     return f"< frame {format_id(address_of(frame))} {frame.timestamp:.6f} {frame.data.hex().upper()} >".encode()

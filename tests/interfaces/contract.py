@@ -1,4 +1,4 @@
-"""What a default node does on any transport."""
+"""This is what a default node must do on every kind of interface."""
 
 from tests.support import message, next_frame
 

@@ -12,7 +12,9 @@ class Adapter:
         tty.setraw(self.device)
         link.unlink(missing_ok=True)
         link.symlink_to(os.ttyname(self.device))
-        self.lines, self._plugged, self._echoes = [], True, echoes
+        self.lines = []
+        self._plugged = True
+        self._echoes = echoes
         self._thread = Thread(target=self._echo, daemon=True)
         self._thread.start()
 

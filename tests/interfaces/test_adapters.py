@@ -1,4 +1,4 @@
-"""python-can's other backends: what they are told, and what goes wrong with them."""
+"""These tests cover the arguments that python-can's backends get, and the failures of an adapter."""
 
 import os
 
@@ -17,24 +17,24 @@ QUICKLY = ("--bus-option", "sleep_after_open=0")
 
 @pytest.mark.parametrize("backend", ["pcan", "kvaser", "vector", "slcan"])
 def test_can_fd_gets_both_rates_as_a_timing(backend):
-    timing = arguments(backend, 500_000, 2_000_000, True, {})["timing"]
+    timing = arguments(backend, 500_000, 2_000_000, sends_fd=True, options={})["timing"]
     assert (timing.f_clock, timing.nom_bitrate, timing.data_bitrate) == (80_000_000, 500_000, 2_000_000)
 
 
 def test_other_backends_get_the_data_rate_by_their_own_name():
-    assert arguments("ixxat", 500_000, 2_000_000, False, {}) == {
+    assert arguments("ixxat", 500_000, 2_000_000, sends_fd=False, options={}) == {
         "bitrate": 500_000,
         "fd": True,
         "data_bitrate": 2_000_000,
     }
-    assert arguments("nixnet", 500_000, 2_000_000, True, {})["fd_bitrate"] == 2_000_000
+    assert arguments("nixnet", 500_000, 2_000_000, sends_fd=True, options={})["fd_bitrate"] == 2_000_000
 
 
 def test_a_rate_that_is_not_listed_is_made_or_matched():
-    timing = arguments("pcan", 83_333, None, False, {})["timing"]
+    timing = arguments("pcan", 83_333, None, sends_fd=False, options={})["timing"]
     assert (timing.f_clock, timing.bitrate) == (8_000_000, 83_333)
-    assert arguments("slcan", 83_333, None, False, {}) == {"bitrate": 83_300}
-    assert arguments("pcan", 250_000, None, False, {}) == {"bitrate": 250_000}
+    assert arguments("slcan", 83_333, None, sends_fd=False, options={}) == {"bitrate": 83_300}
+    assert arguments("pcan", 250_000, None, sends_fd=False, options={}) == {"bitrate": 250_000}
 
 
 def test_the_listed_rates_are_python_cans():
@@ -43,17 +43,19 @@ def test_the_listed_rates_are_python_cans():
     from can.interfaces.slcan import slcanBus
 
     for backend, listed in (("pcan", PCAN_BITRATES), ("kvaser", BITRATE_OBJS), ("slcan", slcanBus._BITRATES)):
-        assert all(arguments(backend, rate, None, False, {}) == {"bitrate": rate} for rate in listed)
+        assert all(arguments(backend, rate, None, sends_fd=False, options={}) == {"bitrate": rate} for rate in listed)
 
 
 def test_a_timing_can_be_given_in_full():
     options = {"f_clock": 8_000_000, "brp": 4, "tseg1": 6, "tseg2": 1, "sjw": 1, "nof_samples": 1}
-    config = load_config(config=arguments("pcan", 123_456, None, False, options) | {"interface": "pcan"})
+    config = load_config(
+        config=arguments("pcan", 123_456, None, sends_fd=False, options=options) | {"interface": "pcan"}
+    )
     assert config["timing"].bitrate == 250_000
 
 
 @pytest.mark.parametrize(
-    ("given", "said"),
+    ("given", "expected"),
     [
         (("pcan", 500_000, None, True, {}), "--data-bitrate 2000000"),
         (("pcan", 500_000, 250_000, True, {}), "at least the bit rate"),
@@ -68,13 +70,14 @@ def test_a_timing_can_be_given_in_full():
         (("slcan", 500_000, None, False, {"bitrate": 1}), "use --bitrate"),
     ],
 )
-def test_what_cannot_work_is_refused(given, said):
-    with pytest.raises(InputError, match=said):
+def test_what_cannot_work_is_refused(given, expected):
+    with pytest.raises(InputError, match=expected):
         arguments(*given)
 
 
 def test_a_serial_adapter_is_told_the_data_rate(run, tmp_path, profile):
-    adapter, protocol = Adapter(tmp_path / "tty"), profile(FD, "send: {M: {period_ms: 100}}")["protocol"]
+    adapter = Adapter(tmp_path / "tty")
+    protocol = profile(FD, "send: {M: {period_ms: 100}}")["protocol"]
     run("--iface", f"slcan:{tmp_path}/tty", "--protocol", protocol, "--data-bitrate", 2_000_000, *QUICKLY)
     eventually(lambda: b"b0019" + b"00" * 12 in adapter.lines)
     assert adapter.lines[:4] == [b"C", b"S6", b"Y2", b"O"]
@@ -85,7 +88,7 @@ def test_a_serial_adapter_is_told_the_data_rate(run, tmp_path, profile):
     [("slcan", 750_000, True), ("slcan", 750_100, True), ("slcan", 500_000, False), ("pcan", 800_000, False)],
 )
 def test_only_a_rate_that_becomes_slcans_s7_gets_a_warning(backend, bitrate, is_warned):
-    warning = caution(backend, arguments(backend, bitrate, None, False, {}))
+    warning = caution(backend, arguments(backend, bitrate, None, sends_fd=False, options={}))
     assert (warning is not None) == is_warned
 
 
@@ -128,15 +131,16 @@ def test_socketcand_is_joined_again_after_its_server_restarts(run, finished, pro
     assert next_frame(bus, 0x100 if protocol == "bms" else 0x460)
 
 
-class Deaf(can.BusABC):
-    """As gs_usb once it is unplugged: sending fails, and receiving only times out."""
+class UnpluggedBus(can.BusABC):
+    """This backend first acts like an unplugged gs_usb: sending fails, and receiving only times out."""
 
     opened = 0
+    sent = None
 
     def __init__(self, channel, **options):
         super().__init__(channel)
-        Deaf.opened += 1
-        self.broken, self.sent = Deaf.opened == 1, Deaf.sent
+        UnpluggedBus.opened += 1
+        self.broken = UnpluggedBus.opened == 1
 
     def send(self, msg, timeout=None):
         if self.broken:
@@ -151,13 +155,14 @@ def test_lasting_send_errors_reopen_a_backend_and_dropped_frames_are_not_counted
     from bmsnode.api.live import LiveNode
     from bmsnode.daemon.control.client import call
 
-    monkeypatch.setattr(can.interface, "_get_class_for_interface", lambda name: Deaf)
-    Deaf.opened, Deaf.sent = 0, []
+    monkeypatch.setattr(can.interface, "_get_class_for_interface", lambda name: UnpluggedBus)
+    UnpluggedBus.opened = 0
+    UnpluggedBus.sent = []
     node = LiveNode({"iface": "gs_usb:0"})
     try:
-        eventually(lambda: len(Deaf.sent) > 20)
+        eventually(lambda: len(UnpluggedBus.sent) > 20)
         node.set({"message.*.fault": "mute"})
-        eventually(lambda: call(node.control, "/api/node")["counters"]["frames_sent"] == len(Deaf.sent))
-        assert Deaf.opened == 2 and call(node.control, "/api/node")["bus"]["frames_dropped"] > 40
+        eventually(lambda: call(node.control, "/api/node")["counters"]["frames_sent"] == len(UnpluggedBus.sent))
+        assert UnpluggedBus.opened == 2 and call(node.control, "/api/node")["bus"]["frames_dropped"] > 40
     finally:
         node.close()

@@ -25,9 +25,10 @@ def test_python_can_connects_a_hundred_times_in_a_row(run):
             assert bus.recv(20) is not None
 
 
-def test_clients_hear_one_another(run):
+def test_clients_receive_each_others_frames(run):
     daemon = run()
-    one, other = daemon.bus(), daemon.bus()
+    one = daemon.bus()
+    other = daemon.bus()
     for text in ("0000007B#0A00", "07B#"):
         one.send(message(text))
         assert next_frame(other, 0x7B).equals(message(text), None, check_channel=False)
@@ -77,7 +78,7 @@ def test_send_is_parsed(text, frame):
     assert (parsed and (parsed.arbitration_id, parsed.is_extended_id, parsed.is_remote_frame, parsed.data)) == frame
 
 
-class Wire:
+class FakeTransport:
     def __init__(self):
         self.written = []
         self.write = self.written.append
@@ -89,12 +90,16 @@ class Wire:
 
 
 def open_client():
-    link, frames = BuiltinBus(TcpAddress("127.0.0.1", 0), lambda line: None), []
-    link.deliver = frames.append
-    client = _Client(link)
-    client._transport, client._opened, client._raw = Wire(), True, True
-    link.clients.append(client)
-    return link, client, frames
+    """Return a built-in bus, a client that has finished its handshake, and the frames that the bus delivers."""
+    server = BuiltinBus(TcpAddress("127.0.0.1", 0), lambda line: None)
+    frames = []
+    server.deliver = frames.append
+    client = _Client(server)
+    client._transport = FakeTransport()
+    client._channel_open = True
+    client._raw_mode = True
+    server.clients.append(client)
+    return server, client, frames
 
 
 @seeded(300)
@@ -112,17 +117,17 @@ def test_any_bytes_leave_the_next_command_working(chunks):
 
 
 def test_a_client_that_never_reads_loses_frames_and_holds_no_memory():
-    link, client, _ = open_client()
+    server, client, _ = open_client()
     client.pause_writing()
-    link.transmit([can.Message(is_rx=False) for _ in range(5)])
-    assert (client._transport.written, link.counts["frames_dropped"]) == ([], 5)
+    server.transmit([can.Message(is_rx=False) for _ in range(5)])
+    assert (client._transport.written, server.counts["frames_dropped"]) == ([], 5)
 
 
-def test_rubbish_floods_and_vanishing_clients_hurt_nobody_else(run):
+def test_invalid_data_floods_and_vanishing_clients_hurt_nobody_else(run):
     daemon = run()
     bus = daemon.bus()
-    with daemon.raw() as rubbish, daemon.raw() as endless, daemon.raw() as flood:
-        rubbish.sendall(b"< open a >" + b"GET / HTTP/1.1\r\n\xff> < send 1 >" * 50)
+    with daemon.raw() as invalid, daemon.raw() as endless, daemon.raw() as flood:
+        invalid.sendall(b"< open a >" + b"GET / HTTP/1.1\r\n\xff> < send 1 >" * 50)
         endless.sendall(b"<" + b"a" * 3000)
         flood.sendall(b"< open a >< rawmode >" + b"< send 400 1 1 >< send 123 0 >" * 5000)
         eventually(lambda: daemon.call("node")["counters"]["frames_received"] == 5000)
@@ -133,7 +138,7 @@ def test_rubbish_floods_and_vanishing_clients_hurt_nobody_else(run):
     assert daemon.log.count("not socketcand") == daemon.log.count("command charge-enable") == 1
 
 
-def test_a_bad_send_gets_no_answer_that_would_wedge_python_can(run):
+def test_a_bad_send_gets_no_answer_that_would_hang_python_can(run):
     daemon = run()
     bus = daemon.bus()
     bus.send(can.Message(arbitration_id=0x400, is_extended_id=False, data=bytes(9)))

@@ -1,4 +1,4 @@
-"""One contract for every transport that needs no CAN in the kernel. tests/system holds SocketCAN to it."""
+"""A node behaves the same on every interface that needs no CAN in the kernel. tests/system covers SocketCAN."""
 
 import os
 
@@ -49,7 +49,8 @@ def test_nodes_on_two_buses_keep_apart(run, write):
 
 
 def test_the_live_fixture_has_the_members_of_a_simulation(live_bms, write):
-    bus, reader = live_bms.bus(), can.BufferedReader()
+    bus = live_bms.bus()
+    reader = can.BufferedReader()
     notifier = can.Notifier(bus, [reader], timeout=0.1)
     assert len([frame for frame in live_bms.run(1) if frame.arbitration_id == 0x100]) >= 10 and live_bms.time_s >= 1
     live_bms.send("400#02")
