@@ -1,18 +1,25 @@
-"""`protocols`, `check`, `export`, `spi` and `profile`: the commands that need no running node."""
+"""This module holds the commands that need no running node: `protocols`, `check`, `export`, `spi` and `profile`."""
 
+import os
 import re
 from pathlib import Path
 from typing import Any
 
 import click
 
-from bmsnode.cli.arguments import FILE, bitrate_option, configured, log_line, show, show_file
+from bmsnode.cli.arguments import FILE, bitrate_option, config_overrides
+from bmsnode.cli.printing import log_line, show, show_file
 from bmsnode.errors import InputError
+
+_PIPE_COLUMNS = 200  # In a pipe each protocol gets a single line, which suits grep.
 
 
 @click.command()
 def protocols() -> None:
-    """List the bundled protocols. `check NAME` says what one sends, and its parameters."""
+    """List the bundled protocols.
+
+    `bmsnode check NAME` shows what a protocol sends, and which parameters the protocol has.
+    """
     from rich.console import Console
     from rich.table import Table
 
@@ -24,51 +31,73 @@ def protocols() -> None:
         table.add_row(*row)
     console = Console(markup=False, highlight=False)
     if not console.is_terminal:
-        console.width = 200  # a line each, for grep
+        console.width = _PIPE_COLUMNS
     console.print(table)
 
 
 @click.command()
 @click.argument("files", nargs=-1, required=True, metavar="FILE...")
-@click.option("--config", type=FILE, metavar="FILE", help="The configuration that they will run with.")
-@click.option("--protocol", metavar="NAME|FILE", help="The protocol that they will run with.")
-@bitrate_option("For the bus load.")
+@click.option("--config", type=FILE, metavar="FILE", help="Check the files together with this configuration.")
+@click.option("--protocol", metavar="NAME|FILE", help="Check the files together with this protocol.")
+@bitrate_option("Calculate the bus load for this bit rate, in bit/s.")
 def check(files: tuple[str, ...], config: Path | None, **options: Any) -> None:
-    """Check configurations, scenarios, profiles and cells, and say what would be sent."""
+    """Check files for errors, and show what would be sent.
+
+    Each FILE is a configuration, a scenario, a profile or a cell. It can also be the name of a bundled protocol,
+    scenario or cell. The exit code is 2 if any file has an error.
+    """
     from bmsnode.tools.check import check_file
 
-    failed = False
+    any_failed = False
     for name in files:
         try:
-            report, warnings = check_file(name, config, configured(options))
+            report, warnings = check_file(name, config, config_overrides(options))
         except InputError as error:
             log_line(f"error: {error}")
-            failed = True
+            any_failed = True
         else:
             show(report)
-            for text in warnings:
-                log_line(f"warning: {text}")
-    if failed:
+            for warning in warnings:
+                log_line(f"warning: {warning}")
+    if any_failed:
         click.get_current_context().exit(2)
 
 
 @click.command()
 @click.argument("what", type=click.Choice(["dbc", "eds", "config", "profile", "schema", "systemd"]))
-@click.option("--protocol", metavar="NAME|FILE", help="Whose file it is.  [default: bms, or the first that has one]")
+@click.option(
+    "--protocol",
+    metavar="NAME|FILE",
+    help="Print the dbc, eds, config or profile of this protocol. The default is tabos for eds, and otherwise bms.",
+)
 @click.option(
     "--of",
-    "kind",
+    "schema_kind",
     type=click.Choice(["config", "scenario", "profile", "cell"]),
     default="config",
-    help="Which JSON Schema.",
+    help="Print the schema of this kind of file. The default is config.",
 )
-@click.option("--unit", type=click.Choice(["node", "vcan"]), default="node", help="Which systemd unit.")
-def export(what: str, protocol: str | None, kind: str, unit: str) -> None:
-    """Print a DBC, an EDS, a configuration, a profile, a JSON Schema or a systemd unit."""
+@click.option(
+    "--unit",
+    type=click.Choice(["node", "vcan"]),
+    default="node",
+    help="Print the systemd unit that runs a node, or the unit that creates a vcan interface. The default is node.",
+)
+def export(what: str, protocol: str | None, schema_kind: str, unit: str) -> None:
+    """Print a file, such as a protocol's DBC or a configuration.
+
+    \b
+    dbc      The DBC describes the messages of a protocol.
+    eds      The EDS describes the object dictionary of a CANopen protocol.
+    config   The configuration shows every key with its default.
+    profile  The profile maps the battery's readings to a protocol's signals.
+    schema   The JSON Schema lets an editor check your YAML files.
+    systemd  The unit runs bmsnode as a service.
+    """
     from bmsnode.tools import export as exports
 
     if what == "schema":
-        text = exports.schema(kind)
+        text = exports.schema(schema_kind)
     elif what == "systemd":
         text = exports.systemd(unit)
     else:
@@ -78,35 +107,51 @@ def export(what: str, protocol: str | None, kind: str, unit: str) -> None:
 
 @click.command()
 @click.argument("words", nargs=-1, required=True, metavar="WORD...")
-@click.option("--chips", type=click.IntRange(1, 8), default=4, show_default=True, help="Length of the chain.")
+@click.option(
+    "--chips", type=click.IntRange(1, 8), default=4, show_default=True, help="Put this many chips in the chain."
+)
 def spi(words: tuple[str, ...], chips: int) -> None:
-    """Clock hex words through a freshly powered AD7280A chain, whose cells are at 3.3 V."""
+    """Send SPI words to a simulated chain of AD7280A chips.
+
+    Each WORD is a 32-bit word in hex, such as F800030A. The chain has just been powered on, and every cell is at
+    3.3 V. Each line of the output shows a word, the chain's reply and their meaning.
+    """
     from bmsnode.ad7280a import Chain
     from bmsnode.ad7280a.explain import Explainer
 
-    for word in words:
-        if not re.fullmatch(r"(0[xX])?[0-9a-fA-F]{1,8}", word):
-            raise InputError(f"{word!r} is not a 32-bit word; write up to 8 hex digits, as in F800030A")
-    chain, explainer = Chain(chips), Explainer()
-    for word in words:
-        click.echo(explainer.line(int(word, 16), chain.transfer(int(word, 16))))
+    sent_words = [_parse_spi_word(word) for word in words]
+    chain = Chain(chips)
+    explainer = Explainer()
+    for sent in sent_words:
+        received = chain.transfer(sent)
+        click.echo(explainer.line(sent, received))
+
+
+def _parse_spi_word(text: str) -> int:
+    if not re.fullmatch(r"(0[xX])?[0-9a-fA-F]{1,8}", text):
+        raise InputError(f"{text!r} is not a 32-bit word; write up to 8 hex digits, as in F800030A")
+    return int(text, 16)
 
 
 @click.group()
 def profile() -> None:
-    """Make a profile for your own DBC."""
+    """Make a profile, so that the battery uses your own DBC."""
 
 
 @profile.command()
 @click.argument("dbc", type=FILE, metavar="FILE.dbc")
-@click.option("--node", metavar="NAME", help="The DBC's node that the battery plays.")
-@click.option("--encoding", metavar="NAME", help="The DBC's text encoding, if the guess is wrong.")
-@click.option("--log", type=FILE, metavar="FILE", help="A recording of the real battery to learn from.")
-@click.option("--output", "-o", type=FILE, metavar="FILE", help="A new file to write, instead of standard output.")
+@click.option("--node", metavar="NAME", help="Make the battery act as this node of the DBC.")
+@click.option("--encoding", metavar="NAME", help="Read the DBC in this text encoding, instead of a guessed encoding.")
+@click.option("--log", type=FILE, metavar="FILE", help="Learn from this CAN log of the real battery.")
+@click.option(
+    "--output", "-o", type=FILE, metavar="FILE", help="Write the profile to this new file, instead of standard output."
+)
 def new(dbc: Path, node: str | None, encoding: str | None, log: Path | None, output: Path | None) -> None:
-    """Draft a profile that runs at once, with every guess marked for review. It takes .sym, .kcd and .arxml too."""
-    import os
+    """Draft a profile from a DBC.
 
+    The draft runs at once, and every guess in the draft is marked for your review. The file can also be a .sym, .kcd
+    or .arxml file.
+    """
     from bmsnode.files.text import write_text
     from bmsnode.sim.loader import load_dbc
     from bmsnode.tools.draft.profile import draft
@@ -115,9 +160,8 @@ def new(dbc: Path, node: str | None, encoding: str | None, log: Path | None, out
     if output and os.path.lexists(output):
         raise InputError(f"{output} exists, and may hold your corrections; choose another name, or delete it")
     database = load_dbc(dbc, encoding)
-    # On standard output nobody knows where the profile will end up, so only a whole path is safe.
-    reference = os.path.relpath(dbc.resolve(), output.resolve().parent) if output else str(dbc.resolve())
-    text, summary = draft(database, reference, node, encoding, Recording(log) if log else None)
+    recording = Recording(log) if log else None
+    text, summary = draft(database, _dbc_reference(dbc, output), node, encoding, recording)
     if output:
         write_text(output, text)
     else:
@@ -125,3 +169,11 @@ def new(dbc: Path, node: str | None, encoding: str | None, log: Path | None, out
     for warning in database.warnings:
         log_line(f"warning: {warning}")
     log_line(summary)
+
+
+def _dbc_reference(dbc: Path, output: Path | None) -> str:
+    """Return the path by which the new profile names its DBC."""
+    if output:
+        return os.path.relpath(dbc.resolve(), output.resolve().parent)
+    # A profile on standard output may be saved anywhere, so only an absolute path is safe.
+    return str(dbc.resolve())

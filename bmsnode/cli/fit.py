@@ -1,40 +1,60 @@
-"""`fit`."""
+"""This module holds `fit`, the command that makes a cell file from measurements of a real cell."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import click
 
-from bmsnode.cli.arguments import FILE, Number, log_line, show
+from bmsnode.cli.arguments import FILE, NumberRange, OptionDecorator
+from bmsnode.cli.printing import log_line, show
 from bmsnode.errors import InputError, needs_extra
 
-_FOUND = "[default: as the header says]"
+_FLAGS_WITH_SEVERAL_FILES = ("--ocv", "--log", "--check")
+_STEPS_PER_LOG_LINE = 5
 
 
-class _Fit(click.Command):
+class _FitCommand(click.Command):
+    """A command whose file options take several files, so that a shell's * works."""
+
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
-        """Lets `--log a.csv b.csv` stand for `--log a.csv --log b.csv`, so that a shell's * works."""
-        spread: list[str] = []
+        """Rewrite `--log a.csv b.csv` as `--log a.csv --log b.csv`, and then parse the arguments."""
+        expanded: list[str] = []
         for argument in args:
-            if not argument.startswith("-") and spread[-2:-1] in (["--ocv"], ["--log"], ["--check"]):
-                spread.append(spread[-2])
-            spread.append(argument)
-        return super().parse_args(ctx, spread)
+            follows_a_file = len(expanded) >= 2 and expanded[-2] in _FLAGS_WITH_SEVERAL_FILES
+            if follows_a_file and not argument.startswith("-"):
+                flag = expanded[-2]
+                expanded.append(flag)
+            expanded.append(argument)
+        return super().parse_args(ctx, expanded)
 
 
-def _unit(flag: str, *choices: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
-    return click.option(flag, type=click.Choice(choices), help=_FOUND)
+def _column_option(quantity: str) -> OptionDecorator:
+    return click.option(
+        f"--{quantity}-column",
+        quantity,
+        metavar="NAME",
+        help=f"Read the {quantity} from this column. By default the file's header decides.",
+    )
 
 
-@click.command(cls=_Fit)
+def _unit_option(quantity: str, *units: str) -> OptionDecorator:
+    return click.option(
+        f"--{quantity}-unit",
+        type=click.Choice(units),
+        help=f"Read the {quantity} in this unit. By default the file's header decides.",
+    )
+
+
+@click.command(cls=_FitCommand)
 @click.option(
     "--ocv",
     type=FILE,
     multiple=True,
     required=True,
     metavar="FILE...",
-    help="A slow discharge and a slow charge.",
+    help="Take the open-circuit voltage (OCV) from these logs of a slow discharge and a slow charge.",
 )
 @click.option(
     "--log",
@@ -42,33 +62,40 @@ def _unit(flag: str, *choices: str) -> Callable[[Callable[..., None]], Callable[
     multiple=True,
     required=True,
     metavar="FILE...",
-    help="Dynamic logs to fit. Append @2.5Ah if one is of another cell, or @25C to give its ambient.",
+    help="Fit the model to these logs of a changing current. Append @2.5Ah to a name if that log is of a cell with "
+    "another capacity, or @25C to give the ambient temperature.",
 )
-@click.option("--check", "checks", multiple=True, metavar="FILE...", help="Logs to report on without fitting them.")
-@click.option("--output", "-o", type=FILE, required=True, metavar="CELL.yaml", help="The cell file to write.")
-@click.option("--plot", type=FILE, metavar="FILE", help="Draw measured against modelled.")
-@click.option("--credit", default="", metavar="TEXT", help="Whose data it is; kept in the cell file.")
-@click.option("--time-column", "time", metavar="NAME", help=_FOUND)
-@click.option("--current-column", "current", metavar="NAME", help=_FOUND)
-@click.option("--voltage-column", "voltage", metavar="NAME", help=_FOUND)
-@click.option("--temperature-column", "temperature", metavar="NAME", help=_FOUND)
-@_unit("--time-unit", "s", "ms", "min", "h")
-@_unit("--current-unit", "A", "mA")
-@_unit("--voltage-unit", "V", "mV")
-@_unit("--temperature-unit", "C", "K", "F")
+@click.option(
+    "--check",
+    "checks",
+    multiple=True,
+    metavar="FILE...",
+    help="Report the model's error on these logs, without fitting the model to them.",
+)
+@click.option("--output", "-o", type=FILE, required=True, metavar="CELL.yaml", help="Write the cell to this file.")
+@click.option("--plot", type=FILE, metavar="FILE", help="Draw the measurements and the model in this picture file.")
+@click.option("--credit", default="", metavar="TEXT", help="Record in the cell file whose measurements these are.")
+@_column_option("time")
+@_column_option("current")
+@_column_option("voltage")
+@_column_option("temperature")
+@_unit_option("time", "s", "ms", "min", "h")
+@_unit_option("current", "A", "mA")
+@_unit_option("voltage", "V", "mV")
+@_unit_option("temperature", "C", "K", "F")
 @click.option(
     "--positive",
     type=click.Choice(["charge", "discharge"]),
     default="charge",
     show_default=True,
-    help="What a positive current means in the files.",
+    help="Say whether a positive current in the logs is a charge or a discharge.",
 )
 @click.option(
     "--ambient-c",
-    type=Number(-60, 150),
+    type=NumberRange(-60, 150),
     default=25.0,
     metavar="C",
-    help="For files with no temperature.  [default: 25]",
+    help="Assume this temperature, in degrees Celsius, for a log that has no temperature. The default is 25.",
 )
 def fit(
     ocv: tuple[Path, ...],
@@ -77,9 +104,12 @@ def fit(
     output: Path,
     plot: Path | None,
     credit: str,
-    **columns: Any,
+    **column_options: Any,
 ) -> None:
-    """Fit the cell model to measurements, for `pack.cell`."""
+    """Fit the cell model to measurements of your own cell.
+
+    The result is a cell file. Name that file in the key `pack.cell` of a configuration.
+    """
     try:
         from bmsnode.output.plot import check_picture, save
         from bmsnode.tools.fit import report
@@ -89,45 +119,58 @@ def fit(
         from bmsnode.tools.fit.solve import solve
     except ImportError as error:
         raise needs_extra("fit", error) from None
-    from rich.console import Console
-    from rich.progress import BarColumn, Progress, TimeElapsedColumn
-
     from bmsnode.files.text import check_writable, write_text
 
-    named = [parse_source(text) for text in (*logs, *checks)]
-    measured = {
-        path: read_log(path, Columns(**columns), log_line) for path in (*ocv, *(source.path for source in named))
-    }
-    if output.resolve() in {path.resolve() for path in measured}:
+    sources = [parse_source(text) for text in (*logs, *checks)]
+    paths = [*ocv, *(source.path for source in sources)]
+    columns = Columns(**column_options)
+    measurements = {path: read_log(path, columns, log_line) for path in paths}
+
+    # The fit takes long, so the outputs are checked before it.
+    if output.resolve() in {path.resolve() for path in paths}:
         raise InputError(f"{output} is one of the measurements; choose another --output")
     check_writable(output)
     if plot:
         check_picture(plot)
-    for path, log in measured.items():
+    for path, log in measurements.items():
         if log.looks_reversed:
             log_line(
                 f"warning: {path}: the voltage falls as the current rises; the sign looks reversed, see --positive"
             )
-    test = slow_test([measured[path] for path in ocv])
-    trials = [FitRun(measured[path], test, *notes) for path, *notes in named]
 
-    log_line(f"capacity {test.capacity_ah:.4g} Ah; fitting {len(logs)} log(s)")
-    console = Console(stderr=True)
-    shown = ("{task.description}", BarColumn(), TimeElapsedColumn())
-    with Progress(*shown, console=console, transient=True, disable=not console.is_terminal) as bar:
-        task = bar.add_task("fitting", total=None)
+    ocv_test = slow_test([measurements[path] for path in ocv])
+    runs = [FitRun(measurements[source.path], ocv_test, source.capacity_ah, source.ambient_c) for source in sources]
+    fitted_count = len(logs)  # The runs of --log come first, and the runs of --check follow.
+    log_line(f"capacity {ocv_test.capacity_ah:.4g} Ah; fitting {fitted_count} log(s)")
+    with _progress_bar() as on_step:
+        model = solve(ocv_test, runs[:fitted_count], credit, on_step)
 
-        def progress(step: int, misfit: float) -> None:
-            bar.update(task, description=f"step {step}: misfit {misfit:.1f}")
-            if not console.is_terminal and step % 5 == 0:
-                log_line(f"step {step}: misfit {misfit:.1f}")
-
-        model = solve(test, trials[: len(logs)], credit, progress)
-    results = [report.judge(trial, model, number < len(logs)) for number, trial in enumerate(trials)]
+    results = [report.judge(run, model, fitted=index < fitted_count) for index, run in enumerate(runs)]
     show(report.table(results))
     if plot:
         save(report.picture(results), plot)
-    if reason := report.failure(results):
-        raise InputError(f"the fit failed, and {output} is not written: {reason}")
+    failure = report.failure(results)
+    if failure:
+        raise InputError(f"the fit failed, and {output} is not written: {failure}")
     write_text(output, report.cell_file(model))
     log_line(f"wrote {output}")
+
+
+@contextmanager
+def _progress_bar() -> Iterator[Callable[[int, float], None]]:
+    """Yield the function that shows each step of the solver: as a bar on a terminal, and otherwise as log lines."""
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TimeElapsedColumn
+
+    console = Console(stderr=True)
+    columns = ("{task.description}", BarColumn(), TimeElapsedColumn())
+    with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as bar:
+        task = bar.add_task("fitting", total=None)
+
+        def on_step(step: int, misfit: float) -> None:
+            description = f"step {step}: misfit {misfit:.1f}"
+            bar.update(task, description=description)
+            if not console.is_terminal and step % _STEPS_PER_LOG_LINE == 0:
+                log_line(description)
+
+        yield on_step

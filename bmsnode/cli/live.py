@@ -1,92 +1,118 @@
-"""`status`, `set` and `command`: the commands that talk to a running node."""
+"""This module holds the commands that talk to a running node: `status`, `set` and `command`."""
 
 import json
 import shlex
 import time
-from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
 
-from bmsnode.cli.arguments import FILE, assignments, needs_unix
+from bmsnode.cli.arguments import FILE, option_group, parse_inputs, require_unix
 from bmsnode.errors import InputError
 
 if TYPE_CHECKING:
-    from bmsnode.daemon.control.client import Target
+    from rich.console import Console
 
-_WATCH_S = 0.25
+    from bmsnode.daemon.control.client import RunningNode
 
+_WATCH_PERIOD_S = 0.25
+_WILDCARDS = "*?["
 
-def _which(command: Callable[..., None]) -> Callable[..., None]:
-    command = click.option("--node", metavar="NAME", help="A node's name or interface; '*' for all.")(command)
-    return click.option(
+_node_options = option_group(
+    click.option(
         "--control",
         type=FILE,
         envvar="BMSNODE_CONTROL",
         show_envvar=True,
         metavar="SOCKET",
-        help="The daemon's control socket.",
-    )(command)
-
-
-def _chosen(control: Path | None, node: str | None) -> "list[Target]":
-    needs_unix()
-    from bmsnode.daemon.control.client import find
-
-    targets = find(control, node)
-    if len(targets) > 1 and not set(node or "") & set("*?["):
-        choices = (
-            f"\n  --control {shlex.quote(str(path))} --node {shlex.quote(summary['name'])}   # on {summary['bus']}"
-            for path, summary in targets
-        )
-        raise InputError(f"several nodes are running; choose one, or all with --node '*':{''.join(choices)}")
-    return targets
+        help="Talk to the daemon at this control socket. By default bmsnode finds the running daemons.",
+    ),
+    click.option(
+        "--node",
+        metavar="NAME",
+        help="Choose a node by its name or by its interface. Write '*' to choose every node.",
+    ),
+)
 
 
 @click.command()
-@click.option("--watch", is_flag=True, help="Keep the view up to date, until Ctrl-C.")
-@click.option("--json", "as_json", is_flag=True, help="Print JSON: an object for one node, a list for several.")
-@_which
+@click.option("--watch", is_flag=True, help="Keep the output up to date until you press Ctrl-C.")
+@click.option("--json", "as_json", is_flag=True, help="Print JSON: an object for one node, or a list for several.")
+@_node_options
 def status(watch: bool, as_json: bool, control: Path | None, node: str | None) -> None:
-    """Show a running node, or list them all."""
-    needs_unix()
+    """Show the state of a running node.
+
+    If several nodes are running and you choose none, the output lists all the nodes.
+    """
+    require_unix()
     from bmsnode.daemon.control.client import find
 
-    targets = find(control, node)
+    nodes = find(control, node)
     if as_json:
-        while True:
-            details = [target.call("node") for target in targets]
-            click.echo(json.dumps(details if len(details) > 1 else details[0], indent=None if watch else 2))
-            if not watch:
-                return
-            time.sleep(_WATCH_S)
+        _print_json(nodes, watch=watch)
+        return
 
     from rich.console import Console
-    from rich.live import Live
 
-    from bmsnode.cli.view import gone, view
+    from bmsnode.cli.view import status_view
 
     console = Console(markup=False, highlight=False, emoji=False)
+    if watch:
+        _watch(console, control, node)
+    else:
+        console.print(status_view(nodes, console.width, height=None))
+
+
+def _print_json(nodes: "list[RunningNode]", watch: bool) -> None:
+    """Print the nodes' details once. With `watch`, print the details again and again, each time on one line."""
     if not watch:
-        console.print(view(targets, console.width, None))
+        click.echo(json.dumps(_details(nodes), indent=2))
         return
+    while True:
+        click.echo(json.dumps(_details(nodes)))
+        time.sleep(_WATCH_PERIOD_S)
+
+
+def _details(nodes: "list[RunningNode]") -> object:
+    """Return the details of a single node, or a list with the details of several nodes."""
+    details = [node.call("node") for node in nodes]
+    if len(details) == 1:
+        return details[0]
+    return details
+
+
+def _watch(console: "Console", control: Path | None, pattern: str | None) -> None:
+    """Redraw the status until Ctrl-C. The nodes are looked up each time, so the view survives a daemon's restart."""
+    from rich.live import Live
+
+    from bmsnode.cli.view import no_node_view, status_view
+    from bmsnode.daemon.control.client import find
+
     with Live(console=console, screen=console.is_terminal, auto_refresh=False) as screen:
         while True:
             try:
-                screen.update(view(find(control, node), console.width, console.height), refresh=True)
+                view = status_view(find(control, pattern), console.width, console.height)
             except InputError as error:
-                screen.update(gone(str(error)), refresh=True)
-            time.sleep(_WATCH_S)
+                view = no_node_view(str(error))
+            screen.update(view, refresh=True)
+            time.sleep(_WATCH_PERIOD_S)
 
 
-@click.command("set", context_settings={"ignore_unknown_options": True})  # so that `current_a -20` gets our advice
+# With `ignore_unknown_options`, the mistake `current_a -20` gets our advice and not click's "no such option".
+@click.command("set", context_settings={"ignore_unknown_options": True})
 @click.argument("inputs", nargs=-1, required=True, metavar="INPUT=VALUE...")
-@_which
+@_node_options
 def set_inputs(inputs: tuple[str, ...], control: Path | None, node: str | None) -> None:
-    """Change a running node's inputs, as in current_a=-20 or cell.7.voltage_v=3.75. null removes one."""
-    changes, targets = assignments(inputs), _chosen(control, node)
-    for target in targets[1:]:  # so that one refusal leaves every node as it was
+    """Change the inputs of a running node.
+
+    For example, current_a=-20 discharges the battery at 20 A, and cell.7.voltage_v=3.75 forces the voltage of cell 7.
+    The value null removes an input.
+    """
+    changes = parse_inputs(inputs)
+    targets = _nodes_to_change(control, node)
+    # One refusal must leave every node as it was. The first node needs no check, because it is changed first.
+    for target in targets[1:]:
         target.call("set", changes, check="1")
     for target in targets:
         target.call("set", changes)
@@ -94,13 +120,33 @@ def set_inputs(inputs: tuple[str, ...], control: Path | None, node: str | None) 
 
 @click.command()
 @click.argument("name")
-@_which
+@_node_options
 def command(name: str, control: Path | None, node: str | None) -> None:
-    """Give a running node a command.
+    """Give a command to a running node.
 
     \b
-    NAME is charge-enable, charge-disable, discharge-enable, discharge-disable,
-    balance-start, balance-stop, contactor-close, contactor-open, clear-fault, reset or none.
+    NAME is one of these commands:
+      charge-enable     charge-disable
+      discharge-enable  discharge-disable
+      balance-start     balance-stop
+      contactor-close   contactor-open
+      clear-fault       reset              none
     """
-    for target in _chosen(control, node):
+    for target in _nodes_to_change(control, node):
         target.call("command", {"name": name})
+
+
+def _nodes_to_change(control: Path | None, pattern: str | None) -> "list[RunningNode]":
+    """Return the nodes that the user chose. Several nodes are changed only if the pattern has a wildcard."""
+    require_unix()
+    from bmsnode.daemon.control.client import find
+
+    nodes = find(control, pattern)
+    has_wildcard = any(character in _WILDCARDS for character in pattern or "")
+    if len(nodes) == 1 or has_wildcard:
+        return nodes
+    lines = ["several nodes are running; choose one, or all with --node '*':"]
+    for node in nodes:
+        flags = shlex.join(["--control", str(node.socket), "--node", node.summary["name"]])
+        lines.append(f"  {flags}   # on {node.summary['bus']}")
+    raise InputError("\n".join(lines))

@@ -1,18 +1,22 @@
-"""What makes the commands that serve start sooner."""
+"""This module shortens the start-up of `run` and `test`, which serve the control API with aiohttp."""
 
 import os
 from importlib import import_module
 
-_CERTIFICATES = ("SSL_CERT_FILE", "SSL_CERT_DIR")
+_CERTIFICATE_VARIABLES = ("SSL_CERT_FILE", "SSL_CERT_DIR")
 
 
 def import_aiohttp() -> None:
-    """Without the system's certificates, which it would load for a client that this process never makes."""
-    before = {name: os.environ[name] for name in _CERTIFICATES if name in os.environ}
-    os.environ.update(dict.fromkeys(_CERTIFICATES, os.devnull))
+    """Import aiohttp without the system's TLS certificates.
+
+    The import would load the certificates for an HTTPS client, which this process never creates.
+    """
+    original_values = {name: os.environ[name] for name in _CERTIFICATE_VARIABLES if name in os.environ}
+    for name in _CERTIFICATE_VARIABLES:
+        os.environ[name] = os.devnull
     try:
         import_module("aiohttp")
     finally:
-        for name in _CERTIFICATES:
+        for name in _CERTIFICATE_VARIABLES:
             del os.environ[name]
-        os.environ.update(before)
+        os.environ.update(original_values)

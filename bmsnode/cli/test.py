@@ -1,4 +1,4 @@
-"""`test`."""
+"""This module holds `test`, the command that runs scenarios against the user's device under test (DUT)."""
 
 import shlex
 from pathlib import Path
@@ -6,83 +6,149 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from bmsnode.cli.arguments import FILE, bus_options, chosen_bus, configured, log_line, needs_unix, show, speed_option
-from bmsnode.cli.running import CONFIG, PROTOCOL
+from bmsnode.cli.arguments import (
+    FILE,
+    bus_options,
+    chosen_bus,
+    config_option,
+    config_overrides,
+    protocol_option,
+    require_unix,
+    speed_option,
+)
+from bmsnode.cli.printing import log_line, show
 from bmsnode.cli.startup import import_aiohttp
 
 if TYPE_CHECKING:
     from bmsnode.testrunner.runner import TestRunner
 
+_FREE_PORT = "0"
 
-class _Test(click.Command):
+_EXAMPLE = """
+\b
+Example: in bmsnode's source folder, run one test case on the example charger.
+  bmsnode test charger --only current --config examples/charger.yaml \\
+      -- python examples/charger.py
+"""
+
+
+class _CommandWithProgram(click.Command):
+    """A command that takes everything after -- as the command line of the DUT's program."""
+
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
-        """Everything after -- is the program."""
-        split = args.index("--") if "--" in args else len(args)
-        rest = super().parse_args(ctx, args[:split])
-        if split == len(args) - 1:
+        """Parse the arguments before --, and add the parameters `command` and `invocation`."""
+        has_separator = "--" in args
+        own_args = args
+        program = []
+        if has_separator:
+            separator = args.index("--")
+            own_args = args[:separator]
+            program = args[separator + 1 :]
+        remaining = super().parse_args(ctx, list(own_args))  # click empties the list that it parses.
+        if has_separator and not program:
             raise click.UsageError("give a COMMAND after --, or leave both out", ctx)
-        ctx.params |= {"command": args[split + 1 :], "invocation": shlex.join(["bmsnode", "test", *args])}
-        return rest
+        ctx.params["command"] = program
+        ctx.params["invocation"] = shlex.join(["bmsnode", "test", *args])  # The HTML report shows this line.
+        return remaining
 
     def collect_usage_pieces(self, ctx: click.Context) -> list[str]:
         return [*super().collect_usage_pieces(ctx), "[-- COMMAND...]"]
 
 
-@click.command(cls=_Test)
+@click.command(cls=_CommandWithProgram, epilog=_EXAMPLE)
 @click.argument("targets", nargs=-1, required=True, metavar="SCENARIO|SUITE|FOLDER...")
-@CONFIG
-@PROTOCOL
-@bus_options("a free port")
-@speed_option("Run the battery's clock, and COMMAND's, this many times as fast. Needs libfaketime.")
-@click.option("--only", multiple=True, metavar="NAME", help="Run just these scenarios; * matches any text. Repeatable.")
-@click.option("--skip", multiple=True, metavar="NAME", help="Skip these. Repeatable.")
-@click.option("--junit", type=FILE, metavar="FILE", help="A test case for each scenario.")
-@click.option("--report", type=FILE, metavar="FILE.html", help="One page with each verdict, chart, log and output.")
+@config_option
+@protocol_option
+@bus_options(default_listen="a free port")
+@speed_option(
+    "Run the clocks of the battery and of COMMAND this many times as fast as real time. This needs libfaketime."
+)
+@click.option(
+    "--only",
+    multiple=True,
+    metavar="NAME",
+    help="Run only the scenarios with this name, in which * matches any text. You can repeat this option.",
+)
+@click.option(
+    "--skip",
+    multiple=True,
+    metavar="NAME",
+    help="Skip the scenarios with this name, in which * matches any text. You can repeat this option.",
+)
+@click.option("--junit", type=FILE, metavar="FILE", help="Write a JUnit XML file, with a test case for each scenario.")
+@click.option(
+    "--report",
+    type=FILE,
+    metavar="FILE.html",
+    help="Write one HTML page with the verdict, the chart, the frames and the DUT's output for each scenario.",
+)
 def test(junit: Path | None, report: Path | None, invocation: str, **options: Any) -> None:
-    """Judge a device: each scenario gets a fresh battery, and a fresh COMMAND.
+    """Test your device against scenarios or a bundled suite.
 
-    The bundled suites are charger and load. COMMAND finds the bus in CAN_INTERFACE, CAN_CHANNEL and CAN_CONFIG, as
-    python-can does, or in {channel}, {host} and {port} among its arguments. With none, the device is hardware, or
-    already running.
+    The bundled suites are charger, gbt27930 and load.
+
+    COMMAND is the program of the device under test (DUT). Each scenario gets a fresh battery, and starts COMMAND
+    again. Leave out COMMAND if the DUT is hardware, or is already running.
+
+    COMMAND finds the bus in the environment variables CAN_INTERFACE, CAN_CHANNEL and CAN_CONFIG, which python-can
+    reads. You can also write {channel}, {host} and {port} in the arguments of COMMAND.
+
+    The exit code is 0 if at least one scenario passed and the others were skipped. It is 2 for a bad argument or
+    file, and otherwise 1.
     """
-    from bmsnode.testrunner.report_files import remove_old_reports, write_reports
+    from bmsnode.testrunner.report_files import remove_old_reports
 
+    # This comes first, so that a run that is refused or killed leaves no earlier verdict behind.
     remove_old_reports(junit, report)
-    needs_unix()
+    require_unix()
     import_aiohttp()
+    context = click.get_current_context()
     try:
-        from bmsnode.testrunner.html_report import page
-        from bmsnode.testrunner.junit import junit_of_results
-        from bmsnode.testrunner.result import all_passed, tally
-
-        session = _session(options, junit, report)
-        for text in session.warnings:
-            log_line(f"warning: {text}")
-        try:
-            session.run(lambda result: show(str(result)), log_line)
-            show(tally(session.results))
-        finally:
-            results = session.results
-            write_reports({junit: lambda: junit_of_results(results), report: lambda: page(results, invocation)})
-        well = all_passed(session.results)
-    except KeyboardInterrupt:  # other commands end with 0, but here that would be a verdict
-        well = False
-    click.get_current_context().exit(0 if well else 1)
+        passed = _run_and_report(options, junit, report, invocation)
+    except KeyboardInterrupt:
+        # Other commands end with 0 after Ctrl-C, but here 0 would say that the DUT passed.
+        passed = False
+    if not passed:
+        context.exit(1)
 
 
-def _session(options: dict[str, Any], *outputs: Path | None) -> "TestRunner":
+def _run_and_report(options: dict[str, Any], junit: Path | None, report: Path | None, invocation: str) -> bool:
+    """Run the scenarios, print their results and write the reports. Return whether the DUT passed."""
+    from bmsnode.testrunner.html_report import page
+    from bmsnode.testrunner.junit import junit_of_results
+    from bmsnode.testrunner.report_files import write_reports
+    from bmsnode.testrunner.result import all_passed, tally
+
+    runner = _build_runner(options, junit, report)
+    for warning in runner.warnings:
+        log_line(f"warning: {warning}")
+    try:
+        runner.run(lambda result: show(str(result)), log_line)
+        show(tally(runner.results))
+    finally:
+        # An interrupted run also gets its reports.
+        results = runner.results
+        write_reports({junit: lambda: junit_of_results(results), report: lambda: page(results, invocation)})
+    return all_passed(runner.results)
+
+
+def _build_runner(options: dict[str, Any], junit: Path | None, report: Path | None) -> "TestRunner":
+    """Load the chosen scenarios, check that the reports can be written, and return the test runner."""
     from bmsnode.scenario.setup import RunSetup
     from bmsnode.testrunner.collect import collect
     from bmsnode.testrunner.report_files import prepare_reports
     from bmsnode.testrunner.runner import TestRunner
 
-    bus, flags = chosen_bus(options, "0")
-    flags |= configured(options)
+    bus, overrides = chosen_bus(options, default_listen=_FREE_PORT)
+    overrides |= config_overrides(options)
     scenarios = collect(options["targets"], options["only"], options["skip"])
-    setups = {
-        name: RunSetup(options["config"], scenario, flags) if scenario else None for name, scenario in scenarios.items()
-    }
-    for setup in filter(None, setups.values()):
-        setup.check_outputs(*outputs)
-    prepare_reports(*outputs)
+    setups: dict[str, RunSetup | None] = {}
+    for name, scenario in scenarios.items():
+        if scenario is None:  # --skip names this scenario.
+            setups[name] = None
+            continue
+        setup = RunSetup(config=options["config"], scenario=scenario, flags=overrides)
+        setup.check_outputs(junit, report)
+        setups[name] = setup
+    prepare_reports(junit, report)
     return TestRunner(setups, options["command"], bus, options["speed"])

@@ -45,7 +45,7 @@ def test_the_spi_log_shows_the_words_behind_the_readings(cli):
 
 
 @pytest.mark.parametrize(
-    ("arguments", "said"),
+    ("arguments", "expected"),
     [
         ("simulate dmeo", "did you mean 'demo'"),
         ("simulate --config gone.yaml", "gone.yaml: No such file"),
@@ -67,16 +67,16 @@ def test_the_spi_log_shows_the_words_behind_the_readings(cli):
         ("set current_a=1 --control gone.sock", "no node answers"),
     ],
 )
-def test_a_mistake_gets_a_message_and_exit_code_2(cli, arguments, said):
+def test_a_mistake_gets_a_message_and_exit_code_2(cli, arguments, expected):
     result = cli(*arguments.split())
-    assert result.exit_code == 2 and said in result.stderr
+    assert result.exit_code == 2 and expected in result.stderr
 
 
 def test_a_full_disk_or_a_closed_pipe_gets_a_message(tmp_path):
     (tmp_path / "full.log").symlink_to("/dev/full")
-    for log, said in (("full.log", "No space left"), ("-", "its reader has gone")):
+    for log, expected in (("full.log", "No space left"), ("-", "its reader has gone")):
         command = [*BMSNODE, "simulate", "--duration", "600", "--log", log]
         with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as child:
             child.stdout.close()
             stderr = child.stderr.read()
-        assert child.returncode == 1 and said in stderr.splitlines()[-1] and "Traceback" not in stderr
+        assert child.returncode == 1 and expected in stderr.splitlines()[-1] and "Traceback" not in stderr

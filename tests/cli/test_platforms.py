@@ -1,4 +1,4 @@
-"""With what Windows and macOS lack taken away. That is all that can be tried of them here."""
+"""These tests take away what Windows and macOS lack, which is as near to those systems as Linux can get."""
 
 import subprocess
 import sys
@@ -36,7 +36,7 @@ live.close()
 """
 
 
-def elsewhere(script, *arguments):
+def run_without_unix(script, *arguments):
     return subprocess.run(
         [sys.executable, "-c", WINDOWS + script, *arguments], capture_output=True, text=True, timeout=100
     )
@@ -46,17 +46,17 @@ def elsewhere(script, *arguments):
     "command", ["simulate over-current --log a.blf --csv a.csv", f"check {bundled.ROOT}/config/bmsnode.yaml"]
 )
 def test_the_offline_commands_need_nothing_of_unix(command):
-    assert elsewhere(COMMAND, *command.split()).returncode == 0
+    assert run_without_unix(COMMAND, *command.split()).returncode == 0
 
 
-def test_nor_do_the_python_api_and_the_fit():
-    result = elsewhere(API + "import bmsnode.tools.fit.solve, bmsnode.tools.fit.report")
+def test_the_python_api_and_the_fit_need_nothing_of_unix():
+    result = run_without_unix(API + "import bmsnode.tools.fit.solve, bmsnode.tools.fit.report")
     assert result.returncode == 0, result.stderr
 
 
 @pytest.mark.parametrize("command", ["run", "test charger", "status", "command reset"])
-def test_the_rest_refuses_in_one_line(command):
-    result = elsewhere(COMMAND, *command.split())
+def test_a_command_that_needs_unix_refuses_in_one_line(command):
+    result = run_without_unix(COMMAND, *command.split())
     assert result.returncode == 2 and result.stderr.count("\n") == 1 and "needs a Unix system" in result.stderr
 
 
@@ -69,7 +69,8 @@ def test_a_plain_run_imports_nothing_that_it_does_not_use(command):
         "numpy scipy matplotlib rich openpyxl draft fit.logs canopen session transport_service virtual_time attempt "
     )
     unused += "daemon.state interfaces.socketcan interfaces.python_can files.table scenario.parser junit explain"
-    unused += " aiohttp daemon interfaces" if command == "simulate" else ""
+    if command == "simulate":
+        unused += " aiohttp daemon interfaces"
     ours = [name for name in loaded if not name.startswith(("can.", "cantools."))]
     assert "bmsnode.sim.node" in ours and not [
         name for name in ours for part in unused.split() if f".{part}." in f".{name}."

@@ -1,1 +1,1 @@
-"""Live control: the JSON API, where it listens, its client and the dashboard."""
+"""This package controls a running daemon. It holds the JSON API, the API's servers and client, and the dashboard."""

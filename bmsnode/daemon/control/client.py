@@ -1,9 +1,13 @@
-"""Finds running nodes and calls their API. It imports little, so that `bmsnode set` starts at once."""
+"""This module finds running nodes, and calls their API over the control socket.
+
+The module imports little, and no aiohttp, so that `bmsnode set` starts at once.
+"""
 
 import json
 import socket
 from contextlib import closing
 from fnmatch import fnmatchcase
+from http import HTTPStatus
 from http.client import HTTPConnection, HTTPException
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,21 +19,32 @@ from bmsnode.errors import InputError, describe_unknown
 TIMEOUT_S = 5.0
 
 
-class Target(NamedTuple):
-    socket: Path
-    summary: dict[str, Any]
+class RunningNode(NamedTuple):
+    """One node of a running daemon."""
+
+    socket: Path  # This is the daemon's control socket.
+    summary: dict[str, Any]  # This is the node's entry in the answer to /api/status.
 
     def call(self, route: str, body: object = None, **query: str) -> Any:
-        return call(self.socket, f"/api/{route}?{urlencode({'node': self.summary['name'], **query})}", body)
+        """Call /api/ROUTE for this node, and return the answer."""
+        query_string = urlencode({"node": self.summary["name"], **query})
+        return call(self.socket, f"/api/{route}?{query_string}", body)
 
 
 def call(path: Path, route: str, body: object = None) -> Any:
+    """Send a request to a control socket, and return the JSON answer.
+
+    A request with a body is a POST. Raise InputError if no daemon answers, or if the daemon refuses the request.
+    """
     with closing(HTTPConnection("localhost")) as connection:
         connection.sock = socket.socket(socket.AF_UNIX)
         connection.sock.settimeout(TIMEOUT_S)
         try:
             connection.sock.connect(str(path))
-            connection.request("GET" if body is None else "POST", route, None if body is None else json.dumps(body))
+            if body is None:
+                connection.request("GET", route)
+            else:
+                connection.request("POST", route, json.dumps(body))
             response = connection.getresponse()
             answer = json.load(response)
         except PermissionError:
@@ -37,28 +52,47 @@ def call(path: Path, route: str, body: object = None) -> Any:
         except (OSError, HTTPException, ValueError) as error:
             reason = getattr(error, "strerror", None) or error
             raise InputError(f"{path}: no node answers ({reason}); start one with `bmsnode run`") from None
-    if response.status != 200:
+    if response.status != HTTPStatus.OK:
         raise InputError(answer["error"])
     return answer
 
 
-def find(control: Path | None, pattern: str | None) -> list[Target]:
-    """At least one node. A pattern is a name or an interface, and may hold * and ?."""
-    targets, errors = [], []
-    for path in [control] if control else discovery.running():
+def find(control: Path | None, pattern: str | None) -> list[RunningNode]:
+    """Return the running nodes that match a pattern, or raise InputError if no node matches.
+
+    The pattern is the name of a node or of a bus, and may hold * and ?. None matches every node.
+    With `control`, only the daemon at that socket is asked.
+    """
+    nodes = _running_nodes(control)
+    if pattern is None:
+        return nodes
+    # An exact name comes first, because a name may hold characters that have a meaning in a pattern.
+    found = [node for node in nodes if node.summary["name"] == pattern]
+    if not found:
+        found = [node for node in nodes if _matches(node, pattern)]
+    if not found:
+        raise InputError(describe_unknown("node", pattern, (node.summary["name"] for node in nodes)))
+    return found
+
+
+def _running_nodes(control: Path | None) -> list[RunningNode]:
+    """Return the nodes of every daemon that answers, or raise InputError if no daemon answers."""
+    sockets = [control] if control else discovery.running()
+    nodes = []
+    errors = []
+    for path in sockets:
         try:
-            targets += [Target(path, summary) for summary in call(path, "/api/status")["nodes"]]
+            status = call(path, "/api/status")
         except InputError as error:
             errors.append(error)
-    if not targets:
-        raise (
-            errors[0] if errors else InputError("no node is running; start one with `bmsnode run`, or pass --control")
-        )
-    if pattern is None:
-        return targets
-    found = [target for target in targets if target.summary["name"] == pattern] or [
-        target for target in targets if any(fnmatchcase(target.summary[key], pattern) for key in ("name", "bus"))
-    ]
-    if not found:
-        raise InputError(describe_unknown("node", pattern, (target.summary["name"] for target in targets)))
-    return found
+        else:
+            nodes += [RunningNode(path, summary) for summary in status["nodes"]]
+    if nodes:
+        return nodes
+    if errors:
+        raise errors[0]
+    raise InputError("no node is running; start one with `bmsnode run`, or pass --control")
+
+
+def _matches(node: RunningNode, pattern: str) -> bool:
+    return fnmatchcase(node.summary["name"], pattern) or fnmatchcase(node.summary["bus"], pattern)

@@ -1,4 +1,4 @@
-"""What the API says of a node."""
+"""This module builds the JSON objects with which the API describes a node. Released keys never change."""
 
 from typing import Any
 
@@ -15,85 +15,133 @@ from bmsnode.sim.node import Node
 from bmsnode.sim.startup_checks import awaited_requests
 from bmsnode.ticks import SECOND_US
 
-MAX_DEVICE_FRAMES = 100
-_AILING = ("error-warning", "error-passive")
+MAX_DUT_FRAMES = 100
+_DEGRADED_CONTROLLER_STATES = ("error-warning", "error-passive")
 
 
-def summary(node: Node, link: CanInterface) -> dict[str, Any]:
+def summary(node: Node, interface: CanInterface) -> dict[str, Any]:
+    """Return a node's entry in the answer to /api/status."""
     readings = node.readings
     return {
         "name": node.name,
         "protocol": node.spec.protocol.name,
-        "bus": link.name,
+        "bus": interface.name,
         "state": readings.state.name,
         "voltage_v": readings.voltage_v,
         "current_a": readings.current_a,
         "soc_percent": readings.soc_percent,
         "faults": raised(readings.fault),
         "warnings": raised(readings.warning),
-        "session": node.session.state if node.session else None,
-        "bus_trouble": _trouble(link),
+        "session": _session_state(node),
+        "bus_trouble": _bus_trouble(interface),
     }
 
 
-def details(network: Network, node: Node, link: CanInterface, counters: dict[str, int]) -> dict[str, Any]:
+def details(network: Network, node: Node, interface: CanInterface, counters: dict[str, int]) -> dict[str, Any]:
+    """Return the answer to /api/node. `counters` holds the counters of the process."""
     return {
         "name": node.name,
         "protocol": node.spec.protocol.name,
-        "bus": link.status(),
+        "bus": interface.status(),
         "time_s": node.now_us / SECOND_US,
         "readings": as_json(node.readings),
         "inputs": node.inputs,
         "protection": node.firmware.settings.protection.model_dump(),
         "counters": node.counters() | counters,
-        "events": [{"time_s": at / SECOND_US, "kind": kind, "text": text} for at, kind, text in node.events.history],
-        "frames": _own_frames(node, link.time_s()),
+        "events": _events(node),
+        "frames": _node_frames(node, interface.time_s()),
         "message_faults": node.input_validator.messages,
-        "session": node.session.state if node.session else None,
-        "bus_trouble": _trouble(link),
+        "session": _session_state(node),
+        "bus_trouble": _bus_trouble(interface),
         "waiting_for": awaited_requests(node),
         "ambient_c": node.pack.ambient_c,
         "device": {
             "asked_a": node.pack.would_flow_a(charge_fet=True, discharge_fet=True),
             "tolerance_a": node.config.device.tolerance_a,
-            "frames": _device_frames(network, node),
+            "frames": _dut_frames(network, node),
         },
     }
 
 
-def _trouble(link: CanInterface) -> str | None:
-    state = link.status().get("state")
-    return link.trouble or (state if state in _AILING else None)
+def _session_state(node: Node) -> str | None:
+    """Return the state of the node's charging session, or None if the protocol has no session."""
+    if node.session:
+        return node.session.state
+    return None
 
 
-def _own_frames(node: Node, now_s: float) -> list[dict[str, Any]]:
-    """The latest of each message. One that goes by a transport is shown whole."""
+def _bus_trouble(interface: CanInterface) -> str | None:
+    """Return the reason for the present outage, or else the state of a CAN controller that is seeing errors."""
+    if interface.trouble:
+        return interface.trouble
+    state = interface.status().get("state")
+    if state in _DEGRADED_CONTROLLER_STATES:
+        return str(state)
+    return None
+
+
+def _events(node: Node) -> list[dict[str, Any]]:
+    return [
+        {"time_s": event.time_us / SECOND_US, "kind": event.kind, "text": event.text} for event in node.events.history
+    ]
+
+
+def _node_frames(node: Node, time_of_day_s: float) -> list[dict[str, Any]]:
+    """Describe the latest frame of each message that the node sends, in the order of the CAN IDs.
+
+    A message that goes through a transport is shown whole.
+    """
+    node_time_s = node.now_us / SECOND_US
 
     def age_s(frame: can.Message) -> float:
-        """A link stamps what it carries with the time of day; a transport's payload keeps the node's time."""
-        node_s = node.now_us / SECOND_US
-        return (node_s if frame.timestamp <= node_s else now_s) - frame.timestamp
+        # An interface stamps its frames with the time of day. The payload of a transport keeps the node's time.
+        has_node_time = frame.timestamp <= node_time_s
+        if has_node_time:
+            return node_time_s - frame.timestamp
+        return time_of_day_s - frame.timestamp
 
-    oldest_first = sorted(node.transmitter.latest.items(), key=lambda item: -age_s(item[1]))
-    newest = {name: frame for (name, _), frame in oldest_first}
-    by_id = sorted(newest.items(), key=lambda item: item[1].arbitration_id)
-    return [_row(frame, name, node.database.get(name), age_s(frame)) for name, frame in by_id]
+    # A multiplexed message has a frame for each page. The newest page comes last, and so replaces the other pages.
+    frames = node.transmitter.latest
+    newest = {}
+    for name, page in sorted(frames, key=lambda name_and_page: -age_s(frames[name_and_page])):
+        newest[name] = frames[name, page]
 
-
-def _device_frames(network: Network, node: Node) -> list[dict[str, Any]]:
-    heard, rows = network.bus_of(node).rx_cache, []
-    for time_us, frame, _ in sorted(heard.from_outside()[-MAX_DEVICE_FRAMES:], key=lambda said: address_of(said.frame)):
-        message = heard.message_of(frame)
-        rows.append(_row(frame, message.name if message else "", message, (network.now_us - time_us) / SECOND_US))
+    rows = []
+    for name in sorted(newest, key=lambda name: newest[name].arbitration_id):
+        frame = newest[name]
+        rows.append(_frame_row(frame, name, node.database.get(name), age_s(frame)))
     return rows
 
 
-def _row(frame: can.Message, name: str, message: Message | None, age_s: float) -> dict[str, Any]:
-    signals = queries.shown(message, bytes(frame.data)) if message else {}
+def _dut_frames(network: Network, node: Node) -> list[dict[str, Any]]:
+    """Describe the latest frame of each CAN ID that came from outside, in the order of the CAN IDs."""
+    rx_cache = network.bus_of(node).rx_cache
+    newest = rx_cache.from_outside()[-MAX_DUT_FRAMES:]
+    rows = []
+    for received in sorted(newest, key=lambda received: address_of(received.frame)):
+        message = rx_cache.message_of(received.frame)
+        name = message.name if message else ""
+        age_s = (network.now_us - received.time_us) / SECOND_US
+        rows.append(_frame_row(received.frame, name, message, age_s))
+    return rows
+
+
+def _frame_row(frame: can.Message, name: str, message: Message | None, age_s: float) -> dict[str, Any]:
+    """Describe one frame, with its decoded signals if a DBC has the frame's message."""
+    signals: dict[str, float | str] = {}
+    if message:
+        for signal_name, value in queries.shown(message, bytes(frame.data)).items():
+            if isinstance(value, str):
+                signals[signal_name] = value
+            else:
+                signals[signal_name] = round(value, 6)
+    data = frame.data.hex().upper()
+    if frame.is_remote_frame:
+        data = "R"
     return {
         "id": format_id(address_of(frame)),
         "name": name,
-        "data": "R" if frame.is_remote_frame else frame.data.hex().upper(),
+        "data": data,
         "age_s": round(age_s, 3),
-        "signals": {key: value if isinstance(value, str) else round(value, 6) for key, value in signals.items()},
+        "signals": signals,
     }

@@ -1,1 +1,1 @@
-"""What a node keeps across restarts: the file, and when it is written."""
+"""This package keeps a node's state across restarts. `file` reads and writes the state, and `autosaver` says when."""

@@ -1,4 +1,12 @@
-"""Decides when each node's state is written, and does it off the tick."""
+"""The autosaver decides when a node's state is written, and writes the state in a thread so that no tick is delayed.
+
+The state is written in three cases:
+
+- The node asks for a save, as after a CANopen "store parameters". The node acknowledges the request only when the
+  file is on the disk.
+- SAVE_PERIOD_S has passed, and the state has changed.
+- The daemon stops, and the state has changed.
+"""
 
 import asyncio
 from collections.abc import Callable
@@ -10,53 +18,72 @@ from bmsnode.daemon.state.file import StateFile
 from bmsnode.sim.network import Network
 from bmsnode.sim.node import Node
 
-EVERY_S = 10.0
+SAVE_PERIOD_S = 10.0
 
 
 class Autosaver:
+    """The task that writes one node's state file."""
+
     def __init__(self, file: StateFile, node: Node, disk: Executor, log_line: Callable[[str], None]) -> None:
+        """Connect the autosaver to the node's non-volatile memory. `disk` runs the blocking writes."""
         self.file = file
-        self.errors = 0 if file.usable else 1
-        self.wanted = asyncio.Event()  # the node has asked for a save
-        self._node, self._disk, self._log_line = node, disk, log_line
-        self._written: dict[str, Any] = {}
-        self._failing = self._stopping = False
-        node.nvm.wake_autosaver = self.wanted.set
+        # This counts the failed writes. A file that could not be restored counts as one error.
+        self.errors = 0
+        if not file.usable:
+            self.errors = 1
+        self._node = node
+        self._disk = disk
+        self._log_line = log_line
+        # The node, the timer and `stop` all wake the task with this event.
+        self._wake = asyncio.Event()
+        self._last_written: dict[str, Any] = {}
+        # Only the first of several consecutive failures is logged.
+        self._last_write_failed = False
+        self._stopping = False
+        node.nvm.wake_autosaver = self._wake.set
 
     async def run(self, clock: Clock, network: Network) -> None:
-        """Until `stop`, and then once more."""
-        node = self._node
+        """Save the state until `stop` is called, and then save the state once more."""
         while True:
-            timer = asyncio.get_running_loop().call_later(EVERY_S, self.wanted.set)
-            await self.wanted.wait()
+            timer = asyncio.get_running_loop().call_later(SAVE_PERIOD_S, self._wake.set)
+            await self._wake.wait()
             timer.cancel()
-            while node.nvm.waiting:
-                request = node.nvm.waiting[0]
-                safe = await self._save({request.section: request.values})
-                del node.nvm.waiting[0]
-                clock.act(network.act, node, node.nvm.finish, request, safe)
-            self.wanted.clear()
-            last = self._stopping
-            if self.file.snapshot() != self._written:
+            await self._serve_requests(clock, network)
+            self._wake.clear()
+            # If `stop` is called during the save below, the state may change again, and needs another round.
+            is_last_round = self._stopping
+            if self.file.snapshot() != self._last_written:
                 await self._save({})
-            if last:
+            if is_last_round:
                 return
 
     def stop(self) -> None:
+        """Make `run` save for the last time and return."""
         self._stopping = True
-        self.wanted.set()
+        self._wake.set()
 
-    async def _save(self, changes: dict[str, Any]) -> bool:
+    async def _serve_requests(self, clock: Clock, network: Network) -> None:
+        """Write each save that the node has asked for, and tell the node the result."""
+        node = self._node
+        while node.nvm.waiting:
+            request = node.nvm.waiting[0]
+            succeeded = await self._save({request.section: request.values})
+            del node.nvm.waiting[0]
+            clock.act(network.act, node, node.nvm.finish, request, succeeded)
+
+    async def _save(self, new_sections: dict[str, Any]) -> bool:
+        """Write the present state together with `new_sections`, and return whether the file is on the disk."""
         if not self.file.usable:
             return False
-        snapshot = self.file.snapshot() | changes
+        snapshot = self.file.snapshot() | new_sections
         try:
             await asyncio.get_running_loop().run_in_executor(self._disk, self.file.write, snapshot)
         except OSError as error:
             self.errors += 1
-            if not self._failing:
+            if not self._last_write_failed:
                 self._log_line(f"{self.file.path}: cannot save: {error.strerror}; make room, or check the permissions")
-            self._failing = True
+            self._last_write_failed = True
             return False
-        self._written, self._failing = snapshot, False
+        self._last_written = snapshot
+        self._last_write_failed = False
         return True

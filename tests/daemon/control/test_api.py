@@ -29,8 +29,8 @@ def test_the_commands_find_the_only_node(run, cli):
 def test_several_nodes_are_listed_and_chosen_by_name(run, cli, write):
     run("--config", write("c.yaml", "nodes: [name: '[red]a', {name: b, id_offset: 8, pack: {cells: 8}}]"))
     assert "[red]a" in cli("status").stdout
-    unsure = cli("set", "current_a=1")
-    assert unsure.exit_code == 2 and "--node '[red]a'" in unsure.stderr and "--node b" in unsure.stderr
+    ambiguous = cli("set", "current_a=1")
+    assert ambiguous.exit_code == 2 and "--node '[red]a'" in ambiguous.stderr and "--node b" in ambiguous.stderr
     for arguments, code in ((["current_a=1", "*"], 0), (["ambient_c=30", "b"], 0), (["cell.9.leak_a=1", "*"], 2)):
         assert cli("set", arguments[0], "--node", arguments[1]).exit_code == code
     inputs = [node["inputs"] for node in json.loads(cli("status", "--json").stdout)]
@@ -70,7 +70,7 @@ def request(daemon, route="/api/status", body=None, **headers):
         connection.close()
 
 
-def test_the_web_refuses_strangers_and_bad_requests(run):
+def test_the_web_refuses_other_origins_and_bad_requests(run):
     daemon = run("--web", 0)
     assert request(daemon, Origin=daemon.url) == request(daemon, "/", Host="localhost:1") == 200
     assert request(daemon, Host="example.test") == request(daemon, Host="[") == 403
@@ -90,11 +90,11 @@ def test_a_token_guards_every_route(run):
     assert "s3cret" not in daemon.log
 
 
-def test_idle_rude_and_deaf_clients_lock_nobody_out(run):
+def test_idle_malformed_and_stalled_clients_lock_nobody_out(run):
     daemon = run("--web", 0)
     address = ("127.0.0.1", int(daemon.url.rpartition(":")[2]))
     clients = [socket.create_connection(address) for _ in range(MAX_CLIENTS + 20)]
-    clients[-1].sendall(b"\xff\0rubbish\r\n\r\n")
+    clients[-1].sendall(b"\xff\0invalid\r\n\r\n")
     clients[-2].sendall(b"GET /api/node HTTP/1.1\r\nHost: localhost\r\n\r\n" * 500)
     clients[-3].sendall(b"POST /api/set HTTP/1.1\r\nHost: localhost\r\nContent-Length: 99\r\n\r\n{")
     assert request(daemon) == 200

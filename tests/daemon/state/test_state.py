@@ -43,7 +43,8 @@ def test_a_kill_amid_saves_leaves_a_whole_file_no_older_than_the_last_acknowledg
     random = Random(1)
     for round_ in range(6):
         daemon = run("--state-dir", "state")
-        bus, first = daemon.bus(), 100 * round_ + 100
+        bus = daemon.bus()
+        first = 100 * round_ + 100
         exchange(bus, f"410#01090000{first.to_bytes(4, 'little').hex()}", 0x411)
         assert exchange(bus, "410#02", 0x411) == "0200000000000000"
         for steps in range(first + 1, first + 10):
@@ -57,7 +58,7 @@ def test_a_kill_amid_saves_leaves_a_whole_file_no_older_than_the_last_acknowledg
 
 
 @pytest.mark.parametrize(
-    ("text", "said"),
+    ("text", "expected"),
     [
         (FORMAT_1[:50], "damaged"),
         ("", "damaged"),
@@ -65,12 +66,12 @@ def test_a_kill_amid_saves_leaves_a_whole_file_no_older_than_the_last_acknowledg
         (FORMAT_1.replace("3.65", "2.0"), "must lie above"),
     ],
 )
-def test_a_file_that_cannot_be_used_is_reported_and_never_overwritten(run, write, text, said):
+def test_a_file_that_cannot_be_used_is_reported_and_never_overwritten(run, write, text, expected):
     path = write("state/bms.json", text)
     daemon = run("--state-dir", "state")
     assert exchange(daemon.bus(), "410#02", 0x411) == "0200040000000000"
     assert daemon.call("status")["counters"]["state_errors"] == 1
-    assert daemon.stop() == 0 and said in daemon.log and path.read_text() == text
+    assert daemon.stop() == 0 and expected in daemon.log and path.read_text() == text
 
 
 def test_a_save_that_the_disk_refuses_is_not_acknowledged(run, tmp_path):
