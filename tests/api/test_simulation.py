@@ -17,7 +17,8 @@ def test_readings_are_real_before_any_time_passes_and_count_from_one():
 
 
 def test_time_can_be_cut_up_in_any_way():
-    whole, pieces = Simulation(), Simulation()
+    whole = Simulation()
+    pieces = Simulation()
     assert spelt(whole.run(3)) == spelt(frame for _ in range(1000) for frame in pieces.run(0.003))
 
 
@@ -41,7 +42,8 @@ def test_recv_moves_time_only_as_far_as_it_must():
 
 def test_buses_hear_the_node_and_one_another_but_not_themselves():
     sim = started()
-    one, other = sim.bus(), sim.bus()
+    one = sim.bus()
+    other = sim.bus()
     one.send(message("410#0001"))
     assert spelt([one.recv(0), other.recv(0), other.recv(0)]) == [
         "411#00010000740E0000",

@@ -12,7 +12,7 @@ from tests.support import eventually, next_frame
 
 
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
-def test_a_signal_stops_it_cleanly(run, number):
+def test_a_signal_stops_the_daemon_cleanly(run, number):
     daemon = run("--log", "a.blf", "--web", 0)
     next_frame(daemon.bus(), 0x100)
     daemon.process.send_signal(number)
@@ -37,8 +37,9 @@ def test_an_expectation_at_the_very_end_fails_the_run(write, finished):
 
 
 def test_what_is_missing_or_taken_gets_a_remedy_and_loses_nothing(run, write, finished):
-    daemon, kept = run("--state-dir", "state"), write("kept.log", "kept")
-    for options, said in (
+    daemon = run("--state-dir", "state")
+    kept = write("kept.log", "kept")
+    for options, message in (
         (["--listen", daemon.port], "is in use"),
         (["--listen", 0, "--web", daemon.port], "--web"),
         (["--listen", 0, "--web", "0.0.0.0:0"], "needs a token"),
@@ -50,7 +51,7 @@ def test_what_is_missing_or_taken_gets_a_remedy_and_loses_nothing(run, write, fi
         (["--iface", "slcan:/dev/nosuchtty"], "--wait"),
     ):
         result = finished("run", *options, "--log", kept)
-        assert result.returncode == 2 and said in result.stderr and "Traceback" not in result.stderr
+        assert result.returncode == 2 and message in result.stderr and "Traceback" not in result.stderr
     assert kept.read_text() == "kept" and daemon.call("status")
 
 
@@ -67,14 +68,14 @@ def test_no_burst_follows_a_stop(run):
     assert daemon.call("status")["counters"]["missed_ticks"] >= 14 and daemon.log.count("held up") == 1
 
 
-@pytest.mark.parametrize(("log", "said"), [("full.log", "No space left"), ("-", "its reader has gone")])
-def test_it_outlives_its_log(run, tmp_path, log, said):
+@pytest.mark.parametrize(("log", "message"), [("full.log", "No space left"), ("-", "its reader has gone")])
+def test_the_daemon_outlives_its_log(run, tmp_path, log, message):
     (tmp_path / "full.log").symlink_to("/dev/full")
     daemon = run("--log", log, stdout=subprocess.PIPE)
     daemon.process.stdout.close()
     eventually(lambda: daemon.call("status")["counters"]["log_errors"] == 1)
     assert next_frame(daemon.bus(), 0x230)
-    assert daemon.stop() == 0 and daemon.log.count(said) == 1
+    assert daemon.stop() == 0 and daemon.log.count(message) == 1
 
 
 def test_a_log_that_nobody_reads_stops_neither_the_tick_nor_the_exit(run):
@@ -84,7 +85,7 @@ def test_a_log_that_nobody_reads_stops_neither_the_tick_nor_the_exit(run):
     daemon.process.stdout.close()
 
 
-def test_systemd_hears_ready_the_watchdog_and_stopping(run):
+def test_systemd_receives_ready_the_watchdog_and_stopping(run):
     with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
         systemd.bind(f"\0bmsnode-test-{os.getpid()}")
         systemd.settimeout(20)

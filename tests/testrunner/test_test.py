@@ -20,7 +20,7 @@ FAST = pytest.mark.skipif(
     not list(Path("/usr").glob("lib*/**/faketime/libfaketimeMT.so.1")), reason="install libfaketime"
 )
 IDLE = "steps: [{expect: state == IDLE, within_s: 1}]"
-# Joins the embedded bus with no library, so that it starts at once.
+# This program joins the built-in bus without a library, so that it starts at once.
 JOIN = """
 import os, socket, subprocess, sys, threading, time
 bus = socket.create_connection((sys.argv[1], int(sys.argv[2])))
@@ -70,7 +70,7 @@ def test_the_exit_code_is_0_only_if_something_ran_and_all_was_met(cli, write):
 
 
 @pytest.mark.parametrize(
-    ("arguments", "said"),
+    ("arguments", "message"),
     [
         ("chargr", "did you mean 'charger'"),
         ("charger --skip stop-silense", "did you mean 'stop-silence'"),
@@ -86,17 +86,17 @@ def test_the_exit_code_is_0_only_if_something_ran_and_all_was_met(cli, write):
         ("s.yaml --speed 2 -- true", "apt install libfaketime"),
     ],
 )
-def test_a_mistake_is_exit_code_2(cli, write, monkeypatch, arguments, said):
+def test_a_mistake_is_exit_code_2(cli, write, monkeypatch, arguments, message):
     monkeypatch.setenv("BMSNODE_FAKETIME", "/nonexistent")
     write("s.yaml", IDLE)
     write("empty/c.yaml", "seed: 1")
     write("misspelt/s.yaml", "step: []")
     result = cli("test", *arguments.split())
-    assert result.exit_code == 2 and said in result.stderr
+    assert result.exit_code == 2 and message in result.stderr
 
 
 @pytest.mark.parametrize(
-    ("text", "said"),
+    ("text", "message"),
     [
         ("time.sleep(0.3); print('last words'); os.abort()", "was killed by signal 6"),
         ("time.sleep(0.3); print('last words')", "exited with code 0 at "),
@@ -106,9 +106,9 @@ def test_a_mistake_is_exit_code_2(cli, write, monkeypatch, arguments, said):
         ),
     ],
 )
-def test_a_program_that_dies_or_hangs_fails_with_its_last_lines(cli, write, config, program, text, said):
+def test_a_program_that_dies_or_hangs_fails_with_its_last_lines(cli, write, config, program, text, message):
     result = cli("test", write("s.yaml", "steps: [wait_s: 2.2, expect: asked_a == 0]"), *config, *program(text))
-    assert result.exit_code == 1 and f"the program {said}" in result.stdout and "s  last words" in result.stdout
+    assert result.exit_code == 1 and f"the program {message}" in result.stdout and "s  last words" in result.stdout
 
 
 def test_a_program_that_never_joins_fails_and_is_not_waited_for_again_and_again(cli, write):
@@ -139,7 +139,7 @@ time.sleep(999)
 
 
 @pytest.mark.parametrize("number", [None, signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
-def test_nothing_that_it_started_is_left(write, program, number):
+def test_no_process_of_the_dut_is_left(write, program, number):
     scenario = write("s.yaml", f"steps: [wait_s: {99 if number else 2}, expect: not faulted]")
     with subprocess.Popen([*BMSNODE, "test", scenario, "--junit", "j.xml", *program(STUBBORN)]) as test:
         eventually(Path("pids").exists, 60)
@@ -155,9 +155,9 @@ def test_nothing_that_it_started_is_left(write, program, number):
 
 
 @FAST
-def test_a_python_device_is_judged_on_a_faster_clock(finished, config):
-    checks = ("--only", "stop-silence", "--only", "stop-refused", "--speed", 10, "--report", "r.html")
-    result = finished("test", "charger", *config, *checks, "--", *DEVICE, "charger", "stop-silence")
+def test_a_python_dut_is_tested_on_a_faster_clock(finished, config):
+    options = ("--only", "stop-silence", "--only", "stop-refused", "--speed", 10, "--report", "r.html")
+    result = finished("test", "charger", *config, *options, "--", *DEVICE, "charger", "stop-silence")
     assert result.returncode == 1 and result.stdout.endswith("1 passed, 1 failed\n"), result.stdout
     assert "FAILED     charger/stop-silence" in result.stdout and "310#C800  Output: Amps = 20 A" in result.stdout
     assert Path("r.html").read_text().count("<svg") == 2
@@ -208,7 +208,8 @@ def test_a_program_that_keeps_real_time_is_refused(cli, write, program):
 def test_the_report_keeps_text_as_text_and_loads_nothing(cli, write, program):
     from playwright.sync_api import sync_playwright
 
-    if not (chromium := shutil.which("chromium")):
+    chromium = shutil.which("chromium")
+    if not chromium:
         pytest.skip("install chromium")
     nasty = "<img src=x onerror=alert(1)>]]>&"
     write(
@@ -219,7 +220,8 @@ def test_the_report_keeps_text_as_text_and_loads_nothing(cli, write, program):
     assert cli("test", "<b>.yaml", "--report", "r.html", "--junit", "j.xml", *printing).exit_code == 1
     assert nasty in ElementTree.parse("j.xml").find(".//system-out").text
     with sync_playwright() as playwright:
-        page, requests = playwright.chromium.launch(executable_path=chromium).new_page(), []
+        page = playwright.chromium.launch(executable_path=chromium).new_page()
+        requests = []
         page.on("request", requests.append)
         page.goto(Path("r.html").resolve().as_uri())
         text = page.inner_text("body")
