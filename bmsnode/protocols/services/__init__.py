@@ -1,1 +1,1 @@
-"""The parts of a protocol that need code. `table.py` lists them."""
+"""A service is a part of a protocol that needs code, such as a state machine. `registry.py` lists the services."""

@@ -1,4 +1,9 @@
-"""A DroneCAN node. The DBC has each payload's fixed fields; what varies in length is spliced in here."""
+"""This service makes the battery a DroneCAN node with a fixed node ID.
+
+The node broadcasts NodeStatus, BatteryInfo and BatteryInfoAux, and answers GetNodeInfo. A DBC can describe only fields
+of a fixed length, so the profile encodes those fields, and this module adds the arrays whose length varies. The module
+also computes the statistics that the profile's expressions need.
+"""
 
 import struct
 from collections import Counter, deque
@@ -13,83 +18,117 @@ from bmsnode.protocols.transports import dronecan
 from bmsnode.protocols.transports.dronecan import ServiceRequest
 from bmsnode.ticks import SECOND_US, TICK_US
 
-_SIGNATURES = {
+_DATA_TYPE_SIGNATURES = {
     "NodeStatus": 0x0F0868D0C1A7C6F1,
     "BatteryInfo": 0x249C26548A711966,
     "BatteryInfoAux": 0x7D7F49FC75484882,
     "GetNodeInfo": 0xEE468A8121C46A9E,
 }
-_GET_NODE_INFO = 1
-_NAME_AT = 23  # in BatteryInfo
-_CELLS_AT = 7  # in BatteryInfoAux
-_MEAN_TICKS = 10 * SECOND_US // TICK_US
+_GET_NODE_INFO_TYPE_ID = 1
+_ANONYMOUS_NODE_ID = 0
+_MODEL_NAME_OFFSET = 23  # The model name starts at this byte of BatteryInfo.
+_CELL_VOLTAGES_OFFSET = 7  # The cell voltages start at this byte of BatteryInfoAux.
+_MEAN_POWER_TICKS = 10 * SECOND_US // TICK_US
 
 REQUIREMENTS = ServiceRequirements(
     variables=("serial_number", "mean_power_w", "peak_discharge_a", "over_discharges"),
     constants=("node_id", "battery_id"),
     sends=("NodeStatus", "GetNodeInfo"),
     carries=True,
-    only=tuple(_SIGNATURES),
+    only=tuple(_DATA_TYPE_SIGNATURES),
 )
 
 
 def attach(host: Host, _: bool, settings: DronecanSettings) -> list[Service]:
+    """Create the DroneCAN service of a node."""
     return [DronecanNode(host, settings)]
 
 
 class DronecanNode(TransportService):
+    """The service sends the profile's messages as DroneCAN transfers."""
+
     def __init__(self, host: Host, settings: DronecanSettings) -> None:
         super().__init__(host)
         self._settings = settings
-        address = ServiceRequest(0, _GET_NODE_INFO, settings.node_id, 0).can_id | EXTENDED
-        self.listens, self.masks = {address}, {address: dronecan.REQUEST_MASK}
-        self._answering = (0, 0)  # the response's address and transfer ID
+        # The mask accepts the request at any priority and from any source.
+        request = ServiceRequest(
+            priority=0, service_type_id=_GET_NODE_INFO_TYPE_ID, destination=settings.node_id, source=0
+        )
+        request_address = request.can_id | EXTENDED
+        self.listens = {request_address}
+        self.masks = {request_address: dronecan.REQUEST_MASK}
+        # A response goes back to the node that asked, with the transfer ID of the request.
+        self._response_address = 0
+        self._response_transfer_id = 0
 
     def start(self) -> None:
-        self._drop_waiting()
-        self._transfers: Counter[str] = Counter()
-        self._powers_w: deque[float] = deque(maxlen=_MEAN_TICKS)
-        self._was_empty, self._cell_v = False, self.host.firmware.readings.cell_v
-        self._variables["serial_number"] = serial_number(self.host, 32)
+        self._clear_tx_queue()
+        self._transfer_counts: Counter[str] = Counter()  # Each message has its own sequence of transfer IDs.
+        self._recent_power_w: deque[float] = deque(maxlen=_MEAN_POWER_TICKS)
+        self._was_over_discharged = False
+        self._sent_cell_v = self.host.firmware.readings.cell_v  # A frozen BatteryInfoAux repeats these voltages.
+        self._variables["serial_number"] = serial_number(self.host, bits=32)
 
     def on_tick(self) -> None:
-        readings, variables = self.host.firmware.readings, self._variables
-        self._powers_w.append(readings.power_w)
-        variables["mean_power_w"] = sum(self._powers_w) / len(self._powers_w)
+        """Update the mean power, the peak discharge current and the count of over-discharges."""
+        readings = self.host.firmware.readings
+        variables = self._variables
+        self._recent_power_w.append(readings.power_w)
+        variables["mean_power_w"] = sum(self._recent_power_w) / len(self._recent_power_w)
         variables["peak_discharge_a"] = max(variables["peak_discharge_a"], -readings.current_a)
-        is_empty = readings.fault.cell_under_voltage or readings.fault.pack_under_voltage
-        variables["over_discharges"] += is_empty and not self._was_empty
-        self._was_empty = is_empty
+
+        is_over_discharged = readings.fault.cell_under_voltage or readings.fault.pack_under_voltage
+        if is_over_discharged and not self._was_over_discharged:
+            variables["over_discharges"] += 1
+        self._was_over_discharged = is_over_discharged
 
     def receive(self, address: int, data: bytes) -> bool:
-        request, transfer_id = ServiceRequest.of(address), dronecan.empty_transfer_id(data)
-        if transfer_id is None or not request.source or not self._can_answer():
+        """Answer a GetNodeInfo request, and return whether the request was accepted."""
+        request = ServiceRequest.from_can_id(address)
+        transfer_id = dronecan.empty_transfer_id(data)
+        if transfer_id is None or request.source == _ANONYMOUS_NODE_ID:
             return False
-        self._answering = request.response_id | EXTENDED, transfer_id
+        if not self._accepts_request():
+            return False
+        self._response_address = request.response_id | EXTENDED
+        self._response_transfer_id = transfer_id
         self._tx_scheduler.send_now("GetNodeInfo")
         return True
 
-    def _carry(self, message: Outgoing, payload: bytes, page: int) -> None:
-        name, whole = message.name, len(payload)
-        address, transfer_id = self._answering if name == "GetNodeInfo" else (message.address, self._transfers[name])
-
-        def split(fixed: bytes) -> list[bytes]:
-            self._transfers[name] += 1
-            completed = self._completed(name, fixed) if len(fixed) == whole else fixed
-            return dronecan.frames(completed, _SIGNATURES[name], transfer_id)
-
-        self._send(name, address, payload, page, split)
-
-    def _completed(self, name: str, fixed: bytes) -> bytes:
-        if name == "BatteryInfo":
-            return fixed[:_NAME_AT] + fixed[_NAME_AT:].rstrip(b"\0")
-        if name == "BatteryInfoAux":
-            self._variables["peak_discharge_a"] = 0.0
-            if self.host.transmitter.faults.get(name) != "freeze":
-                self._cell_v = self.host.firmware.readings.cell_v
-            cells = struct.pack(f"<B{len(self._cell_v)}e", len(self._cell_v), *self._cell_v)
-            return fixed[:_CELLS_AT] + cells + fixed[_CELLS_AT:]
+    def _send_message(self, message: Outgoing, payload: bytes, page: int) -> None:
+        name = message.name
         if name == "GetNodeInfo":
-            status = self._tx_scheduler.payload(self._tx_scheduler.sends["NodeStatus"]) or b""
-            return status + fixed + self._settings.node_name.encode()
-        return fixed
+            address = self._response_address
+            transfer_id = self._response_transfer_id
+        else:
+            address = message.address
+            transfer_id = self._transfer_counts[name]
+
+        def split(final_payload: bytes) -> list[bytes]:
+            self._transfer_counts[name] += 1
+            is_truncated = len(final_payload) != len(payload)
+            if not is_truncated:
+                final_payload = self._add_variable_fields(name, final_payload)
+            return dronecan.frames(final_payload, _DATA_TYPE_SIGNATURES[name], transfer_id)
+
+        self._enqueue(name, address, payload, page, split)
+
+    def _add_variable_fields(self, name: str, fixed_fields: bytes) -> bytes:
+        """Return a message's complete payload, given the fields that the DBC describes."""
+        if name == "BatteryInfo":
+            model_name = fixed_fields[_MODEL_NAME_OFFSET:].rstrip(b"\0")
+            return fixed_fields[:_MODEL_NAME_OFFSET] + model_name
+
+        if name == "BatteryInfoAux":
+            self._variables["peak_discharge_a"] = 0.0  # Each message reports the peak since the message before.
+            if self.host.transmitter.faults.get(name) != "freeze":
+                self._sent_cell_v = self.host.firmware.readings.cell_v
+            cell_count = len(self._sent_cell_v)
+            cell_voltages = struct.pack(f"<B{cell_count}e", cell_count, *self._sent_cell_v)  # `e` is float16.
+            return fixed_fields[:_CELL_VOLTAGES_OFFSET] + cell_voltages + fixed_fields[_CELL_VOLTAGES_OFFSET:]
+
+        if name == "GetNodeInfo":
+            node_status = self._tx_scheduler.payload(self._tx_scheduler.sends["NodeStatus"]) or b""
+            return node_status + fixed_fields + self._settings.node_name.encode()
+
+        return fixed_fields

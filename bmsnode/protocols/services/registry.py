@@ -1,7 +1,12 @@
-"""Every service that a profile can ask for. Its keys in every kind of file follow from its row.
+"""This module lists every service that a profile can ask for.
 
-The module of its name has `attach(node, its key in the profile, its settings)`, and `export_NAME(services)` for each
-of its exports. One that works with the profile's messages has `REQUIREMENTS`.
+A service's row in `SERVICES` defines its keys in profiles, in the configuration and in saved state. Its code is in the
+module of the same name, which is imported only when a node runs the service. That module provides:
+
+- `attach(host, option, settings)`, which returns the `Service` objects of one node. `option` is the value of the
+  service's key in the profile, and `settings` is the service's section of the configuration.
+- `export_NAME(services)` for each name in the row's `exports`.
+- `REQUIREMENTS`, if the service works with the profile's messages.
 """
 
 from collections.abc import Mapping
@@ -17,20 +22,28 @@ from bmsnode.schema import Section
 
 @dataclass(frozen=True)
 class Kind:
+    """A row describes one service, so that the rest of the program need not import the service's module."""
+
+    # Messages to the user call the service by this name.
     title: str
-    option: tuple[Any, Any] = (bool, False)  # the type and default of its key under a profile's `services`
-    settings: type[Section] | None = None  # a key of the configuration, under the service's name
-    saved: Mapping[str, type] = field(default_factory=dict)  # its sections of saved state, and their values' type
-    exports: tuple[str, ...] = ()  # for `bmsnode export`
-    own_framing: str = ""  # if `id_offset` and `pad_frames` do not apply: what to do instead
+    # The service's key under a profile's `services` has this type and this default.
+    option: tuple[Any, Any] = (bool, False)
+    # The configuration has this section under the service's name.
+    settings: type[Section] | None = None
+    # The service owns these sections of the saved state. Each name maps to the type of the section's values.
+    saved: Mapping[str, type] = field(default_factory=dict)
+    # `bmsnode export` can write these kinds of file for the service.
+    exports: tuple[str, ...] = ()
+    # If `id_offset` and `pad_frames` do not apply to the service, this text tells the user what to do instead.
+    own_framing: str = ""
 
 
-_ON_A_CHANNEL = (Channel | None, None)
-_ONE_VEHICLE = "a DC charger's bus has fixed IDs and one vehicle; give each its own `iface`"
+_CHANNEL_OPTION = (Channel | None, None)
+_ONE_VEHICLE_PER_BUS = "a DC charger's bus has fixed IDs and one vehicle; give each its own `iface`"
 
 SERVICES = {
-    "settings": Kind("settings", _ON_A_CHANNEL),
-    "uds": Kind("UDS", _ON_A_CHANNEL),
+    "settings": Kind("settings", option=_CHANNEL_OPTION),
+    "uds": Kind("UDS", option=_CHANNEL_OPTION),
     "tabos": Kind(
         "CANopen",
         settings=keys.TabosSettings,
@@ -48,10 +61,11 @@ SERVICES = {
         settings=keys.Nmea2000Settings,
         own_framing="NMEA 2000 fixes its own IDs; use `nmea2000: {address: N}`",
     ),
-    "gbt27930": Kind("GB/T 27930", settings=keys.SessionSettings, own_framing=_ONE_VEHICLE),
-    "chademo": Kind("CHAdeMO", settings=keys.ChademoSettings, own_framing=_ONE_VEHICLE),
+    "gbt27930": Kind("GB/T 27930", settings=keys.SessionSettings, own_framing=_ONE_VEHICLE_PER_BUS),
+    "chademo": Kind("CHAdeMO", settings=keys.ChademoSettings, own_framing=_ONE_VEHICLE_PER_BUS),
 }
 
 
 def module_of(service: str) -> ModuleType:
+    """Import and return the module that implements the service with this name."""
     return import_module(f"bmsnode.protocols.services.{service}")

@@ -1,4 +1,8 @@
-"""A service that takes the profile's payloads, and sends each as a run of frames at the bus's pace."""
+"""This module is the base of the services that carry a profile's messages on a transport of their own.
+
+The profile decides what each payload holds and when the payload is due. The service splits the payload into frames,
+queues the frames, and sends one frame in each inter-frame gap. DroneCAN and NMEA 2000 work in this way.
+"""
 
 from binascii import crc32
 from collections import deque
@@ -10,49 +14,67 @@ from bmsnode.protocols.engine.variables import VariableStore
 from bmsnode.protocols.service import Host, Service, service_of
 from bmsnode.ticks import NEVER_US
 
-MAX_WAITING = 256  # frames; with more, a request gets no answer, and with twice as many nothing more is taken
+BUSY_QUEUE_FRAMES = 256  # From this many queued frames on, a request gets no answer.
+FULL_QUEUE_FRAMES = 2 * BUSY_QUEUE_FRAMES  # From this many queued frames on, every new message is dropped.
 
 
 def serial_number(host: Host, bits: int) -> int:
-    """`identity.serial` if it is a number that fits, else one made from it. Never 0, which means none."""
+    """Return `identity.serial` if it is a number that fits in `bits` bits, or else a hash of its text.
+
+    The hash is never 0, which means that a device has no serial number.
+    """
     text = host.identity["serial"]
-    if text.isascii() and text.isdigit() and int(text) < 1 << bits:
+    value_count = 1 << bits
+    if text.isascii() and text.isdigit() and int(text) < value_count:
         return int(text)
-    return crc32(text.encode()) % ((1 << bits) - 4) + 1
+    return crc32(text.encode()) % (value_count - 4) + 1
 
 
 class TransportService(Service):
+    """The service owns a queue of frames. A subclass implements `_send_message`, which fills the queue."""
+
     def __init__(self, host: Host) -> None:
         super().__init__(host)
         self.follows_ticks = True
-        self._variables, self._tx_scheduler = service_of(host, VariableStore).values, service_of(host, TxScheduler)
-        self._tx_scheduler.carrier = self._carry
-        self._waiting: deque[tuple[int, bytes]] = deque()
-        self._free_us = 0  # no frame goes before this
+        self._variables = service_of(host, VariableStore).values
+        self._tx_scheduler = service_of(host, TxScheduler)
+        self._tx_scheduler.carrier = self._send_message
+        self._tx_queue: deque[tuple[int, bytes]] = deque()  # Each entry is the address and the data of a frame.
+        self._earliest_tx_us = 0
 
     def run(self) -> None:
-        self.host.transmitter.put(*self._waiting.popleft())
-        self._free_us = self.host.now_us + self.host.gap_us
-        self.due_us = self._free_us if self._waiting else NEVER_US
+        """Send the oldest queued frame."""
+        address, data = self._tx_queue.popleft()
+        self.host.transmitter.put(address, data)
+        self._earliest_tx_us = self.host.now_us + self.host.gap_us
+        if self._tx_queue:
+            self.due_us = self._earliest_tx_us
+        else:
+            self.due_us = NEVER_US
 
-    def _carry(self, message: Outgoing, payload: bytes, page: int) -> None:
+    def _send_message(self, message: Outgoing, payload: bytes, page: int) -> None:
+        """Send a payload that the profile has encoded. The scheduler calls this instead of sending a frame."""
         raise NotImplementedError
 
-    def _send(self, name: str, address: int, payload: bytes, page: int, split: Callable[[bytes], list[bytes]]) -> None:
-        """The message's faults act on the payload, before it is split."""
+    def _enqueue(
+        self, name: str, address: int, payload: bytes, page: int, split: Callable[[bytes], list[bytes]]
+    ) -> None:
+        """Apply the message's injected fault to the payload, split the result with `split`, and queue the frames."""
 
-        def enqueue(spoilt: bytes) -> None:
-            if len(self._waiting) < 2 * MAX_WAITING:
-                self._waiting += [(address, data) for data in split(spoilt)]
-                self.due_us = max(self._free_us, self.host.now_us)
+        def enqueue_frames(final_payload: bytes) -> None:
+            if len(self._tx_queue) < FULL_QUEUE_FRAMES:
+                self._tx_queue += [(address, data) for data in split(final_payload)]
+                self.due_us = max(self._earliest_tx_us, self.host.now_us)
 
-        self.host.transmitter.send(name, address, payload, page=page, by=enqueue)
+        self.host.transmitter.send(name, address, payload, page=page, by=enqueue_frames)
 
-    def _can_answer(self) -> bool:
-        if len(self._waiting) >= MAX_WAITING:
-            self.host.events.note("error", "requests come faster than they can be answered; some get no reply")
-        return len(self._waiting) < MAX_WAITING
+    def _accepts_request(self) -> bool:
+        """Return whether the queue has space for an answer, and log an error if it has none."""
+        if len(self._tx_queue) < BUSY_QUEUE_FRAMES:
+            return True
+        self.host.events.note("error", "requests come faster than they can be answered; some get no reply")
+        return False
 
-    def _drop_waiting(self) -> None:
-        self._waiting.clear()
+    def _clear_tx_queue(self) -> None:
+        self._tx_queue.clear()
         self.due_us = NEVER_US

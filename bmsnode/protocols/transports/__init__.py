@@ -1,1 +1,1 @@
-"""Long messages over short frames. They know nothing of batteries."""
+"""Transport protocols split a long message into CAN frames and reassemble it. They know nothing about batteries."""

@@ -1,44 +1,88 @@
-"""DroneCAN's transfers. Each frame ends in a tail byte, and a transfer of several starts with a CRC."""
+"""This module frames DroneCAN transfers, and builds and parses the CAN IDs of service requests.
+
+The last byte of each frame is the tail byte. It holds the start-of-transfer and end-of-transfer flags, a toggle bit
+that alternates from frame to frame, and the 5-bit transfer ID. A multi-frame transfer starts with a CRC over the data
+type signature and the payload.
+"""
 
 from binascii import crc_hqx
 from typing import NamedTuple
 
-TRANSFER_IDS = 32
-_FIRST, _LAST, _TOGGLE = 0x80, 0x40, 0x20
-_SERVICE, _REQUEST = 1 << 7, 1 << 15
-REQUEST_MASK = 0xFFFF80  # all of a request's ID but its priority and its source
+TRANSFER_ID_MODULUS = 32
+REQUEST_MASK = 0xFFFF80  # This covers the whole CAN ID of a request, except the priority and the source node ID.
+
+# These flags are in the tail byte.
+_START_OF_TRANSFER = 0x80
+_END_OF_TRANSFER = 0x40
+_TOGGLE = 0x20
+
+# These flags are in the CAN ID.
+_SERVICE_NOT_MESSAGE = 1 << 7
+_REQUEST_NOT_RESPONSE = 1 << 15
+
+_BYTES_PER_FRAME = 7
+_CRC_INITIAL_VALUE = 0xFFFF
 
 
 class ServiceRequest(NamedTuple):
+    """These are the fields in the CAN ID of a service request."""
+
     priority: int
-    service: int
+    service_type_id: int
     destination: int
     source: int
 
     @classmethod
-    def of(cls, can_id: int) -> "ServiceRequest":
-        return cls(can_id >> 24 & 0x1F, can_id >> 16 & 0xFF, can_id >> 8 & 0x7F, can_id & 0x7F)
+    def from_can_id(cls, can_id: int) -> "ServiceRequest":
+        """Parse the CAN ID of a request."""
+        priority = (can_id >> 24) & 0x1F
+        service_type_id = (can_id >> 16) & 0xFF
+        destination = (can_id >> 8) & 0x7F
+        source = can_id & 0x7F
+        return cls(priority, service_type_id, destination, source)
 
     @property
     def can_id(self) -> int:
-        return self.priority << 24 | self.service << 16 | _REQUEST | self.destination << 8 | _SERVICE | self.source
+        """Return the CAN ID of the request."""
+        return (
+            self.priority << 24
+            | self.service_type_id << 16
+            | _REQUEST_NOT_RESPONSE
+            | self.destination << 8
+            | _SERVICE_NOT_MESSAGE
+            | self.source
+        )
 
     @property
     def response_id(self) -> int:
-        return self._replace(destination=self.source, source=self.destination).can_id & ~_REQUEST
+        """Return the CAN ID of the response, which has the priority of the request."""
+        swapped = self._replace(destination=self.source, source=self.destination)
+        return swapped.can_id & ~_REQUEST_NOT_RESPONSE
 
 
 def frames(payload: bytes, signature: int, transfer_id: int) -> list[bytes]:
-    if len(payload) > 7:
-        payload = crc_hqx(signature.to_bytes(8, "little") + payload, 0xFFFF).to_bytes(2, "little") + payload
-    parts = [payload[start : start + 7] for start in range(0, len(payload), 7)] or [b""]
-    tails = [transfer_id % TRANSFER_IDS | (_TOGGLE if number % 2 else 0) for number in range(len(parts))]
-    tails[0] |= _FIRST
-    tails[-1] |= _LAST
-    return [part + bytes([tail]) for part, tail in zip(parts, tails, strict=True)]
+    """Return the data of each frame of the transfer that carries the payload."""
+    if len(payload) > _BYTES_PER_FRAME:
+        crc = crc_hqx(signature.to_bytes(8, "little") + payload, _CRC_INITIAL_VALUE)
+        payload = crc.to_bytes(2, "little") + payload
+
+    transfer = []
+    tail = (transfer_id % TRANSFER_ID_MODULUS) | _START_OF_TRANSFER
+    while len(payload) > _BYTES_PER_FRAME:
+        transfer.append(payload[:_BYTES_PER_FRAME] + bytes([tail]))
+        payload = payload[_BYTES_PER_FRAME:]
+        tail &= ~_START_OF_TRANSFER
+        tail ^= _TOGGLE
+    transfer.append(payload + bytes([tail | _END_OF_TRANSFER]))
+    return transfer
 
 
 def empty_transfer_id(data: bytes) -> int | None:
-    """None unless the frame is a whole transfer with no payload."""
-    is_whole = len(data) == 1 and data[0] & (_FIRST | _LAST | _TOGGLE) == _FIRST | _LAST
-    return data[0] % TRANSFER_IDS if is_whole else None
+    """Return the transfer ID of a single-frame transfer that has no payload, or None for any other frame."""
+    if len(data) != 1:
+        return None
+    tail = data[0]
+    flags = tail & (_START_OF_TRANSFER | _END_OF_TRANSFER | _TOGGLE)
+    if flags != _START_OF_TRANSFER | _END_OF_TRANSFER:
+        return None
+    return tail % TRANSFER_ID_MODULUS
