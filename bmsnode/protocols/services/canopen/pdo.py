@@ -1,55 +1,88 @@
-"""One transmit PDO: when it goes out, and what it carries."""
+"""This module decides when a transmit process data object (TPDO) goes out, and what it carries.
+
+A TPDO is active while the device is Operational, its COB-ID is valid and it maps at least one object. Its transmission
+type then decides when it is sent:
+
+- Type 0 is synchronous and acyclic. The TPDO goes out at a SYNC if its data has changed.
+- Types 1 to 240 are synchronous and cyclic. The TPDO goes out at every n-th SYNC.
+- Types 254 and 255 are event-driven. The only event is the event timer, and the inhibit time is the shortest period.
+"""
 
 from bmsnode.protocols.address import LAST_STANDARD_ID
 from bmsnode.protocols.service import Host
-from bmsnode.protocols.services.canopen.dictionary import INVALID, TPDO_COMMUNICATION, TPDO_MAPPING, Dictionary
+from bmsnode.protocols.services.canopen.dictionary import (
+    COB_ID_INVALID,
+    PDO_COB_ID,
+    PDO_EVENT_TIMER,
+    PDO_INHIBIT_TIME,
+    PDO_TRANSMISSION_TYPE,
+    TPDO_COMMUNICATION,
+    TPDO_MAPPING,
+    ObjectDictionary,
+)
 from bmsnode.ticks import MS_US, NEVER_US
 
-_COB_ID, _TYPE, _INHIBIT, _EVENT_TIMER = 1, 2, 3, 5
+_ACYCLIC_SYNCHRONOUS_TYPE = 0
 _LAST_SYNCHRONOUS_TYPE = 240
-_INHIBIT_UNIT_US = 100
+_INHIBIT_TIME_UNIT_US = 100
 
 
 class Tpdo:
-    def __init__(self, host: Host, dictionary: Dictionary, number: int) -> None:
+    """A TPDO sends the objects that its mapping record lists. The device calls `run` when `due_us` has come."""
+
+    def __init__(self, host: Host, dictionary: ObjectDictionary, number: int) -> None:
+        """Create an inactive TPDO, whose number is counted from 0."""
         self.name = f"TPDO{number + 1}"
-        self.index = TPDO_COMMUNICATION + number
-        self._mapping = TPDO_MAPPING + number
+        self.communication_index = TPDO_COMMUNICATION + number
+        self._mapping_index = TPDO_MAPPING + number
         self._host = host
         self._dictionary = dictionary
         self.restart(operational=False)
 
     @property
-    def cob_id(self) -> int:
-        return self._parameter(_COB_ID) & LAST_STANDARD_ID
+    def can_id(self) -> int:
+        return self._parameter(PDO_COB_ID) & LAST_STANDARD_ID
 
     def restart(self, operational: bool) -> None:
-        """Takes in its parameters, and starts counting time and SYNCs afresh."""
-        self._mapped = self._dictionary.mapped(self._mapping, self._dictionary.values)
-        self._active = operational and bool(self._mapped) and not self._parameter(_COB_ID) & INVALID
-        self._syncs = 0
-        self._last_data = b""
-        self._period_us = max(self._parameter(_EVENT_TIMER) * MS_US, self._parameter(_INHIBIT) * _INHIBIT_UNIT_US)
-        timed = self._parameter(_TYPE) > _LAST_SYNCHRONOUS_TYPE and self._parameter(_EVENT_TIMER)
-        self.due_us = self._host.now_us + self._period_us if self._active and timed else NEVER_US
+        """Load the TPDO's parameters from the dictionary, and restart its event timer and its SYNC counter."""
+        self._mapped_objects = self._dictionary.mapped_objects(self._mapping_index, self._dictionary.values)
+        is_enabled = not self._parameter(PDO_COB_ID) & COB_ID_INVALID
+        self._is_active = operational and is_enabled and bool(self._mapped_objects)
+        self._sync_count = 0
+        self._last_sync_data = b""
+
+        event_timer_us = self._parameter(PDO_EVENT_TIMER) * MS_US
+        inhibit_time_us = self._parameter(PDO_INHIBIT_TIME) * _INHIBIT_TIME_UNIT_US
+        self._period_us = max(event_timer_us, inhibit_time_us)
+        is_event_driven = self._parameter(PDO_TRANSMISSION_TYPE) > _LAST_SYNCHRONOUS_TYPE
+        if self._is_active and is_event_driven and event_timer_us:
+            self.due_us = self._host.now_us + self._period_us
+        else:
+            self.due_us = NEVER_US
 
     def run(self) -> None:
+        """Send the TPDO, because its event timer has expired."""
         self.due_us += self._period_us
-        self._host.transmitter.send(self.name, self.cob_id, self._data())
+        self._host.transmitter.send(self.name, self.can_id, self._read_data())
 
-    def sync(self) -> None:
-        every = self._parameter(_TYPE)
-        if not self._active or every > _LAST_SYNCHRONOUS_TYPE:
+    def on_sync(self) -> None:
+        """Count a SYNC, and send the TPDO if its transmission type says so."""
+        transmission_type = self._parameter(PDO_TRANSMISSION_TYPE)
+        if not self._is_active or transmission_type > _LAST_SYNCHRONOUS_TYPE:
             return
-        self._syncs += 1
-        data = self._data()
-        is_due = self._syncs % every == 0 if every else data != self._last_data  # type 0: only after a change
+        self._sync_count += 1
+        data = self._read_data()
+        if transmission_type == _ACYCLIC_SYNCHRONOUS_TYPE:
+            is_due = data != self._last_sync_data
+        else:
+            is_due = self._sync_count % transmission_type == 0
         if is_due:
-            self._last_data = data
-            self._host.transmitter.send(self.name, self.cob_id, data)
+            self._last_sync_data = data
+            self._host.transmitter.send(self.name, self.can_id, data)
 
-    def _data(self) -> bytes:
-        return b"".join(map(self._dictionary.read, self._mapped))
+    def _read_data(self) -> bytes:
+        return b"".join(map(self._dictionary.read, self._mapped_objects))
 
-    def _parameter(self, sub: int) -> int:
-        return self._dictionary.values[self.index, sub]
+    def _parameter(self, sub_index: int) -> int:
+        """Return an entry of the TPDO's communication record."""
+        return self._dictionary.values[self.communication_index, sub_index]

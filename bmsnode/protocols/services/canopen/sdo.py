@@ -1,122 +1,224 @@
-"""The SDO server: expedited and segmented transfers, one at a time."""
+"""This module is the service data object (SDO) server, through which a client reads and writes the object dictionary.
+
+An upload reads an entry, and a download writes an entry. Each request has 8 bytes and gets one response.
+
+- An expedited transfer carries up to 4 bytes in the initiate request or the initiate response, and is then complete.
+- A segmented transfer continues after the initiate phase with segments of up to 7 bytes. A toggle bit alternates from
+  segment to segment, and a flag marks the last segment.
+- A block transfer is not supported. A block upload switches to a normal upload if the client's threshold allows that.
+
+Either side can end a transfer with an abort. The server runs one transfer at a time, so a new initiate request replaces
+the transfer in progress.
+"""
 
 import struct
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from bmsnode.protocols.services.canopen.dictionary import AbortError, Code, Dictionary, Key
+from bmsnode.protocols.services.canopen.dictionary import AbortCode, AbortError, ObjectDictionary, ObjectKey
 from bmsnode.ticks import NEVER_US, SECOND_US
 
 TIMEOUT_US = SECOND_US
-_DOWNLOAD_SEGMENT, _DOWNLOAD, _UPLOAD, _UPLOAD_SEGMENT, _ABORT, _BLOCK_UPLOAD = range(6)
-_TOGGLE, _EXPEDITED, _SIZED, _LAST = 0x10, 0x02, 0x01, 0x01
-_THRESHOLD = 5  # the byte of a block upload's request that holds its protocol switch threshold
 
-Write = Callable[[Key, int, Callable[[Code | None], None]], None]
+# Byte 0 of a frame is the command byte. In a request, its top three bits are the client command specifier.
+_SPECIFIER_SHIFT = 5
+_DOWNLOAD_SEGMENT = 0
+_INITIATE_DOWNLOAD = 1
+_INITIATE_UPLOAD = 2
+_UPLOAD_SEGMENT = 3
+_ABORT_TRANSFER = 4
+_BLOCK_UPLOAD = 5
+
+# These are the server command specifiers, already shifted into the command byte.
+_UPLOAD_SEGMENT_RESPONSE = 0x00
+_DOWNLOAD_SEGMENT_RESPONSE = 0x20
+_INITIATE_UPLOAD_RESPONSE = 0x40
+_INITIATE_DOWNLOAD_RESPONSE = 0x60
+_ABORT_RESPONSE = 0x80
+
+# An initiate frame has these flags in its command byte. Bits 2 and 3 count the unused data bytes.
+_EXPEDITED = 0x02
+_SIZE_INDICATED = 0x01
+_EXPEDITED_BYTES = 4
+
+# A segment has these flags in its command byte. Bits 1 to 3 count the unused data bytes.
+_TOGGLE = 0x10
+_LAST_SEGMENT = 0x01
+_SEGMENT_BYTES = 7
+
+_BLOCK_SUBCOMMAND_MASK = 0x03  # The subcommand is 0 in the request that initiates a block upload.
+_SWITCH_THRESHOLD_OFFSET = 5  # This byte of that request holds the protocol switch threshold.
+_NO_OBJECT_KEY = (0, 0)
+
+# A write is refused by raising AbortError. Otherwise it calls back, perhaps later, with an abort code or with None.
+WriteCallback = Callable[[AbortCode | None], None]
+WriteFunction = Callable[[ObjectKey, int, WriteCallback], None]
 
 
 @dataclass
-class _Transfer:
-    key: Key
-    expects: int
-    data: bytes = b""
+class _SegmentedTransfer:
+    """A segmented transfer keeps this state between its segments."""
+
+    key: ObjectKey
+    expected_specifier: int
+    data: bytes = b""  # An upload keeps the bytes still to be sent, and a download keeps the bytes received so far.
     toggle: int = 0
 
 
 class SdoServer:
-    def __init__(self, dictionary: Dictionary, write: Write, send: Callable[[bytes], None]) -> None:
-        """`write` raises AbortError, or calls back, perhaps later, with an abort code or None."""
+    """The server answers one client. The device calls `on_timeout` when `due_us` has come."""
+
+    def __init__(self, dictionary: ObjectDictionary, write: WriteFunction, send: Callable[[bytes], None]) -> None:
         self._dictionary = dictionary
         self._write = write
         self._send = send
-        self.forget()
+        self.reset()
 
-    def forget(self) -> None:
-        self._transfer: _Transfer | None = None
+    def reset(self) -> None:
+        """Drop the transfer in progress without telling the client."""
+        self._transfer: _SegmentedTransfer | None = None
         self.due_us = NEVER_US
 
-    def time_out(self) -> None:
+    def on_timeout(self) -> None:
+        """Abort the transfer in progress, because the client's next segment did not come in time."""
         if self._transfer:
-            self._abort(self._transfer.key, Code.TIMEOUT)
+            self._abort(self._transfer.key, AbortCode.TIMEOUT)
 
-    def receive(self, data: bytes, now_us: int) -> None:
-        head, index, sub = struct.unpack_from("<BHB", data)
-        command, key, transfer = head >> 5, (index, sub), self._transfer
-        self.forget()
+    def receive(self, request: bytes, now_us: int) -> None:
+        """Answer a request of 8 bytes."""
+        command_byte, index, sub_index = struct.unpack_from("<BHB", request)
+        specifier = command_byte >> _SPECIFIER_SHIFT
+        key = (index, sub_index)
+
+        # Every request ends the transfer in progress, unless the request is its next segment and more will follow.
+        transfer = self._transfer
+        self.reset()
         try:
-            if command == _DOWNLOAD:
-                self._download(key, head, data[4:])
-            elif command == _UPLOAD:
-                self._upload(key)
-            elif command == _BLOCK_UPLOAD and not head & 3:
-                if not 0 < len(self._dictionary.read(key)) <= data[_THRESHOLD]:  # only then may it fall back
-                    raise AbortError(Code.COMMAND)
-                self._upload(key)
-            elif command in (_DOWNLOAD_SEGMENT, _UPLOAD_SEGMENT):
-                key = transfer.key if transfer else (0, 0)
-                self._segment(transfer, head, data[1:])
-            elif command != _ABORT:
-                raise AbortError(Code.COMMAND)
+            if specifier == _INITIATE_DOWNLOAD:
+                self._initiate_download(key, command_byte, data=request[4:])
+            elif specifier == _INITIATE_UPLOAD:
+                self._initiate_upload(key)
+            elif specifier == _BLOCK_UPLOAD and not command_byte & _BLOCK_SUBCOMMAND_MASK:
+                self._switch_to_normal_upload(key, threshold_bytes=request[_SWITCH_THRESHOLD_OFFSET])
+            elif specifier in (_DOWNLOAD_SEGMENT, _UPLOAD_SEGMENT):
+                # A segment has data in place of the index, so an abort names the object of the transfer.
+                key = transfer.key if transfer else _NO_OBJECT_KEY
+                self._continue_transfer(transfer, command_byte, data=request[1:])
+            elif specifier != _ABORT_TRANSFER:
+                raise AbortError(AbortCode.COMMAND)
         except AbortError as error:
             self._abort(key, error.code)
+
         if self._transfer:
             self.due_us = now_us + TIMEOUT_US
 
-    def _upload(self, key: Key) -> None:
+    def _initiate_upload(self, key: ObjectKey) -> None:
+        """Send a short value at once, or announce the size of a long value."""
         value = self._dictionary.read(key)
-        if len(value) <= 4:
-            self._send(_frame(0x40 | (4 - len(value)) << 2 | _EXPEDITED | _SIZED, key, value))
+        command_byte = _INITIATE_UPLOAD_RESPONSE | _SIZE_INDICATED
+        if len(value) <= _EXPEDITED_BYTES:
+            unused_bytes = _EXPEDITED_BYTES - len(value)
+            self._send(_frame(command_byte | _EXPEDITED | unused_bytes << 2, key, value))
         else:
-            self._transfer = _Transfer(key, _UPLOAD_SEGMENT, value)
-            self._send(_frame(0x40 | _SIZED, key, len(value).to_bytes(4, "little")))
+            self._transfer = _SegmentedTransfer(key, _UPLOAD_SEGMENT, value)
+            self._send(_frame(command_byte, key, len(value).to_bytes(4, "little")))
 
-    def _download(self, key: Key, head: int, data: bytes) -> None:
+    def _switch_to_normal_upload(self, key: ObjectKey, threshold_bytes: int) -> None:
+        """Answer a block upload as a normal upload. CiA 301 allows that only for a value within the threshold."""
+        size = len(self._dictionary.read(key))
+        if not 0 < size <= threshold_bytes:
+            raise AbortError(AbortCode.COMMAND)
+        self._initiate_upload(key)
+
+    def _initiate_download(self, key: ObjectKey, command_byte: int, data: bytes) -> None:
+        """Write an expedited value at once, or prepare to receive segments."""
         entry = self._dictionary.entry(key)
         if entry.access != "rw":
-            raise AbortError(Code.READ_ONLY)
-        if head & _EXPEDITED:
-            self._commit(key, data[: 4 - (head >> 2 & 3) if head & _SIZED else entry.size], _frame(0x60, key))
+            raise AbortError(AbortCode.READ_ONLY)
+        response = _frame(_INITIATE_DOWNLOAD_RESPONSE, key)
+
+        if command_byte & _EXPEDITED:
+            size = entry.size
+            if command_byte & _SIZE_INDICATED:
+                unused_bytes = (command_byte >> 2) & 0x03
+                size = _EXPEDITED_BYTES - unused_bytes
+            self._write_and_respond(key, data[:size], response)
             return
-        if head & _SIZED:
-            self._check_length(key, int.from_bytes(data, "little"))
-        self._transfer = _Transfer(key, _DOWNLOAD_SEGMENT)
-        self._send(_frame(0x60, key))
 
-    def _segment(self, transfer: _Transfer | None, head: int, data: bytes) -> None:
-        if transfer is None or transfer.expects != head >> 5:
-            raise AbortError(Code.COMMAND)
-        if head & _TOGGLE != transfer.toggle:
-            raise AbortError(Code.TOGGLE)
-        if transfer.expects == _UPLOAD_SEGMENT:
-            part, transfer.data = transfer.data[:7], transfer.data[7:]
-            last = not transfer.data
-            self._send(bytes([transfer.toggle | (7 - len(part)) << 1 | last]) + part.ljust(7, b"\0"))
+        if command_byte & _SIZE_INDICATED:
+            self._check_size(key, int.from_bytes(data, "little"))
+        self._transfer = _SegmentedTransfer(key, _DOWNLOAD_SEGMENT)
+        self._send(response)
+
+    def _continue_transfer(self, transfer: _SegmentedTransfer | None, command_byte: int, data: bytes) -> None:
+        """Handle a segment request, and keep the transfer open if more segments will follow."""
+        if transfer is None or transfer.expected_specifier != command_byte >> _SPECIFIER_SHIFT:
+            raise AbortError(AbortCode.COMMAND)
+        if command_byte & _TOGGLE != transfer.toggle:
+            raise AbortError(AbortCode.TOGGLE)
+
+        if transfer.expected_specifier == _UPLOAD_SEGMENT:
+            is_last = self._upload_segment(transfer)
         else:
-            transfer.data += data[: 7 - (head >> 1 & 7)]
-            last, reply = bool(head & _LAST), bytes([0x20 | transfer.toggle]) + bytes(7)
-            if last or len(transfer.data) > self._dictionary.entry(transfer.key).size:
-                self._commit(transfer.key, transfer.data, reply)
+            is_last = self._download_segment(transfer, command_byte, data)
+        if not is_last:
+            transfer.toggle ^= _TOGGLE
+            self._transfer = transfer
+
+    def _upload_segment(self, transfer: _SegmentedTransfer) -> bool:
+        """Send the next segment of a value, and return whether that was the last segment."""
+        segment = transfer.data[:_SEGMENT_BYTES]
+        transfer.data = transfer.data[_SEGMENT_BYTES:]
+        is_last = not transfer.data
+
+        unused_bytes = _SEGMENT_BYTES - len(segment)
+        command_byte = _UPLOAD_SEGMENT_RESPONSE | transfer.toggle | unused_bytes << 1
+        if is_last:
+            command_byte |= _LAST_SEGMENT
+        self._send(bytes([command_byte]) + segment.ljust(_SEGMENT_BYTES, b"\0"))
+        return is_last
+
+    def _download_segment(self, transfer: _SegmentedTransfer, command_byte: int, data: bytes) -> bool:
+        """Take the next segment of a value, and return whether that was the last segment."""
+        unused_bytes = (command_byte >> 1) & 0x07
+        transfer.data += data[: _SEGMENT_BYTES - unused_bytes]
+        if len(transfer.data) > self._dictionary.entry(transfer.key).size:
+            raise AbortError(AbortCode.TOO_LONG)
+
+        response = bytes([_DOWNLOAD_SEGMENT_RESPONSE | transfer.toggle]) + bytes(_SEGMENT_BYTES)
+        is_last = bool(command_byte & _LAST_SEGMENT)
+        if is_last:
+            self._write_and_respond(transfer.key, transfer.data, response)
+        else:
+            self._send(response)
+        return is_last
+
+    def _write_and_respond(self, key: ObjectKey, value: bytes, response: bytes) -> None:
+        """Write a complete value. Send `response` when the write has succeeded, or an abort when it has failed."""
+
+        def on_done(abort_code: AbortCode | None) -> None:
+            if abort_code is None:
+                self._send(response)
             else:
-                self._send(reply)
-        transfer.toggle ^= _TOGGLE
-        self._transfer = None if last else transfer
+                self._abort(key, abort_code)
 
-    def _commit(self, key: Key, value: bytes, reply: bytes) -> None:
-        self._check_length(key, len(value))
-        self._write(
-            key,
-            int.from_bytes(value, "little"),
-            lambda code: self._abort(key, code) if code else self._send(reply),
-        )
+        self._check_size(key, len(value))
+        self._write(key, int.from_bytes(value, "little"), on_done)
 
-    def _check_length(self, key: Key, length: int) -> None:
-        if length != (size := self._dictionary.entry(key).size):
-            raise AbortError(Code.TOO_LONG if length > size else Code.TOO_SHORT)
+    def _check_size(self, key: ObjectKey, size: int) -> None:
+        """Raise AbortError unless the entry has exactly this size."""
+        entry_size = self._dictionary.entry(key).size
+        if size > entry_size:
+            raise AbortError(AbortCode.TOO_LONG)
+        if size < entry_size:
+            raise AbortError(AbortCode.TOO_SHORT)
 
-    def _abort(self, key: Key, code: Code) -> None:
-        self.forget()
-        self._send(_frame(_ABORT << 5, key, code.to_bytes(4, "little")))
+    def _abort(self, key: ObjectKey, code: AbortCode) -> None:
+        self.reset()
+        self._send(_frame(_ABORT_RESPONSE, key, code.to_bytes(4, "little")))
 
 
-def _frame(head: int, key: Key, data: bytes = b"") -> bytes:
-    return struct.pack("<BHB4s", head, *key, data)
+def _frame(command_byte: int, key: ObjectKey, data: bytes = b"") -> bytes:
+    """Build an initiate response or an abort, padded to 8 bytes."""
+    index, sub_index = key
+    return struct.pack("<BHB4s", command_byte, index, sub_index, data)
