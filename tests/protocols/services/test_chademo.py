@@ -9,16 +9,21 @@ from bmsnode import Simulation
 from tests.support import spelt
 
 CAR = {"protocol": "chademo", "pack": {"cells": 8, "noise": 0}, "chademo": {"d2_after_s": 1}}
-ENABLED, SYSTEM_FAULT, OPEN, DECLINED = 0x01, 0x04, 0x08, 0x10
+ENABLED = 0x01
+SYSTEM_FAULT = 0x04
+OPEN = 0x08
+DECLINED = 0x10
 
 
 class Charger:
-    """One with only CAN, typed from the specification. What is in `forced` replaces what it would send."""
+    """This charger has only CAN, and follows the specification. Values in `forced` override what it would send."""
 
     def __init__(self, config=None, **forced):
-        self.sim, self.forced = Simulation(CAR | (config or {})), forced
+        self.sim = Simulation(CAR | (config or {}))
+        self.forced = forced
         self.seen = []  # each 102: its time, request, faults and status
-        self.status, self.output_a = 0x20, 0
+        self.status = 0x20
+        self.output_a = 0
 
     def run(self, seconds):
         for _ in range(round(seconds * 10)):
@@ -158,7 +163,7 @@ def test_each_reason_to_stop_has_its_bits_and_the_contactor_opens(forced, inputs
     assert charger.until("session.ended", 3).run(0.1).seen[-1][1:] == (0, faults, status | OPEN)
 
 
-def test_a_deviation_needs_five_frames_running_and_ten_seconds_of_charge():
+def test_a_deviation_needs_five_consecutive_frames_and_ten_seconds_of_charge():
     charger = Charger(output_v=60)
     assert charger.took_s("session.charge", "reason.voltage_deviation") == pytest.approx(10.5, abs=0.11)
     charger = charging().run(8)

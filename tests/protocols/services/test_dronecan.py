@@ -12,11 +12,13 @@ from dronecan.driver.common import AbstractDriver, CANFrame
 from bmsnode import InputError, Simulation, State
 from tests.support import spelt
 
-INFO, AUX, STATUS = 0x1804442A, 0x184E242A, 0x1801552A
+INFO = 0x1804442A
+AUX = 0x184E242A
+STATUS = 0x1801552A
 
 
 class Driver(AbstractDriver):
-    """The package's own does not work on a virtual bus."""
+    """This driver replaces the dronecan package's driver, which does not work on a virtual bus."""
 
     def __init__(self):
         super().__init__()
@@ -30,8 +32,8 @@ class Driver(AbstractDriver):
         return frame and CANFrame(frame.arbitration_id, frame.data, True, time.monotonic(), time.time())
 
 
-def judged(sim, seconds):
-    """The package's node monitor, and the latest message of each type from each node."""
+def decoded_by_library(sim, seconds):
+    """Return the package's node monitor, and the latest message of each type from each node."""
     latest = {}
 
     def keep(event):
@@ -80,12 +82,14 @@ def test_the_package_finds_two_nodes_and_reads_them(cells):
     sim = Simulation({"protocol": "dronecan", "pack": {"cells": cells, "noise": 0}, "nodes": nodes})
     sim.set({"current_a": -8})
     sim.nodes["bms2"].set({"sensor.1.temperature_c": 70})
-    found, latest = judged(sim, 3.2)
+    found, latest = decoded_by_library(sim, 3.2)
     assert {n: (entry.info.name.decode(), entry.status.health) for n, entry in found.items()} == {
         1: ("org.bmsnode", 0),
         126: ("org.bmsnode", 2),
     }
-    info, aux, readings = latest["BatteryInfo", 1], latest["BatteryInfoAux", 1], sim.nodes["bms1"].readings
+    info = latest["BatteryInfo", 1]
+    aux = latest["BatteryInfoAux", 1]
+    readings = sim.nodes["bms1"].readings
     assert (info.voltage, info.current) == pytest.approx((readings.voltage_v, 8), rel=2e-3)
     assert (info.state_of_charge_pct, info.battery_id, info.model_name.decode()) == (60, 101, "BMSNODE")
     assert list(aux.voltage_cell) == pytest.approx(list(readings.cell_v), abs=0.005)
@@ -93,19 +97,19 @@ def test_the_package_finds_two_nodes_and_reads_them(cells):
     assert latest["BatteryInfo", 126].status_flags == info.STATUS_FLAG_TEMP_HOT
 
 
-def test_lies_and_faults_reach_it_with_a_valid_crc():
+def test_signal_overrides_and_faults_reach_the_library_with_a_valid_crc():
     sim = Simulation({"protocol": "dronecan"})
     sim.run(1)
     sim.set({"signal.BatteryInfo.SOC": 105, "message.BatteryInfoAux.fault": "freeze", "cell.1.voltage_v": 3.0})
     sim.set({"message.NodeStatus.fault": "mute"})
-    found, latest = judged(sim, 1.2)
+    found, latest = decoded_by_library(sim, 1.2)
     assert found == {} and latest["BatteryInfo", 42].state_of_charge_pct == 105
     assert latest["BatteryInfoAux", 42].voltage_cell[0] > 3.8
 
 
 def test_what_a_half_float_cannot_hold_saturates():
     sim = Simulation({"protocol": "dronecan", "pack": {"cells": 100, "capacity_ah": 1000}})
-    assert judged(sim, 0.6)[1]["BatteryInfo", 42].full_charge_capacity_wh == 65504
+    assert decoded_by_library(sim, 0.6)[1]["BatteryInfo", 42].full_charge_capacity_wh == 65504
 
 
 def test_only_a_whole_request_for_this_node_is_answered_and_a_flood_is_shed():
@@ -147,7 +151,7 @@ def test_a_profile_that_lacks_what_the_service_needs_is_refused(write):
 def test_a_float_can_be_sent_as_unknown(unknown):
     sim = Simulation({"protocol": "dronecan"})
     sim.set({"signal.BatteryInfo.Voltage": unknown})
-    info = judged(sim, 2)[1]["BatteryInfo", 42]
+    info = decoded_by_library(sim, 2)[1]["BatteryInfo", 42]
     assert math.isnan(info.voltage) and info.state_of_charge_pct == 60
     with pytest.raises(InputError, match=r"BatteryInfo\.SOC (must be a number|has an unknown name)"):
         sim.set({"signal.BatteryInfo.SOC": unknown})

@@ -13,10 +13,17 @@ from tests.support import message, spelt
 
 CAR = {"protocol": "gbt27930", "pack": {"cells": 4, "noise": 0}}
 BHM, BRO, BCL, BSM, BST, BSD, BEM = (n << 16 | 0x56F4 for n in (0x1827, 0x1009, 0x1810, 0x1813, 0x1019, 0x181C, 0x81E))
-CHM, CRM_00, CRM_AA = "1826F456#010100", "1801F456#0001010101313233", "1801F456#AA01010101313233"
-CML, CRO_00, CRO_AA = "1808F456#1C257C01DC05A00F", "100AF456#00", "100AF456#AA"
-CCS, CST, CSD, CEM = "1812F456#F70E760E0000FD", "101AF456#0400F0F0", "181DF456#0000010001010101", "081FF456#FCF0C4FC"
-WAY = {  # what takes it from each state to the next
+CHM = "1826F456#010100"
+CRM_00 = "1801F456#0001010101313233"
+CRM_AA = "1801F456#AA01010101313233"
+CML = "1808F456#1C257C01DC05A00F"
+CRO_00 = "100AF456#00"
+CRO_AA = "100AF456#AA"
+CCS = "1812F456#F70E760E0000FD"
+CST = "101AF456#0400F0F0"
+CSD = "181DF456#0000010001010101"
+CEM = "081FF456#FCF0C4FC"
+WAY = {  # These charger frames take the battery from each state to the next.
     "waiting": lambda sim: sim.send(CHM),
     "handshake": lambda sim: sim.send(CRM_00),
     "identify": lambda sim: sim.send(CRM_AA),
@@ -41,8 +48,8 @@ def at(state, sim=None):
     return sim
 
 
-def amid(sim, frame, seconds, period_s=0.25):
-    """The battery's frames while the charger repeats one of its own."""
+def run_while_repeating(sim, frame, seconds, period_s=0.25):
+    """Return the battery's frames while the charger repeats one frame."""
     frames = []
     for _ in range(round(seconds / period_s)):
         frame and sim.send(frame)
@@ -69,7 +76,7 @@ def test_capture_a_gets_the_real_cars_frames(publishing):
             sim.send(frame)
         return spelt(sim.run(seconds))
 
-    assert sim.run(6.24) == [] and set(spelt(amid(sim, CHM, 16.5))) == {"182756F4#A510"}
+    assert sim.run(6.24) == [] and set(spelt(run_while_repeating(sim, CHM, 16.5))) == {"182756F4#A510"}
     assert exchange(CRM_00, seconds=0.01) == ["1CEC56F4#10310007FF000200"]
     packets = exchange("1CECF456#110701FFFF000200")
     assert packets[:2] == ["1CEB56F4#0101010003F00540", "1CEB56F4#020E010000000100"] and len(packets) == 7
@@ -112,7 +119,7 @@ def test_capture_a_gets_the_real_cars_frames(publishing):
 def test_each_time_out_comes_on_time_with_its_bit_and_the_next_session_works(state, repeated, seconds, errors):
     sim = at(state)
     start_s = float(next((event for event in sim.events if f"session {state}" in event), "0").split()[0])
-    first = next(frame for frame in amid(sim, repeated, seconds + 0.5) if frame.arbitration_id == BEM)
+    first = next(frame for frame in run_while_repeating(sim, repeated, seconds + 0.5) if frame.arbitration_id == BEM)
     assert (first.timestamp - start_s, first.data.hex().upper()) == (pytest.approx(seconds), errors)
     assert not sim.readings.connected and "came in time" in "".join(sim.events)
     sim.send(CEM)
@@ -125,10 +132,10 @@ def test_each_time_out_comes_on_time_with_its_bit_and_the_next_session_works(sta
 def test_cst_is_answered_with_bst_from_the_handshake_on(state):
     sim = at(state)
     sim.run(0.01)
-    frames = amid(sim, CST, 0.09, period_s=0.01) + sim.run(0.004)
+    frames = run_while_repeating(sim, CST, 0.09, period_s=0.01) + sim.run(0.004)
     assert spelt(frames, BST) == ["101956F4#400000F0"] * 10
     abort = "1CEC56F4#FF"  # of a long message that this charger has not granted
-    afterwards = [text for text in spelt(amid(sim, CST, 2)) if not text.startswith(abort)]
+    afterwards = [text for text in spelt(run_while_repeating(sim, CST, 2)) if not text.startswith(abort)]
     assert [text[:8] for text in afterwards] == ["181C56F4"] * 8
     assert not sim.readings.connected
     sim.send(CSD)
@@ -138,27 +145,27 @@ def test_cst_is_answered_with_bst_from_the_handshake_on(state):
 
 
 def test_cst_before_the_handshake_gets_no_answer():
-    assert amid(Simulation(CAR), CST, 1) == []
+    assert run_while_repeating(Simulation(CAR), CST, 1) == []
 
 
 def test_bsd_goes_on_for_a_second_after_the_first_csd():
     sim = at("statistics")
     sim.run(0.6)
-    first_second = amid(sim, CSD, 1)
+    first_second = run_while_repeating(sim, CSD, 1)
     assert [text[:8] for text in spelt(first_second)] == ["181C56F4"] * 4
-    assert amid(sim, CSD, 3) == []
+    assert run_while_repeating(sim, CSD, 3) == []
 
 
 def test_a_new_session_ends_bsd_at_once():
     sim = at("ended")
     sim.run(0.1)
-    assert spelt(amid(sim, CRM_00, 1), BSD) == []
+    assert spelt(run_while_repeating(sim, CRM_00, 1), BSD) == []
 
 
 def test_it_restarts_three_times_and_then_only_for_a_new_plug():
     sim = at("identify")
-    assert len(spelt(amid(sim, CRM_00, 21), 0x1CEC56F4)) > 10
-    assert {text[:8] for text in spelt(amid(sim, CRM_00, 10)[-20:])} == {"081E56F4"}
+    assert len(spelt(run_while_repeating(sim, CRM_00, 21), 0x1CEC56F4)) > 10
+    assert {text[:8] for text in spelt(run_while_repeating(sim, CRM_00, 10)[-20:])} == {"081E56F4"}
     assert sum("session identify" in event for event in sim.events) == 4
     sim.set({"plug.inserted": False})
     assert sim.run(1)[1:] == []
@@ -173,7 +180,7 @@ def test_a_2011_charger_begins_at_crm_with_short_frames_and_any_priority():
         sim.send(frame)
     sim.run(1)
     sim.send(CRO_AA)
-    assert spelt(amid(sim, "1812F456#F70E760E0000", 2), BSM) and sim.readings.current_a == 29.8
+    assert spelt(run_while_repeating(sim, "1812F456#F70E760E0000", 2), BSM) and sim.readings.current_a == 29.8
 
 
 @pytest.mark.parametrize(
@@ -192,9 +199,9 @@ def test_a_2011_charger_begins_at_crm_with_short_frames_and_any_priority():
 )
 def test_each_reason_to_stop_has_its_pair(inputs, reasons):
     sim = at("charge")
-    amid(sim, CCS, 0.5)
+    run_while_repeating(sim, CCS, 0.5)
     sim.set(inputs)
-    frames = amid(sim, CCS, 1)
+    frames = run_while_repeating(sim, CCS, 1)
     assert set(spelt(frames, BST)) == {f"101956F4#{reasons}"} and frames[-1].arbitration_id == BST
 
 
@@ -209,9 +216,9 @@ def test_a_battery_that_cannot_close_or_may_not_charge_says_so_before_the_charge
 def test_a_refusal_is_a_pause_of_ten_minutes_at_most():
     sim = at("charge")
     sim.command("charge-disable")
-    frames = amid(sim, "1812F456#F70EA00F0000FD", 599, 0.5)
+    frames = run_while_repeating(sim, "1812F456#F70EA00F0000FD", 599, 0.5)
     assert spelt(frames, BCL)[-1].endswith("A00F02") and spelt(frames, BSM)[-1].endswith("00C0")
-    assert spelt(frames, BST) == [] and spelt(amid(sim, CCS, 2), BST)[0] == "101956F4#000040F0"
+    assert spelt(frames, BST) == [] and spelt(run_while_repeating(sim, CCS, 2), BST)[0] == "101956F4#000040F0"
 
 
 @pytest.mark.parametrize("granted", [1, 255])
@@ -241,7 +248,7 @@ def test_the_example_charges_from_20_percent_to_full_and_the_next_session_follow
         sim.run_until("session.charge and charging and not reason.soc_reached", 5)
 
 
-def judge(check):
+def run_test_case(check):
     sim = Simulation(CAR | {"pack": {"cells": 72 if check == "demand-voltage" else 4, "capacity_ah": 100}})
     with sim.virtual_time():
         threading.Thread(target=gbt27930_charger.main).start()
@@ -251,11 +258,11 @@ def judge(check):
 @pytest.mark.long
 @pytest.mark.parametrize("check", SUITE)
 def test_the_example_passes_the_suite(check):
-    judge(check)
+    run_test_case(check)
 
 
 def overriding(name, payload):
-    """A charger that takes one of the battery's messages for another."""
+    """Build a faulty charger, which reads this payload in place of one of the battery's messages."""
     hear = gbt27930_charger.Charger.hear
 
     def mishear(self, group, data):
@@ -281,7 +288,7 @@ FLAWS = {
 def test_a_charger_with_just_that_flaw_fails(check, monkeypatch):
     monkeypatch.setattr(gbt27930_charger.Charger, *FLAWS[check])
     with pytest.raises(ExpectationError) as failure:
-        judge(check)
+        run_test_case(check)
     assert "it has started" not in str(failure.value) and "asked_a > device" not in str(failure.value)
 
 
@@ -293,7 +300,7 @@ def test_a_charger_with_just_that_flaw_fails(check, monkeypatch):
         ("demand-current", "1808F456#1C257C01960FA00F", "LargestCurrent"),
     ],
 )
-def test_so_does_one_that_never_ends_its_current_or_breaks_its_word(check, frame, words, monkeypatch):
+def test_a_charger_that_never_ends_its_current_or_breaks_its_stated_limits_fails(check, frame, words, monkeypatch):
     repeat = gbt27930_charger.Charger.repeat
 
     def repeat_beside(self, what, *arguments, **options):
@@ -303,17 +310,17 @@ def test_so_does_one_that_never_ends_its_current_or_breaks_its_word(check, frame
 
     monkeypatch.setattr(gbt27930_charger.Charger, "repeat", repeat_beside)
     with pytest.raises(ExpectationError, match=f"expected .*{words}"):
-        judge(check)
+        run_test_case(check)
 
 
 @pytest.mark.parametrize("factor", [0.4, 6])
 @pytest.mark.parametrize("check", sorted(set(SUITE) - set(FLAWS)))
-def test_so_does_one_that_is_too_hasty_or_too_patient(check, factor, monkeypatch):
+def test_a_charger_that_times_out_too_early_or_too_late_fails(check, factor, monkeypatch):
     name = check.removeprefix("timeout-").upper().replace("-", " ")
     seconds, bit = gbt27930_charger.PATIENCE[name]
     monkeypatch.setitem(gbt27930_charger.PATIENCE, name, (seconds * factor, bit))
     with pytest.raises(ExpectationError, match="expected silent_s.CEM" if factor < 1 else "expected heard.CEM"):
-        judge(check)
+        run_test_case(check)
 
 
 def test_a_state_is_expected_by_a_name_that_is_checked():

@@ -8,7 +8,8 @@ from tests.support import spelt
 
 BOAT = {"protocol": "nmea2000", "identity": {"name": "bms", "serial": "1234"}}
 CLAIM = "18EEFF23#D204C0FF00AA46C0"
-WINNER, LOSER = "0100C0FF00AA46C0", "FFFFFFFFFFFFFFFF"
+WINNER = "0100C0FF00AA46C0"
+LOSER = "FFFFFFFFFFFFFFFF"
 
 
 def claimed(**config):
@@ -23,9 +24,10 @@ def answers(sim, *requests, seconds=0.1):
     return spelt(sim.run(seconds))
 
 
-def judged(frames):
-    """Each whole message's fields, by its PGN and source."""
-    decoder, found = NMEA2000Decoder(), {}
+def decoded_by_library(frames):
+    """Return the fields of each complete message, by its PGN and source."""
+    decoder = NMEA2000Decoder()
+    found = {}
     for frame in frames:
         if message := decoder.decode(frame):
             found[message.PGN, message.source] = {field.id: field.value for field in message.fields}
@@ -49,7 +51,7 @@ def test_the_known_frames_are_built_from_matching_values(publishing):
     assert answers(sim, "18EA2301#13F201") == ["18E80123#01FFFFFFFF13F201"]
 
 
-def test_so_are_a_real_boats(publishing):
+def test_a_real_boats_frames_are_built_from_matching_values(publishing):
     publishing(voltage_v=26.57, current_a=-11.3, temperature_avg_c=28.81, uptime_s=366.0, soc_percent=95.0)
     sim = Simulation(BOAT | {"nmea2000": {"address": 0, "short_detail": True}})
     sim.set({"signal.DcDetail.SID": 248, "signal.DcDetail.SOH": "NotAvailable", "signal.DcDetail.TimeLeft": 3480})
@@ -65,9 +67,10 @@ def test_the_package_reads_every_message():
         sim.send(f"18EA2301#{pgn}")
     frames = sim.run(2)
     assert [frame.timestamp > 0.25 for frame in frames[:2]] == [False, True]
-    found = {pgn: fields for (pgn, _), fields in judged(frames).items()}
+    found = {pgn: fields for (pgn, _), fields in decoded_by_library(frames).items()}
     assert set(found) == {59392, 60928, 126464, 126993, 126996, 127506, 127508, 127513}
-    status, detail = found[127508], found[127506]
+    status = found[127508]
+    detail = found[127506]
     assert (status["instance"], status["current"], status["sid"]) == (3, -20, detail["sid"])
     assert status["voltage"] == pytest.approx(sim.readings.voltage_v, abs=0.02)
     assert (detail["stateOfCharge"], detail["stateOfHealth"]) == (60, 100)
@@ -154,18 +157,18 @@ def test_with_no_address_left_it_says_so_and_falls_silent():
 def test_nodes_that_want_one_address_settle_it(count):
     sim = Simulation({"protocol": "nmea2000", "nodes": [{"nmea2000": {"instance": n}} for n in range(count)]})
     sim.run(2)
-    found = judged(sim.run(1.5))
+    found = decoded_by_library(sim.run(1.5))
     instances = {source: fields["instance"] for (pgn, source), fields in found.items() if pgn == 127508}
     assert sorted(instances) == list(range(35, 35 + count)) and sorted(instances.values()) == list(range(count))
 
 
-def test_twins_are_refused():
+def test_two_nodes_with_the_same_name_are_refused():
     with pytest.raises(InputError, match="one serial number"):
         Simulation(BOAT | {"nodes": [{}, {}]})
 
 
 def test_a_voltage_beyond_the_field_is_not_available():
-    assert judged(Simulation(BOAT | {"pack": {"cells": 120}}).run(1))[127508, 35]["voltage"] is None
+    assert decoded_by_library(Simulation(BOAT | {"pack": {"cells": 120}}).run(1))[127508, 35]["voltage"] is None
 
 
 def test_a_scenario_hears_requests():

@@ -7,7 +7,8 @@ from bmsnode import Simulation
 from tests.support import after, ask, eventually, spelt, started
 
 TABOS = {"protocol": "tabos"}
-DISABLE, ENABLE = "610#2300180190010080", "610#2300180190010000"
+DISABLE = "610#2300180190010080"
+ENABLE = "610#2300180190010000"
 
 
 def vendor_sample(config=TABOS):
@@ -146,7 +147,9 @@ def test_the_canopen_package_as_master(live_bms, cli, write):
                 value = variable.decode_raw(node.sdo.upload(variable.index, variable.subindex))
                 assert variable.pdo_mappable or value == variable.default, variable.name
 
-        beats, frames, emergencies = queue.Queue(), queue.Queue(), queue.Queue()
+        beats = queue.Queue()
+        frames = queue.Queue()
+        emergencies = queue.Queue()
         node.nmt.add_heartbeat_callback(beats.put)
         node.emcy.add_callback(emergencies.put)
         node.nmt.start_node_guarding(0.05)
@@ -164,7 +167,8 @@ def test_the_canopen_package_as_master(live_bms, cli, write):
         pdo.add_variable(0x6004)
         pdo.add_variable(0x1001)
         pdo.add_callback(lambda mapped: frames.put((mapped[0x6004].raw, len(mapped.data))))
-        pdo.trans_type, pdo.event_timer = 254, 20
+        pdo.trans_type = 254
+        pdo.event_timer = 20
         pdo.save()
         assert frames.get(timeout=10) == (pytest.approx(250, abs=1), 5)
         pdo.trans_type = 1
@@ -185,5 +189,6 @@ def test_a_block_upload_that_may_not_fall_back_is_aborted(threshold):
 
 
 def test_a_tpdo_never_offers_a_remote_request():
-    sim, read = started({"protocol": "tabos"}), "610#4000180100000000"
+    sim = started({"protocol": "tabos"})
+    read = "610#4000180100000000"
     assert ask(sim, read, "610#2300180190010000", read)[::2] == ["590#4300180190010040"] * 2
