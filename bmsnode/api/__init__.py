@@ -1,1 +1,1 @@
-"""The Python API, in virtual time."""
+"""The Python API lets a test drive simulated batteries, in virtual time or in real time."""

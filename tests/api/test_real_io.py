@@ -122,7 +122,7 @@ def test_a_loop_that_blocks_elsewhere_and_reads_the_clock_is_named(monkeypatch, 
 
 
 def test_an_endless_wait_for_a_pipe_is_named(monkeypatch, virtual_time):
-    monkeypatch.setattr(scheduler, "OUTSIDE_PATIENCE_S", 0.2)
+    monkeypatch.setattr(scheduler, "REAL_TIME_DEADLOCK_S", 0.2)
     reader, writer = os.pipe()
     with pytest.raises(RuntimeError, match=r"0\.2 real seconds with no time-out"):
         select.select([reader], [], [])

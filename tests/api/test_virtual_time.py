@@ -212,8 +212,8 @@ def test_a_thread_that_spins_is_named(impatient, virtual_time):
 
 @pytest.mark.bms(protocol="tabos", pack={"cells": 4})
 def test_a_deadlock_is_named(virtual_time, monkeypatch):
-    monkeypatch.setattr("bmsnode.api.virtual_time.scheduler.PATIENCE_S", 5)
-    with pytest.raises(RuntimeError, match=r"(?s)no time-out:.*thread 'reader' at "):
+    monkeypatch.setattr("bmsnode.api.virtual_time.scheduler.DEADLOCK_US", 5_000_000)
+    with pytest.raises(RuntimeError, match=r"(?s)for 5 virtual seconds with no time-out:.*thread 'reader' at "):
         started(lambda: can.Bus().recv(), name="reader").join()
 
 

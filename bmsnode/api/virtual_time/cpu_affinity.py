@@ -1,30 +1,49 @@
-"""Threads that take turns change over on one core, since waking an idle core takes longer than most turns do."""
+"""This module keeps the switch from one thread to the next on one CPU core.
+
+Only one thread runs at a time in virtual time. Linux would wake the next thread on an idle core, and waking an idle
+core takes longer than most turns of a thread do.
+"""
 
 import os
 from pathlib import Path
 
-_CORE_FIELD = 36  # of /proc's stat, counted from after the thread's name
+# This is the index of the field `processor` in /proc's `stat` file, counted from the field after the thread's name.
+_PROCESSOR_FIELD = 36
 
 
-class SharedCore:
-    """A thread is bound to it only while it waits, so that nothing which the thread starts inherits that."""
+class CorePinning:
+    """This class pins waiting threads to the core on which virtual time began. It does nothing except on Linux.
+
+    A thread is pinned only while it waits, so that the threads and processes which it starts do not inherit the pin.
+    """
 
     def __init__(self) -> None:
         try:
-            self._one = {int(Path("/proc/thread-self/stat").read_bytes().rpartition(b")")[2].split()[_CORE_FIELD])}
-            self._all = os.sched_getaffinity(0)
-        except (AttributeError, IndexError, OSError, ValueError):  # only Linux can
-            self._one = self._all = set()
+            self._shared_core = {_current_core()}
+            self._all_cores = os.sched_getaffinity(0)
+        except (AttributeError, IndexError, OSError, ValueError):
+            self._shared_core = set()
+            self._all_cores = set()
+        self._enabled = self._shared_core != self._all_cores
 
-    def bind(self) -> None:
-        self._allow(self._one)
+    def pin(self) -> None:
+        """Allow the calling thread to run on the shared core only."""
+        self._set_affinity(self._shared_core)
 
-    def free(self) -> None:
-        self._allow(self._all)
+    def unpin(self) -> None:
+        """Allow the calling thread to run on all of the process's cores again."""
+        self._set_affinity(self._all_cores)
 
-    def _allow(self, cores: set[int]) -> None:
-        if self._one != self._all:
+    def _set_affinity(self, cores: set[int]) -> None:
+        if self._enabled:
             try:
                 os.sched_setaffinity(0, cores)
             except OSError:
-                self._one = self._all
+                self._enabled = False
+
+
+def _current_core() -> int:
+    """Return the number of the core on which the calling thread runs."""
+    stat = Path("/proc/thread-self/stat").read_bytes()
+    _, _, after_name = stat.rpartition(b")")  # The name is in parentheses, and may contain spaces.
+    return int(after_name.split()[_PROCESSOR_FIELD])

@@ -1,43 +1,51 @@
-"""The world outside virtual time: other processes, and threads that keep real time.
+"""This module tracks contact with the outside: other processes, and threads that run in real time.
 
 Virtual time runs far faster than real time, so a time-out would expire before the outside could answer. For a short
-while after each contact with the outside, virtual time therefore runs no faster than real time.
+while after each contact with the outside, the scheduler therefore lets virtual time run no faster than real time.
 """
 
 import socket
-from time import monotonic, sleep  # these names stay real, as in every module of bmsnode
+from time import monotonic, sleep  # `references` never patches a name in a module of bmsnode.
 
 from bmsnode.ticks import MS_US, SECOND_US
 
-ANSWER_S = 1.0  # the real time that the outside has to answer
-STEP_US = 5 * MS_US  # how often the waiting threads look for that answer
+# The outside has this much real time to answer after each contact.
+ANSWER_WINDOW_S = 1.0
+# The scheduler looks for the answer at this interval.
+POLL_INTERVAL_US = 5 * MS_US
 
 
 class Outside:
+    """This class knows whether an answer from outside virtual time may be on its way."""
+
     def __init__(self) -> None:
-        self._answer_due_s = 0.0
-        # The own address and the peer's address, for each socket that a thread on the battery's clock has used.
-        self._socket_ends: set[tuple[object, object]] = set()
+        # The answer window closes at this time on the real monotonic clock.
+        self._window_end_s = 0.0
+        # This set holds the local and the peer address of each socket that a thread in virtual time has used.
+        self._connections: set[tuple[object, object]] = set()
 
     @property
     def may_answer(self) -> bool:
-        return monotonic() < self._answer_due_s
+        """Return whether the answer window is open."""
+        return monotonic() < self._window_end_s
 
     def expect_answer(self) -> None:
-        self._answer_due_s = monotonic() + ANSWER_S
+        """Open the answer window, or extend it."""
+        self._window_end_s = monotonic() + ANSWER_WINDOW_S
 
-    def note_use(self, used: socket.socket) -> None:
-        """Expect an answer, unless the other end of the socket is on the battery's clock too."""
+    def note_socket_use(self, used_socket: socket.socket) -> None:
+        """Expect an answer, unless a thread in virtual time uses the other end of the socket."""
         try:
-            own = used.getsockname()
-            peer = used.getpeername()
-        except OSError:  # the socket is not connected, so anyone may be at the other end
+            local_address = used_socket.getsockname()
+            peer_address = used_socket.getpeername()
+        except OSError:  # The socket is not connected, so anyone may be at the other end.
             self.expect_answer()
             return
-        self._socket_ends.add((own, peer))
-        if (peer, own) not in self._socket_ends:
+        self._connections.add((local_address, peer_address))
+        peer_is_in_virtual_time = (peer_address, local_address) in self._connections
+        if not peer_is_in_virtual_time:
             self.expect_answer()
 
-    def catch_up(self, passed_us: int) -> None:
-        """Give the outside as much real time as has passed on the battery's clock."""
-        sleep(passed_us / SECOND_US)
+    def let_catch_up(self, elapsed_us: int) -> None:
+        """Give the outside as much real time as has elapsed in virtual time."""
+        sleep(elapsed_us / SECOND_US)

@@ -1,4 +1,10 @@
-"""What takes the place of the clocks, locks, threads and buses. Other threads still get the real ones."""
+"""These patches put the clocks, `time.sleep`, locks, threads and `can.Bus` into virtual time.
+
+Each patch acts only for the threads that the scheduler manages. Other threads still get the real behaviour.
+
+Few patches are needed, because the standard library builds events, conditions, semaphores, queues and timers on one
+plain lock. A lock that waits through the scheduler makes all of them wait in virtual time.
+"""
 
 import _thread
 import queue
@@ -7,101 +13,156 @@ import threading
 import time
 from collections.abc import Callable
 from contextlib import ExitStack
-from functools import partial
 from typing import Any
 
 import can
 
-from bmsnode.api.timeline import TIME_OF_DAY_S
+from bmsnode.api.timeline import POWER_ON_UNIX_TIME_S
 from bmsnode.api.virtual_bus import VirtualBus
 from bmsnode.api.virtual_time import long_lived, real_io, references
-from bmsnode.api.virtual_time.patching import pair, patch_method
+from bmsnode.api.virtual_time.patching import function_patch, patch_method
+from bmsnode.api.virtual_time.references import Replacement
 from bmsnode.api.virtual_time.scheduler import Scheduler
 from bmsnode.sim.bus import Bus
 from bmsnode.ticks import SECOND_US
 
-# Neither clock starts at 0, since code often takes `last_heard = 0` to mean long ago.
-UPTIME_S = 1 << 20
-_STARTS_S = {"time": TIME_OF_DAY_S, "monotonic": UPTIME_S, "perf_counter": UPTIME_S}
+# No clock starts at 0, because programs often write `last_heard = 0` to mean "long ago".
+POWER_ON_UPTIME_S = 1 << 20
+_CLOCK_AT_POWER_ON_S = {
+    "time": POWER_ON_UNIX_TIME_S,
+    "monotonic": POWER_ON_UPTIME_S,
+    "perf_counter": POWER_ON_UPTIME_S,
+}
+_NS_PER_US = 1000
+# These modules read the clock while they hold a lock. That lock may be a real lock, on which another thread would
+# block without the scheduler's knowledge. So no other thread may get a turn at that moment.
+_MODULES_THAT_HOLD_LOCKS = ("threading", "queue")
+# Seen from a patch, stack frame 1 is the dispatcher in `patching`, and frame 2 is the code that made the call.
+_CALLER_DEPTH = 2
 
 
-def install(undo: ExitStack, scheduler: Scheduler, bus_on: Callable[[object], Bus]) -> None:
+def install(undo: ExitStack, scheduler: Scheduler, bus_of_channel: Callable[[object], Bus]) -> None:
+    """Install every patch of virtual time. Closing `undo` removes the patches, and shuts down the opened buses."""
+
     def open_bus(
         scheduler: Scheduler, channel: object = None, *_: object, can_filters: Any = None, **options: Any
     ) -> can.BusABC:
-        bus = VirtualBus(scheduler.timeline, bus_on(channel), bool(options.get("receive_own_messages")))
+        receive_own_messages = bool(options.get("receive_own_messages"))
+        bus = VirtualBus(scheduler.timeline, bus_of_channel(channel), receive_own_messages=receive_own_messages)
         bus.set_filters(can_filters)
         return undo.enter_context(bus)
 
-    pairs: list[tuple[Any, Any]] = [
-        pair(time.sleep, _sleep),
-        pair(can.Bus, open_bus),
-        (_thread.allocate_lock, Lock),
-        (queue.SimpleQueue, SimpleQueue),
-        *real_io.function_pairs(),
+    replacements = [
+        function_patch(can.Bus, open_bus),
+        *_clock_patches(),
+        *_lock_patches(),
+        *real_io.function_patches(),
     ]
-    if isinstance(threading.Lock, type):  # from Python 3.13
-        pairs.append((threading.Lock, type("Lock", (Lock,), {})))
-    for name, start_s in _STARTS_S.items():
-        pairs.append(pair(getattr(time, name), partial(_now, start_s, False)))
-        pairs.append(pair(getattr(time, f"{name}_ns"), partial(_now, start_s, True)))
-    references.replace(pairs)
-    undo.callback(references.replace, [(new, old) for old, new in pairs])
+    references.replace(replacements)
+    undo.callback(references.replace, [replacement.inverse() for replacement in replacements])
 
     real_io.patch_methods(undo)
     long_lived.patch_methods(undo)
-    patch_method(undo, threading.Thread, "start", _start)
-    patch_method(undo, threading.Thread, "join", _join)
+    patch_method(undo, threading.Thread, "start", _start_thread)
+    patch_method(undo, threading.Thread, "join", _join_thread)
+
+    # Without its C implementation, `threading.RLock` uses the Python implementation, which is built on a plain lock.
     undo.callback(setattr, threading, "_CRLock", vars(threading)["_CRLock"])
-    vars(threading)["_CRLock"] = None  # so that an RLock is built on a Lock
+    vars(threading)["_CRLock"] = None
 
 
-def _start(scheduler: Scheduler, real: Any, thread: threading.Thread) -> None:
-    caller = sys._getframe(2)
-    package = caller.f_globals.get("__name__", "").partition(".")[0]
+def _clock_patches() -> list[Replacement]:
+    """Return the patches for `time.sleep`, and for each clock in seconds and in nanoseconds."""
+    replacements = [function_patch(time.sleep, _sleep)]
+    for name, power_on_s in _CLOCK_AT_POWER_ON_S.items():
+        read_seconds = _virtual_clock(power_on_s, in_ns=False)
+        read_nanoseconds = _virtual_clock(power_on_s, in_ns=True)
+        replacements.append(function_patch(getattr(time, name), read_seconds))
+        replacements.append(function_patch(getattr(time, f"{name}_ns"), read_nanoseconds))
+    return replacements
+
+
+def _lock_patches() -> list[Replacement]:
+    """Return the patches for the two primitives that wait in C code: the plain lock and `queue.SimpleQueue`."""
+    replacements = [
+        Replacement(_thread.allocate_lock, Lock),
+        Replacement(queue.SimpleQueue, SimpleQueue),
+    ]
+    if isinstance(threading.Lock, type):
+        # From Python 3.13, `threading.Lock` is a class, and a different object from `allocate_lock`. It gets a
+        # subclass of its own, so that each of the two can be put back.
+        replacements.append(Replacement(threading.Lock, type("Lock", (Lock,), {})))
+    return replacements
+
+
+def _start_thread(scheduler: Scheduler, real_start: Any, thread: threading.Thread) -> None:
+    """Start a thread in virtual time, unless pytest or one of its plugins starts the thread."""
+    caller = sys._getframe(_CALLER_DEPTH)
+    calling_package = references.top_level_package(caller.f_globals.get("__name__", ""))
     is_pytest_hook = caller.f_code.co_name.startswith("pytest_")
     if thread.ident is not None:
-        real(thread)  # which refuses to start a thread twice
-    elif package in references.TEST_RUNNER or is_pytest_hook:
-        scheduler.start_outside(thread, real)
+        real_start(thread)  # This raises the usual error for a thread that is started twice.
+    elif calling_package in references.PYTEST_PACKAGES or is_pytest_hook:
+        scheduler.start_in_real_time(thread, real_start)
     else:
-        scheduler.start(thread, real)
+        scheduler.start(thread, real_start)
 
 
-def _join(scheduler: Scheduler, _: Any, thread: threading.Thread, timeout: float | None = None) -> None:
+def _join_thread(scheduler: Scheduler, _: Any, thread: threading.Thread, timeout: float | None = None) -> None:
     scheduler.join(thread, timeout)
 
 
-def _now(start_s: int, in_ns: bool, scheduler: Scheduler) -> float:
-    # These two read the clock while they hold a lock, which may be a real one.
-    scheduler.spend(may_switch=sys._getframe(2).f_globals.get("__name__") not in ("threading", "queue"))
-    now_us = start_s * SECOND_US + scheduler.timeline.network.now_us
-    return now_us * 1000 if in_ns else now_us / SECOND_US
+def _virtual_clock(power_on_s: int, *, in_ns: bool) -> Callable[[Scheduler], float]:
+    """Return a function that reads the virtual time on a clock which shows `power_on_s` at power-on."""
+    power_on_us = power_on_s * SECOND_US
+
+    def read_clock(scheduler: Scheduler) -> float:
+        calling_module = sys._getframe(_CALLER_DEPTH).f_globals.get("__name__")
+        scheduler.count_call(may_switch=calling_module not in _MODULES_THAT_HOLD_LOCKS)
+        now_us = power_on_us + scheduler.timeline.network.now_us
+        if in_ns:
+            return now_us * _NS_PER_US
+        return now_us / SECOND_US
+
+    return read_clock
 
 
 def _sleep(scheduler: Scheduler, seconds: float) -> None:
-    if not seconds >= 0:
+    """Sleep in virtual time. A signal handler that runs out of turn cannot wait, so its sleep ends at once."""
+    if not seconds >= 0:  # This form also refuses NaN.
         raise ValueError("sleep length must be non-negative")
     if scheduler.can_wait():
-        scheduler.pause(seconds)
+        scheduler.wait_seconds(seconds)
 
 
 class Lock:
-    """Events, conditions, semaphores, queues and timers all wait on one of these. It outlives virtual time."""
+    """This `threading.Lock` waits in virtual time.
+
+    It wraps a real lock, so it also works for threads in real time, and after virtual time has ended.
+    """
 
     def __init__(self) -> None:
         self._lock = _thread.allocate_lock()
-        self.release, self.locked = self._lock.release, self._lock.locked
-        self.made_on_the_clock = bool(Scheduler.active and Scheduler.active.has_caller())
+        self.release = self._lock.release
+        self.locked = self._lock.locked
+        # A condition makes one lock for each waiting thread. `long_lived` tells from this flag who is waiting.
+        self.made_in_virtual_time = bool(Scheduler.active and Scheduler.active.manages_current_thread())
 
     def acquire(self, blocking: bool = True, timeout: float = -1) -> bool:
-        lock, scheduler = self._lock, Scheduler.active
+        """Acquire the lock, and return whether that succeeded. A negative `timeout` waits without a limit."""
+        lock = self._lock
+        scheduler = Scheduler.active
         if not (blocking and scheduler and scheduler.can_wait()):
             return lock.acquire(blocking, timeout)
-        if lock.acquire(False):
+        if lock.acquire(blocking=False):
             return True
-        scheduler.pause(None if timeout < 0 else timeout, lambda: not lock.locked())
-        return lock.acquire(timeout < 0)
+
+        timeout_s: float | None = timeout
+        if timeout < 0:
+            timeout_s = None
+        scheduler.wait_seconds(timeout_s, lambda: not lock.locked())
+        # A thread in real time may have taken the lock meanwhile, and a wait with no time-out must not fail.
+        return lock.acquire(blocking=timeout_s is None)
 
     __enter__ = acquire
 
@@ -109,8 +170,9 @@ class Lock:
         self._lock.release()
 
     def _at_fork_reinit(self) -> None:
+        """Reset the lock in a child process. The standard library calls this method after a fork."""
         self._lock._at_fork_reinit()  # type: ignore[attr-defined]
 
 
 class SimpleQueue(queue._PySimpleQueue):  # type: ignore[name-defined,misc]
-    """The standard library's own, in Python, which waits on a Lock."""
+    """This is the standard library's Python implementation of `queue.SimpleQueue`, which waits on a `Lock`."""

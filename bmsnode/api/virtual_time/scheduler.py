@@ -1,268 +1,366 @@
-"""One thread runs at a time, and time moves only when all of them wait.
+"""The scheduler runs the user's threads one at a time, and advances virtual time when all of them wait.
 
-The running thread holds the baton. When it waits, it looks for the thread that has waited longest and can go on,
-moves the battery's time until there is one, and hands the baton over. Nothing depends on the system's scheduler,
-so a run repeats exactly, unless it has contact with the outside (see `outside`).
+Theory of operation
+-------------------
+
+The threads are real threads, but exactly one of them has the *turn*. Every other thread sleeps on its own
+`turn_lock`. The scheduler has no thread of its own. Its code runs on whichever thread has the turn, so its state
+needs no further lock.
+
+A thread keeps the turn until it waits. The patches turn every wait (a sleep, a lock, a bus's `recv`, a socket) into a
+call of `Scheduler.wait` with a deadline and a `done` condition. The waiting thread then does the following:
+
+1. It joins the end of the wait queue.
+2. It looks for the first thread in the queue that is ready: its deadline has come, or its condition is true.
+3. If no thread is ready, it advances the simulation toward the earliest deadline, and goes back to step 2.
+4. It passes the turn to the ready thread, and sleeps. If it is itself that thread, it simply continues.
+
+So the user's code takes no virtual time, and the operating system has no say in the order of the threads. A run
+repeats exactly. The thread that entered `virtual_time` is the *owner*. It is usually the test's own thread, so errors
+that belong to no particular thread are raised there.
+
+Five situations need more than these four steps:
+
+- A loop that polls and never waits would stop the clock. After many such calls, each call takes a little time
+  (`count_call`).
+- A process or a thread in real time needs real time to answer. While an answer may come, step 3 runs no faster than
+  real time, and the run does not repeat exactly (see `outside`).
+- If all threads wait with no time-out for too long, the owner gets an error that lists them.
+- A thread that blocks in a call with no patch keeps the turn for ever. The watchdog then gives the turn to the owner,
+  with an error (`abandon_running_thread`).
+- When virtual time ends, each remaining thread gets `VirtualTimeEnded` from its wait, so that it cleans up and exits.
 """
 
 import math
-import sys
 import threading
 import traceback
-from _thread import allocate_lock, get_ident
+from _thread import get_ident
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import ClassVar
 
-from bmsnode.api.timeline import PATIENCE_S, Timeline, never
-from bmsnode.api.virtual_time.cpu_affinity import SharedCore
-from bmsnode.api.virtual_time.outside import STEP_US, Outside
+from bmsnode.api.timeline import MAX_WAIT_S, Timeline, never
+from bmsnode.api.virtual_time.cpu_affinity import CorePinning
+from bmsnode.api.virtual_time.outside import POLL_INTERVAL_US, Outside
+from bmsnode.api.virtual_time.virtual_thread import VirtualThread, VirtualTimeEnded
 from bmsnode.ticks import LONGEST_S, MS_US, NEVER_US, SECOND_US, to_us
 
-# A loop that polls would stop time for good. So after this many calls with no wait, each takes a little time.
+# A thread may make this many consecutive calls that take no time. The cost of each further call then grows by 1 µs in
+# every CALLS_PER_COST_STEP calls, up to MAX_CALL_COST_US.
 FREE_CALLS = 1000
-MAX_CALL_US = MS_US
-_PATIENCE_US = to_us(PATIENCE_S)
-OUTSIDE_PATIENCE_S = 60.0  # replaces PATIENCE_S while time runs no faster than real time
-MAX_ENDINGS = 100  # a thread that catches this many is left asleep
+CALLS_PER_COST_STEP = 10
+MAX_CALL_COST_US = MS_US
+
+# All threads count as deadlocked when they have waited with no time-out for this much virtual time.
+DEADLOCK_US = to_us(MAX_WAIT_S)
+# This shorter limit applies to the time that passes no faster than real time.
+REAL_TIME_DEADLOCK_S = 60.0
+
+# A thread that catches VirtualTimeEnded and waits again this many times is left asleep for ever.
+MAX_WAITS_AFTER_END = 100
+
+# A time-out is rounded up to whole microseconds, but not for an excess as small as the error of a float.
+_FLOAT_ERROR_US = 1e-3
 _REAL_JOIN = threading.Thread.join
-_PLUMBING = ("bmsnode", "threading", "queue", "selectors", "asyncio", "concurrent", "contextlib", "socket")
 
-
-class Ended(SystemExit):
-    """Raised in each thread that is still waiting when virtual time ends."""
-
-
-class Runner:
-    """A thread that is on the battery's clock."""
-
-    def __init__(self, thread: threading.Thread) -> None:
-        self.thread = thread
-        self.baton = allocate_lock()
-        self.baton.acquire()
-        self.until_us = 0
-        self.done: Callable[[], object] = never
-        self.for_frames = False
-        self.error: BaseException | None = None  # to raise when it next runs
-        self.calls = self.endings = 0
-        self.finished = False
-
-    def frames(self) -> list[tuple[str, str]]:
-        """Its stack, the innermost first: each module, and the line in it."""
-        frame = sys._current_frames().get(self.thread.ident or 0)
-        return [
-            (inner.f_globals.get("__name__", ""), f"{inner.f_code.co_filename}:{line}, in {inner.f_code.co_name}")
-            for inner, line in (traceback.walk_stack(frame) if frame else ())
-        ]
-
-    def __str__(self) -> str:
-        places = (place for module, place in self.frames() if module.partition(".")[0] not in _PLUMBING)
-        return f"thread {self.thread.name!r} at {next(places, 'its start')}"
+_StartThread = Callable[[threading.Thread], None]
 
 
 class Scheduler:
+    """The scheduler decides which thread has the turn, and when virtual time passes."""
+
+    # The patches find the scheduler here. It is None while `virtual_time` is not in force.
     active: ClassVar["Scheduler | None"] = None
 
     def __init__(self, timeline: Timeline) -> None:
-        self.timeline, self._network = timeline, timeline.network
-        self.owner = self.running = Runner(threading.current_thread())
-        self.runners = {get_ident(): self.owner}
-        self.progress = 0  # for the watchdog
+        self.timeline = timeline
         self.outside = Outside()
+        # The owner is the thread that entered virtual time.
+        self.owner = VirtualThread(threading.current_thread())
+        # The running thread has the turn.
+        self.running = self.owner
+        # This dictionary holds every thread that runs in virtual time, by its thread ID.
+        self.threads = {get_ident(): self.owner}
+        # This counter grows while the scheduler works. The watchdog acts when it stands still.
+        self.progress = 0
+        # This list describes each thread that has died of an exception, so that a scenario can fail because of it.
         self.crashes: list[str] = []
-        self._waiting: list[Runner] = []  # the longest first
-        self._leaving: list[threading.Thread] = []
-        self._inside = self._closing = False
-        self._core = SharedCore()
+
+        self._network = timeline.network
+        self._pinning = CorePinning()
+        # The thread that has waited longest is first in the queue.
+        self._wait_queue: list[VirtualThread] = []
+        # These threads have given up their last turn, but the real threads may not have ended yet.
+        self._exiting: list[threading.Thread] = []
+        # This flag is set while the scheduler's own code runs. The patches then use the real locks and waits.
+        self._in_scheduler = False
+        # This flag is set when virtual time has begun to end.
+        self._ending = False
 
     @contextmanager
-    def in_force(self) -> Iterator[None]:
-        Scheduler.active = self.timeline.threads = self
+    def activated(self) -> Iterator[None]:
+        """Make the patches and the timeline use this scheduler. On exit, end the threads that are still waiting."""
+        Scheduler.active = self
+        self.timeline.threads = self
         try:
             yield
         finally:
             try:
-                self._end_threads()
+                self._end_all_threads()
             finally:
-                Scheduler.active = self.timeline.threads = None
-                self.runners.clear()
-                self._core.free()  # Ctrl-C may have come between the two calls
+                Scheduler.active = None
+                self.timeline.threads = None
+                self.threads.clear()
+                self._pinning.unpin()  # Ctrl-C may have come between a pin and its unpin.
 
-    def has_caller(self) -> bool:
-        """Whether the calling thread is on the battery's clock."""
-        return get_ident() in self.runners
+    def manages_current_thread(self) -> bool:
+        """Return whether the calling thread runs in virtual time."""
+        return get_ident() in self.threads
 
     def can_wait(self) -> bool:
-        """Whether it is the calling thread's turn. A signal handler can run in the main thread out of turn."""
-        return self.runners.get(get_ident()) is self.running and not self._inside
+        """Return whether the calling thread has the turn, and is not inside the scheduler's own code.
 
-    def pause(self, seconds: float | None, done: Callable[[], object] = never) -> None:
-        """As `wait`, for a time-out as Python gives it."""
-        if seconds is None or seconds > LONGEST_S:
+        A managed thread can run without the turn: Python runs signal handlers on the main thread even while it waits.
+        """
+        return self.threads.get(get_ident()) is self.running and not self._in_scheduler
+
+    def wait_seconds(self, timeout_s: float | None, done: Callable[[], object] = never) -> None:
+        """Wait for `timeout_s` virtual seconds, or until `done` returns a true value. None means no time-out."""
+        if timeout_s is None or timeout_s > LONGEST_S:
             self.wait(NEVER_US, done)
-        else:  # rounded up, so that no sleep is short; but 0.1 s is not a hair over 100 ms
-            pause_us = math.ceil(seconds * SECOND_US - 1e-3)
-            self.wait(self._network.now_us + (pause_us if pause_us > 0 else seconds > 0), done)
+            return
+        # The time-out is rounded up, because a sleep must never be shorter than the caller asked for.
+        timeout_us = math.ceil(timeout_s * SECOND_US - _FLOAT_ERROR_US)
+        if timeout_s <= 0:
+            timeout_us = 0
+        elif timeout_us < 1:
+            timeout_us = 1
+        self.wait(self._network.now_us + timeout_us, done)
 
     def wait(self, until_us: int, done: Callable[[], object] = never, for_frames: bool = False) -> None:
-        """Lets the other threads run and time pass, until `until_us` or `done`."""
-        me, start_us = self.runners[get_ident()], self._network.now_us
-        self._yield(me, until_us, done, for_frames)
+        """Let the other threads run and time pass, until `until_us` or until `done` returns a true value.
+
+        Any thread may call `done`, so it must not block. Set `for_frames` if a received frame can make `done` true.
+        """
+        current = self.threads[get_ident()]
+        start_us = self._network.now_us
+        self._give_up_turn(current, until_us, done, for_frames)
         if self._network.now_us > start_us:
-            me.calls = 0
+            current.instant_calls = 0
         else:
-            self.spend()
+            self.count_call()
 
-    def spend(self, may_switch: bool = True) -> None:
-        """Counts a call that takes no time. This is no progress: a thread may block elsewhere between such calls."""
-        if self.can_wait():
-            me = self.running
-            me.calls += 1
-            if me.calls > FREE_CALLS and may_switch:
-                self._yield(me, self._network.now_us + min(MAX_CALL_US, (me.calls - FREE_CALLS) // 10), never, False)
+    def count_call(self, may_switch: bool = True) -> None:
+        """Count a call that takes no virtual time, and let some time pass if the thread seems to be polling.
 
-    def start(self, thread: threading.Thread, really_start: Callable[[threading.Thread], None]) -> None:
-        """The thread begins when the running one next waits."""
-        runner, run, own_run, daemon = Runner(thread), thread.run, vars(thread).get("run"), thread.daemon
+        With `may_switch` false, the thread keeps the turn in any case. A counted call is not `progress`, because the
+        thread may block in an unpatched call between two such calls, and the watchdog must notice that.
+        """
+        if not self.can_wait():
+            return
+        current = self.running
+        current.instant_calls += 1
+        if current.instant_calls > FREE_CALLS and may_switch:
+            cost_us = min(MAX_CALL_COST_US, (current.instant_calls - FREE_CALLS) // CALLS_PER_COST_STEP)
+            self._give_up_turn(current, self._network.now_us + cost_us, never, for_frames=False)
 
-        def run_in_turn() -> None:
-            vars(thread).update(run=own_run) if own_run else vars(thread).pop("run")
-            try:
-                runner.baton.acquire()
-                self._waiting.remove(runner)
-                self._resume(runner)
-                run()
-            except Ended:
-                pass
-            except Exception:
-                self.crashes.append(f"thread {thread.name!r} died:\n{traceback.format_exc().rstrip()}")
-                raise
-            finally:
-                self._leaving.append(thread)
-                self._leave(runner)
+    def start(self, thread: threading.Thread, real_start: _StartThread) -> None:
+        """Start a thread in virtual time. The new thread can get its first turn when the running thread waits."""
+        new_thread = VirtualThread(thread)
+        attributes = vars(thread)
+        run = thread.run
+        instance_run = attributes.get("run")  # A program may have set `run` on the instance instead of the class.
+        is_daemon = thread.daemon
 
-        # It starts as a daemon, so that one which is stuck for good cannot keep the process from ending.
-        vars(thread).update(run=run_in_turn, _daemonic=True)
+        def run_in_virtual_time() -> None:
+            # The thread object gets its own `run` back, as soon as the real thread has called this wrapper.
+            if instance_run:
+                attributes["run"] = instance_run
+            else:
+                del attributes["run"]
+            self._run_thread(new_thread, run)
+
+        # The real thread starts as a daemon, so that a thread which is stuck cannot keep the process from exiting.
+        attributes.update(run=run_in_virtual_time, _daemonic=True)
         try:
-            self.start_outside(thread, really_start)
+            self.start_in_real_time(thread, real_start)
         finally:
-            vars(thread).update(_daemonic=daemon)
-        self.runners[thread.ident or 0] = runner
-        self._waiting.append(runner)
-        if self._closing:
-            runner.error = Ended()
+            attributes.update(_daemonic=is_daemon)
 
-    def start_outside(self, thread: threading.Thread, really_start: Callable[[threading.Thread], None]) -> None:
-        """Start a thread without putting it on the battery's clock. No virtual time passes while it starts."""
-        self._inside = True
+        self.threads[thread.ident or 0] = new_thread
+        self._wait_queue.append(new_thread)
+        if self._ending:
+            new_thread.pending_error = VirtualTimeEnded()
+
+    def start_in_real_time(self, thread: threading.Thread, real_start: _StartThread) -> None:
+        """Start a real thread without managing it. No virtual time passes while `Thread.start` waits for it."""
+        self._in_scheduler = True
         try:
-            really_start(thread)
+            real_start(thread)
         finally:
-            self._inside = False
+            self._in_scheduler = False
 
     def join(self, thread: threading.Thread, timeout_s: float | None) -> None:
-        runner = self.runners.get(thread.ident or 0)
-        if runner and runner.thread is thread and runner is not self.running:
-            self.pause(timeout_s, lambda: runner.finished)
+        """Wait until a thread has ended. The wait is in virtual time if that thread runs in virtual time."""
+        joined = self.threads.get(thread.ident or 0)
+        # The system reuses thread IDs, so the record may belong to another thread.
+        if joined and joined.thread is thread and joined is not self.running:
+            self.wait_seconds(timeout_s, lambda: joined.finished)
         else:
-            _REAL_JOIN(thread, timeout_s)
+            _REAL_JOIN(thread, timeout_s)  # This also raises the usual error for a thread that joins itself.
 
-    def abandon(self, error: Exception) -> None:
-        """From the watchdog: the running thread is stuck, so the owner goes on without it, and raises the error."""
-        stuck = self.running
-        del self.runners[stuck.thread.ident or 0]
-        self._inside, self.owner.error = False, error
-        self._give_baton(self.owner)
+    def abandon_running_thread(self, error: Exception) -> None:
+        """Take the turn from the running thread, which is stuck, and make the owner raise `error`.
 
-    def _yield(self, me: Runner, until_us: int, done: Callable[[], object], for_frames: bool) -> None:
-        if self._closing and me is not self.owner:
-            me.endings += 1
-            if me.endings < MAX_ENDINGS:
-                raise Ended
-            self._leave(me)
-            me.baton.acquire()
-        if with_others := bool(self._waiting):
-            self._core.bind()
-        me.until_us, me.done, me.for_frames = until_us, done, for_frames
+        The watchdog calls this method from its own thread. If the stuck thread ever continues, it runs in real time.
+        """
+        del self.threads[self.running.thread.ident or 0]
+        self._in_scheduler = False
+        self.owner.pending_error = error
+        self._pass_turn_to(self.owner)
+
+    def _run_thread(self, current: VirtualThread, run: Callable[[], None]) -> None:
+        """Wait on a new thread for its first turn, call `run`, and pass the turn on when `run` has ended."""
         try:
-            self._waiting.append(me)
-            if (chosen := self._choose()) is not me:
-                self._give_baton(chosen)
-                me.baton.acquire()
-        except BaseException:  # Ctrl-C, which may come before the baton has gone, or just as it is back
-            if self.running is not me or not me.baton.locked():
-                me.until_us = 0
-                me.baton.acquire()
+            current.turn_lock.acquire()
+            self._wait_queue.remove(current)
+            self._begin_turn(current)
+            run()
+        except VirtualTimeEnded:
+            pass
+        except Exception:
+            self.crashes.append(f"thread {current.thread.name!r} died:\n{traceback.format_exc().rstrip()}")
             raise
         finally:
-            self._waiting.remove(me)
-            if with_others:
-                self._core.free()
-        self._resume(me)
+            self._exiting.append(current.thread)
+            self._retire(current)
 
-    def _leave(self, me: Runner) -> None:
-        me.finished = True
-        if self.runners.pop(get_ident(), None):  # or it was abandoned
-            self._give_baton(self._choose())
+    def _give_up_turn(
+        self, current: VirtualThread, until_us: int, done: Callable[[], object], for_frames: bool
+    ) -> None:
+        """Queue the calling thread, let the ready threads run, and return when the calling thread has the turn again.
 
-    def _choose(self) -> Runner:
-        """The next thread to run. Whatever goes wrong meanwhile is the owner's to raise."""
-        self._inside = True
+        This method holds steps 1 and 4 of the theory of operation.
+        """
+        if self._ending and current is not self.owner:
+            self._refuse_wait(current)
+
+        may_switch_threads = bool(self._wait_queue)
+        if may_switch_threads:
+            self._pinning.pin()
+        current.until_us = until_us
+        current.done = done
+        current.for_frames = for_frames
         try:
-            chosen = self._first_ready()
-        except BaseException as error:
-            chosen, self.owner.error = self.owner, error
-        self._inside = False
-        return chosen
+            self._wait_queue.append(current)
+            next_thread = self._choose_next_thread()
+            if next_thread is not current:
+                self._pass_turn_to(next_thread)
+                current.turn_lock.acquire()
+        except BaseException:
+            # Ctrl-C or a signal handler's exception can arrive at any point above. The thread must have the turn,
+            # and its lock must be locked again, before the exception reaches the user's code.
+            has_turn = self.running is current and current.turn_lock.locked()
+            if not has_turn:
+                current.until_us = 0
+                current.turn_lock.acquire()
+            raise
+        finally:
+            self._wait_queue.remove(current)
+            if may_switch_threads:
+                self._pinning.unpin()
+        self._begin_turn(current)
 
-    def _first_ready(self) -> Runner:
+    def _refuse_wait(self, current: VirtualThread) -> None:
+        """Stop a thread that tries to wait although virtual time is ending."""
+        current.waits_after_end += 1
+        if current.waits_after_end < MAX_WAITS_AFTER_END:
+            raise VirtualTimeEnded
+        # The thread catches every exception. It sleeps here for ever, because nobody will release its lock.
+        self._retire(current)
+        current.turn_lock.acquire()
+
+    def _retire(self, current: VirtualThread) -> None:
+        """Stop managing the calling thread, and pass the turn on."""
+        current.finished = True
+        # A thread that the watchdog has abandoned is already removed, and has no turn to pass on.
+        has_turn = self.threads.pop(get_ident(), None) is not None
+        if has_turn:
+            self._pass_turn_to(self._choose_next_thread())
+
+    def _choose_next_thread(self) -> VirtualThread:
+        """Return the thread that gets the turn next. If the search fails, return the owner, which raises the error."""
+        self._in_scheduler = True
+        try:
+            next_thread = self._advance_until_a_thread_is_ready()
+        except BaseException as error:
+            self.owner.pending_error = error
+            next_thread = self.owner
+        self._in_scheduler = False
+        return next_thread
+
+    def _advance_until_a_thread_is_ready(self) -> VirtualThread:
+        """Return the ready thread that has waited longest, and advance the time until there is such a thread.
+
+        This method holds steps 2 and 3 of the theory of operation.
+        """
         network = self._network
-        give_up_us = network.now_us + _PATIENCE_US
-        paced_us = 0
+        deadlock_at_us = network.now_us + DEADLOCK_US
+        real_time_us = 0  # the part of this wait that has passed no faster than real time
         while True:
             self.progress += 1
-            until_us, for_frames = NEVER_US, False
-            for runner in self._waiting:
-                if runner.until_us <= network.now_us or runner.done():
-                    return runner
-                if runner.until_us < until_us:
-                    until_us = runner.until_us
-                for_frames = for_frames or runner.for_frames
-            if until_us == NEVER_US and network.now_us >= give_up_us:
-                raise self._deadlock(f"{PATIENCE_S:g} virtual seconds")
-            if until_us == NEVER_US and paced_us >= OUTSIDE_PATIENCE_S * SECOND_US:
-                raise self._deadlock(f"{OUTSIDE_PATIENCE_S:g} real seconds")
+            earliest_deadline_us = NEVER_US
+            for_frames = False
+            for waiting in self._wait_queue:
+                if waiting.until_us <= network.now_us or waiting.done():
+                    return waiting
+                if waiting.until_us < earliest_deadline_us:
+                    earliest_deadline_us = waiting.until_us
+                if waiting.for_frames:
+                    for_frames = True
+
+            if earliest_deadline_us == NEVER_US:
+                if network.now_us >= deadlock_at_us:
+                    raise self._deadlock_error(f"{DEADLOCK_US / SECOND_US:g} virtual seconds")
+                if real_time_us >= REAL_TIME_DEADLOCK_S * SECOND_US:
+                    raise self._deadlock_error(f"{REAL_TIME_DEADLOCK_S:g} real seconds")
+
             if self.outside.may_answer:
-                paced_us += self._step_in_real_time(until_us, for_frames)
+                real_time_us += self._step_in_real_time(earliest_deadline_us, for_frames)
             else:
-                self.timeline.step(until_us, for_frames)
+                self.timeline.step(earliest_deadline_us, for_frames)
 
     def _step_in_real_time(self, until_us: int, for_frames: bool) -> int:
-        """Take a short step toward `until_us`, no faster than real time, and return its length."""
+        """Take a short step toward `until_us`, no faster than real time, and return the length of the step."""
         start_us = self._network.now_us
-        self.timeline.step(min(until_us, start_us + STEP_US), for_frames)
-        passed_us = self._network.now_us - start_us
-        self.outside.catch_up(passed_us)
-        return passed_us
+        self.timeline.step(min(until_us, start_us + POLL_INTERVAL_US), for_frames)
+        elapsed_us = self._network.now_us - start_us
+        self.outside.let_catch_up(elapsed_us)
+        return elapsed_us
 
-    def _deadlock(self, duration: str) -> RuntimeError:
-        places = "".join(f"\n  {runner}" for runner in self._waiting)
-        return RuntimeError(f"every thread has waited for {duration} with no time-out:{places}")
+    def _deadlock_error(self, duration: str) -> RuntimeError:
+        thread_list = "".join(f"\n  {waiting}" for waiting in self._wait_queue)
+        return RuntimeError(f"every thread has waited for {duration} with no time-out:{thread_list}")
 
-    def _give_baton(self, runner: Runner) -> None:
-        self.running = runner
-        runner.baton.release()
+    def _pass_turn_to(self, next_thread: VirtualThread) -> None:
+        self.running = next_thread
+        next_thread.turn_lock.release()
 
-    def _resume(self, me: Runner) -> None:
-        while self._leaving:  # so that their last lines are over, and `is_alive` is false
-            _REAL_JOIN(self._leaving.pop())
-        if error := me.error:
-            me.error = None
+    def _begin_turn(self, current: VirtualThread) -> None:
+        """Prepare the calling thread to run the user's code again, or raise the error that is pending for it."""
+        # An exiting thread still runs a few lines of `threading`. Its `is_alive` must be false before the user looks.
+        while self._exiting:
+            _REAL_JOIN(self._exiting.pop())
+        error = current.pending_error
+        if error:
+            current.pending_error = None
             raise error
 
-    def _end_threads(self) -> None:
-        self._closing = True
-        for runner in self._waiting:
-            runner.until_us, runner.error = 0, Ended()
-        if self._waiting:
-            self._yield(self.owner, NEVER_US, lambda: len(self.runners) == 1, False)
+    def _end_all_threads(self) -> None:
+        """Raise VirtualTimeEnded in every waiting thread, and wait until only the owner is left."""
+        self._ending = True
+        for waiting in self._wait_queue:
+            waiting.until_us = 0
+            waiting.pending_error = VirtualTimeEnded()
+        if self._wait_queue:
+            self._give_up_turn(self.owner, NEVER_US, lambda: len(self.threads) == 1, for_frames=False)

@@ -1,4 +1,9 @@
-"""Turns a thread that holds up virtual time into an error that names it."""
+"""The watchdog turns a thread that holds up virtual time into an error that names the thread.
+
+A thread keeps the turn until it waits in a patched call. If it blocks in another call, or loops without waiting, the
+test would hang. The watchdog runs in real time and notices that the scheduler makes no progress. It tells the two
+cases apart by the process's CPU time: a blocked thread uses almost none.
+"""
 
 import signal
 import sys
@@ -11,12 +16,15 @@ from typing import Any
 
 from bmsnode.api.virtual_time.scheduler import Scheduler
 
-BLOCKED_S = 4.0  # of real time
+# The watchdog reports a blocked thread and a spinning thread after these real times.
+BLOCKED_S = 4.0
 SPINNING_S = 15.0
-_LOOK_S = 0.25
-_IDLE_SHARE = 0.05  # of a core
-_DEBUGGERS = ("bdb", "pdb", "pydevd", "_pydev", "debugpy")
-_ADVICE = (
+_CHECK_INTERVAL_S = 0.25
+# The process counts as idle while it uses less than this share of one core.
+_IDLE_CPU_SHARE = 0.05
+# A thread that stands at a breakpoint has one of these modules in its stack.
+_DEBUGGER_MODULES = ("bdb", "pdb", "pydevd", "_pydev", "debugpy")
+_REMEDY = (
     "Under virtual_time a thread may wait in time.sleep, a bus's recv, asyncio, select, a socket's recv, or the "
     "classes of threading and queue. Make any Lock or SimpleQueue after virtual_time begins, give a time-out when "
     "you wait for a process, and use live_bms for anything else."
@@ -24,60 +32,95 @@ _ADVICE = (
 
 
 @contextmanager
-def watched(scheduler: Scheduler) -> Iterator[None]:
+def watchdog_running(scheduler: Scheduler) -> Iterator[None]:
+    """Watch the scheduler from a thread in real time, for the duration of the `with` block."""
     watchdog = _Watchdog(scheduler)
-    earlier = signal.signal(signal.SIGURG, watchdog.on_signal) if watchdog.can_signal else None
+    handler_before = None
+    if watchdog.can_interrupt_owner:
+        # Programs seldom use SIGURG, and by default the signal does nothing.
+        handler_before = signal.signal(signal.SIGURG, watchdog.raise_pending_error)
     thread = threading.Thread(target=watchdog.run, name="bmsnode watchdog", daemon=True)
     thread.start()
     try:
         yield
     finally:
-        watchdog.over.release()
+        watchdog.stop()
         thread.join()
-        if watchdog.can_signal:
-            signal.signal(signal.SIGURG, earlier or signal.SIG_DFL)
+        if watchdog.can_interrupt_owner:
+            signal.signal(signal.SIGURG, handler_before or signal.SIG_DFL)
 
 
 class _Watchdog:
-    def __init__(self, scheduler: Scheduler) -> None:
-        self.can_signal = hasattr(signal, "pthread_kill") and threading.current_thread() is threading.main_thread()
-        self.over = allocate_lock()
-        self.over.acquire()
-        self._scheduler = scheduler
-        self._error: Exception | None = None
+    """This class checks the scheduler's progress at a fixed interval. The scheduler's owner creates it."""
 
-    def on_signal(self, *_: Any) -> None:
-        error, self._error = self._error, None
+    def __init__(self, scheduler: Scheduler) -> None:
+        # Only a signal can interrupt a blocked call, and Python runs signal handlers on the main thread only.
+        owner_is_main_thread = threading.current_thread() is threading.main_thread()
+        self.can_interrupt_owner = hasattr(signal, "pthread_kill") and owner_is_main_thread
+        self._scheduler = scheduler
+        # The signal handler raises this error on the main thread.
+        self._pending_error: Exception | None = None
+        # `stop` releases this real lock. An Event would wait on a patched lock.
+        self._stop_lock = allocate_lock()
+        self._stop_lock.acquire()
+
+    def stop(self) -> None:
+        """Make `run` return."""
+        self._stop_lock.release()
+
+    def raise_pending_error(self, *_: Any) -> None:
+        """Handle the signal: raise the watchdog's error on the main thread."""
+        error = self._pending_error
+        self._pending_error = None
         if error:
             raise error
 
     def run(self) -> None:
+        """Check the scheduler until `stop` is called, and report a running thread that is stuck."""
         scheduler = self._scheduler
-        progress, still_s, idle_s, cpu_s = -1, 0.0, 0.0, time.process_time()
-        # Looks are counted, not timed, so that a process which was itself held up blames nobody.
-        while not self.over.acquire(timeout=_LOOK_S):
-            idle = time.process_time() - cpu_s < _IDLE_SHARE * _LOOK_S
+        last_progress = -1
+        last_cpu_s = time.process_time()
+        # These two times count checks and do not read a clock. So no thread is blamed if the whole process is paused.
+        stalled_s = 0.0
+        idle_s = 0.0
+        while not self._stop_lock.acquire(timeout=_CHECK_INTERVAL_S):
             cpu_s = time.process_time()
-            if scheduler.progress != progress or Scheduler.active is not scheduler or self._being_debugged():
-                progress, still_s, idle_s = scheduler.progress, 0.0, 0.0
+            is_idle = cpu_s - last_cpu_s < _IDLE_CPU_SHARE * _CHECK_INTERVAL_S
+            last_cpu_s = cpu_s
+
+            is_stalled = scheduler.progress == last_progress and Scheduler.active is scheduler
+            if not is_stalled or self._is_in_debugger():
+                last_progress = scheduler.progress
+                stalled_s = 0.0
+                idle_s = 0.0
                 continue
-            still_s, idle_s = still_s + _LOOK_S, idle_s + _LOOK_S if idle else 0.0
+
+            stalled_s += _CHECK_INTERVAL_S
+            if is_idle:
+                idle_s += _CHECK_INTERVAL_S
+            else:
+                idle_s = 0.0
+
+            # A long computation is no fault while it keeps no other thread waiting.
+            has_other_threads = len(scheduler.threads) > 1
             if idle_s >= BLOCKED_S:
                 self._report("is blocked on something that does not follow the battery's clock")
-            elif still_s >= SPINNING_S and len(scheduler.runners) > 1:
+            elif stalled_s >= SPINNING_S and has_other_threads:
                 self._report("runs on without ever waiting, so no other thread gets a turn")
 
-    def _being_debugged(self) -> bool:
-        return any(module.startswith(_DEBUGGERS) for module, _ in self._scheduler.running.frames())
+    def _is_in_debugger(self) -> bool:
+        stack = self._scheduler.running.stack()
+        return any(entry.module.startswith(_DEBUGGER_MODULES) for entry in stack)
 
-    def _report(self, trouble: str) -> None:
+    def _report(self, problem: str) -> None:
+        """Make the scheduler's owner raise an error that names the running thread and its problem."""
         scheduler = self._scheduler
-        scheduler.progress += 1
-        error = RuntimeError(f"{scheduler.running} {trouble}. {_ADVICE}")
+        scheduler.progress += 1  # The next check starts to count from zero again.
+        error = RuntimeError(f"{scheduler.running} {problem}. {_REMEDY}")
         if scheduler.running is not scheduler.owner:
-            scheduler.abandon(error)
-        elif self.can_signal:
-            self._error = error
+            scheduler.abandon_running_thread(error)
+        elif self.can_interrupt_owner:
+            self._pending_error = error
             signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGURG)
-        else:  # nothing can interrupt it
+        else:
             print(f"bmsnode: {error}", file=sys.stderr)
