@@ -1,1 +1,1 @@
-"""What a run writes: logs, tables, pictures and verdicts."""
+"""This package writes the output files of a run: CAN logs, SPI logs, tables of readings and plots."""

@@ -1,30 +1,48 @@
-"""Series of any length in a fixed amount of memory: samples fold into buckets that keep their extremes."""
+"""An envelope keeps time series of any length in a fixed amount of memory, for drawing.
 
-Bucket = tuple[list[float], list[float]]  # the lowest and the highest of each series
+Consecutive samples share a bucket, which keeps only their lowest and highest values. A short spike therefore stays
+visible. When all buckets are in use, neighbouring buckets are merged in pairs, and each bucket covers twice as many
+samples from then on.
+"""
+
+# A bucket holds the lowest value of each series, and the highest value of each series. It is a plain tuple, because
+# a bucket is made on every tick.
+Bucket = tuple[list[float], list[float]]
 
 
 class Envelope:
+    """An envelope holds the lower and the upper bound of several series. `max_buckets` must be even."""
+
     def __init__(self, max_buckets: int) -> None:
         self.buckets: list[Bucket] = []
         self._max_buckets = max_buckets
-        self._samples = 0
-        self._samples_a_bucket = 1
+        self._sample_count = 0
+        self._samples_per_bucket = 1
 
     def add(self, sample: list[float]) -> None:
-        if self._samples % self._samples_a_bucket:
-            self.buckets[-1] = _joined(self.buckets[-1], (sample, sample))
+        """Add a sample, which has one value for each series."""
+        bucket = (sample, sample)
+        last_bucket_has_space = self._sample_count % self._samples_per_bucket != 0
+        if last_bucket_has_space:
+            self.buckets[-1] = _merge(self.buckets[-1], bucket)
         else:
             if len(self.buckets) == self._max_buckets:
-                self.buckets = list(map(_joined, self.buckets[::2], self.buckets[1::2]))
-                self._samples_a_bucket *= 2
-            self.buckets.append((sample, sample))
-        self._samples += 1
+                self.buckets = list(map(_merge, self.buckets[::2], self.buckets[1::2]))
+                self._samples_per_bucket *= 2
+            self.buckets.append(bucket)
+        self._sample_count += 1
 
     def series(self) -> tuple[list[tuple[float, ...]], list[tuple[float, ...]]]:
-        """The lows and the highs, each series by itself."""
-        lows, highs = (list(zip(*side, strict=True)) for side in zip(*self.buckets, strict=True))
-        return lows, highs
+        """Return the lower bounds and the upper bounds. Each is indexed first by series, and then by bucket."""
+        lows_by_bucket, highs_by_bucket = zip(*self.buckets, strict=True)
+        lows_by_series = list(zip(*lows_by_bucket, strict=True))
+        highs_by_series = list(zip(*highs_by_bucket, strict=True))
+        return lows_by_series, highs_by_series
 
 
-def _joined(one: Bucket, other: Bucket) -> Bucket:
-    return list(map(min, one[0], other[0])), list(map(max, one[1], other[1]))
+def _merge(first: Bucket, second: Bucket) -> Bucket:
+    first_lows, first_highs = first
+    second_lows, second_highs = second
+    lows = list(map(min, first_lows, second_lows))
+    highs = list(map(max, first_highs, second_highs))
+    return lows, highs

@@ -1,4 +1,4 @@
-"""The two observers that every kind of run has."""
+"""These observers pass a network's events, frames and ticks on to plain functions."""
 
 from collections.abc import Callable
 
@@ -11,18 +11,26 @@ from bmsnode.sim.observer import Observer
 
 
 def event_line(network: Network, node: Node, event: Event) -> str:
-    return str(event._replace(text=f"{node.name}: {event.text}") if len(network.nodes) > 1 else event)
+    """Format an event as a line of the log. The line names the node if the network has several nodes."""
+    if len(network.nodes) > 1:
+        event = event._replace(text=f"{node.name}: {event.text}")
+    return str(event)
 
 
 class EventLines(Observer):
+    """This observer calls `log_line` with each event, formatted as a line of the log."""
+
     def __init__(self, network: Network, log_line: Callable[[str], None]) -> None:
-        self._network, self._log_line = network, log_line
+        self._network = network
+        self._log_line = log_line
 
     def on_event(self, node: Node, event: Event) -> None:
         self._log_line(event_line(self._network, node, event))
 
 
 class FrameWriter(Observer):
+    """This observer calls `write` with each batch of frames that the nodes have sent or received."""
+
     def __init__(self, write: Callable[[list[can.Message]], None]) -> None:
         self._write = write
 
@@ -31,7 +39,7 @@ class FrameWriter(Observer):
 
 
 class TickCallback(Observer):
-    """Calls a function after each tick of each node."""
+    """This observer calls `callback` with the node and the time, after each tick of each node."""
 
     def __init__(self, callback: Callable[[Node, int], None]) -> None:
         self._callback = callback
