@@ -1,1 +1,1 @@
-"""Reading the files that people write, and finding the ones that ship with bmsnode."""
+"""This package reads text, YAML, tables and CAN logs as people save them, and finds the files that bmsnode ships."""

@@ -1,44 +1,71 @@
-"""`dbc/`, `config/` and `systemd/`: inside the package in a wheel, beside it in a checkout."""
+"""This module finds the files that ship with bmsnode, in the folders `dbc/`, `config/` and `systemd/`.
+
+A *kind* is "protocol", "scenario", "cell", "pack" or "suite". Each kind has its own folder under `config/`.
+"""
 
 from pathlib import Path
 
 from bmsnode.errors import InputError, describe_unknown
 
-_PACKAGE = Path(__file__).resolve().parent.parent
-ROOT = _PACKAGE / "data" if (_PACKAGE / "data").is_dir() else _PACKAGE.parent
+# A longer name is treated as a path without a look at the disk, because the system may refuse such a file name.
+_MAX_NAME_LENGTH = 200
+
+
+def _find_root() -> Path:
+    """Return the folder that holds the bundled folders. It is inside the package in a wheel, and above it otherwise."""
+    package = Path(__file__).resolve().parent.parent
+    if (package / "data").is_dir():
+        return package / "data"
+    return package.parent
+
+
+ROOT = _find_root()
 
 
 def folder_of(kind: str) -> Path:
+    """Return the folder that holds the bundled files of a kind."""
     return ROOT / "config" / f"{kind}s"
 
 
 def names(kind: str) -> list[str]:
-    """The bundled protocols, cells or scenarios."""
+    """Return the sorted names of the bundled files of a kind, without their ending."""
     return sorted(path.stem for path in folder_of(kind).glob("*.yaml"))
 
 
 def named(kind: str, name: str) -> str | None:
-    """The bundled file that `name` spells, in capitals or not."""
-    return name.lower() if name.lower() in names(kind) else None
+    """Return the bundled name that equals `name` when case is ignored, or None if there is no such name."""
+    if name.lower() in names(kind):
+        return name.lower()
+    return None
 
 
 def suites() -> list[str]:
+    """Return the sorted names of the bundled test suites."""
     return sorted(path.name for path in folder_of("suite").iterdir())
 
 
 def find(kind: str, name: str, folder: Path = Path()) -> Path:
-    """A bundled file by its bare name, or else a path relative to `folder`."""
+    """Return the path of the file that the user means by `name`. The file does not have to exist.
+
+    The name can be a bundled name, a bundled test case such as `load/stop-refused`, or a path relative to `folder`.
+    A name that is none of these raises InputError.
+    """
     if name in names(kind):
         return folder_of(kind) / f"{name}.yaml"
-    if (
-        kind == "scenario"
-        and name.partition("/")[0] in suites()
-        and (path := folder_of("suite") / f"{name}.yaml").is_file()
-    ):
-        return path
+
+    suite, _, _ = name.partition("/")
+    if kind == "scenario" and suite in suites():
+        test_case = folder_of("suite") / f"{name}.yaml"
+        if test_case.is_file():
+            return test_case
+
+    # The user's own file comes before a bundled name that differs in case.
     path = folder / name
-    if (meant := named(kind, name)) and not path.is_file():
-        return folder_of(kind) / f"{meant}.yaml"
-    if path.suffix or "/" in name or len(name) > 200 or path.is_file():
+    bundled_name = named(kind, name)
+    if bundled_name and not path.is_file():
+        return folder_of(kind) / f"{bundled_name}.yaml"
+
+    looks_like_path = bool(path.suffix) or "/" in name or len(name) > _MAX_NAME_LENGTH
+    if looks_like_path or path.is_file():
         return path
     raise InputError(describe_unknown(kind, name, names(kind)))

@@ -1,95 +1,178 @@
-"""What cyclers and spreadsheets call their columns, and the units that they give them."""
+"""This module recognises the columns of a table by the headings that battery cyclers and spreadsheets use.
+
+A heading is split into a name and a unit. `Test_Time(s)`, `test time/s` and `test_time_s` all have the name
+"test time" and the unit "s". The table `QUANTITIES` lists the names and the units that each quantity can have.
+"""
 
 import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
 
+class Conversion(NamedTuple):
+    """A value in bmsnode's unit is the value in the file, times the factor, plus the offset."""
+
+    factor: float
+    offset: float = 0.0
+
+
 class Quantity(NamedTuple):
-    names: Sequence[str]  # patterns for a heading's words, the best first
-    units: dict[str, tuple[float, float]]  # by pattern, the first being assumed: the factor and the offset
+    """A quantity lists the names and the units under which a file can hold it. Both are regular expressions."""
 
-
-_CELSIUS = {r"\W{0,2}c|deg ?c|(degrees? )?celsius|â°c|℃": (1.0, 0.0), "k|kelvin": (1.0, -273.15)}
-_CELSIUS |= {r"\W{0,2}f|deg ?f|fahrenheit": (1 / 1.8, -32 / 1.8)}
-_AROUND = "ambient|chamber|environment|env|air"
-QUANTITIES = {
-    "time_s": Quantity(
-        ["(test|total|cumulative|run|prog|program|elapsed) ?time|test", "time", "t"],
-        {
-            "s|secs?|seconds?|[hms:.]*:[hms:.]*": (1, 0),
-            "ms": (1e-3, 0),
-            "mins?|minutes?": (60, 0),
-            "h|hrs?|hours?": (3600, 0),
-        },
-    ),
-    "current_a": Quantity(
-        ["(cell |battery |pack |measured )?current|amps|amperes", "i|cur|curr"],
-        {"a|amps?|amperes?": (1, 0), "ma|milliamp(ere)?s?": (1e-3, 0), "[uµμ]a": (1e-6, 0), "ka": (1e3, 0)},
-    ),
-    "power_w": Quantity(
-        ["(cell |battery |pack )?power|watts", "p"], {"w|watts?": (1, 0), "kw": (1e3, 0), "mw": (1e-3, 0)}
-    ),
-    "voltage_v": Quantity(
-        ["(cell |battery |terminal |measured )?voltage|volts|e ?cell", "potential|ewe|u|v|vol|volt"],
-        {"v|volts?": (1, 0), "mv|millivolts?": (1e-3, 0)},
-    ),
-    "temperature_c": Quantity(
-        [
-            r"temperature",
-            r"(cell|battery|surface|case|can|skin)( surface)? ?temp(erature)?( ?\d+)?",
-            rf"(?!.*\b({_AROUND}|set|circuit|d ?t)\b).*temp.*|(aux )?t ?\d+",
-        ],
-        _CELSIUS,
-    ),
-    "ambient_c": Quantity([rf"({_AROUND})( temp(erature)?)?|temp(erature)? ({_AROUND})"], _CELSIUS),
-    "state": Quantity(["state|md|mode|status|step type"], {"": (1, 0)}),
-}
-_BRACKETED = re.compile(r"(.*?)\s*(?:[(\[]([^()\[\]]*)[)\]]|/([^/]*))\s*")
+    names: Sequence[str]  # The best name comes first.
+    units: dict[str, Conversion]  # The first unit is assumed if the file gives no unit.
 
 
 class Column(NamedTuple):
-    place: int
+    """A column tells where a table holds a quantity, and in which unit."""
+
+    position: int  # The first column has position 0.
     heading: str
-    unit: str  # as the file or a flag gives it; empty if neither does
+    unit: str  # The heading or a command-line flag gives the unit. The unit is empty if neither does.
 
 
-def find_column(quantity: str, headings: Sequence[str], named: str | None = None) -> list[Column]:
-    """Those that fit it best. `named` is the heading, where the user has given it."""
-    columns = [(_parts(heading, quantity), index) for index, heading in enumerate(headings)]
-    if named:
-        fitting = [[(unit, n) for (name, unit), n in columns if _words(named) in (name, _words(headings[n]))]]
+class _ParsedHeading(NamedTuple):
+    """A parsed heading has its name in lower case, with single spaces between the words."""
+
+    name: str
+    unit: str
+
+
+# `\W{0,2}` matches the degree sign. In the wrong encoding, the sign becomes "Â°" or other characters.
+_TEMPERATURE_UNITS = {
+    r"\W{0,2}c|deg ?c|(degrees? )?celsius|â°c|℃": Conversion(1.0),
+    "k|kelvin": Conversion(1.0, offset=-273.15),
+    r"\W{0,2}f|deg ?f|fahrenheit": Conversion(1 / 1.8, offset=-32 / 1.8),
+}
+_AMBIENT_WORDS = "ambient|chamber|environment|env|air"
+
+QUANTITIES = {
+    "time_s": Quantity(
+        names=["(test|total|cumulative|run|prog|program|elapsed) ?time|test", "time", "t"],
+        units={
+            "s|secs?|seconds?|[hms:.]*:[hms:.]*": Conversion(1),  # The last form is a format such as h:mm:ss.
+            "ms": Conversion(1e-3),
+            "mins?|minutes?": Conversion(60),
+            "h|hrs?|hours?": Conversion(3600),
+        },
+    ),
+    "current_a": Quantity(
+        names=["(cell |battery |pack |measured )?current|amps|amperes", "i|cur|curr"],
+        units={
+            "a|amps?|amperes?": Conversion(1),
+            "ma|milliamp(ere)?s?": Conversion(1e-3),
+            "[uµμ]a": Conversion(1e-6),
+            "ka": Conversion(1e3),
+        },
+    ),
+    "power_w": Quantity(
+        names=["(cell |battery |pack )?power|watts", "p"],
+        units={"w|watts?": Conversion(1), "kw": Conversion(1e3), "mw": Conversion(1e-3)},
+    ),
+    "voltage_v": Quantity(
+        names=["(cell |battery |terminal |measured )?voltage|volts|e ?cell", "potential|ewe|u|v|vol|volt"],
+        units={"v|volts?": Conversion(1), "mv|millivolts?": Conversion(1e-3)},
+    ),
+    "temperature_c": Quantity(
+        names=[
+            r"temperature",
+            r"(cell|battery|surface|case|can|skin)( surface)? ?temp(erature)?( ?\d+)?",
+            # Any other temperature will do, except that of the air or the cycler, a set point, and a rate of change.
+            rf"(?!.*\b({_AMBIENT_WORDS}|set|circuit|d ?t)\b).*temp.*|(aux )?t ?\d+",
+        ],
+        units=_TEMPERATURE_UNITS,
+    ),
+    "ambient_c": Quantity(
+        names=[rf"({_AMBIENT_WORDS})( temp(erature)?)?|temp(erature)? ({_AMBIENT_WORDS})"],
+        units=_TEMPERATURE_UNITS,
+    ),
+    # The cycler's state tells whether the cell is being charged or discharged.
+    "state": Quantity(names=["state|md|mode|status|step type"], units={"": Conversion(1)}),
+}
+
+# This matches `name (unit)`, `name [unit]` and `name/unit`.
+_NAME_AND_UNIT = re.compile(r"(?P<name>.*?)\s*(?:[(\[](?P<in_brackets>[^()\[\]]*)[)\]]|/(?P<after_slash>[^/]*))\s*")
+_WORD = re.compile(r"[^\W_]+")
+# A name of this length or less, such as `t` or `i`, identifies a quantity only together with a matching unit.
+_SHORT_NAME_LENGTH = 2
+
+
+def find_columns(quantity: str, headings: Sequence[str], given_heading: str | None = None) -> list[Column]:
+    """Return the columns that match a quantity best. Several columns can match equally well.
+
+    If the user has named the column with `given_heading`, only that heading matches, with or without its unit.
+    """
+    parsed_headings = [_parse_heading(heading, quantity) for heading in headings]
+    if given_heading:
+        positions = _positions_with_heading(given_heading, headings, parsed_headings)
     else:
-        patterns = QUANTITIES[quantity].names
-        fitting = [[(unit, n) for (name, unit), n in columns if re.fullmatch(pattern, name)] for pattern in patterns]
-        # A lone letter is too little to go by, unless its unit agrees.
-        fitting = [
-            [(u, n) for u, n in found if len(columns[n][0][0]) > 2 or (u and scale(quantity, u))] for found in fitting
-        ]
-    return [Column(index, headings[index].strip(), unit) for unit, index in next(filter(None, fitting), [])]
+        positions = _positions_with_best_name(quantity, parsed_headings)
+    return [Column(position, headings[position].strip(), parsed_headings[position].unit) for position in positions]
 
 
-def scale(quantity: str, unit: str) -> tuple[float, float] | None:
-    units = QUANTITIES[quantity].units
-    if unit == "MW":
-        return 1e6, 0
-    return next((scaled for pattern, scaled in units.items() if not unit or re.fullmatch(pattern, unit.lower())), None)
+def find_conversion(quantity: str, unit: str) -> Conversion | None:
+    """Return the conversion from a unit to bmsnode's unit, or None if the quantity has no such unit."""
+    if unit == "MW":  # Case is ignored in all other units, but a megawatt is not a milliwatt.
+        return Conversion(1e6)
+    for pattern, conversion in QUANTITIES[quantity].units.items():
+        if not unit or re.fullmatch(pattern, unit.lower()):
+            return conversion
+    return None
 
 
-def _parts(heading: str, quantity: str) -> tuple[str, str]:
-    """The words of its name, and its unit."""
-    if found := _BRACKETED.fullmatch(heading):
-        unit = (found[2] or found[3] or "").strip()
-        name, own_unit = _parts_of_words(found[1], quantity)
-        says_it_twice = own_unit and scale(quantity, own_unit) == scale(quantity, unit)  # as `time_s (s)` does
-        return name if says_it_twice else _words(found[1]), unit
-    return _parts_of_words(heading, quantity)
+def has_known_unit(quantity: str, unit: str) -> bool:
+    """Return whether a unit is given, and is one of the quantity's units."""
+    return bool(unit) and find_conversion(quantity, unit) is not None
 
 
-def _parts_of_words(heading: str, quantity: str) -> tuple[str, str]:
-    name, _, last = _words(heading).rpartition(" ")
-    return (name, last) if name and scale(quantity, last) else (_words(heading), "")
+def _positions_with_heading(
+    given_heading: str, headings: Sequence[str], parsed_headings: Sequence[_ParsedHeading]
+) -> list[int]:
+    wanted = _normalise(given_heading)
+    positions = []
+    for position, heading in enumerate(headings):
+        if wanted in (parsed_headings[position].name, _normalise(heading)):
+            positions.append(position)
+    return positions
 
 
-def _words(heading: str) -> str:
-    return " ".join(re.findall(r"[^\W_]+", heading.lower()))
+def _positions_with_best_name(quantity: str, parsed_headings: Sequence[_ParsedHeading]) -> list[int]:
+    """Return the positions of the headings that match the first of the quantity's names that any heading matches."""
+    for pattern in QUANTITIES[quantity].names:
+        positions = []
+        for position, (name, unit) in enumerate(parsed_headings):
+            if not re.fullmatch(pattern, name):
+                continue
+            if len(name) > _SHORT_NAME_LENGTH or has_known_unit(quantity, unit):
+                positions.append(position)
+        if positions:
+            return positions
+    return []
+
+
+def _parse_heading(heading: str, quantity: str) -> _ParsedHeading:
+    """Split a heading into its name and its unit. The unit is in brackets, after a slash, or the last word."""
+    match = _NAME_AND_UNIT.fullmatch(heading)
+    if not match:
+        return _split_off_last_word(heading, quantity)
+
+    unit = (match["in_brackets"] or match["after_slash"] or "").strip()
+    before_unit = _split_off_last_word(match["name"], quantity)
+    # A heading such as `time_s (s)` gives its unit twice.
+    if before_unit.unit and find_conversion(quantity, before_unit.unit) == find_conversion(quantity, unit):
+        return _ParsedHeading(before_unit.name, unit)
+    return _ParsedHeading(_normalise(match["name"]), unit)
+
+
+def _split_off_last_word(heading: str, quantity: str) -> _ParsedHeading:
+    """Take the last word of a heading as its unit, if that word is one of the quantity's units."""
+    words = _normalise(heading)
+    name, _, last_word = words.rpartition(" ")
+    if name and has_known_unit(quantity, last_word):
+        return _ParsedHeading(name, last_word)
+    return _ParsedHeading(words, unit="")
+
+
+def _normalise(heading: str) -> str:
+    """Return the words of a heading in lower case, with single spaces between them."""
+    return " ".join(_WORD.findall(heading.lower()))

@@ -1,6 +1,10 @@
-"""Data that remembers where it came from, so that every error can name the file and the line."""
+"""A document is data that remembers where it came from, so that every error can name the file and the line.
 
-import re
+Several documents can be *layers* of one configuration, such as a configuration file, a scenario's `config` and the
+command line. `compose` merges the layers and validates the result with a pydantic model. If a value is invalid, the
+error points at the layer that gave the value.
+"""
+
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -10,65 +14,88 @@ from typing import Any, TypeVar, get_args
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
-from bmsnode.errors import InputError, describe_unknown
+from bmsnode.errors import InputError
 from bmsnode.files.scalar import scalar
+from bmsnode.files.validation_messages import describe_validation_error, expected_mapping
 from bmsnode.schema import FORMAT
 
+# A place lists the keys and list indexes that lead from the top of a file to one value, such as ("steps", 0, "set").
 Place = tuple[str | int, ...]
 Model = TypeVar("Model", bound=BaseModel)
+
+# This marks a key that is missing. None cannot do so, because a key can be present with no value.
 _ABSENT = object()
-# Other tools use these words for our keys. They are too different for a guess from the spelling.
-_KEY_SYNONYMS = {
-    **dict.fromkeys(("sleep", "delay", "pause"), "wait_s"),
-    **dict.fromkeys(("assert", "check", "verify"), "expect"),
-    "timeout": "within_s",
-    "duration": "for_s",
-    "loop": "repeat",
-}
+# pydantic reports one of these errors for text in a place that needs a number, or true or false.
+_ERRORS_THAT_QUOTES_CAUSE = ("int_type", "float_type", "bool_type", "literal_error")
 
 
 @dataclass(frozen=True)
 class Document:
+    """A document is a whole file or one value in it. `at` leads from a document to a value inside it."""
+
     data: Any
+    # The path is None if the data came from Python code or from the command line.
     path: Path | None = None
+    # This mapping gives the line of each place in the whole file.
     line_of: Mapping[Place, int] = field(default_factory=dict)
+    # This is the place of `data` in the whole file.
     place: Place = ()
 
     @property
     def folder(self) -> Path:
-        return self.path.parent if self.path else Path()
+        """Return the folder to which the paths in the document are relative."""
+        if self.path:
+            return self.path.parent
+        return Path()
 
     @property
     def where(self) -> str:
-        """`file:line`, of the nearest enclosing key that has one."""
-        places = (self.place[:length] for length in range(len(self.place), -1, -1))
-        line = next((self.line_of[place] for place in places if place in self.line_of), 1)
-        return f"{self.path}:{line}" if self.path else ""
+        """Return `file:line` for this value, or an empty string if the value is not from a file."""
+        if not self.path:
+            return ""
+        return f"{self.path}:{self._line()}"
 
     def at(self, *keys: str | int) -> "Document":
+        """Return the document for the value under these keys. Its data is None if the value is missing."""
         value = self._lookup(keys)
-        return replace(self, data=None if value is _ABSENT else value, place=self.place + keys)
+        if value is _ABSENT:
+            value = None
+        return replace(self, data=value, place=self.place + keys)
 
     def has(self, *keys: str | int) -> bool:
+        """Return whether the data has these keys, even if their value is None."""
         return self._lookup(keys) is not _ABSENT
 
     def describe(self, message: str) -> str:
-        keys = ".".join(str(key + 1 if isinstance(key, int) else key) for key in self.place)
-        return ": ".join(part for part in (self.where, keys, message) if part)
+        """Put the file, the line and the keys in front of a message, as in `a.yaml:7: steps.2.set: message`."""
+        keys = ".".join(map(_key_as_text, self.place))
+        parts = (self.where, keys, message)
+        return ": ".join(part for part in parts if part)
 
     def error(self, message: str) -> InputError:
+        """Return an InputError about this value, for the caller to raise."""
         return InputError(self.describe(message))
 
     @contextmanager
     def error_context(self) -> Iterator[None]:
-        """Puts this place in front of any InputError raised inside."""
+        """Put the location of this value in front of any InputError that the `with` block raises."""
         try:
             yield
         except InputError as error:
-            raise type(error)(self.describe(str(error))) from None
+            error_class = type(error)
+            raise error_class(self.describe(str(error))) from None
 
     def parse(self, model: type[Model]) -> Model:
+        """Validate the data with a pydantic model. In a file, a number may be written in quotes."""
         return compose(model, [self], unquote=self.path is not None)
+
+    def _line(self) -> int:
+        """Return the line of this value. For a missing value, return the line of the nearest enclosing key."""
+        for length in range(len(self.place), -1, -1):
+            enclosing_place = self.place[:length]
+            if enclosing_place in self.line_of:
+                return self.line_of[enclosing_place]
+        return 1
 
     def _lookup(self, keys: Place) -> Any:
         value = self.data
@@ -82,55 +109,113 @@ class Document:
         return value
 
 
+def _key_as_text(key: str | int) -> str:
+    """Format a key for a message. People count the entries of a list from 1."""
+    if isinstance(key, int):
+        return str(key + 1)
+    return str(key)
+
+
 def find_in_layers(layers: Sequence[Document], *keys: str | int) -> Document:
-    """The place in the last layer that gives these keys, or as many of them as any does."""
+    """Return the value under these keys, from the topmost layer that has it.
+
+    If no layer has the value, return the nearest enclosing value that a layer has, or else the topmost layer.
+    """
     for length in range(len(keys), 0, -1):
+        leading_keys = keys[:length]
         for layer in reversed(layers):
-            if layer.has(*keys[:length]):
-                return layer.at(*keys[:length])
+            if layer.has(*leading_keys):
+                return layer.at(*leading_keys)
     return layers[-1]
 
 
 def compose(model: type[Model], layers: Sequence[Document], unquote: bool = False) -> Model:
-    """Validates the layers merged, later ones on top, and blames the layer that gave a bad value.
+    """Merge the layers, with the later layers on top, and validate the result with a pydantic model.
 
-    With `unquote`, "14" does for 14. A layer that was read from a file is then corrected in place too.
+    An invalid value raises an InputError that names the layer which gave the value.
+
+    With `unquote`, the text "14" is accepted where the number 14 is needed. The text is then also replaced in each
+    layer that came from a file, so that code which reads the layer directly gets the number too.
     """
+    newest_format = _newest_format(model)
     merged: Any = {}
-    versions = model.model_fields.get("format")
-    newest = max(get_args(versions.annotation)) if versions else FORMAT
     for layer in layers:
-        if not isinstance(layer.data, Mapping | None):
-            raise layer.error(f"expected `key: value` pairs, not {_shown(layer.data)}")
-        version = layer.at("format")
-        if isinstance(version.data, int) and version.data > newest:
-            raise version.error(f"this bmsnode reads up to format {newest}, not {version.data}; upgrade it")
+        _check_layer(layer, newest_format)
         merged = _merge(merged, layer.data)
+
+    # Each round either ends the loop or removes quotes from at least one value.
     while True:
         try:
             return model.model_validate(merged)
         except ValidationError as failure:
-            # A misspelt key explains a missing one, so it goes first.
-            errors = sorted(failure.errors(), key=lambda error: error["type"] != "extra_forbidden")
-        places = [error["loc"] for error in errors if unquote and _is_quoted(error)]
-        corrected = [place for place in places if _unquote(merged, place)]
-        if not corrected:
-            raise find_in_layers(layers, *errors[0]["loc"]).error(_explain(model, errors[0]))
-        for layer in layers:
-            for place in corrected if layer.path else ():
-                _unquote(layer.data, place)
+            errors = failure.errors()
+        if unquote and _unquote_numbers(errors, merged, layers):
+            continue
+        error = _most_helpful(errors)
+        raise find_in_layers(layers, *error["loc"]).error(describe_validation_error(model, error))
 
 
-def _is_quoted(error: ErrorDetails) -> bool:
-    """Return whether the error is about text in a place that needs a number, or true or false."""
-    return error["type"] in ("int_type", "float_type", "bool_type", "literal_error") and isinstance(error["input"], str)
+def _newest_format(model: type[BaseModel]) -> int:
+    """Return the highest value that the model allows for the key `format`."""
+    format_field = model.model_fields.get("format")
+    if not format_field:
+        return FORMAT
+    newest: int = max(get_args(format_field.annotation))
+    return newest
+
+
+def _check_layer(layer: Document, newest_format: int) -> None:
+    """Raise InputError if a layer is not a mapping, or was written for a newer bmsnode."""
+    if not isinstance(layer.data, Mapping | None):
+        raise layer.error(expected_mapping(layer.data))
+    version = layer.at("format")
+    if isinstance(version.data, int) and version.data > newest_format:
+        raise version.error(f"this bmsnode reads up to format {newest_format}, not {version.data}; upgrade it")
+
+
+def _merge(below: Any, above: Any) -> Any:
+    """Return a copy of `above` laid over `below`. Mappings are merged key by key; any other value replaces."""
+    if above is None and isinstance(below, dict):
+        return below  # All keys of the section are commented out.
+    if isinstance(above, list):
+        return [_merge(None, item) for item in above]  # The copy keeps the caller's list from being changed.
+    if isinstance(above, Path):
+        return str(above)
+    if not isinstance(above, Mapping):
+        return above
+    if not isinstance(below, dict):
+        below = {}
+    return below | {key: _merge(below.get(key), value) for key, value in above.items()}
+
+
+def _most_helpful(errors: Sequence[ErrorDetails]) -> ErrorDetails:
+    """Choose the one error to report. A misspelt key comes first, because it also explains a missing key."""
+    for error in errors:
+        if error["type"] == "extra_forbidden":
+            return error
+    return errors[0]
+
+
+def _unquote_numbers(errors: Sequence[ErrorDetails], merged: Any, layers: Sequence[Document]) -> bool:
+    """Convert each quoted number that caused an error, and return whether there was any such number."""
+    has_converted = False
+    for error in errors:
+        is_about_text = error["type"] in _ERRORS_THAT_QUOTES_CAUSE and isinstance(error["input"], str)
+        if is_about_text and _unquote(merged, error["loc"]):
+            has_converted = True
+            for layer in layers:
+                if layer.path:
+                    _unquote(layer.data, error["loc"])
+    return has_converted
 
 
 def _unquote(data: Any, place: Place) -> bool:
-    """Replace the text at this place with the number or the truth value that it spells. Return whether it did."""
+    """Replace the text at a place with the number or truth value that it spells, and return whether that worked.
+
+    The place can go on past the text, because pydantic adds the name of the union member that it tried.
+    """
     for key in place:
-        has_key = key in data if isinstance(data, dict) else isinstance(data, list) and key in range(len(data))
-        if not has_key:
+        if not _has_key(data, key):
             return False
         if isinstance(data[key], str):
             value = scalar(data[key])
@@ -142,68 +227,7 @@ def _unquote(data: Any, place: Place) -> bool:
     return False
 
 
-def _merge(below: Any, above: Any) -> Any:
-    if above is None and isinstance(below, dict):
-        return below  # a section whose keys are all commented out
-    if isinstance(above, list):
-        return [_merge(None, item) for item in above]  # a copy, so that the caller's list is never changed
-    if not isinstance(above, Mapping):
-        return str(above) if isinstance(above, Path) else above
-    below = below if isinstance(below, dict) else {}
-    return below | {key: _merge(below.get(key), value) for key, value in above.items()}
-
-
-def _explain(model: type[BaseModel], error: ErrorDetails) -> str:
-    kind, place, value = error["type"], error["loc"], error["input"]
-    if kind == "extra_forbidden":
-        fields = _model_at(model, place[:-1]).model_fields
-        if (usual := _KEY_SYNONYMS.get(str(place[-1]).lower().removesuffix("_s"))) in fields:
-            return f"unknown key {place[-1]!r}; did you mean {usual!r}?"
-        for key, about in fields.items():
-            if (inner := _model_in(about.annotation)) and place[-1] in inner.model_fields:
-                return f"{place[-1]!r} belongs under `{key}:`; indent it there"
-        return describe_unknown("key", place[-1], (about.alias or key for key, about in fields.items()))
-    if kind == "missing":
-        return f"add the key {place[-1]!r}"
-    if kind == "value_error":
-        return str(error["ctx"]["error"])
-    if kind in ("model_type", "dict_type"):
-        return f"expected `key: value` pairs, not {_shown(value)}"
-    if kind in ("too_long", "string_too_long"):
-        unit = "characters" if isinstance(value, str) else "entries"
-        return f"has {len(value)} {unit}; use at most {error['ctx']['max_length']}"
-    if kind in ("too_short", "string_too_short"):
-        return f"needs {error['ctx']['min_length']} or more {'characters' if isinstance(value, str) else 'entries'}"
-    if kind == "list_type":
-        return f"expected a list, not {_shown(value)}; put [ ] around it, or start each entry with `- `"
-    if kind == "string_pattern_mismatch" and "a-z" in error["ctx"]["pattern"]:
-        return f"use small letters, digits and . _ - only, not {_shown(value)}"
-    if kind == "string_pattern_mismatch":
-        return f"use plain ASCII letters, digits and signs, not {_shown(value)}"
-    if kind == "string_type" and isinstance(value, int | float):
-        return f"expected text, not {_shown(value)}; put it in quotes"
-    message = f"{error['msg'].replace('Input should', 'must')}, not {_shown(value)}"
-    if isinstance(value, str) and re.fullmatch(r"-?\d+,\d+", value):
-        return f"{message}; write decimals with a point: {value.replace(',', '.')}"
-    if isinstance(value, str) and re.match(r"-?\d", value) and kind in ("float_type", "int_type"):
-        return f"{message}; write the number alone, with no quotes or unit"
-    if kind == "less_than_equal" and re.search("_v(_|$)", str(place[-1])) and 10 <= value < 1e6:
-        return f"{message}; the unit is volts: did you mean {value / 1000:g}?"
-    return message
-
-
-def _shown(value: Any) -> str:
-    return "nothing" if value is None else repr(value)[:60]
-
-
-def _model_at(model: type[BaseModel], place: Place) -> type[BaseModel]:
-    for key in place:
-        if key in model.model_fields:
-            model = _model_in(model.model_fields[str(key)].annotation) or model
-    return model
-
-
-def _model_in(annotation: Any) -> type[BaseModel] | None:
-    if inner := get_args(annotation):
-        return next(filter(None, map(_model_in, inner)), None)
-    return annotation if isinstance(annotation, type) and issubclass(annotation, BaseModel) else None
+def _has_key(container: Any, key: str | int) -> bool:
+    if isinstance(container, dict):
+        return key in container
+    return isinstance(container, list) and key in range(len(container))

@@ -1,4 +1,7 @@
-"""The frames of a CAN log, in any format that python-can reads."""
+"""This module reads the frames of a CAN log, in any format that python-can reads.
+
+A damaged log is refused with the number of the first bad frame. No frame is skipped in silence.
+"""
 
 import math
 from collections.abc import Iterator
@@ -7,53 +10,71 @@ from pathlib import Path
 import can
 
 from bmsnode.errors import InputError
-from bmsnode.files.log_formats import opened
+from bmsnode.files.log_formats import open_log
 from bmsnode.files.log_size import check_frame_count
+
+_MAX_CLASSIC_BYTES = 8
+_MAX_FD_BYTES = 64
+
+
+def log_ending(path: Path) -> str:
+    """Return the ending that gives a log's format, in lower case and without `.gz`: `.asc` for `RUN.ASC.gz`."""
+    uncompressed_name = path.name.lower().removesuffix(".gz")
+    return Path(uncompressed_name).suffix
 
 
 def is_log(path: Path) -> bool:
-    """By its name. A .csv file may be either kind, and counts as a table."""
-    return log_ending(path) in can.io.MESSAGE_READERS.keys() - {".csv"}
+    """Return whether a file has the name of a CAN log. A `.csv` file can be a log or a table, and counts as a table."""
+    ending = log_ending(path)
+    return ending in can.io.MESSAGE_READERS and ending != ".csv"
 
 
 def read_log(path: Path) -> Iterator[can.Message]:
-    """In the file's order, without error frames."""
-    if log_ending(path) not in can.io.MESSAGE_READERS:
-        raise InputError(
-            f"{path}: unknown log format; end the name with one of {' '.join(sorted(can.io.MESSAGE_READERS))}"
-        )
-    if not path.is_file():  # the reader of .db files would create it
+    """Yield the frames of a log in the order of the file, without error frames.
+
+    A log that is missing, empty, damaged or too large raises InputError.
+    """
+    ending = log_ending(path)
+    if ending not in can.io.MESSAGE_READERS:
+        known_endings = " ".join(sorted(can.io.MESSAGE_READERS))
+        raise InputError(f"{path}: unknown log format; end the name with one of {known_endings}")
+    if not path.is_file():  # The reader of `.db` files would create the file.
         raise InputError(f"{path}: no such file; check the path")
-    count = 0
+
+    frames_read = 0
     try:
-        with opened(path, log_ending(path)) as frames:
+        with open_log(path, ending) as frames:
             for frame in frames:
-                if _is_cut(frame) or len(frame.data) > 64 or not math.isfinite(frame.timestamp):
-                    raise ValueError
-                count += 1
-                check_frame_count(path, count)
+                if _is_malformed(frame):
+                    raise ValueError("malformed frame")
+                frames_read += 1
+                check_frame_count(path, frames_read)
                 if not frame.is_error_frame:
                     yield frame
     except InputError:
         raise
     except OSError as error:
         raise InputError(f"{path}: {error.strerror or error}; check the file") from None
-    except Exception:  # each reader raises its own kinds, in words that are no help
-        remedy = (
-            "mend it, or cut the log there" if count else f"is it a {log_ending(path)} log? `candump -l` writes a .log"
-        )
-        raise InputError(f"{path}: frame {count + 1} cannot be read; {remedy}") from None
-    if not count:
-        raise InputError(f"{path}: no frames in it; is it a {log_ending(path)} log?")
+    except Exception:  # Each reader raises its own kinds of exception, with messages that do not help the user.
+        remedy = "mend it, or cut the log there"
+        if not frames_read:
+            remedy = f"is it a {ending} log? `candump -l` writes a .log"
+        raise InputError(f"{path}: frame {frames_read + 1} cannot be read; {remedy}") from None
+    if not frames_read:
+        raise InputError(f"{path}: no frames in it; is it a {ending} log?")
 
 
-def _is_cut(frame: can.Message) -> bool:
-    """python-can takes half a byte for a whole one, and a line that ends early for a short frame."""
+def _is_malformed(frame: can.Message) -> bool:
+    """Return whether a frame cannot have been on a bus.
+
+    python-can reads half a byte as a whole byte, and a line that ends early as a short frame. In both cases the
+    length of the data disagrees with the DLC.
+    """
+    length = len(frame.data)
+    if length > _MAX_FD_BYTES or not math.isfinite(frame.timestamp):
+        return True
     if frame.is_remote_frame or frame.is_error_frame:
         return False
-    return len(frame.data) < min(8, frame.dlc) or (frame.dlc < len(frame.data) and not frame.is_fd)
-
-
-def log_ending(path: Path) -> str:
-    """That which names its format, under any .gz."""
-    return Path(path.name.lower().removesuffix(".gz")).suffix
+    is_too_short = length < min(_MAX_CLASSIC_BYTES, frame.dlc)
+    is_too_long = length > frame.dlc and not frame.is_fd
+    return is_too_short or is_too_long

@@ -1,38 +1,64 @@
-"""Columns of numbers in bmsnode's units, however a spreadsheet or a cycler saved them."""
+"""This module reads columns of numbers in bmsnode's units, however a spreadsheet or a battery cycler saved them.
+
+A table is read in four steps:
+
+1. Find the header (see `header`), and choose one column and one unit for each quantity (see `columns`).
+2. Convert each cell of those columns to a number. A decimal comma and a duration such as `1:02:03` are accepted.
+3. Refuse a number such as `1,200` if the file does not show whether its comma is a decimal mark.
+4. Fill the gaps in the temperatures. Give the current a sign, if the cycler logs the direction in a column of its own.
+
+A file that could be read in two ways is refused, with the row and a remedy.
+"""
 
 import math
 import re
 from array import array
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 from bmsnode.errors import InputError
-from bmsnode.files.columns import Column, find_column, scale
-from bmsnode.files.rows import Reading, readings
+from bmsnode.files.columns import Column, Conversion, find_conversion
+from bmsnode.files.header import STATE, TIME, Header, HeaderSearch
+from bmsnode.files.rows import row_sources
 
-HEADER_WITHIN_LINES = 400
-TIME = "time_s"
+# Temperatures are often logged less often than the other quantities, so their columns may have gaps.
+_TEMPERATURES = ("temperature_c", "ambient_c")
+_GAP_WORDS = ("", "nan", "n/a")
+# These quantities are negative while the battery discharges.
+_SIGNED_QUANTITIES = ("current_a", "power_w")
+_DISCHARGING_STATE = re.compile(r"d|dch|dis|.*(dchg|discharg).*", re.IGNORECASE)
+
+# This table replaces the typographic minus sign, and removes the spaces and apostrophes that group digits.
+_CLEAN_NUMBER = str.maketrans({"−": "-", "\u00a0": "", "\u202f": "", " ": "", "'": ""})
 _NUMBER = re.compile(r"[-+]?(\d+(\.\d*)?|\.\d+)([eE][-+]?\d+)?", re.ASCII)
+# The point or the comma in such a number can be a decimal mark or a thousands separator.
+_AMBIGUOUS_NUMBER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+# This matches hours:minutes:seconds. A number of days may come first, followed by `d`, a point or a colon.
 _DURATION = re.compile(r"(?:(\d{1,6})(?:d|[.:](?=\d+:\d+:)))?(\d{1,9}):(\d\d?):(\d{1,12}(?:\.\d*)?)", re.ASCII)
-_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
-_TIDY = str.maketrans({"−": "-", "\u00a0": "", "\u202f": "", " ": "", "'": ""})
-_DISCHARGING = re.compile(r"d|dch|dis|.*(dchg|discharg).*", re.IGNORECASE)
-_SLOW = ("temperature_c", "ambient_c")  # often logged less often than the rest
-Given = Mapping[str, str | None]
+_DURATION_UNITS_S = (86400, 3600, 60, 1)
+
+# An error message quotes at most this much of the header, and of a cell.
+_QUOTED_HEADER_CHARACTERS = 300
+_QUOTED_CELL_CHARACTERS = 40
+
+# This mapping holds a heading or a unit that the user has given, by quantity.
+Overrides = Mapping[str, str | None]
 
 
-class _Header(NamedTuple):
-    reading: Reading
-    line: int  # its last
-    cells: list[str]
-    columns: dict[str, list[Column]]
+class _AmbiguousCell(NamedTuple):
+    """An ambiguous cell holds a number such as `1,200`, which can mean 1.2 or 1200."""
+
+    line: int
+    text: str
 
 
 class Table:
-    """The time, which never runs backwards; the first of each `needed` choice; and those `optional` that exist.
+    """A table holds the columns that the caller asked for, and always the time, which never runs backwards.
 
-    `headings` and `units` override what the file seems to say.
+    Each entry of `needed` lists alternatives, of which the file must have one; the first that it has is read. The
+    `optional` quantities are read if the file has them. `headings` and `units` override what the header says.
+    A file that cannot be read raises InputError.
     """
 
     def __init__(
@@ -40,160 +66,217 @@ class Table:
         path: Path,
         needed: Sequence[Sequence[str]],
         optional: Sequence[str] = (),
-        headings: Given | None = None,
-        units: Given | None = None,
+        headings: Overrides | None = None,
+        units: Overrides | None = None,
     ) -> None:
-        self.path, self._sheet = path, ""
-        self._needed, self._optional, self._headings = [(TIME,), *needed], [*optional, "state"], headings or {}
-        header, *more = self._find_headers()
-        self._taken = {name: self._settled(header, name, (units or {}).get(name)) for name in header.columns}
-        self._state, self._signed_by_state = self._taken.pop("state", None), False
-        self.rows = array("L")  # the line in the file of each row
-        self.columns = {name: array("d") for name in self._taken}
-        self._marks: dict[str, dict[str, tuple[int, str]]] = {name: {} for name in self._taken}
-        self._discharging = array("b")
-        for each in (header, *more):
-            self._read(each)
-        self._finish(header)
+        self.path = path
+        # Error messages name the sheet that is being read. The name is empty for a CSV file.
+        self._sheet_name = ""
+        headers = self._find_headers([(TIME,), *needed], [*optional, STATE], headings or {})
+        first_header = headers[0]
+
+        # This dictionary gives the file's column for each quantity that is read as numbers.
+        self._file_columns = self._choose_columns(first_header, units or {})
+        self._state_column = self._file_columns.pop(STATE, None)
+        # This dictionary gives the values of each quantity, in bmsnode's unit.
+        self.columns = {quantity: array("d") for quantity in self._file_columns}
+        # For each row, these arrays give the line in the file, and whether the state column says "discharging".
+        self._lines = array("L")
+        self._is_discharging = array("b")
+        self._sign_is_from_state = False
+        # A number such as `3,25` proves that its mark is a decimal mark.
+        self._proven_decimal_marks: set[str] = set()
+        # This dictionary gives the first ambiguous cell, by quantity and then by mark.
+        self._ambiguous_cells: dict[str, dict[str, _AmbiguousCell]] = {quantity: {} for quantity in self.columns}
+
+        for header in headers:
+            self._read_rows(header)
+        if not self._lines:
+            raise self._error_at_line(first_header.last_line, "no rows below the header; add some")
+        if not self._sheet_name:  # A workbook stores numbers, which have no separators.
+            self._refuse_ambiguous_numbers(first_header.source.usual_decimal_mark)
+        for quantity in _TEMPERATURES:
+            if quantity in self.columns:
+                self._fill_gaps_or_drop(quantity)
+        for quantity in _SIGNED_QUANTITIES:
+            if quantity in self.columns:
+                self._take_sign_from_state(self.columns[quantity])
 
     def describe(self) -> str:
-        """Which columns it took, and in which units."""
-        parts = []
-        for name, (_, heading, unit) in self._taken.items():
-            assumed = "s" if name == TIME else name[-1].upper()
-            told = "" if unit and unit.lower() in heading.lower() else f" in {unit or assumed}"
-            parts.append(name if heading == name else f"{name.rpartition('_')[0]} from {heading!r}{told}")
-        signed = [f"the sign from {self._state.heading!r}"] if self._state and self._signed_by_state else []
-        return ", ".join(parts + signed)
+        """Tell the user which columns were read, and in which units."""
+        parts = [_describe_column(quantity, column) for quantity, column in self._file_columns.items()]
+        if self._state_column and self._sign_is_from_state:
+            parts.append(f"the sign from {self._state_column.heading!r}")
+        return ", ".join(parts)
 
     def error(self, row: int, message: str) -> InputError:
-        return self._error(self.rows[row], message)
+        """Return an InputError about one row, for the caller to raise. `row` is an index into the columns."""
+        return self._error_at_line(self._lines[row], message)
 
-    def _find_headers(self) -> list[_Header]:
-        """The best one; and those like it on later sheets, where a long test goes on."""
-        found = [max(each, key=_merit) for reading in readings(self.path) if (each := list(self._headers(reading)))]
-        if not found:
-            raise self._error(
-                1, f"no header with a column {self._headings.get(TIME) or TIME}; name the columns in a row"
-            )
-        best = max(found, key=_merit)
-        self._sheet = best.reading.sheet
-        for choice in self._needed:
-            if not best.columns.keys() & set(choice):
-                wanted = " or ".join(self._headings.get(name) or name for name in choice)
-                has = ", ".join(filter(None, map(str.strip, best.cells)))[:300]
-                raise self._error(best.line, f"add a column {wanted}; the header has: {has}")
-        return [header for header in found if header.cells == best.cells] if best.reading.sheet else [best]
+    def _find_headers(
+        self, needed: Sequence[Sequence[str]], optional: Sequence[str], given_headings: Overrides
+    ) -> list[Header]:
+        """Return the best header. In a workbook, return it for every sheet that has it: a long test fills several."""
+        wanted = [*needed, *([quantity] for quantity in optional)]
+        search = HeaderSearch(wanted, given_headings)
+        candidates = []
+        for source in row_sources(self.path):
+            header = search.best_in(source)
+            if header:
+                candidates.append(header)
+        if not candidates:
+            time_heading = given_headings.get(TIME) or TIME
+            raise self._error_at_line(1, f"no header with a column {time_heading}; name the columns in a row")
 
-    def _headers(self, reading: Reading) -> Iterator[_Header]:
-        rows = [row for row in reading.head(HEADER_WITHIN_LINES) if "".join(row[1]).strip()]
-        for (line, cells), (next_line, below) in zip(rows, [*rows[1:], (0, [])], strict=False):
-            if len(cells) < 2 or not re.search(r"[^\W\d_e]", "".join(cells)):
+        best = max(candidates, key=Header.score)
+        self._sheet_name = best.source.sheet_name
+        for alternatives in needed:
+            if not any(quantity in best.columns for quantity in alternatives):
+                missing = " or ".join(given_headings.get(quantity) or quantity for quantity in alternatives)
+                present = ", ".join(cell.strip() for cell in best.cells if cell.strip())
+                message = f"add a column {missing}; the header has: {present[:_QUOTED_HEADER_CHARACTERS]}"
+                raise self._error_at_line(best.last_line, message)
+
+        if not best.source.sheet_name:
+            return [best]
+        return [header for header in candidates if header.cells == best.cells]
+
+    def _choose_columns(self, header: Header, given_units: Overrides) -> dict[str, Column]:
+        """Return one column with a known unit for each quantity in the header."""
+        chosen = {}
+        for quantity, matches in header.columns.items():
+            column, *other_matches = matches
+            # Cyclers often log several temperatures or states, and the first of them will do.
+            if other_matches and quantity not in (*_TEMPERATURES, STATE):
+                both = f"{column.heading!r} and {other_matches[0].heading!r}"
+                raise self._error_at_line(header.last_line, f"two columns could be {quantity}: {both}; rename one")
+            unit = given_units.get(quantity) or column.unit
+            if quantity != STATE and not find_conversion(quantity, unit):
+                message = f"{column.heading!r} is in a unit that is not known; give {quantity} in another"
+                raise self._error_at_line(header.last_line, message)
+            chosen[quantity] = column._replace(unit=unit)
+        return chosen
+
+    def _read_rows(self, header: Header) -> None:
+        """Append the rows below a header to the columns."""
+        self._sheet_name = header.source.sheet_name
+        width = len(header.cells)
+        times_s = self.columns[TIME]
+        conversions = {}
+        for quantity, column in self._file_columns.items():
+            conversions[quantity] = find_conversion(quantity, column.unit) or Conversion(1)
+
+        for line, cells in header.source.rows_after(header.last_line):
+            is_blank = not "".join(cells).strip()
+            if is_blank or cells[0].startswith("# "):  # A comment has a space, and an error such as #DIV/0! has none.
                 continue
-            units = [re.sub(r"^[(\[]?-?[)\]]?$|^[(\[]|[)\]]$", "", cell.strip()) for cell in below]
-            has_units = bool(below) and not any(re.search(r"^\W*\d", unit) for unit in units)
-            headings = [
-                f"{c} ({u})" if has_units and u else c for c, u in zip(cells, units + [""] * len(cells), strict=False)
-            ]
-            for named, last in ((headings, next_line), (cells, line)) if has_units else ((cells, line),):
-                columns = self._columns(named)
-                if TIME in columns and (
-                    named is cells or any(c[0].unit and scale(n, c[0].unit) for n, c in columns.items())
-                ):
-                    yield _Header(reading, last, cells, columns)
+            if not self._sheet_name and "".join(cells[width:]).strip():
+                raise self._error_at_line(line, "more values than columns; with decimal commas, separate with ;")
+            cells += [""] * (width - len(cells))
 
-    def _columns(self, headings: Sequence[str]) -> dict[str, list[Column]]:
-        columns = {}
-        for choice in (*self._needed, *([name] for name in self._optional)):
-            for name in choice:
-                if found := find_column(name, headings, self._headings.get(name)):
-                    columns[name] = found
-                    break
-        return columns
+            for quantity, column in self._file_columns.items():
+                value = self._parse_cell(cells[column.position].strip(), quantity, line, conversions[quantity])
+                self.columns[quantity].append(value)
+            if self._lines and times_s[-1] < times_s[-2]:
+                heading = self._file_columns[TIME].heading
+                problem = f"{heading} runs backwards, from {times_s[-2]:g} to {times_s[-1]:g} s"
+                raise self._error_at_line(line, f"{problem}; sort the rows, or add a column of the total time")
 
-    def _settled(self, header: _Header, name: str, unit: str | None) -> Column:
-        first, *others = header.columns[name]
-        if others and name not in (*_SLOW, "state"):
-            raise self._error(
-                header.line, f"two columns could be {name}: {first.heading!r} and {others[0].heading!r}; rename one"
-            )
-        if name != "state" and not scale(name, unit or first.unit):
-            raise self._error(header.line, f"{first.heading!r} is in a unit that is not known; give {name} in another")
-        return first._replace(unit=unit or first.unit)
+            is_discharging = False
+            if self._state_column:
+                state = cells[self._state_column.position].strip()
+                is_discharging = _DISCHARGING_STATE.fullmatch(state) is not None
+            self._is_discharging.append(is_discharging)
+            self._lines.append(line)
 
-    def _read(self, header: _Header) -> None:
-        self._sheet, times = header.reading.sheet, self.columns[TIME]
-        scales = {name: scale(name, column.unit) or (1, 0) for name, column in self._taken.items()}
-        for line, cells in header.reading.after(header.line):
-            if not "".join(cells).strip() or cells[0].startswith("# "):  # a comment; #DIV/0! is not
-                continue
-            if not self._sheet and "".join(cells[len(header.cells) :]).strip():
-                raise self._error(line, "more values than columns; with decimal commas, separate with ;")
-            cells += [""] * (len(header.cells) - len(cells))
-            for name, column in self._taken.items():
-                self.columns[name].append(self._number(cells[column.place].strip(), name, line, *scales[name]))
-            if self.rows and times[-1] < times[-2]:
-                problem = f"{self._taken[TIME].heading} runs backwards, from {times[-2]:g} to {times[-1]:g} s"
-                raise self._error(line, f"{problem}; sort the rows, or add a column of the total time")
-            self._discharging.append(bool(self._state and _DISCHARGING.fullmatch(cells[self._state.place].strip())))
-            self.rows.append(line)
-
-    def _finish(self, header: _Header) -> None:
-        if not self.rows:
-            raise self._error(header.line, "no rows below the header; add some")
-        for name, marks in self._marks.items() if not self._sheet else ():
-            self._refuse_thousands(name, marks, header.reading.decimal)
-        for name in self.columns.keys() & set(_SLOW):
-            known = [value for value in self.columns[name] if not math.isnan(value)]
-            if not any(known) and self._taken[name].heading != name:  # a channel with no probe on it
-                del self.columns[name], self._taken[name]
-                continue
-            if not known:
-                raise self._error(self.rows[0], f"the column {name} is empty; fill it in or delete it")
-            last = known[0]
-            for row, value in enumerate(self.columns[name]):
-                last = self.columns[name][row] = last if math.isnan(value) else value
-        for load in (self.columns[name] for name in ("current_a", "power_w") if name in self.columns):
-            if min(load) >= 0 and any(value and out for value, out in zip(load, self._discharging, strict=True)):
-                self._signed_by_state = True
-                load[:] = array(
-                    "d", (-value if out else value for value, out in zip(load, self._discharging, strict=True))
-                )
-
-    def _number(self, cell: str, name: str, line: int, factor: float, offset: float) -> float:
-        heading = self._taken[name].heading
-        if name in _SLOW and cell.lower() in ("", "nan", "n/a"):
+    def _parse_cell(self, cell: str, quantity: str, line: int, conversion: Conversion) -> float:
+        """Return the value of a cell in bmsnode's unit, or NaN for a gap in a temperature. Note the decimal mark."""
+        heading = self._file_columns[quantity].heading
+        if quantity in _TEMPERATURES and cell.lower() in _GAP_WORDS:
             return math.nan
         if not cell:
-            raise self._error(line, f"a gap in the column {heading}; fill it in or delete the row")
-        tidy = cell.translate(_TIDY)
-        pointed = tidy.replace(",", ".")
-        if name == TIME and ":" in cell and (found := _DURATION.fullmatch(pointed)):
-            return sum(
-                float(part or 0) * unit_s for part, unit_s in zip(found.groups(), (86400, 3600, 60, 1), strict=True)
-            )
-        if not _NUMBER.fullmatch(pointed) or not math.isfinite(value := float(pointed) * factor + offset):
-            raise self._error(line, f"{heading} is {cell[:40]!r}; write a plain number, such as -1234.5")
-        if "." in pointed:
-            mark = "," if "," in tidy else "."
-            self._marks[name].setdefault(mark if _THOUSANDS.fullmatch(tidy) else f"sure{mark}", (line, cell))
+            raise self._error_at_line(line, f"a gap in the column {heading}; fill it in or delete the row")
+
+        cleaned = cell.translate(_CLEAN_NUMBER)
+        with_point = cleaned.replace(",", ".")
+        if quantity == TIME and ":" in cell:
+            duration = _DURATION.fullmatch(with_point)
+            if duration:
+                parts = zip(duration.groups(), _DURATION_UNITS_S, strict=True)
+                return sum(float(count or 0) * unit_s for count, unit_s in parts)
+
+        value = math.nan
+        if _NUMBER.fullmatch(with_point):
+            value = float(with_point) * conversion.factor + conversion.offset
+        if not math.isfinite(value):
+            quoted = cell[:_QUOTED_CELL_CHARACTERS]
+            raise self._error_at_line(line, f"{heading} is {quoted!r}; write a plain number, such as -1234.5")
+
+        if "." in with_point:
+            mark = "."
+            if "," in cleaned:
+                mark = ","
+            if not _AMBIGUOUS_NUMBER.fullmatch(cleaned):
+                self._proven_decimal_marks.add(mark)
+            elif mark not in self._ambiguous_cells[quantity]:
+                self._ambiguous_cells[quantity][mark] = _AmbiguousCell(line, cell)
         return value
 
-    def _refuse_thousands(self, name: str, marks: dict[str, tuple[int, str]], usual: str) -> None:
-        """1,200 is a decimal only if the file shows that its decimal mark is the comma; so too 1.200."""
-        sure = {mark[-1] for column in self._marks.values() for mark in column if mark.startswith("sure")}
-        for mark, (line, cell) in marks.items():
-            if mark in (".", ",") and mark not in (sure or {usual}):
-                raise self._error(
-                    line, f"{self._taken[name].heading} {cell!r} is ambiguous; save without thousands separators"
-                )
+    def _refuse_ambiguous_numbers(self, usual_decimal_mark: str) -> None:
+        """Refuse `1,200` unless the file's decimal mark is the comma, and `1.200` unless the mark is the point."""
+        decimal_marks = self._proven_decimal_marks or {usual_decimal_mark}
+        for quantity, cells_by_mark in self._ambiguous_cells.items():
+            for mark, cell in cells_by_mark.items():
+                if mark not in decimal_marks:
+                    heading = self._file_columns[quantity].heading
+                    message = f"{heading} {cell.text!r} is ambiguous; save without thousands separators"
+                    raise self._error_at_line(cell.line, message)
 
-    def _error(self, line: int, message: str) -> InputError:
-        sheet = f"sheet {self._sheet}, " if self._sheet else ""
-        return InputError(f"{self.path}: {sheet}row {line}: {message}")
+    def _fill_gaps_or_drop(self, quantity: str) -> None:
+        """Fill each gap in a temperature with the last logged value, or drop the column if no probe was connected."""
+        values = self.columns[quantity]
+        logged_values = [value for value in values if not math.isnan(value)]
+        # A cycler logs zeros or nothing for an unused channel. A column with bmsnode's own heading is always meant.
+        has_cycler_heading = self._file_columns[quantity].heading != quantity
+        if has_cycler_heading and not any(logged_values):
+            del self.columns[quantity]
+            del self._file_columns[quantity]
+            return
+        if not logged_values:
+            raise self._error_at_line(self._lines[0], f"the column {quantity} is empty; fill it in or delete it")
+
+        last_value = logged_values[0]
+        for row, value in enumerate(values):
+            if math.isnan(value):
+                values[row] = last_value
+            else:
+                last_value = value
+
+    def _take_sign_from_state(self, values: "array[float]") -> None:
+        """Negate the values in the discharging rows, if the cycler logs the current or the power without a sign."""
+        if min(values) < 0:
+            return
+        discharging_rows = [row for row, is_discharging in enumerate(self._is_discharging) if is_discharging]
+        if any(values[row] for row in discharging_rows):
+            self._sign_is_from_state = True
+            for row in discharging_rows:
+                values[row] = -values[row]
+
+    def _error_at_line(self, line: int, message: str) -> InputError:
+        if self._sheet_name:
+            return InputError(f"{self.path}: sheet {self._sheet_name}, row {line}: {message}")
+        return InputError(f"{self.path}: row {line}: {message}")
 
 
-def _merit(header: _Header) -> tuple[int, int]:
-    """A preamble may speak of time and current too, but less fully."""
-    columns = [found[0] for name, found in header.columns.items() if name != "state"]
-    return len(columns), sum(bool(column.unit) for column in columns)
+def _describe_column(quantity: str, column: Column) -> str:
+    """Name the column that a quantity was read from, and add the unit if the heading does not show it."""
+    if column.heading == quantity:
+        return quantity
+    name, _, unit_suffix = quantity.rpartition("_")
+    description = f"{name} from {column.heading!r}"
+    if column.unit and column.unit.lower() in column.heading.lower():
+        return description
+    assumed_unit = unit_suffix.upper()
+    if quantity == TIME:
+        assumed_unit = "s"
+    return f"{description} in {column.unit or assumed_unit}"
