@@ -98,13 +98,13 @@ contactors:                         # The main contactor
   closed_at_start: true             # False: open until the command contactor-close
 
 device:                             # Your device under test (DUT)
-  dbc: null                         # Its own frames, where the protocol's DBC lacks them
-  encoding: null                    # Of that file, if the guess is wrong
-  receive: {}                       # As in a profile
-  react_s: 3                        # To follow a limit, a refusal or a permission
-  lost_s: 10                        # To stop once the battery is silent
-  start_s: 20                       # To join the bus, and again to start its current
-  tolerance_a: 0.5                  # This much over a limit, or over 0, is no fault
+  dbc: null                         # A DBC of the DUT's messages, if the protocol lacks them
+  encoding: null                    # The encoding of that DBC, if the guess is wrong
+  receive: {}                       # Rules for the DUT's messages, as under `receive` in a profile
+  react_s: 3                        # The time that the DUT has to follow a new limit or permission
+  lost_s: 10                        # The time that the DUT has to stop once the battery is silent
+  start_s: 20                       # The time that the DUT has to join the bus, and then to start its current
+  tolerance_a: 0.5                  # The DUT's current may exceed a limit, or 0, by this much
 
 tabos:                              # For `protocol: tabos`
   switch: 0                         # The rotary switch; the node ID is 0x10 + this

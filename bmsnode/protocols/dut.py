@@ -1,4 +1,7 @@
-"""The user's device, as the configuration's `device` key describes it. It goes with any protocol."""
+"""This module describes the device under test (DUT), which is the `device` key of the configuration.
+
+The description does not depend on the protocol, so a user can add the DUT's messages to any bundled protocol.
+"""
 
 from dataclasses import dataclass, field
 
@@ -11,16 +14,33 @@ from bmsnode.schema import Section
 
 
 class DutSettings(Section):
-    dbc: str | None = Field(default=None, description="Its own frames, where the protocol's DBC lacks them")
-    encoding: str | None = Field(default=None, description="Of that file, if the guess is wrong")
-    receive: dict[str, ReceiveKeys | None] = Field(default={}, description="As in a profile")
-    react_s: float = Field(default=3, ge=0, le=3600, description="To follow a limit, a refusal or a permission")
-    lost_s: float = Field(default=10, ge=0, le=3600, description="To stop once the battery is silent")
-    start_s: float = Field(default=20, gt=0, le=3600, description="To join the bus, and again to start its current")
-    tolerance_a: float = Field(default=0.5, ge=0, le=1000, description="This much over a limit, or over 0, is no fault")
+    """These keys say which messages the device under test (DUT) sends, and how fast the DUT must react."""
+
+    dbc: str | None = Field(default=None, description="A DBC of the DUT's messages, if the protocol lacks them")
+    encoding: str | None = Field(default=None, description="The encoding of that DBC, if the guess is wrong")
+    receive: dict[str, ReceiveKeys | None] = Field(
+        default={}, description="Rules for the DUT's messages, as under `receive` in a profile"
+    )
+    react_s: float = Field(
+        default=3, ge=0, le=3600, description="The time that the DUT has to follow a new limit or permission"
+    )
+    lost_s: float = Field(
+        default=10, ge=0, le=3600, description="The time that the DUT has to stop once the battery is silent"
+    )
+    start_s: float = Field(
+        default=20,
+        gt=0,
+        le=3600,
+        description="The time that the DUT has to join the bus, and then to start its current",
+    )
+    tolerance_a: float = Field(
+        default=0.5, ge=0, le=1000, description="The DUT's current may exceed a limit, or 0, by this much"
+    )
 
 
 @dataclass(frozen=True)
 class DutSpec:
+    """This class holds the DUT's DBC and its `receive` rules, after both have been loaded and checked."""
+
     database: DbcDatabase = field(default_factory=DbcDatabase)
     incoming: list[Incoming] = field(default_factory=list)

@@ -1,4 +1,4 @@
-"""The keys of a profile file. docs/profiles.md explains them."""
+"""This module defines the top-level keys of a profile file. docs/profiles.md explains every key."""
 
 from typing import TYPE_CHECKING, Any, Self
 
@@ -9,6 +9,7 @@ from bmsnode.protocols.engine.keys import ReceiveKeys, SendKeys, UnusedBits
 from bmsnode.protocols.services.registry import SERVICES
 from bmsnode.schema import Format, Section, extended
 
+# The `services` section has one key for each registered service. A type checker cannot follow a generated class.
 if TYPE_CHECKING:
     Services = Section
 else:
@@ -16,7 +17,7 @@ else:
 
 
 class About(Section):
-    """For `bmsnode protocols`."""
+    """These keys describe the protocol in the table that `bmsnode protocols` prints."""
 
     talks_to: str
     speaks_first: str
@@ -24,6 +25,8 @@ class About(Section):
 
 
 class Profile(Section):
+    """A profile says which messages of a DBC the battery sends and receives, and where each signal comes from."""
+
     format: Format = 1
     dbc: str | None = None
     encoding: str | None = None
@@ -39,9 +42,11 @@ class Profile(Section):
     unused_bits: UnusedBits = "zeros"
 
     @model_validator(mode="after")
-    def _says_something(self) -> Self:
-        if (self.send or self.receive) and not self.dbc:
+    def _check_is_usable(self) -> Self:
+        """Refuse a profile that has messages without a DBC, or that has neither messages nor services."""
+        has_messages = bool(self.send or self.receive)
+        if has_messages and not self.dbc:
             raise ValueError("add `dbc: FILE.dbc`, the file that describes these messages")
-        if not (self.send or self.receive or self.services != Services()):
+        if not has_messages and self.services == Services():
             raise ValueError("the profile does nothing; add `send`, or draft one with `bmsnode profile new`")
         return self

@@ -1,4 +1,11 @@
-"""How a protocol's parts meet the node."""
+"""This module defines the interface between a node and the parts of its protocol.
+
+Each running part of a protocol is a `Service`. The TX scheduler, the receiver of one message and a UDS server are
+examples. A service sees the node only as a `Host`.
+
+A service has no thread and no timer. It stores its next deadline in `due_us`, and the node calls `run` at that time.
+The node also calls the service when a frame arrives, when a fault changes, and, on request, at every tick.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, Protocol, TypeVar
@@ -14,91 +21,114 @@ from bmsnode.firmware.settings import Settings
 from bmsnode.protocols.transmitter import FRAME_FAULTS, Transmitter
 from bmsnode.ticks import NEVER_US
 
-WIRES = ("plug.inserted", "plug.d1", "plug.d2")  # of a charging plug
+# These inputs stand for the wires of a charging plug.
+WIRES = ("plug.inserted", "plug.d1", "plug.d2")
 
 
 class Host(Protocol):
-    """What a service may ask of the node."""
+    """The host is the part of a node that a service may use."""
 
-    identity: dict[str, str]
+    identity: dict[str, str]  # the node's name, serial number and maker
     now_us: int
-    id_offset: int
-    gap_us: int  # between frames of a burst
+    id_offset: int  # added to the ID of every frame that the node sends or receives
+    gap_us: int  # the time to leave between the frames of a burst
     firmware: Firmware
-    configured: Settings
+    configured: Settings  # the firmware's settings as configured, before any change over the bus
     transmitter: Transmitter
     events: EventLog
     nvm: Nvm
-    database: Mapping[str, Message]  # the protocol's
+    database: Mapping[str, Message]  # the messages of the protocol's DBC, by name
 
     @property
-    def inputs(self) -> Mapping[str, Any]: ...
+    def inputs(self) -> Mapping[str, Any]:
+        """Return the inputs that are set, by name."""
+
     @property
-    def services(self) -> Sequence["Service"]: ...
-    def command(self, name: str) -> None: ...
-    def set(self, inputs: Mapping[str, Any], quiet: bool = False) -> None: ...
-    def counters(self) -> dict[str, int]: ...
+    def services(self) -> Sequence["Service"]:
+        """Return all services of the node."""
+
+    def command(self, name: str) -> None:
+        """Run a firmware command, such as `contactor-close`."""
+
+    def set(self, inputs: Mapping[str, Any], quiet: bool = False) -> None:
+        """Set inputs, or remove those whose value is None. With `quiet`, the change is not logged."""
+
+    def counters(self) -> dict[str, int]:
+        """Return the node's counters, such as the number of frames sent."""
 
 
 class Service:
-    """One part of a protocol. It has no timers: it names its next deadline, and the node calls `run`."""
+    """A service is one running part of a protocol on one node. A subclass overrides only the methods that it needs.
 
-    # Only a session has these.
-    state = ""
-    facts: Mapping[str, bool] = {}  # by the names that expressions use
-    wires: tuple[str, ...] = ()  # those of WIRES that it reads
+    The addresses that a service deals with do not include the node's `id_offset`.
+    """
+
+    # Only a charging session sets the next three attributes.
+    state = ""  # the name of the session's present state
+    facts: Mapping[str, bool] = {}  # the session's flags, by the names that expressions use
+    wires: tuple[str, ...] = ()  # the members of WIRES that the session reads
 
     def __init__(self, host: Host) -> None:
         self.host = host
+        # The node calls `run` at this time.
         self.due_us = NEVER_US
-        self.sends: dict[str, int] = {}  # by the name that `message.NAME.fault` uses
+        # These are the addresses that the service sends, by the name that the input `message.NAME.fault` uses.
+        self.sends: dict[str, int] = {}
+        # The node passes frames with these addresses to `receive`.
         self.listens: set[int] = set()
-        self.masks: dict[int, int] = {}  # for those of `listens` of which only some ID bits must match
+        # An address in `listens` may have a mask here. Only the ID bits of the mask must then match.
+        self.masks: dict[int, int] = {}
+        # The node calls `on_tick` only if this is true.
         self.follows_ticks = False
-        self.claimed_name: int | None = None  # what sets it apart, if it contends for its address
+        # A service that takes part in address claiming stores here the number that makes its claim unique.
+        self.claimed_name: int | None = None
 
     def start(self) -> None:
-        """The firmware has started, at power-on or after a reset."""
+        """Go to the initial state. The node calls this method at power-on and after every reset."""
 
     def on_fault_changes(self, changes: list[FaultChange]) -> None:
-        """Faults have come or gone, in the tick that runs now."""
+        """React to the faults that were raised or cleared in the present tick."""
 
     def on_tick(self) -> None:
-        """With `follows_ticks`: the firmware has published new readings."""
+        """React to the new readings that the firmware has just published."""
 
     def run(self) -> None:
-        """`due_us` has come."""
+        """Do the work that was due at `due_us`, and set the next deadline."""
 
     def receive(self, address: int, data: bytes) -> bool:
-        """Returns whether the frame made sense."""
+        """Handle a received frame. Return False if the node should count the frame as rejected."""
         return False
 
     def faults_of(self, message: str) -> tuple[str, ...]:
-        """What `message.NAME.fault` can do to one of `sends`."""
+        """Return the faults that the input `message.NAME.fault` can inject into a message of `sends`."""
         return FRAME_FAULTS
 
     def signals_of(self, message: str) -> dict[str, Signal]:
-        """Those that `signal.MESSAGE.SIGNAL` can replace."""
+        """Return the signals of a message that the input `signal.MESSAGE.SIGNAL` can override, by name."""
         return {}
 
     def carries(self, one: Readings, other: Readings) -> bool:
-        """Whether a device can tell these apart by what the service sends."""
+        """Return whether a DUT can tell the two readings apart from the frames that this service sends."""
         return False
 
     def next_tx_time_us(self, one: Readings, other: Readings) -> int:
-        """When it will next have sent, unasked, everything in which they differ."""
+        """Return the time by which every signal that differs between the two readings will have been broadcast.
+
+        Return 0 if the service broadcasts no such signal.
+        """
         return 0
 
     def payload(self, address: int) -> bytes | None:
-        """What its next broadcast with this address would carry now, if it has one."""
+        """Return the data that the next frame with this address would carry now, or None if there is no such frame."""
         return None
 
     def check_saved(self, saved: Mapping[str, dict[str, Any]]) -> None:
-        """Raises InputError if this service cannot start from these saved values."""
+        """Raise InputError if this service cannot start from the saved values."""
 
 
-Found = TypeVar("Found", bound=Service)
+ServiceType = TypeVar("ServiceType", bound=Service)
 
 
-def service_of(host: Host, kind: type[Found]) -> Found:
+def service_of(host: Host, kind: type[ServiceType]) -> ServiceType:
+    """Return the node's first service of the given class. The node must have such a service."""
     return next(service for service in host.services if isinstance(service, kind))

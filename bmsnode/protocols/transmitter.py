@@ -1,4 +1,7 @@
-"""The last step of every payload that a node sends: padded, spoilt on request, and made a frame."""
+"""This module is the last step for every payload that a node sends.
+
+The transmitter pads the payload, applies an injected fault, adds the node's `id_offset`, and queues the frame.
+"""
 
 from collections.abc import Callable
 
@@ -8,19 +11,31 @@ from can.util import dlc2len, len2dlc
 from bmsnode.protocols.address import EXTENDED, ID_BITS
 from bmsnode.ticks import SECOND_US, Timed
 
-FRAME_FAULTS = ("mute", "freeze", "truncate")  # those that any message can have
+# These faults can be injected into any message. The TX scheduler offers further faults, which depend on the signals.
+FRAME_FAULTS = ("mute", "freeze", "truncate")
+CLASSIC_FRAME_BYTES = 8
 
 
 class Transmitter:
+    """The transmitter builds the frames of one node, and holds the frames until the network collects them."""
+
     def __init__(self, clock: Timed, channel: str, id_offset: int, padded: bool) -> None:
         self.channel = channel
-        self.outbox: list[can.Message] = []  # until the network takes them
-        self.latest: dict[tuple[str, int], can.Message] = {}  # by message and page
-        self.faults: dict[str, str] = {}  # by message
-        self.overrides: dict[str, dict[str, float]] = {}  # raw values, by message and signal
+        # The network empties this list.
+        self.outbox: list[can.Message] = []
+        # This is the last frame that was sent, by message name and page. The fault "freeze" repeats its data.
+        self.latest: dict[tuple[str, int], can.Message] = {}
+        # These are the injected faults, by message name.
+        self.faults: dict[str, str] = {}
+        # These are the raw values of overridden signals, by message name and signal name. The encoder applies them.
+        self.overrides: dict[str, dict[str, float]] = {}
+        # A silent node drops every frame.
         self.silent = False
         self.frames_sent = 0
-        self._clock, self._id_offset, self._padded = clock, id_offset, padded
+
+        self._clock = clock
+        self._id_offset = id_offset
+        self._padded = padded  # whether short payloads are filled up to eight bytes
 
     def send(
         self,
@@ -31,25 +46,40 @@ class Transmitter:
         page: int = 0,
         by: Callable[[bytes], None] | None = None,
     ) -> None:
-        """`by` is a transport, which takes the payload and makes frames of its own."""
-        fault = self.faults.get(name) if self.faults else None
+        """Send one payload of the message `name`, with any fault that has been injected into that message.
+
+        If `by` is given, no frame is queued. The payload goes to `by` instead, which is a transport that splits the
+        payload into frames of its own.
+        """
+        fault = None
+        if self.faults:
+            fault = self.faults.get(name)
         if self.silent or fault == "mute":
             return
+
         if self._padded:
-            data = data.ljust(8, b"\0")
+            data = data.ljust(CLASSIC_FRAME_BYTES, b"\0")
         if fd:
+            # CAN FD allows only certain lengths above eight bytes.
             data = data.ljust(dlc2len(len2dlc(len(data))), b"\0")
         if fault == "freeze" and (name, page) in self.latest:
             data = bytes(self.latest[name, page].data)
         elif fault == "truncate":
-            data = data[: min(8, len(data) // 2)]
-        # Keywords would double the cost of making it.
-        time_s, can_id = self._clock.now_us / SECOND_US, (address & ID_BITS) + self._id_offset
-        self.latest[name, page] = frame = can.Message(time_s, can_id, address >= EXTENDED)
-        frame.channel, frame.is_rx = self.channel, False
+            data = data[: min(CLASSIC_FRAME_BYTES, len(data) // 2)]
+
+        time_s = self._clock.now_us / SECOND_US
+        can_id = (address & ID_BITS) + self._id_offset
+        is_extended_id = address >= EXTENDED
+        # This code runs for every frame, and keyword arguments would double the cost of the constructor.
+        frame = can.Message(time_s, can_id, is_extended_id)
+        frame.channel = self.channel
+        frame.is_rx = False
         frame.data += data
         frame.dlc = len(data)
-        frame.is_fd = frame.bitrate_switch = fd
+        frame.is_fd = fd
+        frame.bitrate_switch = fd
+        self.latest[name, page] = frame
+
         if by:
             by(data)
         else:
@@ -57,10 +87,11 @@ class Transmitter:
             self.outbox.append(frame)
 
     def put(self, address: int, data: bytes) -> None:
-        """A frame of a transport, whose payload has been through `send`."""
-        if not self.silent:
-            time_s, can_id = self._clock.now_us / SECOND_US, (address & ID_BITS) + self._id_offset
-            self.frames_sent += 1
-            self.outbox.append(
-                can.Message(time_s, can_id, address >= EXTENDED, channel=self.channel, data=data, is_rx=False)
-            )
+        """Queue one frame of a transport. No fault is applied, because the whole payload has already passed `send`."""
+        if self.silent:
+            return
+        time_s = self._clock.now_us / SECOND_US
+        can_id = (address & ID_BITS) + self._id_offset
+        is_extended_id = address >= EXTENDED
+        self.frames_sent += 1
+        self.outbox.append(can.Message(time_s, can_id, is_extended_id, channel=self.channel, data=data, is_rx=False))

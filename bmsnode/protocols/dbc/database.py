@@ -1,4 +1,4 @@
-"""The messages of one file, by name. Each is built when it is first asked for, so a large file costs little."""
+"""This module holds the messages of one DBC, and reads the formats other than DBC through cantools."""
 
 import logging
 from collections.abc import Callable, Iterator, Mapping
@@ -10,52 +10,81 @@ from cantools.database import Database, Message
 
 from bmsnode.errors import InputError
 from bmsnode.protocols.address import EXTENDED
-from bmsnode.protocols.dbc.messages import ValidMessage, repaired, spare_name
+from bmsnode.protocols.dbc.messages import ValidMessage, repair_message, unique_name
 
-MAX_MIB = 32
+MAX_MIB = 32  # the size of the largest file that is read
 MAX_WARNINGS = 20
 OTHER_FORMATS = (".sym", ".kcd", ".arxml")
 
+_NO_LINE = 0  # cantools does not say on which line a message was
+_MAX_REASON_LENGTH = 200
+
+# A builder makes a message. It is given the message's final name, which may differ from the name in the file.
+MessageBuilder = Callable[[str], ValidMessage]
+
 
 class DbcDatabase(Mapping[str, ValidMessage]):
-    def __init__(self, path: Path | None = None) -> None:
+    """This mapping holds the messages of one file, by name.
+
+    A message is built when it is first looked up, so a large file costs little. Iterating over the names, `in` and
+    `addresses` build nothing.
+    """
+
+    def __init__(self, path: Path | None = None, as_dbc: Callable[[], str] = lambda: "") -> None:
         self.path = path
+        # This function returns the whole database as the text of a DBC, whatever the format of the file.
+        self.as_dbc = as_dbc
+        # These are the addresses of all messages, by name.
         self.addresses: dict[str, int] = {}
-        self.left_out: dict[str, str] = {}  # why, by the message's name
-        self.comment = ""  # on the whole
+        # These are the names of the messages that cannot be used, each with the reason.
+        self.left_out: dict[str, str] = {}
+        # This is the comment on the file as a whole.
+        self.comment = ""
         self.node_comments: dict[str, str] = {}
         self.bitrate: int | None = None
-        self.guessed_encoding: str | None = None  # of a file in a legacy code page
-        self.as_dbc: Callable[[], str] = str
-        self._builders: dict[str, Callable[[str], ValidMessage]] = {}
+        # This is set only for a file in a legacy code page.
+        self.guessed_encoding: str | None = None
+
+        self._builders: dict[str, MessageBuilder] = {}
         self._built: dict[str, ValidMessage] = {}
-        self._warnings: dict[str, int] = {}  # each with its line
+        self._lines_by_warning: dict[str, int] = {}
 
     @property
     def warnings(self) -> list[str]:
-        """Of the file as a whole, and of the messages that have been asked for."""
-        found = sorted(self._warnings, key=self._warnings.__getitem__)
-        more = len(found) - MAX_WARNINGS
-        return found[:MAX_WARNINGS] + ([f"{self.path}: and {more} more flaws"] if more > 0 else [])
+        """Return the warnings about the file as a whole and about the messages built so far, in order of line."""
+        warnings = sorted(self._lines_by_warning, key=lambda warning: self._lines_by_warning[warning])
+        if len(warnings) <= MAX_WARNINGS:
+            return warnings
+        return [*warnings[:MAX_WARNINGS], f"{self.path}: and {len(warnings) - MAX_WARNINGS} more flaws"]
 
     def warn(self, line: int, text: str) -> None:
-        self._warnings[f"{self.path}{f':{line}' if line else ''}: {text}"] = line
+        """Record a warning about a line of the file. Line 0 stands for the file as a whole."""
+        location = str(self.path)
+        if line != _NO_LINE:
+            location += f":{line}"
+        self._lines_by_warning[f"{location}: {text}"] = line
 
-    def add(self, name: str, address: int, build: Callable[[str], ValidMessage], warn: Callable[[str], None]) -> None:
-        """`build` is given the name that the message ends up with."""
+    def add(self, name: str, address: int, build: MessageBuilder, warn: Callable[[str], None]) -> None:
+        """Add a message without building it. A message whose name is taken or is no identifier gets a new name."""
         if self.addresses.get(name) == address:
             warn(f"message {name} is given again, and the first is used")
             return
-        if name in self.addresses or not name.isidentifier():
-            problem = "repeats a name" if name in self.addresses else "has a name that expressions cannot use"
-            wanted = f"{name}_x{address & ~EXTENDED:X}" if name in self.addresses else name
-            given, name = name, spare_name(wanted, self.addresses)
-            warn(f"message {given} {problem}, so it is called {name}")
-        self.addresses[name], self._builders[name] = address, build
+
+        final_name = name
+        if name in self.addresses:
+            can_id = address & ~EXTENDED
+            final_name = unique_name(f"{name}_x{can_id:X}", self.addresses)
+            warn(f"message {name} repeats a name, so it is called {final_name}")
+        elif not name.isidentifier():
+            final_name = unique_name(name, self.addresses)
+            warn(f"message {name} has a name that expressions cannot use, so it is called {final_name}")
+        self.addresses[final_name] = address
+        self._builders[final_name] = build
 
     def __getitem__(self, name: str) -> ValidMessage:
         if name not in self._built:
-            self._built[name] = self._builders[name](name)
+            build = self._builders[name]
+            self._built[name] = build(name)
         return self._built[name]
 
     def __contains__(self, name: object) -> bool:
@@ -69,34 +98,58 @@ class DbcDatabase(Mapping[str, ValidMessage]):
 
 
 def address(message: Message) -> int:
-    return message.frame_id | message.is_extended_frame * EXTENDED
+    """Return the message's ID, with the flag bit of an extended frame."""
+    return message.frame_id | (message.is_extended_frame * EXTENDED)
 
 
 def read_other_format(text: str, path: Path) -> DbcDatabase:
-    """One of OTHER_FORMATS, through cantools."""
-    kind = path.suffix.lower()[1:]
-    logging.getLogger("cantools").setLevel(logging.ERROR)  # it warns of every repeated name and ID
-    try:
-        database = cantools.database.load_string(text, kind, strict=False)
-    except Exception as error:  # its parsers raise many kinds on a damaged file
-        reason = " ".join(str(error).removeprefix(f"{kind.upper()}: ").strip('"').split())[:200]
-        raise InputError(f"{path}: not a valid {kind} file: {reason}; mend that place, or export it again") from None
-    assert isinstance(database, Database)
-    catalogue = DbcDatabase(path)
-    catalogue.as_dbc = database.as_dbc_string
-    catalogue.bitrate = next((bus.baudrate for bus in database.buses), None)
-    for message in database.messages:
+    """Read a file in one of the OTHER_FORMATS. cantools refuses the whole file for any error of syntax."""
+    source = _load_with_cantools(text, path)
+    database = DbcDatabase(path, as_dbc=source.as_dbc_string)
+    if source.buses:
+        database.bitrate = source.buses[0].baudrate
+
+    warn = partial(database.warn, _NO_LINE)
+    for message in source.messages:
         if message.is_container:
-            catalogue.left_out[message.name] = f"message {message.name} is a container of others"
-            catalogue.warn(0, f"{catalogue.left_out[message.name]}, so it is left out")
+            reason = f"message {message.name} is a container of others"
+            database.left_out[message.name] = reason
+            warn(f"{reason}, so it is left out")
         else:
-            catalogue.add(
-                message.name, address(message), partial(_copied, catalogue, message), partial(catalogue.warn, 0)
-            )
-    return catalogue
+            database.add(message.name, address(message), partial(_repaired_copy, message, warn), warn)
+    return database
 
 
-def _copied(catalogue: DbcDatabase, message: Message, name: str) -> ValidMessage:
-    kept = ("frame_id", "is_extended_frame", "is_fd", "length", "senders", "cycle_time", "comment", "protocol")
-    head = {key: getattr(message, key) for key in kept}
-    return repaired(message.signals, lambda _, text: catalogue.warn(0, text), {}, name=name, **head)
+def _load_with_cantools(text: str, path: Path) -> Database:
+    """Parse the text in the format that the file's suffix names. Raise InputError if the text is malformed."""
+    file_format = path.suffix.lower().removeprefix(".")
+    # cantools would log a warning for every repeated name and ID.
+    logging.getLogger("cantools").setLevel(logging.ERROR)
+    try:
+        source = cantools.database.load_string(text, file_format, strict=False)
+    except Exception as error:  # The parsers of cantools raise many kinds of exception on a damaged file.
+        reason = str(error).removeprefix(f"{file_format.upper()}: ").strip('"')
+        reason = " ".join(reason.split())[:_MAX_REASON_LENGTH]
+        raise InputError(
+            f"{path}: not a valid {file_format} file: {reason}; mend that place, or export it again"
+        ) from None
+    assert isinstance(source, Database)
+    return source
+
+
+def _repaired_copy(message: Message, warn: Callable[[str], None], name: str) -> ValidMessage:
+    """Build a valid message, under its final name, from a message that cantools has read."""
+    return repair_message(
+        message.signals,
+        warn=lambda signal_index, text: warn(text),
+        left_out={},
+        name=name,
+        frame_id=message.frame_id,
+        is_extended_frame=message.is_extended_frame,
+        is_fd=message.is_fd,
+        length=message.length,
+        senders=message.senders,
+        cycle_time=message.cycle_time,
+        comment=message.comment,
+        protocol=message.protocol,
+    )

@@ -1,4 +1,8 @@
-"""Makes one message sound, whatever kind of file it came from. cantools does the packing."""
+"""This module makes a message safe to encode and decode, whatever kind of file the message came from.
+
+`repair_message` renames or removes the signals that cannot be used. `layouts` lists the pages of a multiplexed message.
+`ValidMessage` deals with signals that overlap, which cantools can neither encode nor decode correctly.
+"""
 
 import math
 import re
@@ -11,155 +15,270 @@ from cantools.database.utils import start_bit
 
 from bmsnode.errors import InputError
 
-MAX_PAGES = 4096
-_FLOAT_BITS = (16, 32, 64)
+MAX_PAGES = 4096  # for one message
+_FLOAT_LENGTHS = (16, 32, 64)
+_MAX_MULTIPLEXER_DEPTH = 8
+_MAX_MULTIPLEXER_BITS = 64
+
+# This function gets the index of a signal in its message, and a warning about that signal.
+WarnOfSignal = Callable[[int, str], None]
 
 
 class PageLayout(NamedTuple):
-    """One page of a message: the value of each multiplexer, and the other signals that it carries."""
+    """A layout describes one page of a message."""
 
-    selectors: dict[str, int]
-    signals: list[Signal]
+    selectors: dict[str, int]  # the raw value of each multiplexer on this page
+    signals: list[Signal]  # the other signals on this page
 
 
 class ValidMessage(Message):
-    """Its signals fit, and have names of their own. They may overlap, as a word of flags overlaps each flag."""
+    """In a valid message, every signal fits into the frame and has a unique name.
 
-    def __init__(self, signals: list[Signal], left_out: dict[str, str], **head: Any) -> None:
-        super().__init__(signals=signals, strict=False, unused_bit_pattern=0xFF, **head)
-        self.left_out = left_out  # why, by the signal's name
-        self._head = head
-        self._layers: list[Message] | None = None
+    Signals may still overlap. For example, a DBC often defines a word of flags as well as each single flag.
+    """
+
+    def __init__(self, signals: list[Signal], left_out: dict[str, str], **header: Any) -> None:
+        """Make the message. `header` holds the other arguments of cantools' Message, such as `name` and `length`."""
+        # cantools applies the pattern only if `encode` is asked for padding. Otherwise the unused bits are 0.
+        super().__init__(signals=signals, strict=False, unused_bit_pattern=0xFF, **header)
+        # These are the names of the signals that cannot be used, each with the reason.
+        self.left_out = left_out
+        self._header = header
+        self._layers: list[Message] | None = None  # built at the first decode
 
     def with_only(self, signals: Iterable[Signal]) -> "ValidMessage":
-        return ValidMessage(list(signals), self.left_out, **self._head)
+        """Return a copy of the message that has only the given signals."""
+        return ValidMessage(list(signals), self.left_out, **self._header)
 
-    def clashes(self, first: Collection[str] = ()) -> dict[str, str]:
-        """The signals that must go for the rest not to overlap, each with one that it overlaps. `first` go last."""
-        lost: dict[str, str] = {}
+    def clashes(self, preferred: Collection[str] = ()) -> dict[str, str]:
+        """Return the signals that must be removed so that no signals overlap, each with a signal that it overlaps.
+
+        Where signals overlap, a multiplexer wins, then a signal in `preferred`, and then the earlier signal.
+        """
+        removed: dict[str, str] = {}
         for page in layouts(self):
-            kept: dict[str, int] = {}
-            taken = 0
-            for signal in (*map(self.get_signal_by_name, page.selectors), *_ranked(page.signals, first)):
-                bits = 0 if signal.name in lost else bits_of(signal, self.length)
-                if bits & taken:
-                    lost[signal.name] = next(name for name, others in kept.items() if others & bits)
+            multiplexers = [self.get_signal_by_name(name) for name in page.selectors]
+            preferred_first = sorted(page.signals, key=lambda signal: signal.name not in preferred)
+            kept_bits: dict[str, int] = {}
+            all_kept_bits = 0
+            for signal in multiplexers + preferred_first:
+                if signal.name in removed:
+                    continue  # The signal has already lost on another page.
+                bits = bits_of(signal, self.length)
+                if bits & all_kept_bits:
+                    removed[signal.name] = next(name for name in kept_bits if kept_bits[name] & bits)
                 else:
-                    kept[signal.name], taken = bits, taken | bits
-        return lost
+                    kept_bits[signal.name] = bits
+                    all_kept_bits |= bits
+        return removed
 
-    def without_overlaps(self, first: Collection[str] = ()) -> "ValidMessage":
-        lost = self.clashes(first)
-        return self.with_only(s for s in self.signals if s.name not in lost) if lost else self
+    def without_overlaps(self, preferred: Collection[str] = ()) -> "ValidMessage":
+        """Return the message without the signals that `clashes` names."""
+        removed = self.clashes(preferred)
+        if not removed:
+            return self
+        return self.with_only(signal for signal in self.signals if signal.name not in removed)
 
     def decode_simple(self, data: bytes, *args: Any, **kwargs: Any) -> Any:
-        """cantools would shift the signals that follow an overlap, so such a message is read in layers."""
+        """Decode all signals, including those that overlap.
+
+        cantools would shift every signal that follows an overlap. So the message is decoded in layers, each of which
+        is a copy of the message without overlaps.
+        """
         if self._layers is None:
-            self._layers, unread = [], [signal.name for signal in self.signals]
-            while unread:
-                layer = self.without_overlaps(unread)
-                rest = [name for name in unread if name not in {signal.name for signal in layer.signals}]
-                self._layers.append(layer)
-                unread = rest if len(rest) < len(unread) else []
-        signals: dict[str, Any] = {}
-        for each in self._layers:
-            signals |= Message.decode_simple(each, data, *args, **kwargs)
-        return signals
+            self._layers = self._split_into_layers()
+        values: dict[str, Any] = {}
+        for layer in self._layers:
+            values |= Message.decode_simple(layer, data, *args, **kwargs)
+        return values
 
-
-def repaired(
-    signals: Sequence[Signal], warn: Callable[[int, str], None], left_out: dict[str, str], **head: Any
-) -> ValidMessage:
-    """`warn` is given the signal's index, and what was done about it."""
-    kept: dict[str, Signal] = {}
-    switches = {signal.name: signal for signal in reversed(signals) if signal.is_multiplexer}
-    names, renamed = {signal.name for signal in signals}, set[str]()
-    for index, signal in enumerate(signals):
-        title = f"signal {signal.name} of {head['name']}"
-        if flaw := _flaw(signal, head["length"], switches):
-            left_out[signal.name] = f"{title} {flaw}"
-            warn(index, f"{title} {flaw}, so it is left out")
-            continue
-        if signal.length == 1 and signal.is_signed:  # a flag, whose true would otherwise be -1
-            signal.is_signed, signal.minimum, signal.maximum = False, None, None
-        if signal.name in kept or not signal.name.isidentifier():
-            problem = "repeats a name" if signal.name in kept else "has a name that expressions cannot use"
-            signal, given = copy(signal), signal.name
-            signal.name = spare_name(given, names)
-            names.add(signal.name)
-            if given not in renamed:  # fillers come by the dozen
-                warn(index, f"{title} {problem}, so it is called {signal.name}")
-            renamed.add(given)
-        kept[signal.name] = signal
-    return ValidMessage([signal for signal in kept.values() if _is_reached(signal, kept)], left_out, **head)
-
-
-def spare_name(name: str, taken: Collection[str]) -> str:
-    stem = name if name.isidentifier() else re.sub(r"\W|^(?=\d)", "_", name, flags=re.ASCII)
-    return next(spare for n in range(1, len(taken) + 3) if (spare := f"{stem}_{n}" if n > 1 else stem) not in taken)
-
-
-def layouts(message: Message) -> list[PageLayout]:
-    def walk(tree: Sequence[Any]) -> list[PageLayout]:
-        pages = [PageLayout({}, [message.get_signal_by_name(name) for name in tree if isinstance(name, str)])]
-        for name, branches in (item for node in tree if isinstance(node, dict) for item in node.items()):
-            # A value table can name multiplexer values that carry nothing.
-            fitting = {value: b for value, b in branches.items() if _holds(message.get_signal_by_name(name), value)}
-            used = {value: branch for value, branch in fitting.items() if branch} or fitting or {0: []}
-            inner = [(value, page) for value in sorted(used) for page in walk(used[value])]
-            if len(pages) * len(inner) > MAX_PAGES:
-                raise InputError(f"message {message.name} has over {MAX_PAGES} pages; leave it out")
-            pages = [
-                PageLayout(outer.selectors | {name: value} | page.selectors, outer.signals + page.signals)
-                for outer in pages
-                for value, page in inner
-            ]
-        return pages
-
-    return walk(message.signal_tree or [])
-
-
-def _flaw(signal: Signal, length: int, switches: dict[str, Signal]) -> str:
-    first = start_bit(signal) if signal.byte_order == "big_endian" else signal.start
-    if signal.length < 1 or first + signal.length > 8 * length:
-        return f"does not fit in its {length} bytes"
-    if not signal.scale or not math.isfinite(signal.scale + signal.offset):
-        return f"has a scale of {signal.scale} and an offset of {signal.offset}"
-    if signal.is_float and (signal.length not in _FLOAT_BITS or signal.is_multiplexer):
-        return f"cannot be a float of {signal.length} bits"
-    if switch := switches.get(signal.multiplexer_signal or ""):
-        pages = signal.multiplexer_ids or []
-        if switch.is_signed and not all(_holds(switch, page) for page in pages):
-            switch.is_signed = False
-        signal.multiplexer_ids = [page for page in pages if _holds(switch, page)]
-        if not signal.multiplexer_ids:
-            return (
-                f"is on page {min(pages, default='none')}, which the {switch.length} bits of {switch.name} cannot hold"
-            )
-    return ""
-
-
-def _holds(signal: Signal, raw: int) -> bool:
-    return raw >> min(signal.length, 64) - signal.is_signed in ((0, -1) if signal.is_signed else (0,))
-
-
-def _is_reached(signal: Signal, signals: dict[str, Signal]) -> bool:
-    """Not if its multiplexer was left out, or if multiplexers select each other."""
-    for _ in range(8):
-        if signal.multiplexer_signal is None:
-            return True
-        if signal.multiplexer_signal not in signals:
-            break
-        signal = signals[signal.multiplexer_signal]
-    return False
-
-
-def _ranked(signals: list[Signal], first: Collection[str]) -> list[Signal]:
-    return sorted(signals, key=lambda signal: signal.name not in first)
+    def _split_into_layers(self) -> list[Message]:
+        """Return copies of the message that have no overlaps, and that together have all signals."""
+        layers: list[Message] = []
+        uncovered = {signal.name for signal in self.signals}
+        while uncovered:
+            layer = self.without_overlaps(preferred=uncovered)
+            layers.append(layer)
+            covered = {signal.name for signal in layer.signals}
+            if uncovered.isdisjoint(covered):
+                break  # The remaining signals overlap a multiplexer, so no layer can hold them.
+            uncovered -= covered
+        return layers
 
 
 def bits_of(signal: Signal, length: int) -> int:
+    """Return the bits that the signal occupies in a frame of `length` bytes. Bit 0 is the lowest bit of byte 0."""
     ones = (1 << signal.length) - 1
     if signal.byte_order == "little_endian":
         return ones << signal.start
-    return int.from_bytes((ones << 8 * length - start_bit(signal) - signal.length).to_bytes(length, "big"), "little")
+    # A big-endian signal is contiguous only if the frame is read as one big-endian number.
+    bits_after_signal = 8 * length - start_bit(signal) - signal.length
+    frame = (ones << bits_after_signal).to_bytes(length, "big")
+    return int.from_bytes(frame, "little")
+
+
+def layouts(message: Message) -> list[PageLayout]:
+    """Return the layout of every page of the message. Raise InputError if there are more than MAX_PAGES."""
+    return _layouts_of_tree(message, message.signal_tree or [])
+
+
+def _layouts_of_tree(message: Message, tree: Sequence[Any]) -> list[PageLayout]:
+    """Return the layouts of a signal tree of cantools, or of one branch of such a tree.
+
+    An element of the tree is either the name of a signal, or a dict of the form `{multiplexer: {value: branch}}`.
+    """
+    plain_signals = [message.get_signal_by_name(element) for element in tree if isinstance(element, str)]
+    multiplexers: dict[str, dict[int, Any]] = {}
+    for element in tree:
+        if isinstance(element, dict):
+            multiplexers |= element
+
+    # Multiplexers at the same level are independent, so every combination of their pages is a page.
+    pages = [PageLayout({}, plain_signals)]
+    for name, branches in multiplexers.items():
+        choices = _layouts_of_multiplexer(message, name, branches)
+        if len(pages) * len(choices) > MAX_PAGES:
+            raise InputError(f"message {message.name} has over {MAX_PAGES} pages; leave it out")
+        pages = [
+            PageLayout(page.selectors | choice.selectors, page.signals + choice.signals)
+            for page in pages
+            for choice in choices
+        ]
+    return pages
+
+
+def _layouts_of_multiplexer(message: Message, name: str, branches: dict[int, Any]) -> list[PageLayout]:
+    """Return the layouts that one multiplexer selects, in order of its value. There is always at least one."""
+    multiplexer = message.get_signal_by_name(name)
+    possible_values = [value for value in sorted(branches) if _can_hold(multiplexer, value)]
+    if not possible_values:
+        return [PageLayout({name: 0}, [])]
+    # A value table can name values that select no signal. They count only if no value selects any signal.
+    values_with_signals = [value for value in possible_values if branches[value]]
+
+    pages = []
+    for value in values_with_signals or possible_values:
+        for page in _layouts_of_tree(message, branches[value]):
+            pages.append(PageLayout({name: value} | page.selectors, page.signals))
+    return pages
+
+
+def _can_hold(multiplexer: Signal, raw: int) -> bool:
+    """Return whether the raw value fits into the bits of the multiplexer."""
+    length = min(multiplexer.length, _MAX_MULTIPLEXER_BITS)
+    if multiplexer.is_signed:
+        limit = 1 << (length - 1)
+        return -limit <= raw < limit
+    return 0 <= raw < (1 << length)
+
+
+def repair_message(
+    signals: Sequence[Signal], warn: WarnOfSignal, left_out: dict[str, str], **header: Any
+) -> ValidMessage:
+    """Make a valid message from signals as a file gives them, and warn of each signal that is removed or renamed.
+
+    `left_out` holds the signals that could not even be parsed, and this function adds the signals that it removes.
+    """
+    multiplexers: dict[str, Signal] = {}
+    for signal in signals:
+        if signal.is_multiplexer:
+            multiplexers.setdefault(signal.name, signal)
+    taken_names = {signal.name for signal in signals}
+    names_warned_of: set[str] = set()
+
+    kept: dict[str, Signal] = {}
+    for index, signal in enumerate(signals):
+        subject = f"signal {signal.name} of {header['name']}"
+        flaw = _find_flaw(signal, header["length"]) or _fit_to_multiplexer(signal, multiplexers)
+        if flaw:
+            left_out[signal.name] = f"{subject} {flaw}"
+            warn(index, f"{subject} {flaw}, so it is left out")
+            continue
+
+        if signal.length == 1 and signal.is_signed:
+            # A signal of one bit is a flag. If it stayed signed, true would be -1.
+            signal.is_signed = False
+            signal.minimum = None
+            signal.maximum = None
+
+        name_problem = _find_name_problem(signal.name, kept)
+        if name_problem:
+            new_name = unique_name(signal.name, taken_names)
+            taken_names.add(new_name)
+            # A message can have dozens of filler signals with the same name, and one warning is enough.
+            if signal.name not in names_warned_of:
+                names_warned_of.add(signal.name)
+                warn(index, f"{subject} {name_problem}, so it is called {new_name}")
+            signal = copy(signal)
+            signal.name = new_name
+        kept[signal.name] = signal
+
+    reachable = [signal for signal in kept.values() if _is_reachable(signal, kept)]
+    return ValidMessage(reachable, left_out, **header)
+
+
+def unique_name(name: str, taken: Collection[str]) -> str:
+    """Return an identifier that resembles the name and is not taken, such as `_5V` for `5V` or `Pad_2` for `Pad`."""
+    stem = name
+    if not name.isidentifier():
+        # Replace each character that is not allowed, and put an underscore before a leading digit.
+        stem = re.sub(r"\W|^(?=\d)", "_", name, flags=re.ASCII)
+    candidate = stem
+    number = 1
+    while candidate in taken:
+        number += 1
+        candidate = f"{stem}_{number}"
+    return candidate
+
+
+def _find_name_problem(name: str, earlier_names: Collection[str]) -> str:
+    """Return the reason why a signal needs another name, or else ""."""
+    if name in earlier_names:
+        return "repeats a name"
+    if not name.isidentifier():
+        return "has a name that expressions cannot use"
+    return ""
+
+
+def _find_flaw(signal: Signal, message_length: int) -> str:
+    """Return the reason why the signal cannot be encoded, or else ""."""
+    first_bit = signal.start
+    if signal.byte_order == "big_endian":
+        first_bit = start_bit(signal)
+    if signal.length < 1 or first_bit + signal.length > 8 * message_length:
+        return f"does not fit in its {message_length} bytes"
+    if not signal.scale or not math.isfinite(signal.scale + signal.offset):
+        return f"has a scale of {signal.scale} and an offset of {signal.offset}"
+    if signal.is_float and (signal.length not in _FLOAT_LENGTHS or signal.is_multiplexer):
+        return f"cannot be a float of {signal.length} bits"
+    return ""
+
+
+def _fit_to_multiplexer(signal: Signal, multiplexers: dict[str, Signal]) -> str:
+    """Take the signal off every page that its multiplexer cannot select. Return a flaw if no page is left, or ""."""
+    multiplexer = multiplexers.get(signal.multiplexer_signal or "")
+    if multiplexer is None:
+        return ""
+    pages = signal.multiplexer_ids or []
+    # A file may declare a multiplexer as signed, and still number its pages up to the unsigned maximum.
+    if multiplexer.is_signed and not all(_can_hold(multiplexer, page) for page in pages):
+        multiplexer.is_signed = False
+    signal.multiplexer_ids = [page for page in pages if _can_hold(multiplexer, page)]
+    if signal.multiplexer_ids:
+        return ""
+    first_page = min(pages, default="none")
+    return f"is on page {first_page}, which the {multiplexer.length} bits of {multiplexer.name} cannot hold"
+
+
+def _is_reachable(signal: Signal, signals: dict[str, Signal]) -> bool:
+    """Return whether the chain of multiplexers above the signal ends at a signal that is on every page.
+
+    The chain is broken if a multiplexer was left out. The chain never ends if multiplexers select each other.
+    """
+    for _ in range(_MAX_MULTIPLEXER_DEPTH):
+        if signal.multiplexer_signal is None:
+            return True
+        if signal.multiplexer_signal not in signals:
+            return False
+        signal = signals[signal.multiplexer_signal]
+    return False

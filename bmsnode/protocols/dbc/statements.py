@@ -1,43 +1,103 @@
-"""Cuts a DBC's text into statements, without reading them."""
+"""This module cuts the text of a DBC into statements, without interpreting them.
+
+A statement starts with a keyword. Most statements end with a semicolon, but a few, such as a message (BO_) with its
+signals, run until the next keyword. A malformed statement, with a stray quote or without its semicolon, ends at the
+next line that starts with a keyword. So one flaw never hides the rest of the file.
+
+The regular expressions never backtrack, so a large or damaged file cannot make them slow. They use possessive
+quantifiers, such as `++`, for single characters. They use atomic groups, `(?>...)`, for repeated groups, because Python
+before 3.11.5 gets a possessive group wrong.
+"""
 
 import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
+# SG_ is not listed, because a signal is a part of its message's statement.
 _KEYWORD = (
     r"(?:VERSION|NS_|BS_|BU_|BO_|BO_TX_BU_|CM_|VAL_|VAL_TABLE_|EV_|EV_DATA_|ENVVAR_DATA_|SG_MUL_VAL_|SGTYPE_\w*"
     r"|BA_\w*_|BA_|SIG_VALTYPE_|SIG_GROUP_|SIG_TYPE_REF_|SIGTYPE_VALTYPE_|CAT_|CAT_DEF_|FILTER)(?!\w)"
 )
-# A repeated group is atomic rather than possessive, which Python gets wrong before 3.11.5.
-_START = re.compile(rf"(?>(?:[\s;]++|//[^\n]*+)*)({_KEYWORD})?")
-_NEXT_LINE = re.compile(rf"^[ \t]*+(?={_KEYWORD})|\Z", re.MULTILINE)
-_TO_THE_NEXT_KEYWORD = re.compile(rf'(?>(?:[^\w"/]++|(?!{_KEYWORD})\w++|"[^"\n]*+"|//[^\n]*+|["/])*)')
-_TO_ITS_SEMICOLON = re.compile(rf'(?>(?:[^";\n]++|\n(?![ \t]*+{_KEYWORD})|"(?>(?:[^"\\]++|\\"|\\)*)")*);')
-_BODIES = {  # any other ends with a semicolon
-    "NS_": re.compile(r"\s*+:?(?>(?:\s*+[A-Z_]++(?![ \t]*+[:\d\"]))*)"),
-    **dict.fromkeys(("VERSION", "BS_", "BU_", "BO_"), _TO_THE_NEXT_KEYWORD),
+
+_STATEMENT_START = re.compile(
+    rf"""
+    (?>(?: [\s;]++ | //[^\n]*+ )*)  # white space, stray semicolons and line comments
+    (?P<keyword>{_KEYWORD})?
+    """,
+    re.VERBOSE,
+)
+_NEXT_LINE_WITH_KEYWORD = re.compile(rf"^[ \t]*+(?={_KEYWORD})|\Z", re.MULTILINE)
+
+_BODY_UP_TO_NEXT_KEYWORD = re.compile(
+    rf"""
+    (?>(?:
+        [^\w"/]++             # punctuation and white space
+      | (?!{_KEYWORD})\w++    # a word that is not a keyword
+      | "[^"\n]*+"            # a string on one line
+      | //[^\n]*+             # a line comment
+      | ["/]                  # a stray quote or slash
+    )*)
+    """,
+    re.VERBOSE,
+)
+_BODY_UP_TO_SEMICOLON = re.compile(
+    rf"""
+    (?>(?:
+        [^";\n]++                           # plain text
+      | \n(?![ \t]*+{_KEYWORD})             # a line break, unless a keyword starts the next line
+      | "(?>(?: [^"\\]++ | \\" | \\ )*)"    # a string, which may span lines and hold escaped quotes
+    )*);
+    """,
+    re.VERBOSE,
+)
+# The body of NS_ is a list of keywords. A keyword followed by a colon, a digit or a quote starts the next statement.
+_BODY_OF_NS = re.compile(r"\s*+:?(?>(?:\s*+[A-Z_]++(?![ \t]*+[:\d\"]))*)")
+
+# Every statement that is not listed here ends with a semicolon.
+_BODY_BY_KEYWORD = {
+    "NS_": _BODY_OF_NS,
+    "VERSION": _BODY_UP_TO_NEXT_KEYWORD,
+    "BS_": _BODY_UP_TO_NEXT_KEYWORD,
+    "BU_": _BODY_UP_TO_NEXT_KEYWORD,
+    "BO_": _BODY_UP_TO_NEXT_KEYWORD,
 }
 
 
 class Statement(NamedTuple):
-    keyword: str  # empty for text that is no statement
-    start: int  # of what follows the keyword
+    """A statement is a keyword and the position of its body in the text."""
+
+    keyword: str  # empty for stray text that is not a statement
+    start: int  # the position just after the keyword
     end: int
 
 
-def statements(text: str) -> Iterator[Statement]:
-    """A message includes its signals. One with a stray quote or no semicolon ends where a line begins the next."""
+def split_statements(text: str) -> Iterator[Statement]:
+    """Yield the statements of a DBC in order, and any stray text between them."""
     position = 0
-    while (head := _START.match(text, position)) and (head[1] or head.end() < len(text)):
-        keyword, start = head[1] or "", head.end()
-        body = _BODIES.get(keyword, _TO_ITS_SEMICOLON).match(text, start) if keyword else None
-        # A comment with an odd number of quotes can seem to end in a later statement.
-        if body and keyword == "CM_" and _swallows_a_statement(body[0]):
-            body = None
-        position = (body or _NEXT_LINE.search(text, start + 1) or head).end()
-        position = max(position, min(start + (not keyword), len(text)))
+    while True:
+        opening = _STATEMENT_START.match(text, position)
+        assert opening  # The pattern also matches empty text.
+        keyword = opening["keyword"] or ""
+        start = opening.end()
+        if not keyword and start == len(text):
+            return
+        position = _find_end(text, keyword, start)
         yield Statement(keyword, start, position)
 
 
-def _swallows_a_statement(comment: str) -> bool:
-    return comment.count('"') - comment.count('\\"') > 2 and bool(re.search(rf"\n\s*{_KEYWORD}", comment))
+def _find_end(text: str, keyword: str, start: int) -> int:
+    """Return the position at which the statement or the stray text ends."""
+    if keyword:
+        body = _BODY_BY_KEYWORD.get(keyword, _BODY_UP_TO_SEMICOLON).match(text, start)
+        if body and not (keyword == "CM_" and _runs_into_next_statement(body[0])):
+            return body.end()
+    # The search starts one character later, so that stray text is never empty.
+    next_line = _NEXT_LINE_WITH_KEYWORD.search(text, start + 1)
+    assert next_line  # The pattern also matches the end of the text.
+    return next_line.end()
+
+
+def _runs_into_next_statement(comment: str) -> bool:
+    """Return whether a comment with an odd number of quotes has been taken to end inside a later statement."""
+    unescaped_quotes = comment.count('"') - comment.count('\\"')
+    return unescaped_quotes > 2 and re.search(rf"\n\s*{_KEYWORD}", comment) is not None

@@ -1,7 +1,6 @@
-"""A profile bound to one pack and one set of parameters: checked, and ready to run on any number of nodes."""
+"""This module compiles a whole profile, and creates the services that run the profile on a node."""
 
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -11,83 +10,129 @@ from bmsnode.protocols.dbc import queries
 from bmsnode.protocols.dbc.database import DbcDatabase
 from bmsnode.protocols.engine.bus_load import BusTiming
 from bmsnode.protocols.engine.dry_run import sample_readings
-from bmsnode.protocols.engine.incoming import Incoming, bind
+from bmsnode.protocols.engine.incoming import Incoming, compile_incoming
 from bmsnode.protocols.engine.long_messages import LongMessages
-from bmsnode.protocols.engine.outgoing import Outgoing, schedule
+from bmsnode.protocols.engine.outgoing import Outgoing, compile_outgoing
 from bmsnode.protocols.engine.receiver import Receiver
 from bmsnode.protocols.engine.scope import Scope, read_scope
 from bmsnode.protocols.engine.service_requirements import ServiceRequirements
-from bmsnode.protocols.engine.text import identity_key
+from bmsnode.protocols.engine.text import identity_variables
 from bmsnode.protocols.engine.tx_scheduler import TxScheduler
 from bmsnode.protocols.engine.variables import VariableStore, read_variables
 from bmsnode.protocols.service import Host, Service
 
 
 class CompiledProfile:
+    """A compiled profile is a profile that has been checked against one pack size, one bus and one set of parameters.
+
+    It holds no state of any node, so any number of nodes can share it.
+    """
+
     def __init__(
         self,
         profile: Document,
         database: DbcDatabase,
-        given: Scope,
+        base_scope: Scope,
         requirements: ServiceRequirements,
-        wire: BusTiming,
+        timing: BusTiming,
         parameters: Mapping[str, float],
     ) -> None:
-        """`given` has the pack, and the names that a service gives."""
-        self.warnings: dict[str, None] = {}
-        warn = self.warnings.setdefault
-        self.scope, self.requirements = read_scope(profile, given, parameters), requirements
-        self._memory = read_variables(profile, self.scope)
-        scheduled = schedule(profile, database, self.scope, wire, self._memory.trials(), warn, requirements)
-        self.outgoing = [message for message in scheduled if message.pages]
-        self._database, self._sent = database, [message.name for message in scheduled]
-        self.incoming = self.bind(profile.at("receive"))
-        answers = {name for rules in self.incoming for reply in rules.replies for name in reply.send}
-        for message in self.outgoing:
-            if message.trigger == "reply" and message.name not in answers and not requirements.carries:
-                warn(profile.at("send", message.name).describe("no `reply` under `receive` sends it"))
+        """Compile every section of the profile, and raise InputError at the first mistake.
 
-    def bind(self, receive: Document, *first: DbcDatabase) -> list[Incoming]:
-        """Rules that may use this profile's names, and any further DBC."""
-        return bind(receive, [*first, self._database], self.scope, self._sent)
+        `base_scope` holds the pack's size and the names that a service offers to the profile. `parameters` holds the
+        values with which the configuration overrides the profile's parameters.
+        """
+        # The keys are the warnings. A dict keeps their order and drops repeats.
+        self.warnings: dict[str, None] = {}
+        self.requirements = requirements
+        self.scope = read_scope(profile, base_scope, parameters)
+        self._database = database
+        self._variable_rules = read_variables(profile, self.scope)
+
+        sample_variables = self._variable_rules.sample_values()
+        messages = compile_outgoing(profile, database, self.scope, timing, sample_variables, self._warn, requirements)
+        # A message has no pages if the pack lacks all of its cells. It is never sent, but a reply may still name it.
+        self.outgoing = [message for message in messages if message.pages]
+        self._send_names = [message.name for message in messages]
+        self.incoming = self.bind(profile.at("receive"))
+        self._warn_of_unused_replies(profile)
+
+    def bind(self, receive: Document, *preferred: DbcDatabase) -> list[Incoming]:
+        """Compile a `receive` section, whose rules may use the parameters, variables and messages of this profile.
+
+        A received message is looked up in the `preferred` databases first, and then in the profile's own DBC.
+        """
+        return compile_incoming(receive, [*preferred, self._database], self.scope, self._send_names)
 
     def sample_variables(self, identity: Mapping[str, str]) -> dict[str, Any]:
-        """As at power-on."""
-        return self._memory.trials() | {identity_key(key): text for key, text in identity.items()}
+        """Return the variables as they are at power-on, on a node with the given identity."""
+        return self._variable_rules.sample_values() | identity_variables(identity)
 
     def speaks_first(self) -> bool:
+        """Return whether a node sends any message of this profile before the node has received a frame."""
         if self.requirements.woken_by:
             return False
         return any(message.trigger != "reply" and not self.awaits_a_frame(message) for message in self.outgoing)
 
     def awaits_a_frame(self, message: Outgoing) -> bool:
-        """Whether its `while` is false until a frame has set a variable."""
-        remembered = {name for rules in self.incoming for name in rules.remember}
-        for name, (raises, _) in self._memory.latches.items():
-            if remembered & raises.names.keys():
-                remembered.add(name)
-        if message.condition is None or not remembered & message.condition.names.keys():
+        """Return whether the message's `while` condition stays false until a received frame has set a variable."""
+        condition = message.condition
+        if condition is None or self._variables_set_by_frames().isdisjoint(condition.names):
             return False
         pack = self.scope.pack
-        with suppress(*FAILURES):
-            return not message.condition.evaluate(sample_readings(pack.cells, pack.sensors, 1.0), self._memory.trials())
-        return True
+        readings = sample_readings(pack.cells, pack.sensors, sign=1.0)
+        try:
+            holds_at_power_on = condition.evaluate(readings, self._variable_rules.sample_values())
+        except FAILURES:
+            return True  # A condition that fails counts as false at run time too.
+        return not holds_at_power_on
 
-    def attach(self, host: Host, further: Sequence[Incoming]) -> list[Service]:
-        memory = VariableStore(host, self._memory)
-        long = LongMessages(
-            host, (message.address for message in self.outgoing if message.long and not self.requirements.carries)
-        )
-        tx_scheduler = TxScheduler(host, self.outgoing, memory, long)
+    def attach(self, host: Host, dut_incoming: Sequence[Incoming]) -> list[Service]:
+        """Create the services that run this profile on one node. `dut_incoming` holds the rules of `device.receive`."""
+        variables = VariableStore(host, self._variable_rules)
+
+        j1939_addresses = []
+        if not self.requirements.carries:
+            j1939_addresses = [message.address for message in self.outgoing if message.long]
+        long_messages = LongMessages(host, j1939_addresses)
+        tx_scheduler = TxScheduler(host, self.outgoing, variables, long_messages)
+
         receivers = []
-        for rules in (*self.incoming, *further):
-            receivers.append(receiver := Receiver(host, rules, memory, tx_scheduler))
+        for rules in (*self.incoming, *dut_incoming):
+            receiver = Receiver(host, rules, variables, tx_scheduler)
+            receivers.append(receiver)
             if queries.is_long(rules.message):
-                long.take(rules.address, partial(receiver.receive, rules.address))
-        # A service with nothing to do is left out, as the node asks each one for its deadline at every step.
-        return [
-            *([memory] if self.scope.variables or memory.follows_ticks else []),
-            tx_scheduler,
-            *receivers,
-            *([long] if long.sends or long.listens else []),
-        ]
+                long_messages.subscribe(rules.address, partial(receiver.receive, rules.address))
+
+        # A service with nothing to do is left out, because the node asks every service for its deadline at every step.
+        services: list[Service] = []
+        if self.scope.variables or variables.follows_ticks:
+            services.append(variables)
+        services.append(tx_scheduler)
+        services += receivers
+        if long_messages.sends or long_messages.listens:
+            services.append(long_messages)
+        return services
+
+    def _variables_set_by_frames(self) -> set[str]:
+        """Return the variables that a `remember` rule sets, and the latches that depend on those variables."""
+        names = {name for rules in self.incoming for name in rules.remember}
+        for name, latch in self._variable_rules.latches.items():
+            if not names.isdisjoint(latch.set_when.names):
+                names.add(name)
+        return names
+
+    def _warn_of_unused_replies(self, profile: Document) -> None:
+        """Warn of each message that has `trigger: reply` although no rule sends the message."""
+        if self.requirements.carries:
+            return  # The service sends these messages by itself.
+        used: set[str] = set()
+        for rules in self.incoming:
+            for reply in rules.replies:
+                used.update(reply.send)
+        for message in self.outgoing:
+            if message.trigger == "reply" and message.name not in used:
+                self._warn(profile.at("send", message.name).describe("no `reply` under `receive` sends it"))
+
+    def _warn(self, text: str) -> None:
+        self.warnings[text] = None

@@ -1,4 +1,8 @@
-"""Tries a signal's expression out at load, so that a value which would be silently wrong gets a warning."""
+"""This module evaluates a signal's expression at load, with sample readings.
+
+A value that does not fit its signal saturates on the bus without any error. The dry run finds the common causes, such
+as a wrong unit or a negative current in an unsigned signal, so that the user gets a warning.
+"""
 
 from collections.abc import Mapping
 from functools import cache
@@ -13,55 +17,95 @@ from bmsnode.firmware.faults import Flags
 from bmsnode.firmware.readings import OneBasedTuple, Readings
 from bmsnode.protocols.dbc import queries
 
-_VOLTAGES = ("cell_v", "cell_max_v", "cell_min_v", "voltage_v")
+# The samples of these readings are realistic for any pack. The other samples are too arbitrary for a range check.
+_VOLTAGE_READINGS = ("cell_v", "cell_max_v", "cell_min_v", "voltage_v")
+
+_SAMPLE_CELL_V = 3.3
+_SAMPLE_MAGNITUDE = 20.0  # for the current, the power and the temperatures
+_SAMPLE_CHARGE = 60.0  # for the SOC, the SOH and the capacity
 
 
-def try_out(
-    source: Expression,
+def find_range_problem(
+    expression: Expression,
     message: Message,
     signal: Signal,
     pack: ChipLayout,
     variables: Mapping[str, Any],
     place: Document,
 ) -> str | None:
-    """The problem, if there is one. Raises InputError if the expression can never work."""
-    if source.missing(pack.cells, pack.sensors):
-        return None
-    values = []
-    for sign in (1.0, -1.0):
-        try:
-            values.append(source.evaluate(sample_readings(pack.cells, pack.sensors, sign), variables))
-        except TypeError as error:
-            raise place.error(f"{error}; bit operators need whole numbers, so use round()") from None
-        except FAILURES:
-            pass  # it depends on the readings, so it is reported if it ever happens
-    values = [value for value in values if value not in queries.escapes(signal, source.fixed_results)]
+    """Return a warning if the expression's value does not fit the signal, or else None.
+
+    Raise InputError if the expression can never be evaluated.
+    """
+    if expression.missing(pack.cells, pack.sensors):
+        return None  # The signal keeps its default, because the pack lacks the cell or the sensor.
+
+    samples = _evaluate_samples(expression, pack, variables, place)
+    special_values = queries.escapes(signal, expression.fixed_results)
+    values = [value for value in samples if value not in special_values]
     if not values:
         return None
+
+    text = expression.text
     low, high = queries.span(signal, queries.raw_range(signal))
-    outside = not low - abs(signal.scale) / 2 <= values[0] <= high + abs(signal.scale) / 2
     if min(values) < 0 <= low:
-        problem = f"{source.text} can be negative, but {message.name}.{signal.name} is unsigned and stops at {low:g}"
+        problem = f"{text} can be negative, but {message.name}.{signal.name} is unsigned and stops at {low:g}"
         return f"{problem}; if that is meant, write max(0, ...)"
-    if outside and not source.names:
-        return f"{source.text} is outside the range {low:g} to {high:g}, and no name in the value table stands for it"
-    if outside and all(used.partition("[")[0] in _VOLTAGES for used in source.names):
-        problem = f"{source.text} is {values[0]:g} with cells at 3.3 V, outside the range {low:g} to {high:g}"
+
+    value = values[0]
+    half_step = abs(signal.scale) / 2
+    if low - half_step <= value <= high + half_step:
+        return None
+    is_constant = not expression.names
+    if is_constant:
+        return f"{text} is outside the range {low:g} to {high:g}, and no name in the value table stands for it"
+    uses_only_voltages = all(name.partition("[")[0] in _VOLTAGE_READINGS for name in expression.names)
+    if uses_only_voltages:
+        problem = f"{text} is {value:g} with cells at {_SAMPLE_CELL_V} V, outside the range {low:g} to {high:g}"
         return f"{problem}; check the unit and `pack.cells`"
     return None
 
 
+def _evaluate_samples(
+    expression: Expression, pack: ChipLayout, variables: Mapping[str, Any], place: Document
+) -> list[Any]:
+    """Evaluate the expression once with a positive and once with a negative current and temperature."""
+    values = []
+    for sign in (1.0, -1.0):
+        readings = sample_readings(pack.cells, pack.sensors, sign)
+        try:
+            values.append(expression.evaluate(readings, variables))
+        except TypeError as error:
+            raise place.error(f"{error}; bit operators need whole numbers, so use round()") from None
+        except FAILURES:
+            pass  # Any other failure depends on the readings, so it is logged only if it happens at run time.
+    return values
+
+
 @cache
 def sample_readings(cells: int, sensors: int, sign: float) -> Readings:
-    """Plausible readings of the right types, with the current and the temperatures of this sign."""
+    """Return plausible readings without faults. The current, the power and the temperatures have the given sign."""
+    signed_sample = _SAMPLE_MAGNITUDE * sign
+
+    # Every field first gets a value of a suitable type, so that a new reading needs no entry here.
     values: dict[str, object] = {}
-    for name, kind in Readings.__annotations__.items():
-        signed = name in ("current_a", "power_w") or name.startswith("temperature")
-        values[name] = (20.0 * sign if signed else 3.3) if kind is float else 1
-    values |= dict.fromkeys(("soc_percent", "soh_percent", "capacity_ah"), 60.0)
-    values |= dict.fromkeys(("voltage_v", "link_v", "nominal_v"), 3.3 * cells)
-    values |= {"cells": cells, "sensors": sensors, "fault": Flags(), "warning": Flags()}
-    values["cell_v"] = OneBasedTuple([3.3] * cells)
+    for name, field_type in Readings.__annotations__.items():
+        if field_type is not float:
+            values[name] = 1
+        elif name in ("current_a", "power_w") or name.startswith("temperature"):
+            values[name] = signed_sample
+        else:
+            values[name] = _SAMPLE_CELL_V
+
+    for name in ("soc_percent", "soh_percent", "capacity_ah"):
+        values[name] = _SAMPLE_CHARGE
+    for name in ("voltage_v", "link_v", "nominal_v"):
+        values[name] = _SAMPLE_CELL_V * cells
+    values["cells"] = cells
+    values["sensors"] = sensors
+    values["fault"] = Flags()
+    values["warning"] = Flags()
+    values["cell_v"] = OneBasedTuple([_SAMPLE_CELL_V] * cells)
     values["cell_balancing"] = OneBasedTuple([False] * cells)
-    values["temperature_c"] = OneBasedTuple([20.0 * sign] * sensors)
+    values["temperature_c"] = OneBasedTuple([signed_sample] * sensors)
     return Readings._make(values.values())

@@ -1,9 +1,32 @@
-"""One frame's worth of signals: readings in, bytes out. cantools does the packing."""
+"""This module encodes one page of a message: readings and variables go in, and the bytes of a frame come out.
+
+Theory of operation
+-------------------
+
+The profile maps each signal to one of four sources: an expression, a text, a rolling counter or a checksum. A signal
+without a source keeps its default, which is the DBC's start value or else the legal value nearest to 0.
+
+The general path has two steps. Between the steps, the caller can inject a fault into the raw values.
+
+1. `raw` evaluates the expressions and the texts. A physical value becomes the raw value `(value - offset) / scale`,
+   which saturates at the range of the signal. There is one exception: a constant that the signal's value table names,
+   such as 255 for "not available", may lie outside that range.
+2. `pack` adds the counters and the overrides, and lets cantools pack the bits. The checksums come last, because they
+   cover the packed bytes. The frame is packed again after each checksum.
+
+Encoding is most of the cost of a simulation, so the usual case also has a fast path, `encode_fast`. It serves pages
+whose mapped signals are all integers with an expression. One generated function computes all raw values of the page as
+a tuple, and that tuple is the key to a cache of packed frames. The cache works well because readings mostly stand
+still, or jitter among a few values. The fast path returns None for anything unusual, such as a value out of range or a
+division by zero. The caller then takes the general path. Both paths must give the same bytes.
+
+Nodes share their encoders, so an encoder holds no state of a node. The caller keeps the count of frames.
+"""
 
 import math
 from collections.abc import Callable, Mapping
 from functools import cached_property, lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 from cantools.database import Message, Signal
 
@@ -15,124 +38,230 @@ from bmsnode.protocols.engine.checksum import Checksum
 from bmsnode.protocols.engine.keys import GeneratedKeys
 from bmsnode.protocols.engine.text import Text
 
+# A source says where the value of a signal comes from. GeneratedKeys stands for a counter or a checksum.
 Source = Expression | GeneratedKeys | Text
-Failed = Callable[[str, Exception], None]
-_NUMBER_BITS = 6  # anything narrower is a flag
+# A failure handler gets the name of a signal, as "Message.Signal", and the error that its source raised.
+FailureHandler = Callable[[str, Exception], None]
+
+_MIN_MEASUREMENT_BITS = 6  # a narrower signal is a flag or a state, even if it is computed from a measurement
+_CACHED_FRAMES = 2048  # for all encoders together
+
+
+class _ExpressionSignal:
+    """This class holds all that is needed to turn the value of an expression into the raw value of its signal."""
+
+    def __init__(self, signal: Signal, expression: Expression) -> None:
+        self.name = signal.name
+        self.expression = expression
+        self.offset = signal.offset
+        self.scale = signal.scale
+        self.is_integer = not signal.is_float
+        self.raw_min, self.raw_max = queries.raw_range(signal)
+        # These constants of the expression do not saturate. The dict maps each physical value to its raw value.
+        self.special_values = queries.escapes(signal, expression.fixed_results)
+
+
+class _RollingCounter(NamedTuple):
+    """A rolling counter counts the frames of its message, and wraps around."""
+
+    name: str
+    first: int  # the raw value in the first frame
+    modulus: int  # the number of different values
+
+
+def _ignore_failure(signal_name: str, error: Exception) -> None:
+    """Do nothing. This handler is for callers that only inspect the values, and send no frame."""
 
 
 class PageEncoder:
-    def __init__(self, message: Message, layout: PageLayout, sources: Mapping[str, Source], ones: bool) -> None:
-        """With `ones`, the bits that no signal has are set."""
-        self.signals, self.sources = layout.signals, sources
-        self.places: dict[str, object] = {}  # where the profile maps each
-        self.counters: list[tuple[str, int, int]] = []
+    """This class encodes the frames of one page of a message."""
+
+    def __init__(
+        self,
+        message: Message,
+        layout: PageLayout,
+        sources: Mapping[str, Source],
+        places: Mapping[str, object],
+        *,
+        unused_bits_are_ones: bool,
+    ) -> None:
+        self.signals = layout.signals
+        # These are the sources of the mapped signals, by signal name.
+        self.sources = sources
+        # These are the profile's keys that map the signals, by signal name. Signals of one pattern have the same key.
+        self.places = places
+        self.counters: list[_RollingCounter] = []
         self.checksums: list[Checksum] = []
+        # These signals carry a measured quantity. The injected fault "impossible" replaces their values.
         self.measurements: list[Signal] = []
-        self._message, self._ones = message, ones
+
+        self._message = message
+        self._unused_bits_are_ones = unused_bits_are_ones
+        self._expression_signals: list[_ExpressionSignal] = []
+        self._texts: dict[str, Text] = {}
+        # Every frame starts from these raw values. They include the multiplexer values that select this page.
         self._defaults: dict[str, Any] = {signal.name: queries.raw_default(signal) for signal in layout.signals}
         self._defaults |= layout.selectors
-        self._fields = []
-        self._texts: list[tuple[str, Text]] = []
-        self._escapes: dict[str, dict[float, float]] = {}
-        self._packed: tuple[dict[str, Any] | None, bytes] = (None, b"")  # the last raw values, and their bytes
+        # `pack` reuses the last bytes while the raw values stay the same.
+        self._last_raw: dict[str, Any] | None = None
+        self._last_data = b""
+
         for signal in layout.signals:
-            source = sources.get(signal.name)
-            low, high = queries.raw_range(signal)
-            if isinstance(source, Expression):
-                fit = (signal.offset, signal.scale, low, high, not signal.is_float)
-                self._fields.append((signal.name, source.evaluate, *fit))
-                self._escapes[signal.name] = queries.escapes(signal, source.fixed_results)
-                if signal.length >= _NUMBER_BITS and any(n.partition("[")[0] in MEASUREMENTS for n in source.names):
-                    self.measurements.append(signal)
-            elif isinstance(source, Text):
-                self._texts.append((signal.name, source))
-            elif source and source.counter:
-                first = int(max(low, min(0, high)))
-                last = (
-                    int(high)
-                    if source.last is None
-                    else max(first, min(source.last, int(queries.bit_range(signal)[1])))
-                )
-                self.counters.append((signal.name, first, last - first + 1))
-            elif source:
-                self.checksums.append(Checksum(source, message, signal))
-                self._defaults[signal.name] = 0
+            if signal.name in sources:
+                self._add_source(signal, sources[signal.name])
+
+    def _add_source(self, signal: Signal, source: Source) -> None:
+        """File a mapped signal under the kind of its source."""
+        if isinstance(source, Expression):
+            self._expression_signals.append(_ExpressionSignal(signal, source))
+            if _is_measurement(signal, source):
+                self.measurements.append(signal)
+        elif isinstance(source, Text):
+            self._texts[signal.name] = source
+        elif source.counter:
+            self.counters.append(_rolling_counter(signal, source.last))
+        else:
+            self.checksums.append(Checksum(source, self._message, signal))
+            self._defaults[signal.name] = 0  # A checksum is computed with its own bits at 0.
+
+    # The general path
+
+    def raw(
+        self, readings: Readings, variables: Mapping[str, Any], on_failure: FailureHandler = _ignore_failure
+    ) -> dict[str, Any]:
+        """Return the raw value of every signal, by name. Counters and checksums are not yet filled in.
+
+        A signal whose source fails keeps its default, and is reported to `on_failure`.
+        """
+        raw = self._defaults.copy()
+        for signal in self._expression_signals:
+            evaluate = signal.expression.evaluate
+            try:
+                value = evaluate(readings, variables)
+                raw_value = (value - signal.offset) / signal.scale
+                if signal.is_integer:
+                    raw_value = nearest(raw_value)
+                if raw_value < signal.raw_min:
+                    raw_value = signal.special_values.get(value, signal.raw_min)
+                elif raw_value > signal.raw_max:
+                    raw_value = signal.special_values.get(value, signal.raw_max)
+                raw[signal.name] = raw_value
+            except FAILURES as error:
+                on_failure(f"{self._message.name}.{signal.name}", error)
+        for name in self._texts:
+            try:
+                raw[name] = self._texts[name].raw(readings, variables)
+            except FAILURES as error:
+                on_failure(f"{self._message.name}.{name}", error)
+        return raw
+
+    def impossible_values(self, turn: int) -> dict[str, float]:
+        """Return, for each measurement, a raw value that no real pack would send. Each turn gives another kind."""
+        raw = {}
+        for signal in self.measurements:
+            candidates = _impossible_raw_values(signal)
+            raw[signal.name] = candidates[turn % len(candidates)]
+        return raw
+
+    def pack(
+        self,
+        raw: dict[str, Any],
+        frame_count: int,
+        address: int,
+        *,
+        wrong_checksum: bool,
+        overrides: Mapping[str, float] | None,
+    ) -> bytes:
+        """Fill in the counters and the checksums, and return the bytes of the frame.
+
+        `frame_count` drives the counters. `address` is needed because a checksum may cover the ID. A signal in
+        `overrides` takes that raw value, even if the signal is a counter or a checksum. The encoder changes and keeps
+        `raw`, so the caller must not use that dict again.
+        """
+        for counter in self.counters:
+            raw[counter.name] = counter.first + frame_count % counter.modulus
+        checksums = self.checksums
+        if overrides:
+            # An override may be meant for a signal on another page.
+            raw |= {name: value for name, value in overrides.items() if name in raw}
+            checksums = [checksum for checksum in checksums if checksum.name not in overrides]
+
+        padding = self._unused_bits_are_ones
+        if raw != self._last_raw:
+            self._last_data = self._message.encode(raw, scaling=False, padding=padding, strict=False)
+            self._last_raw = raw
+        data = self._last_data
+        for checksum in checksums:
+            # The | operator makes a new dict, so `_last_raw` stays without the checksums.
+            raw = raw | {checksum.name: checksum.raw(data, address, wrong_checksum)}
+            data = self._message.encode(raw, scaling=False, padding=padding, strict=False)
+        return data
+
+    # The fast path
 
     def encode_fast(self, readings: Readings, variables: Mapping[str, Any]) -> bytes | None:
-        """What `raw` and `pack` would give, for a page of whole numbers in their ranges. Otherwise None."""
+        """Return the bytes that `raw` and `pack` would give, or None if this frame needs the general path."""
+        compute_raw_values = self._compute_raw_values
+        if compute_raw_values is None:
+            return None
         try:
-            return _remembered(self, self._steps(readings, variables)) if self._steps else None
+            return _pack_in_range_cached(self, compute_raw_values(readings, variables))
         except FAILURES:
             return None
 
     @cached_property
-    def _steps(self) -> Callable[..., tuple[int, ...]] | None:
-        if self.counters or self.checksums or self._texts or not all(whole for *_, whole in self._fields):
+    def _compute_raw_values(self) -> Callable[..., tuple[int, ...]] | None:
+        """Generate one function that returns the raw values of all expressions, or None if the page does not suit."""
+        has_other_sources = bool(self.counters or self.checksums or self._texts)
+        has_floats = not all(signal.is_integer for signal in self._expression_signals)
+        if has_other_sources or has_floats:
             return None
-        sources: Mapping[str, Any] = self.sources
-        return all_in_steps((sources[name], offset, scale) for name, _, offset, scale, *_ in self._fields)
+        return all_in_steps((signal.expression, signal.offset, signal.scale) for signal in self._expression_signals)
 
-    def _pack_steps(self, steps: tuple[int, ...]) -> bytes | None:
+    def _pack_in_range(self, raw_values: tuple[int, ...]) -> bytes | None:
+        """Pack the result of `_compute_raw_values`. Return None if any raw value is outside its signal's range."""
         raw = self._defaults.copy()
-        for step, (name, _, _, _, low, high, _) in zip(steps, self._fields, strict=True):
-            if not low <= step <= high:
+        for raw_value, signal in zip(raw_values, self._expression_signals, strict=True):
+            if not signal.raw_min <= raw_value <= signal.raw_max:
                 return None
-            raw[name] = step
-        return self._message.encode(raw, False, self._ones, False)
-
-    def raw(
-        self, readings: Readings, variables: Mapping[str, Any], failed: Failed = lambda signal, error: None
-    ) -> dict[str, Any]:
-        """A signal that cannot be worked out is reported to `failed`, and keeps its default."""
-        raw = self._defaults.copy()
-        for name, evaluate, offset, scale, low, high, whole in self._fields:
-            try:
-                value = evaluate(readings, variables)
-                steps = (value - offset) / scale
-                steps = nearest(steps) if whole else steps
-                if steps < low or steps > high:
-                    steps = self._escapes[name].get(value, low if steps < low else high)
-                raw[name] = steps
-            except FAILURES as error:
-                failed(f"{self._message.name}.{name}", error)
-        for name, text in self._texts:
-            try:
-                raw[name] = text.raw(readings, variables)
-            except FAILURES as error:
-                failed(f"{self._message.name}.{name}", error)
-        return raw
-
-    def impossible(self, turn: int) -> dict[str, float]:
-        """Raw values that no measurement has, of another kind in each turn."""
-        return {signal.name: _impossible(signal)[turn % 4] for signal in self.measurements}
-
-    def pack(
-        self, raw: dict[str, Any], count: int, address: int, wrong_checksum: bool, instead: Mapping[str, float] | None
-    ) -> bytes:
-        """Fills in the counters and checksums. Signals in `instead` take those raw values, whatever they are."""
-        for name, first, span in self.counters:
-            raw[name] = first + count % span
-        checksums = self.checksums
-        if instead:
-            raw |= {name: value for name, value in instead.items() if name in raw}
-            checksums = [checksum for checksum in checksums if checksum.name not in instead]
-        last_raw, data = self._packed
-        if raw != last_raw:
-            data = self._message.encode(raw, False, self._ones, False)
-            self._packed = raw, data
-        for checksum in checksums:
-            raw = raw | {checksum.name: checksum.raw(data, address, wrong_checksum)}
-            data = self._message.encode(raw, False, self._ones, False)
-        return data
+            raw[signal.name] = raw_value
+        return self._message.encode(raw, scaling=False, padding=self._unused_bits_are_ones, strict=False)
 
 
-# Readings mostly stand still, or jitter among a few values, and packing is the dearest part of a frame.
-_remembered = lru_cache(maxsize=2048)(PageEncoder._pack_steps)
+# All encoders share one cache, so that its memory does not grow with the number of pages.
+_pack_in_range_cached = lru_cache(maxsize=_CACHED_FRAMES)(PageEncoder._pack_in_range)
 
 
-def _impossible(signal: Signal) -> tuple[float, float, float, float]:
-    """5 % past its range, every bit set, and the most and the least that its bits hold."""
-    (least, most), (low, high) = queries.bit_range(signal), queries.raw_range(signal)
-    beyond = min(most, high + math.ceil((high - low) / 20))
-    ones = math.nan if signal.is_float else -1 if signal.is_signed else most
-    return beyond, ones, most, least
+def _is_measurement(signal: Signal, expression: Expression) -> bool:
+    """Return whether the signal carries a measured quantity, such as a voltage."""
+    if signal.length < _MIN_MEASUREMENT_BITS:
+        return False
+    return any(name.partition("[")[0] in MEASUREMENTS for name in expression.names)
+
+
+def _rolling_counter(signal: Signal, last: int | None) -> _RollingCounter:
+    """Make a counter that starts at the legal value nearest to 0, and ends at `last` or at the end of the range."""
+    raw_min, raw_max = queries.raw_range(signal)
+    first = int(max(raw_min, min(0, raw_max)))
+    if last is None:
+        last = int(raw_max)
+    else:
+        # The profile's `last` may exceed the declared range, but not the width of the signal.
+        _, bits_max = queries.bit_range(signal)
+        last = max(first, min(last, int(bits_max)))
+    return _RollingCounter(signal.name, first, modulus=last - first + 1)
+
+
+def _impossible_raw_values(signal: Signal) -> tuple[float, float, float, float]:
+    """Return four raw values: 5 % above the range, all bits set, and the largest and smallest that the bits hold."""
+    bits_min, bits_max = queries.bit_range(signal)
+    raw_min, raw_max = queries.raw_range(signal)
+    five_percent = math.ceil((raw_max - raw_min) / 20)
+    above_range = min(bits_max, raw_max + five_percent)
+    if signal.is_float:
+        all_bits_set = math.nan
+    elif signal.is_signed:
+        all_bits_set = -1
+    else:
+        all_bits_set = bits_max
+    return above_range, all_bits_set, bits_max, bits_min

@@ -1,4 +1,7 @@
-"""The `receive` half of a profile, bound to its DBC. Every mistake shows here, at load."""
+"""This module compiles the `receive` section of a profile against the DBC.
+
+Mistakes in the section are reported here, at load. The module `receiver` runs the compiled rules.
+"""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
@@ -18,93 +21,141 @@ from bmsnode.ticks import MS_US
 
 @dataclass
 class Reply:
-    when: Expression
-    send: list[str]
-    delay_us: int
-    gap_us: int | None
-    interleave: bool
+    """A reply rule sends messages in answer to a received frame."""
+
+    when: Expression  # the rule applies to a frame for which this condition holds
+    send: list[str]  # the names of the messages, in the order in which they are sent
+    delay_us: int  # from the request to the first frame
+    gap_us: int | None  # between the frames; None stands for the node's usual gap
+    interleave: bool  # whether the first page of every message goes before any second page, and so on
 
 
 @dataclass
 class Incoming:
+    """This class holds the compiled rules for one received message."""
+
     message: Message
-    place: Document
-    address: int
-    mask: int | None  # the bits of the ID that must match
-    commands: dict[str, Expression]
-    inputs: dict[str, Expression]
-    remember: dict[str, Expression]
+    place: Document  # where the rules are written
+    address: int  # with the message's own `id_offset`, but without the node's `id_offset`
+    mask: int | None  # the ID bits that must match; None stands for all bits
+    commands: dict[str, Expression]  # the condition for each firmware command
+    inputs: dict[str, Expression]  # the new value of each input, from the key `set`
+    remember: dict[str, Expression]  # the new value of each variable
     replies: list[Reply]
-    timeout_us: int | None
+    timeout_us: int | None  # the inputs are removed if the message is missing for this long
 
 
-def bind(receive: Document, databases: Sequence[DbcDatabase], scope: Scope, sent: Collection[str]) -> list[Incoming]:
-    """Each message is taken from the first DBC that has it. `sent` names the messages that a reply may hold."""
+def compile_incoming(
+    receive: Document, databases: Sequence[DbcDatabase], scope: Scope, send_names: Collection[str]
+) -> list[Incoming]:
+    """Compile the rules of every message in a `receive` section.
+
+    Each message is taken from the first database that has it. A reply may hold only the messages in `send_names`.
+    """
     incoming = []
     for pattern in receive.data or {}:
         place = receive.at(pattern)
         with place.error_context():
-            having = (base for base in databases if pattern in base or queries.matches(pattern, base))
-            found = queries.find(next(having, databases[0]), pattern)
-        incoming += [_rules(place, message, numbers, scope, sent) for message, numbers in found]
+            matches = queries.find_messages(_database_with(pattern, databases), pattern)
+        for message, pattern_numbers in matches:
+            incoming.append(_compile_rules(place, message, pattern_numbers, scope, send_names))
     return incoming
 
 
-def _rules(
-    place: Document, message: Message, numbers: Mapping[str, float], scope: Scope, sent: Collection[str]
+def _database_with(pattern: str, databases: Sequence[DbcDatabase]) -> DbcDatabase:
+    """Return the first database that has a matching message. Failing that, return the first, for the error text."""
+    for database in databases:
+        if pattern in database or queries.matches(pattern, database):
+            return database
+    return databases[0]
+
+
+def _compile_rules(
+    place: Document, message: Message, pattern_numbers: Mapping[str, float], scope: Scope, send_names: Collection[str]
 ) -> Incoming:
-    keys, signals = place.parse(ReceiveKeys), [signal.name for signal in message.signals]
-    numbers = _value_names(message, {*BUILT_IN_NAMES, *signals, *scope.parameters, *scope.variables}) | dict(numbers)
+    """Compile the rules of one message."""
+    keys = place.parse(ReceiveKeys)
+    _check_keys(place, keys, message, scope)
+
+    signal_names = [signal.name for signal in message.signals]
+    taken_names = {*BUILT_IN_NAMES, *signal_names, *scope.parameters, *scope.variables}
+    constants = _value_table_constants(message, taken_names) | dict(pattern_numbers)
+
+    def compile_section(key: str) -> dict[str, Expression]:
+        names = place.at(key).data or {}
+        return {name: scope.expression(place.at(key, name), constants, signal_names) for name in names}
+
+    def compile_reply(rule: Document, reply_keys: ReplyKeys) -> Reply:
+        when = Expression("True")
+        if rule.has("when"):
+            when = scope.expression(rule.at("when"), constants, signal_names)
+        gap_us = None
+        if reply_keys.gap_ms is not None:
+            gap_us = round(reply_keys.gap_ms * MS_US)
+        return Reply(
+            when=when,
+            send=_expand_patterns(rule.at("send"), send_names),
+            delay_us=round(reply_keys.delay_ms * MS_US),
+            gap_us=gap_us,
+            interleave=reply_keys.interleave,
+        )
+
+    id_offset = scope.integer(place.at("id_offset"), constants)
+    timeout_us = None
+    if keys.timeout_ms:
+        timeout_us = round(keys.timeout_ms * MS_US)
+    return Incoming(
+        message=message,
+        place=place,
+        address=queries.address_with_offset(message, id_offset, place.at("id_offset")),
+        mask=keys.mask,
+        commands=compile_section("commands"),
+        inputs=compile_section("set"),
+        remember=compile_section("remember"),
+        replies=[compile_reply(place.at("reply", index), rule) for index, rule in enumerate(keys.reply)],
+        timeout_us=timeout_us,
+    )
+
+
+def _check_keys(place: Document, keys: ReceiveKeys, message: Message, scope: Scope) -> None:
+    """Raise InputError for an unknown command, an unknown variable, or a mask that cannot work."""
     for name in keys.commands:
         with place.at("commands", name).error_context():
             check_command(name)
     for name in keys.remember:
         if name not in scope.variables:
-            raise place.at("remember", name).error(
-                f"{describe_unknown('variable', name, scope.variables)} (see `variables`)"
-            )
+            problem = describe_unknown("variable", name, scope.variables)
+            raise place.at("remember", name).error(f"{problem} (see `variables`)")
     if keys.mask is not None and queries.is_long(message):
         raise place.at("mask").error("a message that comes by the J1939 transport needs its whole ID; remove `mask`")
 
-    def compiled(key: str) -> dict[str, Expression]:
-        return {name: scope.expression(place.at(key, name), numbers, signals) for name in place.at(key).data or {}}
 
-    def reply(rule: Document, keys: ReplyKeys) -> Reply:
-        when = scope.expression(rule.at("when"), numbers, signals) if rule.has("when") else Expression(True)
-        gap_us = None if keys.gap_ms is None else round(keys.gap_ms * MS_US)
-        return Reply(when, _named(rule.at("send"), sent), round(keys.delay_ms * MS_US), gap_us, keys.interleave)
+def _value_table_constants(message: Message, taken_names: Collection[str]) -> dict[str, float]:
+    """Return the names in the message's value tables that expressions can use, each with its physical value.
 
-    return Incoming(
-        message=message,
-        place=place,
-        address=queries.moved(message, scope.whole(place.at("id_offset"), numbers), place.at("id_offset")),
-        mask=keys.mask,
-        commands=compiled("commands"),
-        inputs=compiled("set"),
-        remember=compiled("remember"),
-        replies=[reply(place.at("reply", index), rule) for index, rule in enumerate(keys.reply)],
-        timeout_us=round(keys.timeout_ms * MS_US) if keys.timeout_ms else None,
-    )
-
-
-def _value_names(message: Message, taken: Collection[str]) -> dict[str, float]:
-    """Those of its value tables that have one meaning in it."""
-    meanings: dict[str, set[float]] = {}
+    A name is left out if it is already taken, or if two signals give it different values.
+    """
+    values_by_name: dict[str, set[float]] = {}
     for signal in message.signals:
         for name, value in queries.named_values(signal).items():
-            meanings.setdefault(name, set()).add(value)
-    return {name: min(values) for name, values in meanings.items() if len(values) == 1 and name not in taken}
+            values_by_name.setdefault(name, set()).add(value)
+
+    constants = {}
+    for name, values in values_by_name.items():
+        if len(values) == 1 and name not in taken_names:
+            constants[name] = values.pop()
+    return constants
 
 
-def _named(send: Document, sent: Collection[str]) -> list[str]:
-    """A pattern stands for its messages in order of ID."""
+def _expand_patterns(send: Document, send_names: Collection[str]) -> list[str]:
+    """Return the names of the messages in a reply's `send` list. A pattern expands to its messages in order of ID."""
     names: list[str] = []
     for index, pattern in enumerate(send.data):
-        with send.at(index).error_context():
-            found = queries.matches(pattern, sent)
-        if not found:
-            raise send.at(index).error(
-                f"{describe_unknown('message', pattern, sent)} (a reply holds messages of `send`)"
-            )
-        names += found
+        place = send.at(index)
+        with place.error_context():
+            matches = queries.matches(pattern, send_names)
+        if not matches:
+            problem = describe_unknown("message", pattern, send_names)
+            raise place.error(f"{problem} (a reply holds messages of `send`)")
+        names += matches
     return names

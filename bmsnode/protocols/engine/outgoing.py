@@ -1,10 +1,16 @@
-"""The `send` half of a profile, bound to its DBC and to a pack's size. Every mistake shows here, at load."""
+"""This module compiles the `send` section of a profile against the DBC and the size of the pack.
+
+Mistakes in the section are reported here, at load. The module `tx_scheduler` sends the compiled messages.
+
+Each message gets a period and an offset. The offset is the time from the start of the schedule to the message's first
+frame. Unless the profile gives an offset, the periodic messages take consecutive time slots in order of ID, so that
+the node does not put all of its frames into the transmit queue at once.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from bmsnode.errors import InputError, describe_unknown
 from bmsnode.expression import Expression
 from bmsnode.files.document import Document, compose
 from bmsnode.protocols.dbc import queries
@@ -12,126 +18,146 @@ from bmsnode.protocols.dbc.database import DbcDatabase
 from bmsnode.protocols.engine.bus_load import FAST_BITRATE, BusTiming
 from bmsnode.protocols.engine.encoder import PageEncoder
 from bmsnode.protocols.engine.keys import SendKeys
-from bmsnode.protocols.engine.pages import Mapped, PageMaker, SendEntry
+from bmsnode.protocols.engine.pages import PageBuilder
 from bmsnode.protocols.engine.scope import Scope
+from bmsnode.protocols.engine.send_entries import SendEntry, read_send_entries
 from bmsnode.protocols.engine.service_requirements import ServiceRequirements
-from bmsnode.ticks import LEAD_US, MS_US, NEVER_US, TICK_US
+from bmsnode.protocols.transmitter import CLASSIC_FRAME_BYTES
+from bmsnode.ticks import LEAD_US, MS_US, TICK_US
 
-_SLOTS_US = TICK_US - LEAD_US  # on a fast bus, default offsets stay inside the first tick
+# On a fast bus, the time slots wrap around after this time, so that the default offsets stay inside the first tick.
+_SLOT_WINDOW_US = TICK_US - LEAD_US
+# Triggered messages follow the last slot, but start early enough for several frames to go out before the next tick.
+_LATEST_TRIGGER_OFFSET_US = _SLOT_WINDOW_US - 15 * MS_US
 
 
 @dataclass
 class Outgoing:
+    """This class holds one compiled message of the `send` section."""
+
     name: str
-    address: int
-    length: int
+    address: int  # with the message's own `id_offset`, but without the node's `id_offset`
+    length: int  # in bytes
     fd: bool
-    long: bool  # it takes several frames: by a service's transport, or else by J1939's
+    long: bool  # whether the message takes several frames, on a service's transport or else on the J1939 transport
     pages: list[PageEncoder]
-    trigger: str | None
-    condition: Expression | None  # its `while`
-    governed: bool  # only a service can change that, and says when it has
-    period_us: int  # 0: only by its trigger
-    offset_us: int
+    trigger: str | None  # "fault", "reply", "once", "change", or None for a message that is only periodic
+    condition: Expression | None  # the key `while`
+    gated_by_service: bool  # whether the condition uses only a service's variables, so that it needs no polling
+    period_us: int  # 0 for a message that only its trigger sends
+    offset_us: int  # the delay of the first periodic frame or, without a period, of each triggered frame
 
 
-def schedule(
+def compile_outgoing(
     profile: Document,
     database: DbcDatabase,
     scope: Scope,
-    wire: BusTiming,
-    variables: Mapping[str, Any],
+    timing: BusTiming,
+    sample_variables: Mapping[str, Any],
     warn: Callable[[str], None],
     requirements: ServiceRequirements,
 ) -> list[Outgoing]:
-    """In order of ID. A message whose cells are all absent has no pages."""
-    maker, outgoing, slot_us = PageMaker(scope, variables, warn), [], 0
-    window_us = _SLOTS_US if wire.bitrate >= FAST_BITRATE else NEVER_US
-    for entry in sorted(_entries(profile.at("send"), database), key=lambda entry: entry.message.frame_id):
-        message, keys = entry.message, compose(SendKeys, entry.places, unquote=True)
-        long = requirements.is_long(message)
-        if message.length > requirements.longest_bytes:
-            raise entry.places[-1].error(
-                f"has {message.length} bytes, and its transport carries {requirements.longest_bytes}"
-            )
-        fd = not long and (message.is_fd or message.length > 8)
-        address = queries.moved(message, scope.whole(entry.at("id_offset"), entry.numbers), entry.at("id_offset"))
-        period_us = _period_us(entry, keys)
-        offset_us = round((keys.offset_ms or 0) * MS_US)
-        if period_us:
-            offset_us = slot_us % min(period_us, window_us) if keys.offset_ms is None else offset_us
-            slot_us += wire.gap_us(address, 8 if long else message.length, fd)
-        condition = scope.expression(entry.at("while"), entry.numbers) if entry.at("while").data is not None else None
-        pages = maker.pages(entry, keys, (keys.unused_bits or profile.at("unused_bits").data) == "ones")
-        outgoing.append(
-            Outgoing(
-                name=message.name,
-                address=address,
-                length=message.length,
-                fd=fd,
-                long=long,
-                pages=pages,
-                trigger=keys.trigger,
-                condition=condition,
-                governed=bool(
-                    condition and requirements.variables and condition.names.keys() <= set(requirements.variables)
-                ),
-                period_us=period_us,
-                offset_us=offset_us,
-            )
+    """Compile every message of the `send` section, and return the messages in order of ID.
+
+    A message has no pages if the pack lacks all the cells that the message carries.
+    """
+    default_unused_bits = profile.at("unused_bits").data
+    page_builder = PageBuilder(scope, sample_variables, warn, default_unused_bits)
+    slots = _TimeSlots(timing)
+
+    messages = []
+    for entry in read_send_entries(profile.at("send"), database):
+        keys = compose(SendKeys, entry.places, unquote=True)
+        message = _compile_message(entry, keys, scope, page_builder, requirements)
+        if message.period_us:
+            # A message takes a slot even if it has its own offset, so that `offset_ms` moves no other message.
+            message.offset_us = slots.take(message)
+            if keys.offset_ms is not None:
+                message.offset_us = round(keys.offset_ms * MS_US)
+        messages.append(message)
+
+    for message in messages:
+        if not message.period_us:
+            message.offset_us = min(slots.next_us, _LATEST_TRIGGER_OFFSET_US)
+
+    if 0 < page_builder.highest_cell < scope.pack.cells:
+        unsent_cells = f"{page_builder.highest_cell + 1} to {scope.pack.cells}"
+        warn(profile.at("send").describe(f"no signal carries cells {unsent_cells}; is `pack.cells` right?"))
+    return messages
+
+
+class _TimeSlots:
+    """This class hands out the default offsets of the periodic messages, one frame gap apart."""
+
+    def __init__(self, timing: BusTiming) -> None:
+        self.next_us = 0  # the start of the first free slot
+        self._timing = timing
+
+    def take(self, message: Outgoing) -> int:
+        """Reserve the next slot for a periodic message, and return the slot's offset within the message's period."""
+        window_us = message.period_us
+        if self._timing.bitrate >= FAST_BITRATE:
+            window_us = min(window_us, _SLOT_WINDOW_US)
+        offset_us = self.next_us % window_us
+
+        # A long message needs a slot only for its first frame. The transport spaces the other frames.
+        frame_bytes = CLASSIC_FRAME_BYTES if message.long else message.length
+        self.next_us += self._timing.gap_us(message.address, frame_bytes, message.fd)
+        return offset_us
+
+
+def _compile_message(
+    entry: SendEntry, keys: SendKeys, scope: Scope, page_builder: PageBuilder, requirements: ServiceRequirements
+) -> Outgoing:
+    """Compile one message, except for its offset, which depends on the other messages."""
+    message = entry.message
+    if message.length > requirements.longest_bytes:
+        raise entry.places[-1].error(
+            f"has {message.length} bytes, and its transport carries {requirements.longest_bytes}"
         )
-    for event in outgoing:
-        if not event.period_us:
-            event.offset_us = min(slot_us, _SLOTS_US - 15 * MS_US)
-    if 0 < maker.last_cell < scope.pack.cells:
-        uncarried = f"{maker.last_cell + 1} to {scope.pack.cells}"
-        warn(profile.at("send").describe(f"no signal carries cells {uncarried}; is `pack.cells` right?"))
-    return outgoing
+    is_long = requirements.is_long(message)
+    needs_fd = message.is_fd or message.length > CLASSIC_FRAME_BYTES
+
+    id_offset = scope.integer(entry.at("id_offset"), entry.pattern_numbers)
+    address = queries.address_with_offset(message, id_offset, entry.at("id_offset"))
+    period_us = _period_us(entry, keys)
+
+    condition = None
+    gated_by_service = False
+    if entry.at("while").data is not None:
+        condition = scope.expression(entry.at("while"), entry.pattern_numbers)
+        service_variables = set(requirements.variables)
+        gated_by_service = bool(service_variables) and service_variables.issuperset(condition.names)
+
+    return Outgoing(
+        name=message.name,
+        address=address,
+        length=message.length,
+        fd=needs_fd and not is_long,
+        long=is_long,
+        pages=page_builder.build(entry, keys),
+        trigger=keys.trigger,
+        condition=condition,
+        gated_by_service=gated_by_service,
+        period_us=period_us,
+        offset_us=0,
+    )
 
 
 def _period_us(entry: SendEntry, keys: SendKeys) -> int:
-    message, place = entry.message, entry.places[-1]
+    """Return the period from the profile or else from the DBC. Return 0 if only a trigger sends the message."""
+    message = entry.message
+    place = entry.places[-1]
+    # "change" is the only trigger that can be combined with a period.
     if keys.trigger == "change" and keys.period_ms:
         return round(keys.period_ms * MS_US)
     if keys.trigger:
         if keys.period_ms or keys.offset_ms is not None:
             raise place.error("`trigger` replaces `period_ms` and `offset_ms`; remove one or the other")
         return 0
-    if (period_us := round((keys.period_ms or message.cycle_time or 0) * MS_US)) <= 0:
+
+    period_ms = keys.period_ms or message.cycle_time or 0
+    period_us = round(period_ms * MS_US)
+    if period_us <= 0:
         raise place.error(f"{message.name} has no cycle time in the DBC; give it a `period_ms`")
     return period_us
-
-
-def _names_last(patterns: Document) -> list[str]:
-    """So that a plain name overrides a pattern."""
-    return sorted(patterns.data or {}, key=lambda pattern: "{" not in pattern)
-
-
-def _entries(send: Document, database: DbcDatabase) -> list[SendEntry]:
-    entries: dict[str, SendEntry] = {}
-    for pattern in _names_last(send):
-        place = send.at(pattern)
-        with place.error_context():
-            found = queries.find(database, pattern)
-        for message, numbers in found:
-            entry = entries.setdefault(message.name, SendEntry(message))
-            entry.places.append(place)
-            entry.numbers |= numbers
-        for signals in _names_last(place.at("signals")):
-            _map_signals(place.at("signals", signals), [(entries[m.name], numbers) for m, numbers in found])
-    return list(entries.values())
-
-
-def _map_signals(place: Document, entries: list[tuple[SendEntry, dict[str, int]]]) -> None:
-    pattern, hit = str(place.place[-1]), False
-    with place.error_context():
-        for entry, outer in entries:
-            for name, inner in queries.matches(pattern, (signal.name for signal in entry.message.signals)).items():
-                entry.signals[name], hit = Mapped(place, outer | inner), True
-        for entry, _ in entries if not hit else ():
-            if pattern in entry.message.left_out:
-                raise InputError(f"{entry.message.left_out[pattern]}; mend it in the DBC, or leave it unmapped")
-        if not hit:
-            raise InputError(
-                describe_unknown("signal", pattern, (s.name for e, _ in entries for s in e.message.signals))
-            )

@@ -1,11 +1,21 @@
-"""A message's pages: one for each value of its multiplexers and its `index`, with the sources of their signals."""
+"""This module splits a message of the `send` section into pages, and compiles the source of every mapped signal.
+
+Two things give a message several pages, and they can be combined:
+
+- The DBC can have multiplexers. Each combination of multiplexer values is a *layout*, with its own set of signals. If
+  the profile maps a multiplexer to a constant, only the layouts with that value are sent.
+- The profile can have an `index`, such as `{n: cells}`. The message is then repeated for each n from 1 upwards.
+
+The values of the multiplexers and of the index are constants in the expressions of that page. A signal is *absent* if
+its expression names a cell or a sensor that the pack lacks. An absent signal keeps its default, and a page that exists
+only for absent signals is skipped. In this way, one profile serves packs of any size.
+"""
 
 import math
 import re
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping
 from itertools import product
-from typing import Any, NamedTuple
+from typing import Any
 
 from cantools.database import Signal
 
@@ -14,133 +24,202 @@ from bmsnode.expression import BUILT_IN_NAMES, Expression
 from bmsnode.files.document import Document, find_in_layers
 from bmsnode.protocols.dbc import queries
 from bmsnode.protocols.dbc.messages import MAX_PAGES, PageLayout, ValidMessage, layouts
-from bmsnode.protocols.engine.dry_run import try_out
+from bmsnode.protocols.engine.dry_run import find_range_problem
 from bmsnode.protocols.engine.encoder import PageEncoder, Source
 from bmsnode.protocols.engine.keys import GeneratedKeys, SendKeys
 from bmsnode.protocols.engine.scope import Scope, check_name
+from bmsnode.protocols.engine.send_entries import SendEntry
 from bmsnode.protocols.engine.text import Text
 
 
-class Mapped(NamedTuple):
-    place: Document
-    numbers: dict[str, int]  # that the patterns matched
+class PageBuilder:
+    """This class builds the page encoders for the messages of one profile."""
 
+    def __init__(
+        self,
+        scope: Scope,
+        sample_variables: Mapping[str, Any],
+        warn: Callable[[str], None],
+        default_unused_bits: str | None,
+    ) -> None:
+        # This is the highest cell number that any signal has named so far.
+        self.highest_cell = 0
+        self._scope = scope
+        self._sample_variables = sample_variables  # for the dry run of each expression
+        self._warn = warn
+        self._default_unused_bits = default_unused_bits  # for a message without its own `unused_bits`
+        self._source_cache: dict[object, Source] = {}
 
-@dataclass
-class SendEntry:
-    """What the profile says of one message, perhaps under several patterns."""
-
-    message: ValidMessage
-    places: list[Document] = field(default_factory=list)
-    numbers: dict[str, int] = field(default_factory=dict)  # that its own patterns matched
-    signals: dict[str, Mapped] = field(default_factory=dict)
-
-    def at(self, key: str) -> Document:
-        """A key of its, in the last place that gives it."""
-        return (
-            find_in_layers(self.places, key)
-            if any(place.has(key) for place in self.places)
-            else self.places[-1].at(key)
-        )
-
-
-class PageMaker:
-    def __init__(self, scope: Scope, variables: Mapping[str, Any], warn: Callable[[str], None]) -> None:
-        """`variables` are for trying expressions out."""
-        self.last_cell = 0  # the highest that any signal names
-        self._scope, self._variables, self._warn = scope, variables, warn
-        self._sources: dict[object, Source] = {}
-
-    def pages(self, entry: SendEntry, keys: SendKeys, ones: bool) -> list[PageEncoder]:
-        entry.message = _as_sent(entry, keys)
-        possible, pages = layouts(entry.message), []
-        for index in list(self._indices(entry, keys, len(possible))):
-            for layout in self._chosen(entry, possible, index):
-                # A multiplexer that is called `state` leaves the reading of that name alone.
-                numbers = {name: page for name, page in layout.selectors.items() if name not in BUILT_IN_NAMES} | index
-                sources = {s.name: self._source(entry, s, numbers) for s in layout.signals if s.name in entry.signals}
-                if (kept := self._without_absent(entry, sources, keys.keep_absent)) is not None:
-                    pages.append(page := PageEncoder(entry.message, layout, kept, ones))
-                    page.places = {name: entry.signals[name].place.place for name in kept}
+    def build(self, entry: SendEntry, keys: SendKeys) -> list[PageEncoder]:
+        """Return an encoder for each page of the message, in the order in which the pages are sent."""
+        entry.message = _message_as_sent(entry, keys)
+        all_layouts = layouts(entry.message)
+        pages = []
+        for index in self._index_values(entry, keys, len(all_layouts)):
+            for layout in self._selected_layouts(entry, all_layouts, index):
+                page = self._build_page(entry, keys, layout, index)
+                if page is not None:
+                    pages.append(page)
         return pages
 
-    def _indices(self, entry: SendEntry, keys: SendKeys, layouts: int) -> Iterator[dict[str, int]]:
-        counts = {}
+    def _index_values(self, entry: SendEntry, keys: SendKeys, layout_count: int) -> list[dict[str, int]]:
+        """Return every combination of values for the names under `index`. Without an index, return one empty dict."""
+        ranges = {}
         for name in keys.index or {}:
             place = find_in_layers(entry.places, "index", name)
             with place.error_context():
                 check_name(name, [*self._scope.parameters, *self._scope.variables])
-            counts[name] = max(0, self._scope.whole(place, entry.numbers))
-        if math.prod(counts.values()) > MAX_PAGES or (
-            not self._picks_a_page(entry) and math.prod(counts.values()) * layouts > MAX_PAGES
-        ):
+            last = self._scope.integer(place, entry.pattern_numbers)
+            ranges[name] = range(1, last + 1)
+
+        page_count = math.prod(len(values) for values in ranges.values())
+        maps_a_multiplexer = any(
+            signal.is_multiplexer and signal.name in entry.signals for signal in entry.message.signals
+        )
+        if not maps_a_multiplexer:
+            page_count *= layout_count
+        if page_count > MAX_PAGES:
             raise entry.at("index").error(f"gives over {MAX_PAGES} pages; use fewer")
-        for values in product(*(range(1, count + 1) for count in counts.values())):
-            yield dict(zip(counts, values, strict=True))
+        return [dict(zip(ranges, values, strict=True)) for values in product(*ranges.values())]
 
-    def _picks_a_page(self, entry: SendEntry) -> bool:
-        return any(signal.is_multiplexer and signal.name in entry.signals for signal in entry.message.signals)
+    def _selected_layouts(
+        self, entry: SendEntry, all_layouts: list[PageLayout], index: dict[str, int]
+    ) -> list[PageLayout]:
+        """Return the layouts that agree with the value of every multiplexer that the profile maps."""
+        selected = all_layouts
+        for name, mapping in entry.signals.items():
+            if not entry.message.get_signal_by_name(name).is_multiplexer:
+                continue
+            value = self._constant_or_none(mapping.place, mapping.pattern_numbers | index)
+            possible_values = [layout.selectors[name] for layout in selected if name in layout.selectors]
+            if value not in possible_values:
+                raise mapping.place.error(
+                    "pages are sent in turn; leave the multiplexer out, or give the number of one page"
+                )
+            # A nested multiplexer exists only in some layouts. It does not restrict the other layouts.
+            selected = [layout for layout in selected if layout.selectors.get(name, value) == value]
+        return selected
 
-    def _chosen(self, entry: SendEntry, layouts: list[PageLayout], index: dict[str, int]) -> list[PageLayout]:
-        """A multiplexer that is mapped picks one page."""
-        for name, (place, numbers) in entry.signals.items():
-            if entry.message.get_signal_by_name(name).is_multiplexer:
-                source = None if isinstance(place.data, dict) else self._scope.expression(place, numbers | index)
-                value = source.fixed_results[0] if source and not source.names and source.fixed_results else None
-                if not any(layout.selectors.get(name, "") == value for layout in layouts):
-                    raise place.error(
-                        "pages are sent in turn; leave the multiplexer out, or give the number of one page"
-                    )
-                layouts = [layout for layout in layouts if layout.selectors.get(name, value) == value]
-        return layouts
-
-    def _source(self, entry: SendEntry, signal: Signal, of_page: dict[str, int]) -> Source:
-        place, numbers = entry.signals[signal.name]
-        words = set(re.findall(r"\w+", str(place.data)))
-        of_page = {name: value for name, value in of_page.items() if name in words}
-        key = entry.message.name, signal.name, *of_page.items()  # so pages share a source that does not depend on them
-        if key not in self._sources:
-            self._sources[key] = self._compile(entry, signal, place, of_page | numbers)
-        return self._sources[key]
-
-    def _compile(self, entry: SendEntry, signal: Signal, place: Document, numbers: dict[str, int]) -> Source:
+    def _constant_or_none(self, place: Document, constants: dict[str, int]) -> Any:
+        """Return the value of a signal's source if the source is a constant expression, or else None."""
         if isinstance(place.data, dict):
-            return Text(place, signal, self._scope, numbers) if place.has("text") else place.parse(GeneratedKeys)
-        taken = {*BUILT_IN_NAMES, *self._scope.parameters, *self._scope.variables}
-        named = {name: value for name, value in queries.named_values(signal).items() if name not in taken}
-        source = self._scope.expression(place, named | numbers)
-        self.last_cell = max([self.last_cell, *(number for kind, number in source.numbered if kind == "cell_v")])
-        if problem := try_out(source, entry.message, signal, self._scope.pack, self._variables, place):
-            self._warn(place.describe(problem))
-        return source
+            return None
+        expression = self._scope.expression(place, constants)
+        if expression.names or not expression.fixed_results:
+            return None
+        return expression.fixed_results[0]
 
-    def _without_absent(self, entry: SendEntry, sources: dict[str, Source], keep: bool) -> dict[str, Source] | None:
-        """Leaves out the signals whose cell or sensor the pack lacks. None: that leaves the page nothing to tell."""
+    def _build_page(
+        self, entry: SendEntry, keys: SendKeys, layout: PageLayout, index: dict[str, int]
+    ) -> PageEncoder | None:
+        """Return the encoder of one page, or None if the page is skipped because its signals are absent."""
+        # A multiplexer with a name such as `state` must not hide the reading of that name.
+        page_constants = {name: value for name, value in layout.selectors.items() if name not in BUILT_IN_NAMES}
+        page_constants |= index
+
+        sources = {}
+        for signal in layout.signals:
+            if signal.name in entry.signals:
+                sources[signal.name] = self._source_of(entry, signal, page_constants)
+
         pack = self._scope.pack
-        used = {name: source for name, source in sources.items() if isinstance(source, Expression)}
-        absent = {name for name, source in used.items() if source.missing(pack.cells, pack.sensors)}
-        of_cells = any(kind != "temperature_c" for name in absent for kind, _ in used[name].numbered)
-        # Missing sensors alone do not silence a page that has anything else to tell.
-        present = [name for name, source in used.items() if (source.numbered if of_cells else source.names)]
-        if keep or not absent or set(present) - absent:
-            return {name: source for name, source in sources.items() if name not in absent}
-        if lost := [name for name, source in used.items() if source.names.keys() - {"cells"} and name not in absent]:
-            skipped = f"{entry.message.name} is skipped where its cells are all absent, and {lost[0]} with it"
-            self._warn(entry.places[-1].describe(f"{skipped}; use more cells, or leave them unmapped"))
-        return None
+        expressions = {name: source for name, source in sources.items() if isinstance(source, Expression)}
+        absent = {name: source for name, source in expressions.items() if source.missing(pack.cells, pack.sensors)}
+        if absent and not keys.keep_absent:
+            present = {name: source for name, source in expressions.items() if name not in absent}
+            if not _is_worth_sending(present, absent):
+                self._warn_of_lost_signals(entry, present)
+                return None
+
+        sources = {name: source for name, source in sources.items() if name not in absent}
+        places = {name: entry.signals[name].place.place for name in sources}
+        unused_bits = keys.unused_bits or self._default_unused_bits
+        return PageEncoder(entry.message, layout, sources, places, unused_bits_are_ones=unused_bits == "ones")
+
+    def _source_of(self, entry: SendEntry, signal: Signal, page_constants: dict[str, int]) -> Source:
+        """Return the source of a mapped signal on one page.
+
+        Compiling is slow, so pages share a source unless its text mentions a constant that differs between the pages.
+        """
+        mapping = entry.signals[signal.name]
+        words = set(re.findall(r"\w+", str(mapping.place.data)))
+        used_constants = {name: value for name, value in page_constants.items() if name in words}
+        key = (entry.message.name, signal.name, *used_constants.items())
+        if key not in self._source_cache:
+            constants = used_constants | mapping.pattern_numbers
+            self._source_cache[key] = self._compile_source(entry.message, signal, mapping.place, constants)
+        return self._source_cache[key]
+
+    def _compile_source(
+        self, message: ValidMessage, signal: Signal, place: Document, constants: dict[str, int]
+    ) -> Source:
+        """Compile a text, a counter, a checksum or an expression. Warn if an expression does not fit the signal."""
+        if isinstance(place.data, dict):
+            if place.has("text"):
+                return Text(place, signal, self._scope, constants)
+            return place.parse(GeneratedKeys)
+
+        taken_names = {*BUILT_IN_NAMES, *self._scope.parameters, *self._scope.variables}
+        value_table = {name: value for name, value in queries.named_values(signal).items() if name not in taken_names}
+        expression = self._scope.expression(place, value_table | constants)
+
+        for reading, number in expression.numbered:
+            if reading == "cell_v":
+                self.highest_cell = max(self.highest_cell, number)
+        problem = find_range_problem(expression, message, signal, self._scope.pack, self._sample_variables, place)
+        if problem:
+            self._warn(place.describe(problem))
+        return expression
+
+    def _warn_of_lost_signals(self, entry: SendEntry, present: dict[str, Expression]) -> None:
+        """Warn if a skipped page also carries a live value, such as the SOC. The number of cells does not count."""
+        lost = [name for name, expression in present.items() if expression.names.keys() - {"cells"}]
+        if lost:
+            problem = f"{entry.message.name} is skipped where its cells are all absent, and {lost[0]} with it"
+            self._warn(entry.places[-1].describe(f"{problem}; use more cells, or leave them unmapped"))
 
 
-def _as_sent(entry: SendEntry, keys: SendKeys) -> ValidMessage:
-    """Without the unmapped signals that overlap others, and without the ranges that the profile does not trust."""
-    message, unbounded = entry.message, set[str]()
-    for name, other in message.clashes(entry.signals).items():
+def _is_worth_sending(present: dict[str, Expression], absent: dict[str, Expression]) -> bool:
+    """Return whether a page with absent signals still has something to report."""
+    absent_readings = {reading for expression in absent.values() for reading, _ in expression.numbered}
+    only_sensors_are_absent = absent_readings == {"temperature_c"}
+    if only_sensors_are_absent:
+        # Any reading or variable is a reason to send the page.
+        return any(expression.names for expression in present.values())
+    # A page of cells is sent only if the pack has at least one of the page's cells or sensors.
+    return any(expression.numbered for expression in present.values())
+
+
+def _message_as_sent(entry: SendEntry, keys: SendKeys) -> ValidMessage:
+    """Return the message without the ranges that `ignore_range` names, and without overlapping signals.
+
+    Where signals overlap, the mapped signal stays. Raise InputError if two mapped signals overlap.
+    """
+    message = entry.message
+    for name, other_name in message.clashes(entry.signals).items():
         if name in entry.signals:
-            raise entry.signals[name].place.error(f"overlaps {other} in {message.name}; map only one of them")
+            raise entry.signals[name].place.error(f"overlaps {other_name} in {message.name}; map only one of them")
+
+    ignored_ranges = _names_with_ignored_range(entry, keys)
+    if ignored_ranges:
+        signals = []
+        for signal in message.signals:
+            if signal.name in ignored_ranges:
+                signals.append(queries.without_range(signal))
+            else:
+                signals.append(signal)
+        message = message.with_only(signals)
+    return message.without_overlaps(entry.signals)
+
+
+def _names_with_ignored_range(entry: SendEntry, keys: SendKeys) -> set[str]:
+    """Return the names of the signals that match a pattern under `ignore_range`."""
+    signal_names = [signal.name for signal in entry.message.signals]
+    names: set[str] = set()
     for index, pattern in enumerate(keys.ignore_range):
         with entry.at("ignore_range").at(index).error_context():
-            if not (found := queries.matches(pattern, (signal.name for signal in message.signals))):
-                raise InputError(describe_unknown("signal", pattern, (signal.name for signal in message.signals)))
-        unbounded |= found.keys()
-    if unbounded:
-        message = message.with_only(queries.unbounded(s) if s.name in unbounded else s for s in message.signals)
-    return message.without_overlaps(entry.signals)
+            matches = queries.matches(pattern, signal_names)
+            if not matches:
+                raise InputError(describe_unknown("signal", pattern, signal_names))
+        names.update(matches)
+    return names

@@ -1,8 +1,35 @@
-"""Sends a profile's messages: each at its period and offset, on its trigger, or in a reply."""
+"""This module decides when each message of a profile is sent.
+
+Theory of operation
+-------------------
+
+A frame is sent for one of three reasons, and each reason has its own queue in order of time:
+
+- The *periodic* queue is a heap with the next deadline of each periodic message. A message sends one page in each
+  period, and its pages take turns. The next deadline is the last deadline plus the period, so a period never drifts.
+- The *triggered* queue holds the frames that an event has caused: a fault that is raised or cleared (`trigger: fault`),
+  a `while` condition that becomes true (`once`), or a change in the message's raw values (`change`).
+- The *reply* queue holds the answers to received frames. A reply keeps a copy of the variables, so a later request
+  cannot change the answer to an earlier request.
+
+`due_us` is always the earliest deadline in the three queues. The node calls `run` at that time, and `run` sends at most
+one frame. If deadlines are equal, the queues are served in the order above. A frame is encoded when it is sent and not
+when it is queued, so it carries the latest readings. The last two queues are bounded, because a DUT can send requests
+faster than the bus can carry the replies.
+
+A periodic message is not sent while its `while` condition is false. The scheduler then polls the condition at least
+once in each tick. A message that is *gated by a service* needs no polling, because its condition uses only variables of
+that service. Such a message leaves the heap and is *suspended*, until the service calls `reevaluate`.
+
+The encoded payload goes to a service's transport if there is one, to the J1939 transport if the message is long, and
+otherwise straight to the transmitter.
+
+The scheduler refers to a message by its index in the list of messages, and to a page by its index in the message.
+`run`, `_send_page` and `_update_deadline` are called for every frame, so they avoid further calls and allocations.
+"""
 
 from collections import deque
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Mapping
 from heapq import heapify, heappop, heappush, heapreplace
 from typing import Any, NamedTuple
 
@@ -12,125 +39,283 @@ from bmsnode.expression import FAILURES
 from bmsnode.firmware.faults import Fault
 from bmsnode.firmware.protection import FaultChange
 from bmsnode.firmware.readings import Readings, with_fault
+from bmsnode.protocols.engine.encoder import PageEncoder
+from bmsnode.protocols.engine.incoming import Reply
 from bmsnode.protocols.engine.long_messages import LongMessages
 from bmsnode.protocols.engine.outgoing import Outgoing
 from bmsnode.protocols.engine.variables import VariableStore
 from bmsnode.protocols.service import Host, Service
 from bmsnode.ticks import LEAD_US, NEVER_US, TICK_US
 
-MAX_WAITING = 256  # frames of replies, and of triggered messages; with more waiting, a request gets no answer
+# The triggered queue and the reply queue each accept nothing new while they hold this many frames.
+MAX_QUEUED_FRAMES = 256
+
+# This entry always stays at the end of the periodic heap, so the heap is never empty.
+_END_OF_HEAP = (NEVER_US, 0)
 
 
-class _Waiting(NamedTuple):
+class _QueuedFrame(NamedTuple):
+    """This tuple stands for a triggered frame or a reply that has not yet been encoded."""
+
     due_us: int
-    message: int
-    page: int | None = None  # None: the next in turn
-    variables: Mapping[str, Any] | None = None  # as they were when it was asked for
-    fault: Fault | None = None
+    message_index: int
+    page_index: int | None  # None stands for the page whose turn it is
+    variables: Mapping[str, Any] | None = None  # for a reply, the variables at the time of the request
+    fault: Fault | None = None  # for `trigger: fault`, the fault that the `fault_*` readings describe
 
 
 class TxScheduler(Service):
-    def __init__(self, host: Host, messages: list[Outgoing], memory: VariableStore, long: LongMessages) -> None:
+    """This service sends the messages of a profile for one node."""
+
+    def __init__(
+        self, host: Host, messages: list[Outgoing], variables: VariableStore, long_messages: LongMessages
+    ) -> None:
         super().__init__(host)
         self.sends = {message.name: message.address for message in messages}
-        self.carrier: Callable[[Outgoing, bytes, int], None] | None = None  # takes each message's payload and page
-        self._messages, self._memory, self._long = messages, memory, long
-        self._index = {message.name: index for index, message in enumerate(messages)}
+        # A service with its own transport sets this callback. It gets each message, its payload and its page index.
+        self.carrier: Callable[[Outgoing, bytes, int], None] | None = None
+
+        self._messages = messages
+        self._variables = variables
+        self._long_messages = long_messages
+        self._index_by_name = {message.name: index for index, message in enumerate(messages)}
+        # The triggers of these messages are checked at every tick.
         self._watched = [index for index, message in enumerate(messages) if message.trigger in ("once", "change")]
         self.follows_ticks = bool(self._watched)
 
     def start(self) -> None:
-        first_us = self.host.now_us + LEAD_US
-        self._counts = [0] * len(self._messages)  # of frames, for the counters
-        self._turns = [0] * len(self._messages)  # of pages
-        self._last: dict[int, object] = {}  # what each watched message last had to tell
-        self._triggered: deque[_Waiting] = deque()
-        self._replies: deque[_Waiting] = deque()
-        self._resting: list[int] = []  # governed messages whose `while` is false
-        self._reply_us = 0  # no reply goes before this
-        self._periodic = [(first_us + m.offset_us, n) for n, m in enumerate(self._messages) if m.period_us]
-        self._periodic.append((NEVER_US, 0))
-        heapify(self._periodic)
-        self._plan()
+        """Empty the queues, reset the counters, and schedule the first frame of every periodic message."""
+        # For each message, this is the number of frames sent. It drives the rolling counters.
+        self._frame_counts = [0] * len(self._messages)
+        # For each message, this is the number of pages that were sent in turn. It selects the next page.
+        self._page_turns = [0] * len(self._messages)
+        # A watched message has an entry here while its condition holds. The entry is the content last triggered.
+        self._last_contents: dict[int, object] = {}
+        self._triggered: deque[_QueuedFrame] = deque()
+        self._replies: deque[_QueuedFrame] = deque()
+        # A new reply may not start before this time.
+        self._next_reply_us = 0
+        # These messages are gated by a service, and their condition is false.
+        self._suspended: list[int] = []
+
+        # The heap holds pairs of a deadline and a message index. Plain tuples are the fastest to build and compare.
+        self._periodic = [_END_OF_HEAP]
+        schedule_start_us = self.host.now_us + LEAD_US
+        for index, message in enumerate(self._messages):
+            if message.period_us:
+                heappush(self._periodic, (schedule_start_us + message.offset_us, index))
+        self._update_deadline()
+
+    # Filling the queues
 
     def on_fault_changes(self, changes: list[FaultChange]) -> None:
+        """Queue every message with `trigger: fault` once for each fault that was raised or cleared."""
         for change in changes:
             for index, message in enumerate(self._messages):
-                if message.trigger == "fault":
-                    self._trigger(index, None, change.fault)
-        self._plan()
+                if message.trigger != "fault" or len(self._triggered) >= MAX_QUEUED_FRAMES:
+                    continue
+                if message.condition is None or self._variables.holds(message.condition):
+                    self._queue_triggered(index, page_index=None, fault=change.fault)
+        self._update_deadline()
 
     def on_tick(self) -> None:
-        readings, variables = self.host.firmware.readings, self._memory.values
+        """Queue all pages of each message whose trigger `once` or `change` fires on this tick."""
+        readings = self.host.firmware.readings
+        variables = self._variables.values
         for index in self._watched:
             message = self._messages[index]
-            if message.condition and not self._memory.holds(message.condition):
-                self._last.pop(index, None)
+            if message.condition and not self._variables.holds(message.condition):
+                # Without its entry, the message fires again when the condition next holds.
+                self._last_contents.pop(index, None)
                 continue
-            news = [page.raw(readings, variables) for page in message.pages] if message.trigger == "change" else ()
-            known = index in self._last or not message.period_us  # or its period is about to tell it anyway
-            if self._last.get(index) != news and len(self._triggered) < MAX_WAITING:
-                self._last[index] = news
-                for page in range(len(message.pages)) if known else ():
-                    self._trigger(index, page, None)
-        self._plan()
 
-    def reply(self, names: Sequence[str], delay_us: int, gap_us: int | None, interleave: bool) -> bool:
-        """Every page of each message, after any replies that still wait. Returns False if too many do."""
-        if len(self._replies) >= MAX_WAITING:
-            self.host.events.note("error", "requests come faster than they can be answered; some get no reply")
+            # The content of a `once` message counts as constant, so the message fires only while it has no entry.
+            content: object = ()
+            if message.trigger == "change":
+                content = [page.raw(readings, variables) for page in message.pages]
+            if self._last_contents.get(index) == content or len(self._triggered) >= MAX_QUEUED_FRAMES:
+                continue
+
+            # The first content of a periodic message needs no trigger, because the first period is about to send it.
+            period_will_send_it = message.period_us > 0 and index not in self._last_contents
+            self._last_contents[index] = content
+            if not period_will_send_it:
+                for page_index in range(len(message.pages)):
+                    self._queue_triggered(index, page_index, fault=None)
+        self._update_deadline()
+
+    def _queue_triggered(self, index: int, page_index: int | None, fault: Fault | None) -> None:
+        """Queue a triggered frame in the present tick, at least one gap behind the last frame in the queue."""
+        message = self._messages[index]
+        due_us = self.host.now_us + LEAD_US
+        if not message.period_us:
+            due_us += message.offset_us
+        if self._triggered:
+            due_us = max(due_us, self._triggered[-1].due_us + self.host.gap_us)
+        self._triggered.append(_QueuedFrame(due_us, index, page_index, fault=fault))
+
+    def queue_reply(self, reply: Reply) -> bool:
+        """Queue all pages of the reply's messages behind any earlier replies. Return False if the queue is full."""
+        host = self.host
+        if len(self._replies) >= MAX_QUEUED_FRAMES:
+            host.events.note("error", "requests come faster than they can be answered; some get no reply")
             return False
-        indices = [self._index[name] for name in names if name in self._index]
-        frames = [(index, page) for index in indices for page in range(len(self._messages[index].pages))]
-        if interleave:
-            frames.sort(key=lambda frame: frame[1])
-        variables, gap_us = dict(self._memory.values), self.host.gap_us if gap_us is None else gap_us
-        due_us = max(self._reply_us, self.host.now_us + delay_us)
-        for index, page in frames:
-            if not (condition := self._messages[index].condition) or self._memory.holds(condition):
-                self._replies.append(_Waiting(due_us, index, page, variables))
-                # Never two replies at once, so that two nodes which answer each other take their time.
-                self._reply_us, due_us = due_us + self.host.gap_us, due_us + gap_us
-        while self._replies and self._replies[0].due_us <= self.host.now_us:
-            self._send(self._replies.popleft())
-        self._plan()
+
+        gap_us = reply.gap_us
+        if gap_us is None:
+            gap_us = host.gap_us
+        variables = dict(self._variables.values)
+        due_us = max(self._next_reply_us, host.now_us + reply.delay_us)
+        for index, page_index in self._frames_of(reply):
+            condition = self._messages[index].condition
+            if condition is None or self._variables.holds(condition):
+                self._replies.append(_QueuedFrame(due_us, index, page_index, variables))
+                # The next reply waits for the node's gap even if this reply's own gap is 0. Otherwise two nodes that
+                # answer each other would loop for ever while time stands still.
+                self._next_reply_us = due_us + host.gap_us
+                due_us += gap_us
+
+        while self._replies and self._replies[0].due_us <= host.now_us:
+            self._send_queued(self._replies.popleft())
+        self._update_deadline()
         return True
 
-    def reevaluate(self) -> None:
-        """A service has changed its variables. A message that they now allow starts at once, after its offset."""
-        self._resting += [index for due_us, index in self._periodic if due_us != NEVER_US and self._is_barred(index)]
-        self._periodic = [entry for entry in self._periodic if entry[0] == NEVER_US or entry[1] not in self._resting]
-        heapify(self._periodic)
-        for index in [index for index in self._resting if not self._is_barred(index)]:
-            self._resting.remove(index)
-            heappush(self._periodic, (self.host.now_us + self._messages[index].offset_us, index))
-        self._plan()
+    def _frames_of(self, reply: Reply) -> list[tuple[int, int]]:
+        """Return the message index and the page index of each frame of a reply, in the order of sending."""
+        frames = []
+        for name in reply.send:
+            index = self._index_by_name.get(name)
+            if index is None:
+                continue  # The message has no pages, because the pack lacks all of its cells.
+            for page_index in range(len(self._messages[index].pages)):
+                frames.append((index, page_index))
+        if reply.interleave:
+            # The sort is by page index. It is stable, so the messages keep their order within each page.
+            frames.sort(key=lambda frame: frame[1])
+        return frames
 
-    def send_now(self, name: str) -> None:
-        """Every page of it, whatever its `while`."""
-        index = self._index[name]
-        for page in range(len(self._messages[index].pages)):
-            self._send_page(index, page, self.host.firmware.readings, self._memory.values)
+    def reevaluate(self) -> None:
+        """Suspend or resume the messages that are gated by a service, after the service has changed its variables.
+
+        A resumed message sends its first frame after its offset, counted from now.
+        """
+        still_periodic = [_END_OF_HEAP]
+        for due_us, index in self._periodic:
+            if due_us == NEVER_US:
+                continue
+            if self._is_gated_off(index):
+                self._suspended.append(index)
+            else:
+                still_periodic.append((due_us, index))
+        self._periodic = still_periodic
+        heapify(self._periodic)
+
+        resumed = [index for index in self._suspended if not self._is_gated_off(index)]
+        for index in resumed:
+            self._suspended.remove(index)
+            heappush(self._periodic, (self.host.now_us + self._messages[index].offset_us, index))
+        self._update_deadline()
+
+    def _is_gated_off(self, index: int) -> bool:
+        """Return whether the message is gated by a service and its condition is false."""
+        message = self._messages[index]
+        if not message.gated_by_service or message.condition is None:
+            return False
+        return not self._variables.holds(message.condition)
+
+    def _update_deadline(self) -> None:
+        """Set `due_us` to the earliest deadline in the three queues."""
+        self.due_us, _ = self._periodic[0]
+        if self._triggered:
+            self.due_us = min(self.due_us, self._triggered[0].due_us)
+        if self._replies:
+            self.due_us = min(self.due_us, self._replies[0].due_us)
+
+    # Sending
 
     def run(self) -> None:
-        due_us, index = self._periodic[0]
-        if due_us == self.due_us:
+        """Serve the one queue entry that is due."""
+        periodic_due_us, index = self._periodic[0]
+        if periodic_due_us == self.due_us:
             message = self._messages[index]
-            if message.condition is None or self._memory.holds(message.condition):
-                heapreplace(self._periodic, (due_us + message.period_us, index))
-                self._send_page(index, None, self.host.firmware.readings, self._memory.values)
-            elif message.governed:
-                self._resting.append(heappop(self._periodic)[1])
-            else:  # it looks again soon, so that a long period does not put off its first frame
-                heapreplace(self._periodic, (due_us + min(message.period_us, TICK_US), index))
+            if message.condition is None or self._variables.holds(message.condition):
+                heapreplace(self._periodic, (periodic_due_us + message.period_us, index))
+                self._send_page(index, None, self.host.firmware.readings, self._variables.values)
+            elif message.gated_by_service:
+                heappop(self._periodic)
+                self._suspended.append(index)
+            else:
+                # Poll again within a tick, so that a long period does not delay the first frame.
+                heapreplace(self._periodic, (periodic_due_us + min(message.period_us, TICK_US), index))
         elif self._triggered and self._triggered[0].due_us == self.due_us:
-            self._send(self._triggered.popleft())
+            self._send_queued(self._triggered.popleft())
         else:
-            self._send(self._replies.popleft())
-        self._plan()
+            self._send_queued(self._replies.popleft())
+        self._update_deadline()
+
+    def send_now(self, name: str) -> None:
+        """Send all pages of a message at once, even if its `while` condition is false."""
+        index = self._index_by_name[name]
+        for page_index in range(len(self._messages[index].pages)):
+            self._send_page(index, page_index, self.host.firmware.readings, self._variables.values)
+
+    def _send_queued(self, frame: _QueuedFrame) -> None:
+        readings = self.host.firmware.readings
+        if frame.fault:
+            readings = with_fault(readings, frame.fault)
+        variables = frame.variables or self._variables.values
+        self._send_page(frame.message_index, frame.page_index, readings, variables)
+
+    def _send_page(self, index: int, page_index: int | None, readings: Readings, variables: Mapping[str, Any]) -> None:
+        """Encode and send one page of a message. If `page_index` is None, send the page whose turn it is."""
+        message = self._messages[index]
+        transmitter = self.host.transmitter
+        if page_index is None:
+            page_index = self._page_turns[index] % len(message.pages)
+            self._page_turns[index] += 1
+
+        # The fast path knows nothing of fault injection.
+        data = None
+        if not (transmitter.faults or transmitter.overrides):
+            data = message.pages[page_index].encode_fast(readings, variables)
+        if data is None:
+            data = self._encode(index, page_index, readings, variables)
+        self._frame_counts[index] += 1
+
+        if self.carrier:
+            self.carrier(message, data, page_index)
+        elif message.long:
+            self._long_messages.send(message.name, message.address, data, page_index)
+        else:
+            transmitter.send(message.name, message.address, data, message.fd, page_index)
+
+    def _encode(self, index: int, page_index: int, readings: Readings, variables: Mapping[str, Any]) -> bytes:
+        """Encode one page on the general path, with the signal overrides and the faults that affect signals."""
+        message = self._messages[index]
+        page = message.pages[page_index]
+        frame_count = self._frame_counts[index]
+        transmitter = self.host.transmitter
+        fault = transmitter.faults.get(message.name)
+
+        raw = page.raw(readings, variables, self._variables.log_failure)
+        if fault == "impossible":
+            raw |= page.impossible_values(turn=frame_count // len(message.pages))
+        elif fault == "bad_counter":
+            frame_count = 0  # The counters stand still.
+        return page.pack(
+            raw,
+            frame_count,
+            message.address + self.host.id_offset,
+            wrong_checksum=fault == "bad_checksum",
+            overrides=transmitter.overrides.get(message.name),
+        )
+
+    # Answering questions about the messages. These methods send nothing.
 
     def faults_of(self, message: str) -> tuple[str, ...]:
-        pages, faults = self._messages[self._index[message]].pages, super().faults_of(message)
+        """Return the faults that any message can have, and the faults that suit the signals of this message."""
+        pages = self._pages_of(message)
+        faults = super().faults_of(message)
         if any(page.counters for page in pages):
             faults += ("bad_counter",)
         if any(page.checksums for page in pages):
@@ -140,98 +325,73 @@ class TxScheduler(Service):
         return faults
 
     def signals_of(self, message: str) -> dict[str, Signal]:
-        return {signal.name: signal for page in self._messages[self._index[message]].pages for signal in page.signals}
+        """Return the signals on all pages of the message, by name."""
+        return {signal.name: signal for page in self._pages_of(message) for signal in page.signals}
 
     def payload(self, address: int) -> bytes | None:
+        """Encode the page whose turn it is, without moving on to the next page or advancing any counter."""
         for index, message in enumerate(self._messages):
             if message.address == address:
-                page = self._turns[index] % len(message.pages)
-                return self._encode(index, page, self.host.firmware.readings, self._memory.values)
+                page_index = self._page_turns[index] % len(message.pages)
+                return self._encode(index, page_index, self.host.firmware.readings, self._variables.values)
         return None
 
     def carries(self, one: Readings, other: Readings) -> bool:
-        # The answer must not depend on how far a session has come, so the present variables are not used.
-        at_start = self._memory.values | self._memory.rules.starts
-        return any(self._telling_pages(message, one, other, at_start) for message in self._messages)
+        """Return whether any page of any message differs between the two readings."""
+        # The answer must not depend on how far a session has come, so the variables take their start values.
+        variables = self._variables.values | self._variables.rules.start_values
+        return any(self._differing_pages(message, one, other, variables) for message in self._messages)
 
     def next_tx_time_us(self, one: Readings, other: Readings) -> int:
-        present = self._memory.values
-        unasked = (m for m in self._messages if m.trigger not in (None, "reply"))
-        triggered = (m for m in unasked if self._telling_pages(m, one, other, present))
-        told_us = self.host.now_us + TICK_US - 1 if any(triggered) else 0
+        """Return the time by which every page that differs between the two readings will have been broadcast.
+
+        Replies do not count, because they depend on a request. Return 0 if no such page is broadcast.
+        """
+        variables = self._variables.values
+        latest_us = 0
+        for message in self._messages:
+            has_event_trigger = message.trigger not in (None, "reply")
+            if has_event_trigger and self._differing_pages(message, one, other, variables):
+                latest_us = self.host.now_us + TICK_US - 1  # A triggered frame goes out before the next tick.
+                break
+
         for due_us, index in self._periodic:
-            if due_us != NEVER_US:
-                message = self._messages[index]
-                for page in self._telling_pages(message, one, other, present):
-                    turns = (page - self._turns[index]) % len(message.pages)
-                    told_us = max(told_us, due_us + turns * message.period_us)
-        return told_us
+            if due_us == NEVER_US:
+                continue
+            message = self._messages[index]
+            for page_index in self._differing_pages(message, one, other, variables):
+                periods_to_wait = (page_index - self._page_turns[index]) % len(message.pages)
+                latest_us = max(latest_us, due_us + periods_to_wait * message.period_us)
+        return latest_us
 
-    def _telling_pages(self, message: Outgoing, one: Readings, other: Readings, values: Mapping[str, Any]) -> list[int]:
-        """Those that differ between the two, before or after whatever handshake the variables stand for."""
+    def _pages_of(self, message_name: str) -> list[PageEncoder]:
+        return self._messages[self._index_by_name[message_name]].pages
 
-        def told(page: int, readings: Readings, variables: Mapping[str, Any]) -> object:
-            with suppress(*FAILURES):
-                if message.condition is None or message.condition.evaluate(readings, variables):
-                    return message.pages[page].raw(readings, variables)
-            return None
+    def _differing_pages(
+        self, message: Outgoing, one: Readings, other: Readings, variables: Mapping[str, Any]
+    ) -> list[int]:
+        """Return the index of each page whose content differs between the two readings.
 
-        trials = [values, self._memory.rules.trials(1)]
-        return [n for n in range(len(message.pages)) if any(told(n, one, v) != told(n, other, v) for v in trials)]
+        Variables often stand for a handshake, before which a message is silent. So the pages are compared twice: with
+        the given variables, and with every variable at 1, as if the handshake had taken place.
+        """
+        after_handshake = self._variables.rules.sample_values(all_at=1)
+        page_indices = []
+        for page_index, page in enumerate(message.pages):
+            for values in (variables, after_handshake):
+                if _content(message, page, one, values) != _content(message, page, other, values):
+                    page_indices.append(page_index)
+                    break
+        return page_indices
 
-    def _is_barred(self, index: int) -> bool:
-        message = self._messages[index]
-        return message.governed and message.condition is not None and not self._memory.holds(message.condition)
 
-    def _trigger(self, index: int, page: int | None, fault: Fault | None) -> None:
-        message = self._messages[index]
-        if fault and (
-            len(self._triggered) >= MAX_WAITING
-            or not (message.condition is None or self._memory.holds(message.condition))
-        ):
-            return
-        after_us = self._triggered[-1].due_us + self.host.gap_us if self._triggered else 0
-        due_us = max(self.host.now_us + LEAD_US + (0 if message.period_us else message.offset_us), after_us)
-        self._triggered.append(_Waiting(due_us, index, page, None, fault))
-
-    def _send(self, waiting: _Waiting) -> None:
-        readings = self.host.firmware.readings
-        readings = with_fault(readings, waiting.fault) if waiting.fault else readings
-        self._send_page(waiting.message, waiting.page, readings, waiting.variables or self._memory.values)
-
-    def _send_page(self, index: int, page: int | None, readings: Readings, variables: Mapping[str, Any]) -> None:
-        message, transmitter = self._messages[index], self.host.transmitter
-        if page is None:
-            page = self._turns[index] % len(message.pages)
-            self._turns[index] += 1
-        data = (
-            None
-            if transmitter.faults or transmitter.overrides
-            else message.pages[page].encode_fast(readings, variables)
-        )
-        if data is None:
-            data = self._encode(index, page, readings, variables)
-        self._counts[index] += 1
-        if self.carrier:
-            self.carrier(message, data, page)
-        elif message.long:
-            self._long.send(message.name, message.address, data, page)
-        else:
-            transmitter.send(message.name, message.address, data, message.fd, page)
-
-    def _encode(self, index: int, number: int, readings: Readings, variables: Mapping[str, Any]) -> bytes:
-        message, count, transmitter = self._messages[index], self._counts[index], self.host.transmitter
-        page = message.pages[number]
-        fault, instead = transmitter.faults.get(message.name), transmitter.overrides.get(message.name)
-        raw = page.raw(readings, variables, self._memory.fail)
-        if fault == "impossible":
-            raw |= page.impossible(count // len(message.pages))
-        address = message.address + self.host.id_offset
-        return page.pack(raw, 0 if fault == "bad_counter" else count, address, fault == "bad_checksum", instead)
-
-    def _plan(self) -> None:
-        self.due_us = self._periodic[0][0]
-        if self._triggered:
-            self.due_us = min(self.due_us, self._triggered[0].due_us)
-        if self._replies:
-            self.due_us = min(self.due_us, self._replies[0].due_us)
+def _content(
+    message: Outgoing, page: PageEncoder, readings: Readings, variables: Mapping[str, Any]
+) -> dict[str, Any] | None:
+    """Return the raw values that a page would carry, or None if the message's condition would hold the page back."""
+    try:
+        if message.condition is None or message.condition.evaluate(readings, variables):
+            return page.raw(readings, variables)
+    except FAILURES:
+        pass  # A condition that fails counts as false.
+    return None
