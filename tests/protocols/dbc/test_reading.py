@@ -1,3 +1,5 @@
+"""The DBC reader agrees with cantools on valid files, and gets what it can from malformed files."""
+
 from contextlib import suppress
 from pathlib import Path
 
@@ -15,9 +17,9 @@ from bmsnode.tools.draft.profile import draft
 from tests.properties import seeded
 from tests.support import DBC_HEAD, data_folder, spelt, started
 
-SOUND = 'BO_ 1 Pack: 2 BMS\n SG_ SOC : 0|8@1+ (1,0) [0|100] "%" OTHER\n'  # on lines 5 and 6
+VALID = 'BO_ 1 Pack: 2 BMS\n SG_ SOC : 0|8@1+ (1,0) [0|100] "%" OTHER\n'  # on lines 5 and 6
 RICH = f"""{DBC_HEAD}VAL_TABLE_ Switch 0 "Off" 1 "On";
-{SOUND}
+{VALID}
 BO_ 2147483650 Paged: 12 BMS // BO_ 3 Gone: 8 BMS
  SG_ Page M : 0|4@1+ (1,0) [0|0] "" OTHER
  SG_ Inner m1M : 4|4@1+ (1,0) [0|0] "" OTHER,BMS
@@ -42,8 +44,8 @@ SG_MUL_VAL_ 2147483650 Inner Page 1-1;
 SG_MUL_VAL_ 2147483650 CellVoltage Page 0-0, 4-6;
 SG_MUL_VAL_ 2147483650 Deep Inner 2-2;
 """
-OF_A_MESSAGE = ["frame_id", "is_extended_frame", "is_fd", "length", "senders", "cycle_time", "comment", "signal_tree"]
-OF_A_SIGNAL = [
+MESSAGE_FIELDS = ["frame_id", "is_extended_frame", "is_fd", "length", "senders", "cycle_time", "comment", "signal_tree"]
+SIGNAL_FIELDS = [
     "name",
     "start",
     "length",
@@ -55,14 +57,14 @@ OF_A_SIGNAL = [
     "minimum",
     "maximum",
 ]
-OF_A_SIGNAL += ["unit", "comment", "choices", "raw_initial", "receivers"]
+SIGNAL_FIELDS += ["unit", "comment", "choices", "raw_initial", "receivers"]
 
 
 def described(messages):
     return {
         m.name: [
-            [getattr(m, key) for key in OF_A_MESSAGE],
-            [[getattr(s, key) for key in OF_A_SIGNAL] for s in m.signals],
+            [getattr(m, key) for key in MESSAGE_FIELDS],
+            [[getattr(s, key) for key in SIGNAL_FIELDS] for s in m.signals],
         ]
         for m in messages
     }
@@ -74,13 +76,13 @@ def assert_read_as_cantools_does(path):
     assert described(ours.values()) == described(theirs.messages) and not ours.warnings
 
 
-def test_a_sound_file_is_read_as_cantools_reads_it(write):
+def test_a_valid_file_is_read_as_cantools_reads_it(write):
     for path in (write("rich.dbc", RICH), *(bundled.ROOT / "dbc").iterdir()):
         assert_read_as_cantools_does(path)
 
 
 @pytest.mark.parametrize("name", ["foxbms", "ford_pt_fd", "gm_hv", "zips_zre23"])
-def test_so_are_published_ones(name):
+def test_published_files_are_read_as_cantools_reads_them(name):
     assert_read_as_cantools_does(data_folder("dbc") / f"{name}.dbc")
 
 
@@ -89,7 +91,7 @@ def line(name, layout="8|8@1+ (1,0)"):
 
 
 @pytest.mark.parametrize(
-    ("flaw", "said"),
+    ("flaw", "warning"),
     [
         (line("3V3"), "is called _3V3"),
         (line("SOC"), "repeats a name, so it is called SOC_2"),
@@ -101,7 +103,7 @@ def line(name, layout="8|8@1+ (1,0)"):
         (line("Wide m4", "10|2@1+ (1,0)") + line("Page M", "8|2@1+ (1,0)"), "on page 4, which the 2 bits"),
         (line("Half") + "SIG_VALTYPE_ 1 Half : 1;\n", "cannot be a float of 8 bits"),
         ("BO_ 2 Pack: 8 BMS\n", "is called Pack_x2"),
-        (SOUND, "is given again"),
+        (VALID, "is given again"),
         ("BO_ 4000000000 Huge: 8 BMS\n", "beyond 29 bits"),
         ("BO_ 70000 Long: 8 BMS\n", "is taken as having 29"),
         ("BO_ Nameless 8\n" + line("SOC"), "cannot be read"),
@@ -110,16 +112,16 @@ def line(name, layout="8|8@1+ (1,0)"):
         ('CM_ SG_ 1 SOC "no end\nCM_ BO_ 1 "a 5" screen";\nBA_ "Undefined" BO_ 1 3\n', None),
     ],
 )
-def test_a_flaw_costs_one_warning_with_its_line(profile, cli, flaw, said):
-    dbc_text = SOUND + flaw + 'BA_ "GenMsgCycleTime" BO_ 1 100;\n'
+def test_a_flaw_costs_one_warning_with_its_line(profile, cli, flaw, warning):
+    dbc_text = VALID + flaw + 'BA_ "GenMsgCycleTime" BO_ 1 100;\n'
     config = profile(dbc_text, "send: {Pack: {signals: {SOC: soc_percent}}}")
     assert spelt(started(config).run(0.1)) == ["001#3C00"]
     warnings = cli("check", config["protocol"]).stderr.splitlines()
-    assert ["own.dbc:7: " in text and said in text for text in warnings] == [True] * bool(said), warnings
+    assert ["own.dbc:7: " in text and warning in text for text in warnings] == [True] * bool(warning), warnings
 
 
 def test_a_flaw_in_a_message_that_is_not_used_is_not_even_read(profile, cli):
-    config = profile(SOUND + "BO_ 2 Other: 1 OTHER\n" + line("Far"), "send: {Pack: {period_ms: 100}}")
+    config = profile(VALID + "BO_ 2 Other: 1 OTHER\n" + line("Far"), "send: {Pack: {period_ms: 100}}")
     assert cli("check", config["protocol"]).stderr == ""
 
 
@@ -170,7 +172,7 @@ ARXML = """<?xml version="1.0" encoding="UTF-8"?>
 
 @pytest.mark.parametrize("ending", ["sym", "kcd", "ARXML"])
 def test_other_formats_draft_run_and_export_as_a_dbc(cli, write, ending):
-    database = cantools.database.load_string(DBC_HEAD + SOUND)
+    database = cantools.database.load_string(DBC_HEAD + VALID)
     text = {"sym": database.as_sym_string(), "kcd": database.as_kcd_string(), "ARXML": ARXML}[ending]
     assert cli("profile", "new", write(f"pack.{ending}", text), "-o", "draft.yaml").exit_code == 0
     assert spelt(started({"protocol": "draft.yaml"}).run(0.1)) == ["001#3C00"]
@@ -190,15 +192,15 @@ def test_other_formats_draft_run_and_export_as_a_dbc(cli, write, ending):
         ("cp1252", ["°C", "Température élevée", "Höchste Zellspannung", "µs", "Tensão máxima", "m/s²", "a – b"]),
     ],
 )
-def test_a_code_page_is_told_from_a_few_words_and_named(write, encoding, comments):
+def test_a_code_page_is_guessed_from_a_few_words_and_named(write, encoding, comments):
     for comment in comments:
-        database = load_dbc(write("a.dbc", f'{DBC_HEAD}{SOUND}CM_ BO_ 1 "{comment}";\n'.encode(encoding)), None)
+        database = load_dbc(write("a.dbc", f'{DBC_HEAD}{VALID}CM_ BO_ 1 "{comment}";\n'.encode(encoding)), None)
         assert database["Pack"].comment == comment
         assert encoding == "cp1252" or f"read as {encoding}" in database.warnings[0]
 
 
-def test_one_stray_byte_does_not_spoil_the_rest(write):
-    text = f'{DBC_HEAD}{SOUND}CM_ BO_ 1 "電圧 ℃";\n'.encode() + b'CM_ "\xb0";\n'
+def test_one_stray_byte_does_not_corrupt_the_rest(write):
+    text = f'{DBC_HEAD}{VALID}CM_ BO_ 1 "電圧 ℃";\n'.encode() + b'CM_ "\xb0";\n'
     assert load_dbc(write("a.dbc", text), None)["Pack"].comment == "電圧 ℃"
 
 

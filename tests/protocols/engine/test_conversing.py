@@ -1,4 +1,4 @@
-"""Profiles that listen, remember and answer."""
+"""A profile can receive frames, keep variables and send replies."""
 
 import pytest
 
@@ -21,19 +21,21 @@ def timed(frames):
     return [(round(frame.timestamp * 1000, 1), text) for frame, text in zip(frames, spelt(frames), strict=True)]
 
 
-def test_it_is_silent_until_asked_and_then_answers_at_once(profile, cli):
+def test_a_polled_profile_is_silent_until_asked_and_then_answers_at_once(profile, cli):
     config = profile(
         DBC, POLLED + "receive: {Ask: {reply: [{when: What == 0, send: [A]}, {when: What == 1, send: [B]}]}}"
     )
     sim = Simulation(config)
-    assert (
-        sim.run(2) == [] and ask(sim, "200#07", "200#") == [] and ask(sim, "200#00") == ["201#3C"] and sim.run(2) == []
-    )
-    assert "in reply to Ask if What == 0" in (report := cli("check", config["protocol"]).stdout)
+    assert sim.run(2) == []
+    assert ask(sim, "200#07", "200#") == []
+    assert ask(sim, "200#00") == ["201#3C"]
+    assert sim.run(2) == []
+    report = cli("check", config["protocol"]).stdout
+    assert "in reply to Ask if What == 0" in report
     assert "silent until spoken to, on 200" in report
 
 
-def test_the_start_up_log_says_so_too(run):
+def test_the_start_up_log_names_the_id_that_wakes_a_silent_protocol(run):
     assert "protocol solax is silent until spoken to, on 00001871" in run("--protocol", "solax").log
 
 
@@ -206,7 +208,7 @@ def test_a_variable_cannot_grow_without_bound(profile):
 
 
 @pytest.mark.parametrize(
-    ("text", "said"),
+    ("text", "error"),
     [
         ("receive: {Ask: {reply: [{send: [A]}]}}", "reply.1.send.1: unknown message 'A'.*messages of `send`"),
         ("variables: {paired: 0}\nreceive: {Ask: {remember: {pared: 1}}}", "did you mean 'paired'"),
@@ -222,8 +224,8 @@ def test_a_variable_cannot_grow_without_bound(profile):
         ("variables: {a: {clear: 1}}\nsend: {A: {period_ms: 5}}", "say what raises it"),
     ],
 )
-def test_a_mistake_shows_at_load(profile, text, said):
-    with pytest.raises(InputError, match=said):
+def test_a_mistake_shows_at_load(profile, text, error):
+    with pytest.raises(InputError, match=error):
         Simulation(profile(DBC, text))
 
 

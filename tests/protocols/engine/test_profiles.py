@@ -1,3 +1,5 @@
+"""A profile encodes, schedules and decodes the messages of a user's own DBC."""
+
 import pytest
 
 from bmsnode import InputError, Simulation
@@ -8,7 +10,7 @@ def signal(name, layout, scaling="(1,0) [0|0]", unit=""):
     return f' SG_ {name} : {layout} {scaling} "{unit}" OTHER\n'
 
 
-def one(layout, scaling="(1,0) [0|0]", extra=""):
+def one_signal(layout, scaling="(1,0) [0|0]", extra=""):
     return "BO_ 1 M: 2 BMS\n" + signal("S", layout, scaling) + extra
 
 
@@ -23,28 +25,28 @@ def start_value(raw):
 @pytest.mark.parametrize(
     ("dbc", "source", "data"),
     [
-        (one("0|16@1+", "(1,0) [50|500]"), "", "3200"),
-        (one("0|16@1+", "(1,0) [50|500]", start_value(70)), "", "4600"),
-        (one("0|16@1+", "(1,0) [50|500]", start_value(900)), "", "8403"),
-        (one("0|16@1+", "(1,1721) [0|0]"), "", "0000"),
-        (one("0|8@1+", "(1,-40) [0|0]"), "", "2800"),
-        (one("0|16@1+", "(1,0) [50|500]"), "S: 1", "3200"),
-        (one("0|8@1+", "(1,0) [0|9000]"), "S: 300", "FF00"),
-        (one("0|8@1-"), "S: -300", "8000"),
-        (one("7|16@0+", "(-0.5,100) [0|0]"), "S: temperature_c[1]", "0096"),
-        (one("7|16@0+", "(-0.5,100) [40|90]"), "S: 25", "0078"),
-        (one("3|1@1-", "(1,0) [0|1]"), "S: charge_enabled", "0800"),
-        (one("0|16@1+", "(1,0) [50|500]"), "S: 100 / current_a", "3200"),
-        (one("0|16@1+"), "S: 1e308 * 10 - 1e308 * 10", "0000"),
+        (one_signal("0|16@1+", "(1,0) [50|500]"), "", "3200"),
+        (one_signal("0|16@1+", "(1,0) [50|500]", start_value(70)), "", "4600"),
+        (one_signal("0|16@1+", "(1,0) [50|500]", start_value(900)), "", "8403"),
+        (one_signal("0|16@1+", "(1,1721) [0|0]"), "", "0000"),
+        (one_signal("0|8@1+", "(1,-40) [0|0]"), "", "2800"),
+        (one_signal("0|16@1+", "(1,0) [50|500]"), "S: 1", "3200"),
+        (one_signal("0|8@1+", "(1,0) [0|9000]"), "S: 300", "FF00"),
+        (one_signal("0|8@1-"), "S: -300", "8000"),
+        (one_signal("7|16@0+", "(-0.5,100) [0|0]"), "S: temperature_c[1]", "0096"),
+        (one_signal("7|16@0+", "(-0.5,100) [40|90]"), "S: 25", "0078"),
+        (one_signal("3|1@1-", "(1,0) [0|1]"), "S: charge_enabled", "0800"),
+        (one_signal("0|16@1+", "(1,0) [50|500]"), "S: 100 / current_a", "3200"),
+        (one_signal("0|16@1+"), "S: 1e308 * 10 - 1e308 * 10", "0000"),
         ("BO_ 1 M: 4 BMS\n" + signal("S", "0|32@1-") + "SIG_VALTYPE_ 1 S : 1;\n", "S: 1.5", "0000C03F"),
     ],
 )
-def test_untidy_signals(profile, dbc, source, data):
+def test_a_signal_takes_its_default_or_saturates(profile, dbc, source, data):
     assert spelt(started(profile(dbc, sending(source))).run(0.1)) == [f"001#{data}"]
 
 
-def test_a_division_by_zero_is_said_once(profile):
-    sim = started(profile(one("0|16@1+"), sending("S: 100 / current_a")))
+def test_a_division_by_zero_is_logged_once(profile):
+    sim = started(profile(one_signal("0|16@1+"), sending("S: 100 / current_a")))
     sim.run(5)
     sim.set({"current_a": 4})
     assert spelt(sim.run(0.1)) == ["001#1900"]
@@ -75,7 +77,9 @@ def test_fd_with_a_long_id_at_10_ms_reaches_the_log(profile, cli):
     assert (len(lines), lines[1]) == (100, f"(0.017000) vcan0 18FF50E5##1{'00' * 19}18 T")
 
 
-GUARDED = "BO_ 818 M: 4 BMS\n" + signal("A", "0|16@1+") + signal("N", "16|4@1+", "(1,0) [0|2]") + signal("C", "24|8@1+")
+WITH_COUNTER_AND_CHECKSUM = (
+    "BO_ 818 M: 4 BMS\n" + signal("A", "0|16@1+") + signal("N", "16|4@1+", "(1,0) [0|2]") + signal("C", "24|8@1+")
+)
 
 
 @pytest.mark.parametrize(
@@ -90,7 +94,8 @@ GUARDED = "BO_ 818 M: 4 BMS\n" + signal("A", "0|16@1+") + signal("N", "16|4@1+",
 )
 def test_checksums(profile, checksum, byte):
     dbc = "BO_ 818 M: 4 BMS\n" + signal("A", "0|24@1+") + signal("C", "24|8@1+")
-    payload, value = ("F20183", 0x8301F2) if "crc" in checksum else ("FF5602", 0x0256FF)
+    payload = "F20183" if "crc" in checksum else "FF5602"
+    value = int.from_bytes(bytes.fromhex(payload), "little")
     sim = Simulation(profile(dbc, sending(f"A: {value}; C: {{checksum: {checksum}}}")))
     assert spelt(sim.run(0.1)) == [f"332#{payload}{byte}"]
 
@@ -101,8 +106,8 @@ def test_the_checksum_of_a_frame_from_a_real_orion(profile):
     assert spelt(Simulation(profile(dbc, sending(sources))).run(0.1)) == ["6B0#00A100486E50005F"]
 
 
-def test_a_counter_rolls_within_its_range_and_both_guards_can_be_broken(profile):
-    sim = Simulation(profile(GUARDED, sending("A: 16; N: {counter: true}; C: {checksum: sum8}")))
+def test_a_counter_rolls_within_its_range_and_faults_can_corrupt_counter_and_checksum(profile):
+    sim = Simulation(profile(WITH_COUNTER_AND_CHECKSUM, sending("A: 16; N: {counter: true}; C: {checksum: sum8}")))
     assert [text[8:] for text in spelt(sim.run(0.4))] == ["0010", "0111", "0212", "0010"]
     for fault, tails in (("bad_counter", ["0010"] * 3), ("bad_checksum", ["0110", "0213", "0011"])):
         sim.set({"message.M.fault": fault})
@@ -126,21 +131,21 @@ def test_the_chargers_own_report_charges_the_pack_until_it_falls_silent(profile)
 
 
 def test_any_profile_can_attach_the_services(profile):
-    sim = started(profile(one("0|8@1+"), "services: {uds: {request: 0x18DA01F1, reply: 0x18DAF101}}"))
+    sim = started(profile(one_signal("0|8@1+"), "services: {uds: {request: 0x18DA01F1, reply: 0x18DAF101}}"))
     assert ask(sim, "18DA01F1#023E00") == ["18DAF101#027E000000000000"]
 
 
-UNTIDY = "BO_ 7 Overlap: 8 BMS\n" + signal("A", "0|8@1+") + signal("B", "4|8@1+")
-UNTIDY += "BO_ 8 Twice: 8 BMS\n" + signal("A", "0|8@1+") + signal("A", "8|8@1+")
-UNTIDY += "BO_ 9 Beyond: 1 BMS\n" + signal("A", "8|8@1+") + "BO_ 1 SameId: 8 BMS\n" + signal("A", "0|8@1+")
+MALFORMED = "BO_ 7 Overlap: 8 BMS\n" + signal("A", "0|8@1+") + signal("B", "4|8@1+")
+MALFORMED += "BO_ 8 Twice: 8 BMS\n" + signal("A", "0|8@1+") + signal("A", "8|8@1+")
+MALFORMED += "BO_ 9 Beyond: 1 BMS\n" + signal("A", "8|8@1+") + "BO_ 1 SameId: 8 BMS\n" + signal("A", "0|8@1+")
 
 
-def test_untidy_messages_that_are_not_used_do_not_matter(profile):
-    assert spelt(Simulation(profile(one("0|8@1+") + UNTIDY, sending("S: 7"))).run(0.1)) == ["001#0700"]
+def test_malformed_messages_that_are_not_used_do_not_matter(profile):
+    assert spelt(Simulation(profile(one_signal("0|8@1+") + MALFORMED, sending("S: 7"))).run(0.1)) == ["001#0700"]
 
 
 @pytest.mark.parametrize(
-    ("text", "said"),
+    ("text", "expected"),
     [
         (
             "send: {Overlap: {period_ms: 10, signals: {A: 1, B: 1}}}",
@@ -166,13 +171,13 @@ def test_untidy_messages_that_are_not_used_do_not_matter(profile):
         ("", "does nothing"),
     ],
 )
-def test_mistakes_show_at_start(profile, text, said):
-    with pytest.raises(InputError, match=said):
-        Simulation(profile(one("0|8@1+") + UNTIDY, text))
+def test_mistakes_show_at_start(profile, text, expected):
+    with pytest.raises(InputError, match=expected):
+        Simulation(profile(one_signal("0|8@1+") + MALFORMED, text))
 
 
 @pytest.mark.parametrize(
-    ("signals", "said"),
+    ("signals", "expected"),
     [
         ("A: current_a", "M.A is unsigned"),
         ("A: -current_a", "M.A is unsigned"),
@@ -183,9 +188,9 @@ def test_mistakes_show_at_start(profile, text, said):
         ("A: abs(current_a); C: cell_v[24]", ""),
     ],
 )
-def test_what_would_silently_be_lost_gets_a_warning(profile, cli, signals, said):
-    result = cli("check", profile(GUARDED, sending(signals))["protocol"])
-    assert result.exit_code == 0 and said in result.stderr and bool(result.stderr) == bool(said)
+def test_what_would_silently_be_lost_gets_a_warning(profile, cli, signals, expected):
+    result = cli("check", profile(WITH_COUNTER_AND_CHECKSUM, sending(signals))["protocol"])
+    assert result.exit_code == 0 and expected in result.stderr and bool(result.stderr) == bool(expected)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252", "cp949"])
@@ -197,14 +202,14 @@ def test_any_encoding_keeps_its_text(profile, cli, encoding):
     assert "Temp: temperature_avg_c" in cli("profile", "new", "own.dbc").stdout
 
 
-def test_the_encoding_key_settles_it(profile, cli):
-    text = DBC_HEAD + one("0|8@1+", extra='CM_ BO_ 1 "Ток";\n')
+def test_the_encoding_key_overrides_the_guess(profile, cli):
+    text = DBC_HEAD + one_signal("0|8@1+", extra='CM_ BO_ 1 "Ток";\n')
     config = profile(text.encode("cp1251"), "encoding: cp1251\n" + sending("S: 1"))
     assert cli("export", "dbc", "--protocol", config["protocol"]).stdout == text
 
 
 def test_a_range_can_be_ignored_and_a_counter_can_end_early(profile):
-    dbc = one("0|8@1+", "(1,0) [0|1]", signal("C", "8|4@1+"))
+    dbc = one_signal("0|8@1+", "(1,0) [0|1]", signal("C", "8|4@1+"))
     sim = Simulation(
         profile(dbc, sending("S: 77; C: {counter: true, last: 2}", "period_ms: 100\n    ignore_range: [S]"))
     )
@@ -221,5 +226,5 @@ def test_a_range_can_be_ignored_and_a_counter_can_end_early(profile):
     ],
 )
 def test_check_shows_each_value_at_rest_and_under_load(profile, cli, layout, scaling, source, shown):
-    report = cli("check", profile(one(layout, scaling), sending(f"S: {source}"))["protocol"]).stdout
+    report = cli("check", profile(one_signal(layout, scaling), sending(f"S: {source}"))["protocol"]).stdout
     assert " ".join(report.splitlines()[-1].split()) == shown

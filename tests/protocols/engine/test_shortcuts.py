@@ -1,4 +1,4 @@
-"""The quick ways to a frame and to a log line give what the plain ways give."""
+"""The fast paths for a frame and for a log line give the same result as the general paths."""
 
 import can
 import pytest
@@ -10,17 +10,18 @@ from tests.support import spelt
 
 
 @pytest.mark.parametrize("protocol", bundled.names("protocol"))
-def test_frames_are_the_same_without_it(protocol, monkeypatch):
+def test_frames_are_the_same_without_the_fast_path(protocol, monkeypatch):
     def frames():
-        sim, seen = Simulation({"protocol": protocol, "pack": {"cells": 8}}), []
+        sim = Simulation({"protocol": protocol, "pack": {"cells": 8}})
+        seen = []
         for inputs in ({}, {"current_a": -60}, {"current_a": 5e4}, {"cell.2.voltage_v": 5, "ambient_c": -40}):
             sim.set(inputs)
             seen += spelt(sim.run(1.5))
         return seen
 
-    quick = frames()
+    with_fast_path = frames()
     monkeypatch.setattr(PageEncoder, "encode_fast", lambda *_: None)
-    assert quick == frames()
+    assert with_fast_path == frames()
 
 
 @pytest.mark.parametrize(("protocol", "iface"), [("bms", "vcan0"), ("rv-c", "kvaser:0")])

@@ -1,3 +1,5 @@
+"""A node leaves enough time between its frames, also on a slow bus."""
+
 import pytest
 
 from bmsnode import InputError, Simulation
@@ -8,7 +10,9 @@ FRAME_BITS = 135
 
 
 def longest_queue(frames, bitrate):
-    free_s, longest = 0, 0
+    """Return the largest number of frames that wait for the bus at one time."""
+    free_s = 0
+    longest = 0
     for frame in frames:
         free_s = max(free_s, frame.timestamp) + FRAME_BITS / bitrate
         longest = max(longest, round((free_s - frame.timestamp) * bitrate / FRAME_BITS))
@@ -22,7 +26,7 @@ def test_default_offsets_leave_each_frame_its_time_on_a_slow_bus(profile, bitrat
     assert len(frames) == 120 * nodes and longest_queue(frames, bitrate) == nodes
 
 
-def test_at_500_kbit_they_are_a_millisecond_apart(profile):
+def test_at_500_kbit_default_offsets_are_a_millisecond_apart(profile):
     assert [frame.timestamp for frame in Simulation(profile(MANY, SEND)).run(1)] == [(5 + n) / 1000 for n in range(40)]
 
 
