@@ -73,6 +73,8 @@ class PageBuilder:
             ranges[name] = range(1, last + 1)
 
         page_count = math.prod(len(values) for values in ranges.values())
+        if page_count == 0:
+            return []  # `product` would first expand the other ranges, which may be huge.
         maps_a_multiplexer = any(
             signal.is_multiplexer and signal.name in entry.signals for signal in entry.message.signals
         )

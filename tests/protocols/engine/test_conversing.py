@@ -140,6 +140,11 @@ def test_an_index_gives_a_page_a_period_or_all_in_one_reply(profile):
     assert spelt(sim.run(0.004)) == CELLS
 
 
+def test_an_empty_index_gives_no_pages_however_large_another_index_is(profile):
+    send = "send: {A: {period_ms: 100, index: {m: 4000000000, n: 0}}, B: {period_ms: 100}}"
+    assert spelt(started(profile(DBC, send)).run(0.1)) == ["202#00"]
+
+
 def test_a_multiplexers_name_is_its_page_number(profile):
     dbc = 'BO_ 516 Cell: 3 BMS\n SG_ Number M : 0|8@1+ (1,0) [0|255] "" OTHER\n'
     dbc += ' SG_ Volts m0 : 8|16@1+ (1,0) [0|5000] "mV" OTHER\n'
