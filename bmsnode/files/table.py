@@ -80,7 +80,8 @@ class Table:
         self._state_column = self._file_columns.pop(STATE, None)
         # This dictionary gives the values of each quantity, in bmsnode's unit.
         self.columns = {quantity: array("d") for quantity in self._file_columns}
-        # For each row, these arrays give the line in the file, and whether the state column says "discharging".
+        # For each row, these give the sheet, the line in the file, and whether the state column says "discharging".
+        self._sheet_names: list[str] = []
         self._lines = array("L")
         self._is_discharging = array("b")
         self._sign_is_from_state = False
@@ -111,7 +112,7 @@ class Table:
 
     def error(self, row: int, message: str) -> InputError:
         """Return an InputError about one row, for the caller to raise. `row` is an index into the columns."""
-        return self._error_at_line(self._lines[row], message)
+        return _row_error(self.path, self._sheet_names[row], self._lines[row], message)
 
     def _find_headers(
         self, needed: Sequence[Sequence[str]], optional: Sequence[str], given_headings: Overrides
@@ -187,6 +188,7 @@ class Table:
                 state = cells[self._state_column.position].strip()
                 is_discharging = _DISCHARGING_STATE.fullmatch(state) is not None
             self._is_discharging.append(is_discharging)
+            self._sheet_names.append(self._sheet_name)
             self._lines.append(line)
 
     def _parse_cell(self, cell: str, quantity: str, line: int, conversion: Conversion) -> float:
@@ -243,7 +245,7 @@ class Table:
             del self._file_columns[quantity]
             return
         if not logged_values:
-            raise self._error_at_line(self._lines[0], f"the column {quantity} is empty; fill it in or delete it")
+            raise self.error(0, f"the column {quantity} is empty; fill it in or delete it")
 
         last_value = logged_values[0]
         for row, value in enumerate(values):
@@ -263,9 +265,14 @@ class Table:
                 values[row] = -values[row]
 
     def _error_at_line(self, line: int, message: str) -> InputError:
-        if self._sheet_name:
-            return InputError(f"{self.path}: sheet {self._sheet_name}, row {line}: {message}")
-        return InputError(f"{self.path}: row {line}: {message}")
+        """Return an InputError about a line of the sheet that is being read."""
+        return _row_error(self.path, self._sheet_name, line, message)
+
+
+def _row_error(path: Path, sheet_name: str, line: int, message: str) -> InputError:
+    if sheet_name:
+        return InputError(f"{path}: sheet {sheet_name}, row {line}: {message}")
+    return InputError(f"{path}: row {line}: {message}")
 
 
 def _describe_column(quantity: str, column: Column) -> str:

@@ -123,3 +123,15 @@ def test_any_bytes_give_finite_numbers_or_a_refusal(write, head, rest):
         assert "a.csv" in str(error)
     else:
         assert all(math.isfinite(value) for column in columns.values() for value in column)
+
+
+def test_an_error_about_a_row_names_the_sheet_that_holds_the_row(tmp_path):
+    book = openpyxl.Workbook()
+    for time_s, name in enumerate(("first", "second")):
+        sheet = book.create_sheet(name)
+        sheet.append(["time_s", "current_a"])
+        sheet.append([time_s, 1])
+    book.save(tmp_path / "a.xlsx")
+    table = Table(tmp_path / "a.xlsx", [["current_a"]])
+    assert str(table.error(0, "too high")).endswith("a.xlsx: sheet first, row 2: too high")
+    assert str(table.error(-1, "too high")).endswith("a.xlsx: sheet second, row 2: too high")
