@@ -1,4 +1,4 @@
-"""Pools, event loops, threads and pytest plugins that outlive one stretch of virtual time."""
+"""These tests use pools, event loops, threads and pytest plugins that outlive one `virtual_time` block."""
 
 import asyncio
 import queue

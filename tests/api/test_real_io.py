@@ -1,4 +1,4 @@
-"""Sockets, child processes and an MQTT client under virtual time."""
+"""These tests use sockets, child processes and an MQTT client in virtual time."""
 
 import asyncio
 import os
@@ -147,7 +147,7 @@ def test_a_child_process_of_asyncio(virtual_time):
     assert asyncio.run(run()) == (b"done\n", None)
 
 
-# It accepts one MQTT client, sends each publication back to it, and takes 50 real milliseconds for each answer.
+# This broker accepts one MQTT client, echoes each publication, and takes 50 real milliseconds for each answer.
 BROKER = """
 import socket, time
 server = socket.create_server(("127.0.0.1", 0))

@@ -40,7 +40,7 @@ def test_recv_moves_time_only_as_far_as_it_must():
     assert sim.time_s == pytest.approx(1.014, abs=1e-5)
 
 
-def test_buses_hear_the_node_and_one_another_but_not_themselves():
+def test_a_bus_receives_from_the_node_and_from_other_buses_but_not_from_itself():
     sim = started()
     one = sim.bus()
     other = sim.bus()

@@ -1,4 +1,4 @@
-"""Devices written the ordinary way, and clients that we did not write."""
+"""These tests run ordinary DUT code, and third-party CAN clients, in virtual time."""
 
 import asyncio
 import os
@@ -24,10 +24,12 @@ from bmsnode import ExpectationError, Simulation
 from bmsnode.api.virtual_time import watchdog
 from tests.support import message
 
-EARLY_EVENT, EARLY_LOCK = threading.Event(), threading.Lock()
+# These objects exist before virtual time begins.
+EARLY_EVENT = threading.Event()
+EARLY_LOCK = threading.Lock()
 
 
-def started(target, *arguments, **options):
+def start_thread(target, *arguments, **options):
     thread = threading.Thread(target=target, args=arguments, **options)
     thread.start()
     return thread
@@ -44,7 +46,8 @@ class Stamped:
 
 def test_every_clock_follows_the_battery_however_it_was_named(bms, virtual_time):
     clocks = (time.time, time.monotonic, time.perf_counter, monotonic, lambda: time.monotonic_ns() / 1e9)
-    before, stamped = [clock() for clock in clocks], Stamped()
+    before = [clock() for clock in clocks]
+    stamped = Stamped()
     time.sleep(2)
     sleep(0.5)
     bms.run(0.5)
@@ -59,16 +62,18 @@ def test_all_is_restored_and_no_thread_is_left():
         methods += (select.select, select.poll, os.waitpid, socket.socket.recv, ThreadPoolExecutor.submit)
         return repr((*names, *methods, threading.Lock, type(threading.RLock()), threading.enumerate()))
 
-    def device():
+    def dut():
         try:
             threading.Event().wait()
         finally:
             cleaned.append(True)
 
-    before, cleaned = state(), []
+    before = state()
+    cleaned = []
     with pytest.raises(KeyError), Simulation().virtual_time():
-        kept, lock = [time.monotonic], threading.Lock()
-        started(device)
+        kept = [time.monotonic]
+        lock = threading.Lock()
+        start_thread(dut)
         sleep(1)
         raise KeyError
     assert state() == before and cleaned
@@ -80,20 +85,21 @@ def test_all_is_restored_and_no_thread_is_left():
 def test_a_time_out_that_is_too_short_fires(bms, virtual_time, timeout_s, reason):
     def watch():
         with can.Bus("can0", "socketcan") as bus:
-            heard_s = time.time()
-            while time.time() - heard_s < timeout_s:
+            last_rx_s = time.time()
+            while time.time() - last_rx_s < timeout_s:
                 if frame := bus.recv(0.1):
                     assert 0 <= time.time() - frame.timestamp < 0.001
-                    heard_s = frame.timestamp
+                    last_rx_s = frame.timestamp
         return "lost"
 
     found = []
-    started(lambda: found.append(watch())).join(30)
+    start_thread(lambda: found.append(watch())).join(30)
     assert found == [reason] * bool(reason) and bms.time_s == pytest.approx(0.6 if reason else 30, abs=0.1)
 
 
 def test_events_queues_timers_locks_and_pools(bms, virtual_time):
-    inbox, lock = queue.SimpleQueue(), threading.RLock()
+    inbox = queue.SimpleQueue()
+    lock = threading.RLock()
     threading.Timer(2, EARLY_EVENT.set).start()
     assert (EARLY_EVENT.wait(1), EARLY_EVENT.wait(5), bms.time_s) == (False, True, 2)
     EARLY_EVENT.clear()
@@ -108,7 +114,7 @@ def test_events_queues_timers_locks_and_pools(bms, virtual_time):
     assert [inbox.get() for _ in range(3)] == [0, 1, 2] and bms.time_s == 5
     with pytest.raises(queue.Empty):
         queue.Queue().get(timeout=3)
-    thread = started(sleep, 10)
+    thread = start_thread(sleep, 10)
     thread.join(4)
     assert thread.is_alive() and not thread.daemon
     thread.join()
@@ -126,7 +132,8 @@ def test_asyncio_with_a_notifier(bms, virtual_time):
 
 
 def test_loops_that_only_poll_still_let_time_pass(bms, virtual_time):
-    bus, end_s = can.Bus(can_filters=[{"can_id": 0x411, "can_mask": 0x7FF}]), monotonic() + 1
+    bus = can.Bus(can_filters=[{"can_id": 0x411, "can_mask": 0x7FF}])
+    end_s = monotonic() + 1
     while monotonic() < end_s:
         bus.recv(0)
     while bms.time_s < 2:
@@ -135,7 +142,7 @@ def test_loops_that_only_poll_still_let_time_pass(bms, virtual_time):
     assert bms.time_s < 2.01
 
 
-def test_it_repeats_exactly():
+def test_a_run_with_several_threads_repeats_exactly():
     def trace():
         def talk(name, period_s):
             bus = can.Bus(receive_own_messages=True)
@@ -147,7 +154,7 @@ def test_it_repeats_exactly():
         seen = []
         with Simulation().virtual_time():
             for number in range(4):
-                started(talk, number, 0.01 * (1 + number % 2))
+                start_thread(talk, number, 0.01 * (1 + number % 2))
             sleep(1)
         return seen
 
@@ -180,15 +187,15 @@ def test_udsoncan(bms, virtual_time):
 
 
 @pytest.fixture
-def impatient(monkeypatch):
+def fast_watchdog(monkeypatch):
     monkeypatch.setattr(watchdog, "BLOCKED_S", 0.5)
     monkeypatch.setattr(watchdog, "SPINNING_S", 1)
 
 
-def test_a_thread_that_blocks_elsewhere_is_named(impatient, virtual_time):
+def test_a_thread_that_blocks_elsewhere_is_named(fast_watchdog, virtual_time):
     one, other = socket.socketpair()
     with one, other:
-        started(lambda: os.read(one.fileno(), 1), name="modbus")
+        start_thread(lambda: os.read(one.fileno(), 1), name="modbus")
         with pytest.raises(
             RuntimeError, match=r"thread 'modbus' at .*test_virtual_time.py:\d+, in <lambda> is blocked"
         ):
@@ -198,33 +205,33 @@ def test_a_thread_that_blocks_elsewhere_is_named(impatient, virtual_time):
             EARLY_LOCK.acquire()
 
 
-def test_a_thread_that_spins_is_named(impatient, virtual_time):
+def test_a_thread_that_spins_is_named(fast_watchdog, virtual_time):
     def spin():
-        while not told:
+        while not stop:
             pass
 
-    told = []
-    started(spin, name="busy")
+    stop = []
+    start_thread(spin, name="busy")
     with pytest.raises(RuntimeError, match="thread 'busy' at "):
         sleep(1)
-    told.append(True)
+    stop.append(True)
 
 
 @pytest.mark.bms(protocol="tabos", pack={"cells": 4})
 def test_a_deadlock_is_named(virtual_time, monkeypatch):
     monkeypatch.setattr("bmsnode.api.virtual_time.scheduler.DEADLOCK_US", 5_000_000)
     with pytest.raises(RuntimeError, match=r"(?s)for 5 virtual seconds with no time-out:.*thread 'reader' at "):
-        started(lambda: can.Bus().recv(), name="reader").join()
+        start_thread(lambda: can.Bus().recv(), name="reader").join()
 
 
 @pytest.mark.filterwarnings("ignore::pytest.PytestUnhandledThreadExceptionWarning")
-def test_a_device_that_dies_does_not_pass_for_one_that_stopped(bms, virtual_time):
-    started(lambda: can.Bus().recv().data[9], name="charger")
+def test_a_dut_that_dies_does_not_pass_for_one_that_stopped(bms, virtual_time):
+    start_thread(lambda: can.Bus().recv().data[9], name="charger")
     with pytest.raises(ExpectationError, match=r"(?s)thread 'charger' died.*IndexError"):
         bms.run_until("state == IDLE and asked_a == 0", 5)
 
 
-def test_without_it_a_second_thread_is_refused(bms):
+def test_without_virtual_time_a_second_thread_is_refused(bms):
     with ThreadPoolExecutor(1) as pool:
         for use in (bms.bus().recv, lambda: bms.set({}), lambda: bms.run(1)):
             with pytest.raises(RuntimeError, match="virtual_time"):
@@ -243,7 +250,8 @@ def test_each_channel_joins_its_own_bus():
 
 @pytest.mark.skipif(not hasattr(os, "sched_getaffinity"), reason="only Linux binds threads to cores")
 def test_a_thread_is_bound_to_one_core_only_while_it_waits(bms):
-    cores, seen = os.sched_getaffinity(0), []
+    cores = os.sched_getaffinity(0)
+    seen = []
 
     def look():
         time.sleep(1)
@@ -251,7 +259,7 @@ def test_a_thread_is_bound_to_one_core_only_while_it_waits(bms):
         time.sleep(10)
 
     with bms.virtual_time():
-        thread = started(look)
+        thread = start_thread(look)
         time.sleep(2)
         assert len(os.sched_getaffinity(thread.native_id)) == 1
         assert [*seen, os.sched_getaffinity(0)] == [cores, cores]
@@ -266,7 +274,7 @@ def test_ctrl_c_comes_through_when_it_arrives_together_with_the_turn(bms):
     earlier = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with bms.virtual_time():
-            thread = started(interrupt)
+            thread = start_thread(interrupt)
             with pytest.raises(KeyboardInterrupt):
                 time.sleep(1)
             thread.join()

@@ -70,7 +70,7 @@ def test_relative_timestamps_are_refused(write):
 
 
 @pytest.mark.parametrize(
-    ("ending", "sound", "damaged"),
+    ("ending", "valid", "damaged"),
     [
         ("asc", "1.500000", "1,500000"),
         ("asc", "1.500000", "-1.500000"),
@@ -81,9 +81,9 @@ def test_relative_timestamps_are_refused(write):
         ("trc", "1  FF", "2  FF"),
     ],
 )
-def test_a_damaged_frame_is_refused_and_not_passed_over(write, ending, sound, damaged):
+def test_a_damaged_frame_is_refused_and_not_passed_over(write, ending, valid, damaged):
     with pytest.raises(InputError, match="frame 2 cannot be read; mend it"):
-        frames(write(f"a.{ending}", LOGS[ending].replace(sound, damaged)))
+        frames(write(f"a.{ending}", LOGS[ending].replace(valid, damaged)))
 
 
 def test_events_comments_and_remote_frames_are_no_damage(write):

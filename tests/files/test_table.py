@@ -38,7 +38,7 @@ def test_reads_the_same_however_it_was_saved(write, saved):
 
 
 @pytest.mark.parametrize(
-    ("text", "said"),
+    ("text", "message"),
     [
         (CLEAN + "1,0\n", "row 4: time_s runs backwards"),
         (CLEAN + "\n3,\n", "row 5: a gap in the column current_a"),
@@ -55,8 +55,8 @@ def test_reads_the_same_however_it_was_saved(write, saved):
         ("time_s,current_a\n", "no rows"),
     ],
 )
-def test_a_mistake_gets_its_row(write, text, said):
-    with pytest.raises(InputError, match=said):
+def test_a_mistake_gets_its_row(write, text, message):
+    with pytest.raises(InputError, match=message):
         read(write, text)
 
 
@@ -84,18 +84,18 @@ CYCLERS = {  # each holds 0 A at 3.3 V, then -2 A at 3.25 V an hour later, at 24
     "Total Time (Seconds),Step Time (Seconds),Voltage (mV),Current (mA),Cell surface temperature (°F)\n"
     "0,3,3300,0,75.2\n3600,1,3250,-2000,78.8",
 }
-HELD = {"time_s": [0, 3600], "current_a": [0, -2], "voltage_v": [3.3, 3.25], "temperature_c": [24, 26]}
+EXPECTED_COLUMNS = {"time_s": [0, 3600], "current_a": [0, -2], "voltage_v": [3.3, 3.25], "temperature_c": [24, 26]}
 
 
-def assert_holds(path):
+def assert_has_expected_columns(path):
     table = Table(path, [["current_a"], ["voltage_v"]], ["temperature_c"])
-    assert {name: pytest.approx(list(column)) for name, column in table.columns.items()} == HELD
+    assert {name: pytest.approx(list(column)) for name, column in table.columns.items()} == EXPECTED_COLUMNS
     return table
 
 
 @pytest.mark.parametrize("maker", CYCLERS)
 def test_each_cyclers_export_is_read_with_no_flags(write, maker):
-    assert_holds(write("a.txt", CYCLERS[maker].encode("cp1252" if maker == "basytec" else "utf-8")))
+    assert_has_expected_columns(write("a.txt", CYCLERS[maker].encode("cp1252" if maker == "basytec" else "utf-8")))
 
 
 def test_a_workbook_is_read_from_its_later_sheets_and_says_what_it_took(tmp_path, write):
@@ -106,9 +106,12 @@ def test_a_workbook_is_read_from_its_later_sheets_and_says_what_it_took(tmp_path
         sheet.append(["Test_Time", "Current(mA)", "Voltage", "Aux_Temperature_1(C)"])
         sheet.append(row)
     book.save(tmp_path / "a.xlsx")
-    assert "current from 'Current(mA)', voltage from 'Voltage' in V" in assert_holds(tmp_path / "a.xlsx").describe()
+    assert (
+        "current from 'Current(mA)', voltage from 'Voltage' in V"
+        in assert_has_expected_columns(tmp_path / "a.xlsx").describe()
+    )
     with pytest.raises(InputError, match="cannot be read as a workbook"):
-        assert_holds(write("b.xlsx", CLEAN))
+        assert_has_expected_columns(write("b.xlsx", CLEAN))
 
 
 @seeded(400)

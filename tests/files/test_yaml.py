@@ -54,12 +54,12 @@ def test_aliases_and_merges_work(write):
     assert data["b"] == {"x": 1, "y": 3}
 
 
-LAUGHS = "a0: &a0 [1]\n" + "".join(f"a{n + 1}: &a{n + 1} [{f'*a{n}, ' * 10}]\n" for n in range(12))
+BILLION_LAUGHS = "a0: &a0 [1]\n" + "".join(f"a{n + 1}: &a{n + 1} [{f'*a{n}, ' * 10}]\n" for n in range(12))
 CHAINED = "a0: &a0 [1]\n" + "".join(f"a{n + 1}: &a{n + 1} [*a{n}]\n" for n in range(50))
 
 
 @pytest.mark.parametrize(
-    ("text", "said"),
+    ("text", "message"),
     [
         ("pack:\n\tcells: 16", "a.yaml:2: .*not tabs"),
         ("seed: 1\nseed: 2", "a.yaml:2: 'seed' is already given on line 1"),
@@ -93,12 +93,12 @@ CHAINED = "a0: &a0 [1]\n" + "".join(f"a{n + 1}: &a{n + 1} [*a{n}]\n" for n in ra
         ("a: \x01", "a.yaml:1: a control character"),
         pytest.param("a: " + "[" * 100_000, "nested more than 32", id="deep"),
         pytest.param(CHAINED, "nested more than 32", id="deep by aliases"),
-        pytest.param(LAUGHS, "more than 200000 values", id="laughs"),
+        pytest.param(BILLION_LAUGHS, "more than 200000 values", id="laughs"),
         pytest.param("#" * (5 << 20), "larger than the limit", id="huge"),
     ],
 )
-def test_a_mistake_gets_its_line_and_a_remedy(write, text, said):
-    with pytest.raises(InputError, match=said):
+def test_a_mistake_gets_its_line_and_a_remedy(write, text, message):
+    with pytest.raises(InputError, match=message):
         Simulation(write("a.yaml", text))
 
 
