@@ -6,7 +6,7 @@ from typing import NamedTuple
 from bmsnode.ticks import MS_US, SECOND_US, Timed
 
 # The history keeps this many of the latest events.
-KEPT = 100
+HISTORY_LENGTH = 100
 # A rate-limited event is dropped if the same text was noted within this time.
 REPEAT_WINDOW_US = 1500 * MS_US
 # A rate-limited event is also dropped if this many different texts were noted within that time.
@@ -30,9 +30,9 @@ class EventLog:
     def __init__(self, clock: Timed) -> None:
         # The network takes these events, and passes them to its observers.
         self.pending: list[Event] = []
-        self.history: deque[Event] = deque(maxlen=KEPT)
+        self.history: deque[Event] = deque(maxlen=HISTORY_LENGTH)
         self._clock = clock
-        # This holds the time at which each recent text was last given to `note`.
+        # This holds the time at which each recent text was last given to `record_rate_limited`.
         self._last_noted_us: dict[str, int] = {}
 
     def record(self, kind: str, text: str) -> None:
@@ -41,7 +41,7 @@ class EventLog:
         self.pending.append(event)
         self.history.append(event)
 
-    def note(self, kind: str, text: str) -> None:
+    def record_rate_limited(self, kind: str, text: str) -> None:
         """Add an event with a rate limit, so that a flood of received frames does not cause a flood of events."""
         now_us = self._clock.now_us
         recent = {

@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bmsnode import InputError, Simulation
-from bmsnode.expression import FAILURES, Expression
+from bmsnode.expression import EVALUATION_ERRORS, Expression
 from tests.properties import seeded
 from tests.support import after, started
 
@@ -79,7 +79,7 @@ def test_any_text_is_refused_or_gives_a_number(text):
         return
     try:
         value = expression.evaluate(READINGS)
-    except FAILURES:
+    except EVALUATION_ERRORS:
         return
     assert isinstance(value, int | float)
 

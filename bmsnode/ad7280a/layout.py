@@ -17,7 +17,7 @@ def _chips_needed(cells: int) -> int:
     return math.ceil(cells / CELL_INPUTS)
 
 
-def most_sensors(cells: int) -> int:
+def max_sensors(cells: int) -> int:
     """Return how many thermistors the chips of a pack with this many cells can measure."""
     return AUX_INPUTS * _chips_needed(cells)
 
@@ -87,7 +87,7 @@ class Board:
                 sensor = len(self._sensor_wiring)
                 self._sensor_wiring.append((sensor, chip, aux_input))
 
-    def present(self, cell_v: list[float], thermistor_v: list[float]) -> None:
+    def apply_voltages(self, cell_v: list[float], thermistor_v: list[float]) -> None:
         """Apply the voltages of all cells and thermistors to the inputs of the chips."""
         for chip, first_cell, cells in self._cell_wiring:
             inputs_v = cell_v[first_cell : first_cell + cells]

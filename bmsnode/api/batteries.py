@@ -10,7 +10,7 @@ from typing import Any, NoReturn, TypeVar
 import can
 
 from bmsnode.errors import ExpectationError, InputError, NotApplicableError, describe_unknown
-from bmsnode.events import KEPT
+from bmsnode.events import HISTORY_LENGTH
 from bmsnode.files.document import Document
 from bmsnode.firmware.readings import Readings
 from bmsnode.output.observers import event_line
@@ -118,7 +118,7 @@ class Batteries(ABC):
             for event in list(node.events.history):
                 timed_lines.append((event.time_us, event_line(self._network, node, event)))
         timed_lines.sort(key=itemgetter(0))
-        return [line for _, line in timed_lines[-KEPT:]]
+        return [line for _, line in timed_lines[-HISTORY_LENGTH:]]
 
     def set(self, inputs: Mapping[str, Any]) -> None:
         """Change inputs of every battery. The readings show the change from the next tick.
@@ -193,7 +193,7 @@ class Batteries(ABC):
         within = Duration(Document(check_seconds("within_s", within_s)))
         step = Expect(Document(expression), within=within, lasting=Duration(Document(0)))
         if node is not None:
-            step.only = Document(node)
+            step.node_key = Document(node)
         executor = ScenarioExecutor(self._network, [step])
         elapsed_s = self._execute(executor)
         executor.raise_error()

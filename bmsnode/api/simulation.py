@@ -90,15 +90,15 @@ class Simulation(Batteries):
         return virtual_time(self._timeline, self._bus_for_channel)
 
     def _act(self, action: Callable[[], Result]) -> Result:
-        return self._timeline.now(action)
+        return self._timeline.act(action)
 
     def _execute(self, executor: ScenarioExecutor) -> float:
         __tracebackhide__ = True
         start_us = self._network.now_us
         # Under `virtual_time`, the scheduler adds to this list when a thread dies of an exception.
         crashes = []
-        if self._timeline.threads:
-            crashes = self._timeline.threads.crashes
+        if self._timeline.scheduler:
+            crashes = self._timeline.scheduler.crashes
         self._act(lambda: executor.start(self._network.halt))
         try:
             self._timeline.wait(start_us + to_us(LONGEST_S), lambda: executor.ended or crashes)

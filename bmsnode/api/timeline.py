@@ -65,14 +65,14 @@ class Timeline:
         self.network = network
         self.periodic_tasks: list[PeriodicTask] = []
         # The scheduler sets this attribute while `virtual_time` is in force.
-        self.threads: ThreadScheduler | None = None
+        self.scheduler: ThreadScheduler | None = None
         # Without a scheduler, only the thread with this ID may use the simulation. None allows any thread.
         self.only_thread: int | None = None
 
     def check_thread(self) -> None:
         """Raise RuntimeError if the calling thread must not use the simulation, which is not thread-safe."""
-        if self.threads:
-            if self.threads.manages_current_thread():
+        if self.scheduler:
+            if self.scheduler.manages_current_thread():
                 return
             reason = "was started before virtual_time began; start it afterwards"
         else:
@@ -84,7 +84,7 @@ class Timeline:
             )
         raise RuntimeError(f"{threading.current_thread().name!r} {reason}")
 
-    def now(self, action: Callable[[], Result]) -> Result:
+    def act(self, action: Callable[[], Result]) -> Result:
         """Call `action` at the current virtual time, and publish the frames and events that it causes."""
         self.check_thread()
         try:
@@ -99,8 +99,8 @@ class Timeline:
         which only a scenario can cut short.
         """
         self.check_thread()
-        if self.threads:
-            self.threads.wait(until_us, done, for_frames)
+        if self.scheduler:
+            self.scheduler.wait(until_us, done, for_frames)
             return
         allowed_before = self.only_thread
         self.only_thread = threading.get_ident()

@@ -33,9 +33,9 @@ class VirtualBus(can.BusABC):
         self._bus = bus
         self._receive_own_messages = receive_own_messages
         self._rx_queue: deque[can.Message] = deque(maxlen=RX_QUEUE_FRAMES)
-        bus.devices.append(self)
+        bus.clients.append(self)
 
-    def hear(self, frames: Sequence[can.Message]) -> None:
+    def receive_frames(self, frames: Sequence[can.Message]) -> None:
         """Queue the frames that pass the filters. The simulation calls this method; a test does not need to."""
         for frame in frames:
             if self._filters is None or self._matches_filters(frame):
@@ -55,9 +55,9 @@ class VirtualBus(can.BusABC):
         excluded_receiver: VirtualBus | None = self
         if self._receive_own_messages:
             excluded_receiver = None
-        timeline.now(lambda: timeline.network.deliver(self._bus, msg, excluded_receiver))
-        if timeline.threads:
-            timeline.threads.count_call()
+        timeline.act(lambda: timeline.network.deliver(self._bus, msg, excluded_receiver))
+        if timeline.scheduler:
+            timeline.scheduler.count_call()
 
     def recv(self, timeout: float | None = None) -> can.Message | None:
         """Return the next frame. If no frame is queued, let virtual time pass until a frame arrives.
@@ -72,7 +72,7 @@ class VirtualBus(can.BusABC):
         self._check_usable()
         timeline = self.timeline
         if not self._rx_queue:
-            if timeout is None and not timeline.threads:
+            if timeout is None and not timeline.scheduler:
                 end_us = timeline.network.now_us + to_us(MAX_WAIT_S)
             elif timeout is None or timeout > LONGEST_S:
                 end_us = NEVER_US
@@ -84,7 +84,7 @@ class VirtualBus(can.BusABC):
 
         if self._rx_queue:
             frame = self._rx_queue.popleft()
-            if timeline.threads:
+            if timeline.scheduler:
                 frame.timestamp += POWER_ON_UNIX_TIME_S
             return frame
         if timeout is None:
@@ -94,8 +94,8 @@ class VirtualBus(can.BusABC):
     def shutdown(self) -> None:
         """Stop the periodic tasks of this bus, and disconnect it from the simulation. A second call does nothing."""
         super().shutdown()
-        if self in self._bus.devices:
-            self._bus.devices.remove(self)
+        if self in self._bus.clients:
+            self._bus.clients.remove(self)
 
     def stop_all_periodic_tasks(self, remove_tasks: bool = True) -> None:
         """Stop every task that `send_periodic` has started on this bus.

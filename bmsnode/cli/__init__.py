@@ -21,7 +21,7 @@ import click
 from bmsnode import __version__
 from bmsnode.cli import files, fit, live, running, test
 from bmsnode.errors import ExpectationError, InputError, OutputError
-from bmsnode.files.text import DISK_FULL, abandon_standard_output, unwritable
+from bmsnode.files.text import DISK_FULL, abandon_standard_output, write_error
 
 _COMMANDS = (
     running.run,
@@ -51,7 +51,7 @@ class _MainGroup(click.Group):
                 raise
             # The file must be standard output, because the code that writes any other file reports its own errors.
             abandon_standard_output()
-            click.echo(f"error: {unwritable('standard output', error)}", err=True)
+            click.echo(f"error: {write_error('standard output', error)}", err=True)
             sys.exit(1)
 
     def invoke(self, ctx: click.Context) -> Any:

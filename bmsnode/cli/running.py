@@ -159,7 +159,7 @@ def simulate(scenario: str | None, csv: Path | None, plot: Path | None, junit: P
     for notice in polling_notices(simulation.network.nodes):
         log_line(notice)
     with _summary_at_end(simulation.executor), _progress_bar(simulation.longest_us) as (print_line, on_progress):
-        simulation.go(print_line, on_progress)
+        simulation.run(print_line, on_progress)
 
 
 def _build_setup(scenario: str | None, options: dict[str, Any]) -> "RunSetup":
@@ -195,9 +195,9 @@ def _summary_at_end(executor: "ScenarioExecutor") -> Iterator[None]:
         raise
     finally:
         if executor.started:
-            verdicts = executor.verdicts()
-            if verdicts:
-                log_line(summary(verdicts))
+            results = executor.results()
+            if results:
+                log_line(summary(results))
 
 
 @contextmanager

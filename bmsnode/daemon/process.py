@@ -85,7 +85,7 @@ def run(setup: RunSetup, options: DaemonOptions) -> None:
         with asyncio.Runner(loop_factory=new_loop) as runner:
             runner.run(daemon.run(on_ready=hooks.install))
     finally:
-        results = executor.verdicts()
+        results = executor.results()
         if executor.started and results:
             log_line(summary(results))
         stderr_is_blocked = not stderr_writer.close()

@@ -62,7 +62,7 @@ class RealTimeRun:
         for bus in self._network.buses.values():
             decodes_dut_frames = any(node.config.device.dbc for node in bus.nodes)
             interface = await self._interfaces.join(bus, unfiltered=unfiltered or decodes_dut_frames)
-            interface.keep_time(self.clock.time_of_day_s, self._speed)
+            interface.set_clock(self.clock.time_of_day_s, self._speed)
 
     def start_receiving(self, on_frame: Callable[[Bus, can.Message], None]) -> None:
         """Pass each frame that an interface receives to `on_frame`, together with its bus."""

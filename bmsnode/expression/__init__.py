@@ -23,12 +23,19 @@ from functools import cached_property
 from typing import Any
 
 from bmsnode.errors import MAX_QUOTED_LENGTH, InputError
-from bmsnode.expression.codegen import FAILURES, call_node, compile_function, evaluate_constant, is_constant
+from bmsnode.expression.codegen import EVALUATION_ERRORS, call_node, compile_function, evaluate_constant, is_constant
 from bmsnode.expression.translator import Translator, refuse_bare_state
 from bmsnode.firmware.readings import Readings
 from bmsnode.firmware.state import State
 
-__all__ = ["BUILT_IN_NAMES", "FAILURES", "Expression", "all_in_steps", "nearest", "refuse_bare_state"]
+__all__ = [
+    "BUILT_IN_NAMES",
+    "EVALUATION_ERRORS",
+    "Expression",
+    "compile_raw_values",
+    "refuse_bare_state",
+    "round_to_raw",
+]
 
 MAX_LENGTH = 2000
 BUILT_IN_NAMES = frozenset((*Readings._fields, *State.__members__, "true", "false"))
@@ -64,7 +71,7 @@ class Expression:
         self.names = translator.names
         # These are the cells and sensors that the expression names by a constant number, such as ("cell_v", 7).
         self.numbered = translator.numbered
-        # This function may raise any of FAILURES.
+        # This function may raise any of EVALUATION_ERRORS.
         self.evaluate: Callable[..., Any] = compile_function(self._tree)
 
     @cached_property
@@ -75,7 +82,7 @@ class Expression:
         while branches:
             branch = branches.pop(0)
             if is_constant(branch):
-                with suppress(*FAILURES):
+                with suppress(*EVALUATION_ERRORS):
                     results.append(evaluate_constant(branch))
             elif isinstance(branch, ast.IfExp):
                 branches += [branch.body, branch.orelse]
@@ -83,14 +90,14 @@ class Expression:
                 branches += branch.values
         return results
 
-    def seen(self, readings: Readings, variables: Mapping[str, float]) -> str:
+    def describe_values(self, readings: Readings, variables: Mapping[str, float]) -> str:
         """Return `name = value` for each name in the expression that has a value, for use in a message."""
         parts = []
         for name in self.names:
             name_alone = Expression(name, self._constants, self._variables, self._families)
             try:
                 value = name_alone.evaluate(readings, variables)
-            except FAILURES:
+            except EVALUATION_ERRORS:
                 continue
             parts.append(f"{name} = {_format_value(value)}")
         return ", ".join(parts)
@@ -105,7 +112,7 @@ class Expression:
         return missing
 
 
-def nearest(steps: float) -> int:
+def round_to_raw(steps: float) -> int:
     """Round a number of scale steps to a signal's raw value. A tie goes to the even number.
 
     The error of a floating-point division is dropped first, so that 79.25 / 0.1 counts as a tie.
@@ -113,10 +120,10 @@ def nearest(steps: float) -> int:
     return round(steps + _SNAP - _SNAP)
 
 
-def all_in_steps(parts: Iterable[tuple[Expression, float, float]]) -> Callable[..., tuple[int, ...]]:
+def compile_raw_values(parts: Iterable[tuple[Expression, float, float]]) -> Callable[..., tuple[int, ...]]:
     """Compile one function that returns the raw values of several signals, which is faster than a call for each.
 
-    Each part is a signal's expression, offset and scale. Its raw value is `nearest((value - offset) / scale)`.
+    Each part is a signal's expression, offset and scale. Its raw value is `round_to_raw((value - offset) / scale)`.
     """
     raw_values: list[ast.expr] = []
     for expression, offset, scale in parts:

@@ -8,7 +8,7 @@ from typing import Any
 from bmsnode.firmware.readings import OneBasedTuple
 
 # A compiled expression can raise these exceptions, for example when it divides by a reading that is 0.
-FAILURES = (ArithmeticError, IndexError, KeyError, TypeError, ValueError)
+EVALUATION_ERRORS = (ArithmeticError, IndexError, KeyError, TypeError, ValueError)
 MAX_SHIFT = 64
 MAX_ROUNDING_DIGITS = 30
 
@@ -71,7 +71,7 @@ def is_constant(tree: ast.expr) -> bool:
 
 
 def evaluate_constant(tree: ast.expr) -> Any:
-    """Return the value of a tree that uses no reading and no variable. This may raise any of FAILURES."""
+    """Return the value of a tree that uses no reading and no variable. This may raise any of EVALUATION_ERRORS."""
     return compile_function(tree)(readings=None)
 
 

@@ -9,7 +9,7 @@ from collections.abc import Collection, Mapping
 
 from bmsnode.errors import InputError, describe_unknown
 from bmsnode.expression.codegen import (
-    FAILURES,
+    EVALUATION_ERRORS,
     MAX_SHIFT,
     call_node,
     evaluate_constant,
@@ -174,7 +174,7 @@ class Translator:
             return call_node("one_based_item", reading_node(name), number_tree)
         try:
             number = evaluate_constant(number_tree)
-        except FAILURES as error:
+        except EVALUATION_ERRORS as error:
             raise InputError(f"{text}: {error}") from None
         if not isinstance(number, int):
             raise InputError(f"{text}: the number in brackets must be whole; divide with //")

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 
-class Conversion(NamedTuple):
+class UnitConversion(NamedTuple):
     """A value in bmsnode's unit is the value in the file, times the factor, plus the offset."""
 
     factor: float
@@ -20,7 +20,7 @@ class Quantity(NamedTuple):
     """A quantity lists the names and the units under which a file can hold it. Both are regular expressions."""
 
     names: Sequence[str]  # The best name comes first.
-    units: dict[str, Conversion]  # The first unit is assumed if the file gives no unit.
+    units: dict[str, UnitConversion]  # The first unit is assumed if the file gives no unit.
 
 
 class Column(NamedTuple):
@@ -40,9 +40,9 @@ class _ParsedHeading(NamedTuple):
 
 # `\W{0,2}` matches the degree sign. In the wrong encoding, the sign becomes "Â°" or other characters.
 _TEMPERATURE_UNITS = {
-    r"\W{0,2}c|deg ?c|(degrees? )?celsius|â°c|℃": Conversion(1.0),
-    "k|kelvin": Conversion(1.0, offset=-273.15),
-    r"\W{0,2}f|deg ?f|fahrenheit": Conversion(1 / 1.8, offset=-32 / 1.8),
+    r"\W{0,2}c|deg ?c|(degrees? )?celsius|â°c|℃": UnitConversion(1.0),
+    "k|kelvin": UnitConversion(1.0, offset=-273.15),
+    r"\W{0,2}f|deg ?f|fahrenheit": UnitConversion(1 / 1.8, offset=-32 / 1.8),
 }
 _AMBIENT_WORDS = "ambient|chamber|environment|env|air"
 
@@ -50,28 +50,28 @@ QUANTITIES = {
     "time_s": Quantity(
         names=["(test|total|cumulative|run|prog|program|elapsed) ?time|test", "time", "t"],
         units={
-            "s|secs?|seconds?|[hms:.]*:[hms:.]*": Conversion(1),  # The last form is a format such as h:mm:ss.
-            "ms": Conversion(1e-3),
-            "mins?|minutes?": Conversion(60),
-            "h|hrs?|hours?": Conversion(3600),
+            "s|secs?|seconds?|[hms:.]*:[hms:.]*": UnitConversion(1),  # The last form is a format such as h:mm:ss.
+            "ms": UnitConversion(1e-3),
+            "mins?|minutes?": UnitConversion(60),
+            "h|hrs?|hours?": UnitConversion(3600),
         },
     ),
     "current_a": Quantity(
         names=["(cell |battery |pack |measured )?current|amps|amperes", "i|cur|curr"],
         units={
-            "a|amps?|amperes?": Conversion(1),
-            "ma|milliamp(ere)?s?": Conversion(1e-3),
-            "[uµμ]a": Conversion(1e-6),
-            "ka": Conversion(1e3),
+            "a|amps?|amperes?": UnitConversion(1),
+            "ma|milliamp(ere)?s?": UnitConversion(1e-3),
+            "[uµμ]a": UnitConversion(1e-6),
+            "ka": UnitConversion(1e3),
         },
     ),
     "power_w": Quantity(
         names=["(cell |battery |pack )?power|watts", "p"],
-        units={"w|watts?": Conversion(1), "kw": Conversion(1e3), "mw": Conversion(1e-3)},
+        units={"w|watts?": UnitConversion(1), "kw": UnitConversion(1e3), "mw": UnitConversion(1e-3)},
     ),
     "voltage_v": Quantity(
         names=["(cell |battery |terminal |measured )?voltage|volts|e ?cell", "potential|ewe|u|v|vol|volt"],
-        units={"v|volts?": Conversion(1), "mv|millivolts?": Conversion(1e-3)},
+        units={"v|volts?": UnitConversion(1), "mv|millivolts?": UnitConversion(1e-3)},
     ),
     "temperature_c": Quantity(
         names=[
@@ -87,7 +87,7 @@ QUANTITIES = {
         units=_TEMPERATURE_UNITS,
     ),
     # The cycler's state tells whether the cell is being charged or discharged.
-    "state": Quantity(names=["state|md|mode|status|step type"], units={"": Conversion(1)}),
+    "state": Quantity(names=["state|md|mode|status|step type"], units={"": UnitConversion(1)}),
 }
 
 # This matches `name (unit)`, `name [unit]` and `name/unit`.
@@ -110,10 +110,10 @@ def find_columns(quantity: str, headings: Sequence[str], given_heading: str | No
     return [Column(position, headings[position].strip(), parsed_headings[position].unit) for position in positions]
 
 
-def find_conversion(quantity: str, unit: str) -> Conversion | None:
+def find_conversion(quantity: str, unit: str) -> UnitConversion | None:
     """Return the conversion from a unit to bmsnode's unit, or None if the quantity has no such unit."""
     if unit == "MW":  # Case is ignored in all other units, but a megawatt is not a milliwatt.
-        return Conversion(1e6)
+        return UnitConversion(1e6)
     for pattern, conversion in QUANTITIES[quantity].units.items():
         if not unit or re.fullmatch(pattern, unit.lower()):
             return conversion

@@ -18,7 +18,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from bmsnode.errors import InputError
-from bmsnode.files.columns import Column, Conversion, find_conversion
+from bmsnode.files.columns import Column, UnitConversion, find_conversion
 from bmsnode.files.header import STATE, TIME, Header, HeaderSearch
 from bmsnode.files.rows import row_sources
 
@@ -165,7 +165,7 @@ class Table:
         times_s = self.columns[TIME]
         conversions = {}
         for quantity, column in self._file_columns.items():
-            conversions[quantity] = find_conversion(quantity, column.unit) or Conversion(1)
+            conversions[quantity] = find_conversion(quantity, column.unit) or UnitConversion(1)
 
         for line, cells in header.source.rows_after(header.last_line):
             is_blank = not "".join(cells).strip()
@@ -191,7 +191,7 @@ class Table:
             self._sheet_names.append(self._sheet_name)
             self._lines.append(line)
 
-    def _parse_cell(self, cell: str, quantity: str, line: int, conversion: Conversion) -> float:
+    def _parse_cell(self, cell: str, quantity: str, line: int, conversion: UnitConversion) -> float:
         """Return the value of a cell in bmsnode's unit, or NaN for a gap in a temperature. Note the decimal mark."""
         heading = self._file_columns[quantity].heading
         if quantity in _TEMPERATURES and cell.lower() in _GAP_WORDS:

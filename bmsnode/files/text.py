@@ -73,7 +73,7 @@ def write_text(path: Path, text: str) -> None:
     try:
         path.write_text(text, encoding="utf-8", errors="replace")
     except OSError as error:
-        raise unwritable(path, error) from None
+        raise write_error(path, error) from None
 
 
 def check_writable(path: Path) -> None:
@@ -84,10 +84,10 @@ def check_writable(path: Path) -> None:
         if not existed:
             path.unlink()
     except OSError as error:
-        raise unwritable(path, error) from None
+        raise write_error(path, error) from None
 
 
-def unwritable(path: Path | str, error: OSError) -> InputError:
+def write_error(path: Path | str, error: OSError) -> InputError:
     """Return the InputError for a file that cannot be written, for the caller to raise."""
     remedy = "choose a folder that exists and is writable"
     if error.errno in DISK_FULL:

@@ -25,7 +25,7 @@ from bmsnode.firmware.protection import Protection
 from bmsnode.firmware.readings import OneBasedTuple, Readings, ReadingsBuilder
 from bmsnode.firmware.settings import Settings
 from bmsnode.firmware.state import State
-from bmsnode.pack.sensors import HEALTHY_KOHM
+from bmsnode.pack.sensors import HEALTHY_ISOLATION_KOHM
 from bmsnode.ticks import SECOND_US, TICK_US
 
 IDLE_CURRENT_A = 0.5  # Up to this current, the pack counts as neither charging nor discharging.
@@ -66,7 +66,9 @@ class Firmware:
         self.monitor = monitor
         self.gauge = gauge
         self.contactor = Contactor(wanted=settings.contactors.closed_at_start)
-        self._measurements = Measurements(chip_of_cell=monitor.layout.chip_of_cell, isolation_kohm=HEALTHY_KOHM)
+        self._measurements = Measurements(
+            chip_of_cell=monitor.layout.chip_of_cell, isolation_kohm=HEALTHY_ISOLATION_KOHM
+        )
         self.protection = Protection(settings.protection, self._measurements)
         # Commands change these permissions. A fault can block a function that is permitted.
         self._permitted = {"charge": True, "discharge": True, "balance": True}

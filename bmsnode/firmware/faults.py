@@ -110,7 +110,7 @@ class FaultRule:
     # This returns the value that is compared with the threshold. For a plain condition, the value is true or false.
     quantity: Callable[[Measurements], float]
     # These are the default settings of the threshold.
-    guard: Threshold = _TRUE_OR_FALSE
+    threshold: Threshold = _TRUE_OR_FALSE
     direction: int = ABOVE
     stage: Stage = Stage.MEASURED
     locator: FaultLocator = _WHOLE_PACK
@@ -129,7 +129,7 @@ RULES = (
         state=State.FAULT_OV,
         blocks=Blocks.CHARGE,
         quantity=lambda measured: measured.cell_max_v,
-        guard=CellVoltage(limit_v=3.7, hysteresis_v=0.1),
+        threshold=CellVoltage(limit_v=3.7, hysteresis_v=0.1),
         locator=_CELL,
     ),
     FaultRule(
@@ -138,7 +138,7 @@ RULES = (
         state=State.FAULT_UV,
         blocks=Blocks.DISCHARGE,
         quantity=lambda measured: measured.cell_min_v,
-        guard=CellVoltage(limit_v=2.4, hysteresis_v=0.2),
+        threshold=CellVoltage(limit_v=2.4, hysteresis_v=0.2),
         direction=BELOW,
         locator=_CELL,
     ),
@@ -148,7 +148,7 @@ RULES = (
         state=State.FAULT_OV,
         blocks=Blocks.CHARGE,
         quantity=lambda measured: measured.pack_v,
-        guard=PackVoltage(limit_v_per_cell=3.65, hysteresis_v_per_cell=0.05),
+        threshold=PackVoltage(limit_v_per_cell=3.65, hysteresis_v_per_cell=0.05),
     ),
     FaultRule(
         name="pack_under_voltage",
@@ -156,7 +156,7 @@ RULES = (
         state=State.FAULT_UV,
         blocks=Blocks.DISCHARGE,
         quantity=lambda measured: measured.pack_v,
-        guard=PackVoltage(limit_v_per_cell=2.5, hysteresis_v_per_cell=0.2),
+        threshold=PackVoltage(limit_v_per_cell=2.5, hysteresis_v_per_cell=0.2),
         direction=BELOW,
     ),
     FaultRule(
@@ -165,7 +165,7 @@ RULES = (
         state=State.FAULT_TEMP,
         blocks=Blocks.ALL,
         quantity=lambda measured: measured.temperature_max_c,
-        guard=Temperature(limit_c=60, hysteresis_c=10),
+        threshold=Temperature(limit_c=60, hysteresis_c=10),
         locator=_SENSOR,
     ),
     FaultRule(
@@ -174,7 +174,7 @@ RULES = (
         state=State.FAULT_TEMP,
         blocks=Blocks.CHARGE,
         quantity=lambda measured: measured.temperature_min_c,
-        guard=Temperature(limit_c=0, hysteresis_c=5),
+        threshold=Temperature(limit_c=0, hysteresis_c=5),
         direction=BELOW,
         locator=_SENSOR,
     ),
@@ -184,7 +184,7 @@ RULES = (
         state=State.FAULT_OC,
         blocks=Blocks.BOTH,
         quantity=lambda measured: abs(measured.comparator_current_a),
-        guard=Current(limit_a=100),
+        threshold=Current(limit_a=100),
         stage=Stage.COMPARATOR,
         release_ticks=None,
         removes_its_cause=True,
@@ -227,7 +227,7 @@ RULES = (
         state=State.SHUTDOWN,
         blocks=Blocks.BOTH,
         quantity=lambda measured: measured.isolation_kohm,
-        guard=Resistance(limit_kohm=100, hysteresis_kohm=50),
+        threshold=Resistance(limit_kohm=100, hysteresis_kohm=50),
         direction=BELOW,
     ),
     FaultRule(

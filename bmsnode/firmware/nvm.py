@@ -47,7 +47,7 @@ class Nvm:
         """Complete a request and log its result. `safe` says whether the values were saved."""
         if safe:
             self.sections[request.section] = request.values
-            self._events.note("setting", f"{request.section} saved")
+            self._events.record_rate_limited("setting", f"{request.section} saved")
         else:
-            self._events.note("error", f"{request.section} not saved")
+            self._events.record_rate_limited("error", f"{request.section} not saved")
         request.done(safe)

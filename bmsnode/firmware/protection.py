@@ -40,10 +40,10 @@ class FaultChange(NamedTuple):
         fault = self.fault
         rule = BY_CODE[fault.code]
         detail = rule.locator.log_template.format(cell=fault.cell, device=fault.device, sensor=fault.device + 1)
-        unit = rule.guard.unit
+        unit = rule.threshold.unit
         if unit:
-            value = fault.value / rule.guard.steps_per_unit
-            threshold = fault.threshold / rule.guard.steps_per_unit
+            value = fault.value / rule.threshold.steps_per_unit
+            threshold = fault.threshold / rule.threshold.steps_per_unit
             detail += f"{value:g} {unit}, limit {threshold:g} {unit}"
         if detail:
             return f"fault {rule.name}: {detail}"
@@ -212,8 +212,8 @@ class Protection:
             code=rule.code,
             cell=location.cell,
             device=location.device,
-            value=round(value * rule.guard.steps_per_unit),
-            threshold=round(threshold * rule.guard.steps_per_unit),
+            value=round(value * rule.threshold.steps_per_unit),
+            threshold=round(threshold * rule.threshold.steps_per_unit),
         )
         self._batch_tripped.append(debouncer.fault)
 

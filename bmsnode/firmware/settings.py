@@ -48,7 +48,7 @@ class _ProtectionSettingsBase(Section):
 if TYPE_CHECKING:
     ProtectionSettings = _ProtectionSettingsBase
 else:
-    _THRESHOLD_FIELDS = {rule.name: (type(rule.guard), rule.guard) for rule in RULES}
+    _THRESHOLD_FIELDS = {rule.name: (type(rule.threshold), rule.threshold) for rule in RULES}
     ProtectionSettings = extended("ProtectionSettings", _ProtectionSettingsBase, _THRESHOLD_FIELDS)
 
 

@@ -82,7 +82,7 @@ class CanInterface(ABC):
         With `unfiltered`, the interface also receives the frames that no node listens to.
         """
         bus.transmit = self.transmit
-        self._report_lost = bus.lost
+        self._report_lost = bus.on_frame_lost
         if unfiltered or bus.listeners.masked:
             self.addresses = None
         else:
@@ -97,7 +97,7 @@ class CanInterface(ABC):
         """Discard received frames until the interface joins another bus."""
         self.deliver = _ignore_frame
 
-    def keep_time(self, time_s: Callable[[], float], speed: float) -> None:
+    def set_clock(self, time_s: Callable[[], float], speed: float) -> None:
         """Set the clock that stamps frames. The clock runs `speed` times as fast as real time."""
         self.time_s = time_s
         self.speed = speed

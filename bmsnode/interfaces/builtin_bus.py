@@ -49,7 +49,7 @@ class BuiltinBus(CanInterface):
         self.address = address
         self.clients: list[_Client] = []
         # The bus calls this when a client has finished its handshake.
-        self.on_client: Callable[[], None] = lambda: None
+        self.on_client_ready: Callable[[], None] = lambda: None
         self.counts |= {"clients_refused": 0, "client_errors": 0}
         self._server: asyncio.Server | None = None
         # One call of `transmit` collects the text of its frames here.
@@ -75,7 +75,7 @@ class BuiltinBus(CanInterface):
 
     def leave(self) -> None:
         super().leave()
-        self.on_client = lambda: None
+        self.on_client_ready = lambda: None
 
     def client_config(self) -> tuple[str, str, dict[str, Any]]:
         host = _LOOPBACK_FOR_WILDCARD.get(self.address.host, self.address.host)
@@ -273,7 +273,7 @@ class _Client(asyncio.BufferedProtocol):
         self._held = None
         if held:
             self._write(b"".join(held))
-        self._bus.on_client()
+        self._bus.on_client_ready()
 
     def _write(self, data: bytes) -> None:
         if not (self._writing_paused or self._transport.is_closing()):

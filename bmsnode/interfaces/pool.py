@@ -51,7 +51,7 @@ class InterfacePool:
         return sum(interface.counts["outages"] for interface in self._interfaces.values())
 
     @property
-    def troubled(self) -> bool:
+    def has_outage(self) -> bool:
         """Return whether any interface has an outage at present."""
         return any(interface.trouble for interface in self._interfaces.values())
 
@@ -93,7 +93,7 @@ class InterfacePool:
         for bus in network.buses.values():
             if self.of(bus).poll():
                 for node in bus.nodes:
-                    node.announce()
+                    node.repeat_fault_report()
 
     def close(self) -> None:
         """Close every interface, and wait at most CLOSE_S for the adapters."""

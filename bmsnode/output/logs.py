@@ -18,7 +18,7 @@ import can
 
 from bmsnode.errors import InputError, OutputError
 from bmsnode.files.log import log_ending
-from bmsnode.files.text import abandon_standard_output, unwritable
+from bmsnode.files.text import abandon_standard_output, write_error
 from bmsnode.firmware.faults import Flags, raised
 from bmsnode.firmware.readings import OneBasedTuple, Readings
 from bmsnode.firmware.state import State
@@ -62,7 +62,7 @@ class OutputFile:
         try:
             self._open()
         except OSError as error:
-            raise unwritable(path, error) from None
+            raise write_error(path, error) from None
 
     def write(self, items: Any, flush: bool = False) -> None:
         """Write a batch of items, or raise OutputError. The subclass decides what an item is."""

@@ -16,7 +16,7 @@ DIVIDER_V = 5.0
 _RAIL_MARGIN_V = 0.001  # At either rail of the divider, the thermistor's equation has no solution.
 
 OPEN_WIRE_SHIFT_V = 1.5  # An open sense wire lowers the cell below it by this much, and raises the cell above it.
-HEALTHY_KOHM = 10_000.0  # This is the isolation resistance from a healthy pack to the chassis.
+HEALTHY_ISOLATION_KOHM = 10_000.0  # This is the isolation resistance from a healthy pack to the chassis.
 
 # This is the noise of a voltage at `noise: 1`.
 NOISE_RMS_V = 0.0008
@@ -51,7 +51,7 @@ class Sensors:
 
         self.shunt_offset_a = 0.0
         self.shunt_gain = 1.0
-        self.isolation_kohm = HEALTHY_KOHM
+        self.isolation_kohm = HEALTHY_ISOLATION_KOHM
 
         # The temperatures of the cells change only once a second, so their voltages are kept between ticks.
         self._last_temperatures_c: list[float] = []

@@ -25,7 +25,7 @@ from bmsnode.protocols.engine.service_requirements import ServiceRequirements
 from bmsnode.protocols.profile import Profile
 from bmsnode.protocols.service import Host, Service
 from bmsnode.protocols.services.channel import Channel
-from bmsnode.protocols.services.registry import SERVICES, Kind, module_of
+from bmsnode.protocols.services.registry import SERVICES, ServiceSpec, module_of
 from bmsnode.schema import Section
 
 _MAX_CACHED_PROFILES = 32
@@ -52,7 +52,7 @@ class LoadedProtocol:
         self._compiled: dict[object, CompiledProfile] = {}
 
     @cached_property
-    def services(self) -> dict[str, Kind]:
+    def services(self) -> dict[str, ServiceSpec]:
         """Return the services that the profile enables, by name."""
         return {name: SERVICES[name] for name, enabled in self.profile.services if enabled}
 

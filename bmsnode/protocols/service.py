@@ -107,7 +107,7 @@ class Service:
         """Return the signals of a message that the input `signal.MESSAGE.SIGNAL` can override, by name."""
         return {}
 
-    def carries(self, one: Readings, other: Readings) -> bool:
+    def distinguishes(self, one: Readings, other: Readings) -> bool:
         """Return whether a DUT can tell the two readings apart from the frames that this service sends."""
         return False
 

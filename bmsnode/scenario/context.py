@@ -25,7 +25,7 @@ class Step:
     longest_us = 0  # This is the longest that the step can take, as far as that is known before the run.
     watches_the_bus = False  # The step needs frames that the node itself does not listen to.
     path: Path | None = None  # The step reads this file.
-    only: Document | None = None  # This is the step's `node` key. Without the key, every node runs the step.
+    node_key: Document | None = None  # This is the step's `node` key. Without the key, every node runs the step.
 
     def check(self, node: Node) -> None:
         """Raise InputError if the node cannot run the step. This is called before the scenario starts."""
@@ -45,7 +45,7 @@ class Step:
 
     def applies_to(self, node: Node) -> bool:
         """Return whether the node runs this step."""
-        return self.only is None or self.only.data == node.name
+        return self.node_key is None or self.node_key.data == node.name
 
 
 class StepContext:

@@ -54,7 +54,7 @@ def explain_frame(frame: can.Message, message: Message | None) -> str:
     if message is None:
         return format_frame(frame)
     signals = []
-    for name, value in queries.shown(message, bytes(frame.data)).items():
+    for name, value in queries.decode_for_display(message, bytes(frame.data)).items():
         if isinstance(value, str):
             signals.append(f"{name} = {value}")
         else:

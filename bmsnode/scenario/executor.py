@@ -84,7 +84,7 @@ class ScenarioExecutor:
         if self.error:
             raise self.error
 
-    def verdicts(self) -> list[ExpectationResult]:
+    def results(self) -> list[ExpectationResult]:
         """Return the result of each expectation on each node, grouped by node."""
         expectations = [step for step in self._reachable_steps if isinstance(step, Expectation)]
         results = []
@@ -96,13 +96,13 @@ class ScenarioExecutor:
 
     def observations(self) -> Observations:
         """Return the facts that the scenario contributes to the verdict."""
-        return Observations(expectations=self.verdicts(), error=self.error)
+        return Observations(expectations=self.results(), error=self.error)
 
     def _check_steps(self) -> None:
         node_names = [node.name for node in self._network.nodes]
         for step in [*self._invariants, *self._root_step.walk()]:
-            if step.only and step.only.data not in node_names:
-                raise step.only.error(describe_unknown("node", step.only.data, node_names))
+            if step.node_key and step.node_key.data not in node_names:
+                raise step.node_key.error(describe_unknown("node", step.node_key.data, node_names))
             for context in self._contexts_of(step):
                 step.check(context.node)
 
@@ -175,7 +175,7 @@ class ScenarioExecutor:
 
     def _script_of(self, step: Step) -> Script:
         """Run a step on all its nodes, and end when the step has ended on each of them."""
-        if isinstance(step, Repeat) and not step.only and _has_barrier(step):
+        if isinstance(step, Repeat) and not step.node_key and _has_barrier(step):
             return self._repeat_with_barriers(step)
         scripts = (context.script(step.run(context)) for context in self._contexts_of(step))
         return _run_concurrently(self._network, scripts)
@@ -195,7 +195,7 @@ class ScenarioExecutor:
 
 def _has_barrier(step: Step) -> bool:
     """Return whether the step, or a step inside it, has a `node` key."""
-    return any(inner.only for inner in step.walk())
+    return any(inner.node_key for inner in step.walk())
 
 
 def _wait_until_decided(context: StepContext, invariant: Always) -> Iterator[int]:

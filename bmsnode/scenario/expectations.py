@@ -6,7 +6,7 @@ A step that waits looks at its condition just before each tick. By then the fram
 from collections.abc import Iterator, Sequence
 
 from bmsnode.errors import ExpectationError, NotApplicableError
-from bmsnode.expression import FAILURES, refuse_bare_state
+from bmsnode.expression import EVALUATION_ERRORS, refuse_bare_state
 from bmsnode.files.document import Document
 from bmsnode.scenario.context import Step, StepContext
 from bmsnode.scenario.evidence import evidence, unmapped_current
@@ -59,13 +59,13 @@ class _FormulaExpectation(Expectation):
         """Return whether the formula is true. A formula that cannot be evaluated fails the expectation."""
         try:
             return bool(self._formula.value(context))
-        except FAILURES as error:
+        except EVALUATION_ERRORS as error:
             raise self._fail_with_values(context, f", which cannot be worked out: {error}") from None
 
     def _fail_with_values(self, context: StepContext, qualifier: str) -> ExpectationError:
         """Record the failure with the values that the formula saw, and return the error to raise."""
         node = context.node
-        details = [f"  at {node.now_us / SECOND_US:.1f} s, {node.name} had: {self._formula.seen(context)}"]
+        details = [f"  at {node.now_us / SECOND_US:.1f} s, {node.name} had: {self._formula.describe_values(context)}"]
         reads_dut_current = "asked_a" in self._formula.names
         if reads_dut_current:
             details += unmapped_current(node)
@@ -195,7 +195,7 @@ class Given(Step):
         deadline_us = node.now_us + self._within.us(context)
         while not formula.number(context):
             if node.now_us >= deadline_us:
-                problem = f"it needs {formula.text}, and {node.name} had: {formula.seen(context)}"
+                problem = f"it needs {formula.text}, and {node.name} had: {formula.describe_values(context)}"
                 raise NotApplicableError(f"{formula.place.where}: {problem}")
             yield min(deadline_us, tick_after_us(node.now_us))
 

@@ -14,7 +14,7 @@ from typing import Any
 from cantools.database import Message
 
 from bmsnode.errors import InputError, NotApplicableError, describe_unknown
-from bmsnode.expression import FAILURES, Expression
+from bmsnode.expression import EVALUATION_ERRORS, Expression
 from bmsnode.files.document import Document
 from bmsnode.protocols.dbc import queries
 from bmsnode.protocols.dbc.messages import layouts
@@ -62,7 +62,7 @@ class Formula:
                     _session_value(node, name)
 
     def value(self, context: StepContext) -> Any:
-        """Return the present value, or None if a signal has not been received yet. This may raise any of FAILURES."""
+        """Return the present value, or None if a signal has not been received. This may raise EVALUATION_ERRORS."""
         variables = self._variables(context)
         if None in variables.values():
             return None
@@ -72,13 +72,15 @@ class Formula:
         """Return the present value for a step that cannot continue without it. Raise InputError if there is none."""
         try:
             value = self.value(context)
-        except FAILURES as error:
+        except EVALUATION_ERRORS as error:
             raise self.place.error(f"cannot be worked out: {error}") from None
         if value is None:
-            raise self.place.error(f"cannot be worked out, as {self.seen(context)}; expect that signal first")
+            raise self.place.error(
+                f"cannot be worked out, as {self.describe_values(context)}; expect that signal first"
+            )
         return value
 
-    def seen(self, context: StepContext) -> str:
+    def describe_values(self, context: StepContext) -> str:
         """Return the present value of each name in the formula, as text for a message."""
         node = context.node
         parts = []
@@ -89,7 +91,7 @@ class Formula:
             else:
                 known_variables[name] = value
 
-        known_values = self._expression.seen(node.readings, known_variables)
+        known_values = self._expression.describe_values(node.readings, known_variables)
         if known_values:
             parts.append(known_values)
         is_about_the_session = any(name.startswith(_SESSION_PREFIXES) for name in self._variable_names)

@@ -161,9 +161,9 @@ def _apply_node_key(step: Step, place: Document) -> None:
         return
     node_key = place.at("node")
     for inner in step.walk():
-        if inner.only and inner.only.data != node_key.data:
-            raise inner.only.error(f"the `repeat` around it is for {node_key.data} alone; remove one `node`")
-        inner.only = node_key
+        if inner.node_key and inner.node_key.data != node_key.data:
+            raise inner.node_key.error(f"the `repeat` around it is for {node_key.data} alone; remove one `node`")
+        inner.node_key = node_key
 
 
 def _read_repeat(value: Document, step: Document) -> Step:

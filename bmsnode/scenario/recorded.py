@@ -11,7 +11,7 @@ from pathlib import Path
 import can
 
 from bmsnode.errors import InputError, describe_unknown
-from bmsnode.expression import FAILURES, Expression
+from bmsnode.expression import EVALUATION_ERRORS, Expression
 from bmsnode.files.document import Document
 from bmsnode.files.log import is_log, read_log
 from bmsnode.files.table import Table
@@ -73,7 +73,7 @@ class PlayTable(_FileStep):
                     raise self._table.error(column.index(extreme), str(error)) from None
 
     def run(self, context: StepContext) -> Iterator[int]:
-        context.node.events.note("input", f"play {self.path.name}: {self._table.describe()}")
+        context.node.events.record_rate_limited("input", f"play {self.path.name}: {self._table.describe()}")
         first_s = self._times_s[0]
         times_us = array("q", (to_us(time_s - first_s) for time_s in self._times_s))
         tracks = {name: Track(times_us, column) for name, column in self._input_columns.items()}
@@ -139,7 +139,7 @@ class PlayLog(_LogStep):
 
     def run(self, context: StepContext) -> Iterator[int]:
         input_names = " and ".join(self._set_place.data)
-        context.node.events.note("input", f"play {self.path.name}: {input_names}")
+        context.node.events.record_rate_limited("input", f"play {self.path.name}: {input_names}")
         yield from follow(context.node, self._tracks_of_node[context.node], self.longest_us)
 
     def _compile(self, node: Node, input_name: str) -> Expression:
@@ -171,7 +171,7 @@ class PlayLog(_LogStep):
                     continue
                 try:
                     values[input_name].append(expression.evaluate(None, latest_signals))
-                except FAILURES:
+                except EVALUATION_ERRORS:
                     continue  # Usually, the log has not yet given another signal that the expression needs.
                 times_us[input_name].append(time_us)
         return {input_name: Track(times_us[input_name], values[input_name]) for input_name in expressions}
@@ -190,7 +190,7 @@ class PlayLog(_LogStep):
                 raise self._set_place.error(problem)
             signals = {}
             for signal_name, value in queries.decoded(message, bytes(frame.data)).items():
-                if queries.is_a_value(message.get_signal_by_name(signal_name), value):
+                if queries.is_real_quantity(message.get_signal_by_name(signal_name), value):
                     signals[f"{name}.{signal_name}"] = value
             yield time_us, signals
 
@@ -224,7 +224,7 @@ class Replay(_LogStep):
         skipped = self._skipped_frame_count[node]
         if skipped:
             event_text += f", less {skipped} of {len(self._times_s)} frames with the node's own IDs"
-        node.events.note("input", event_text)
+        node.events.record_rate_limited("input", event_text)
 
         start_us = node.now_us
         own_addresses = set(node.sends.values())

@@ -50,7 +50,7 @@ class UntilSent(Step):
     def check(self, node: Node) -> None:
         """Raise NotApplicableError if the node's protocol carries none of the readings."""
         for pair in self._readings_pairs(node):
-            if any(service.carries(pair.healthy, pair.changed) for service in node.services):
+            if any(service.distinguishes(pair.healthy, pair.changed) for service in node.services):
                 return
         problem = f"protocol {node.spec.protocol.name} does not carry {' or '.join(self._names)}"
         raise NotApplicableError(self._place.describe(problem))

@@ -14,7 +14,7 @@ from bmsnode.sim.rx_cache import RxCache
 class BusClient(Protocol):
     """A participant on a bus that is not a node, such as a socketcand client or a python-can bus of the Python API."""
 
-    def hear(self, frames: Sequence[can.Message]) -> None:
+    def receive_frames(self, frames: Sequence[can.Message]) -> None:
         """Receive frames that a node or another client has sent."""
 
 
@@ -24,7 +24,7 @@ class Bus:
     def __init__(self, iface: str) -> None:
         # The name of the CAN interface. The built-in bus has an empty name.
         self.iface = iface
-        self.devices: list[BusClient] = []
+        self.clients: list[BusClient] = []
         # A CAN interface sets this function when it opens. The function sends frames on the real bus, and returns
         # the frames that were not lost.
         self.transmit: Callable[[list[can.Message]], list[can.Message]] | None = None
@@ -43,7 +43,7 @@ class Bus:
         # The results of `_find_sender` are kept, because an interface that is down loses every frame.
         self._senders_by_address: dict[int, Node | None] = {}
 
-    def lost(self, frame: can.Message) -> None:
+    def on_frame_lost(self, frame: can.Message) -> None:
         """Take a frame that the CAN interface has dropped out of its node's count of sent frames."""
         address = address_of(frame)
         if address not in self._senders_by_address:

@@ -6,7 +6,7 @@ node's configuration was merged, as `loader` explains.
 
 from collections.abc import Sequence
 
-from bmsnode.ad7280a.layout import most_sensors
+from bmsnode.ad7280a.layout import max_sensors
 from bmsnode.errors import describe_unknown
 from bmsnode.files import bundled
 from bmsnode.files.document import Document, find_in_layers
@@ -25,10 +25,10 @@ def check_config(config: NodeConfig, protocol: LoadedProtocol, layers: Sequence[
             f"protocol {protocol.name} carries at most {max_cells} cells, not {cells}; use fewer, or another protocol"
         )
 
-    max_sensors = most_sensors(cells)
-    if (config.pack.sensors or 0) > max_sensors:
+    sensor_inputs = max_sensors(cells)
+    if (config.pack.sensors or 0) > sensor_inputs:
         raise find_in_layers(layers, "pack", "sensors").error(
-            f"the chips of {cells} cells have inputs for {max_sensors} thermistors; use at most that"
+            f"the chips of {cells} cells have inputs for {sensor_inputs} thermistors; use at most that"
         )
 
     # A protocol with its own framing has its own addressing too. The text of `own_framing` says what to use instead.

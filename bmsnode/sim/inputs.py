@@ -15,7 +15,7 @@ from bmsnode.ad7280a.chip import ChipFault
 from bmsnode.ad7280a.layout import Board
 from bmsnode.firmware.gauge import Gauge
 from bmsnode.pack.circuit import Pack
-from bmsnode.pack.sensors import HEALTHY_KOHM, Sensors
+from bmsnode.pack.sensors import HEALTHY_ISOLATION_KOHM, Sensors
 from bmsnode.pack.settings import AMBIENT_RANGE_C, PackSettings
 from bmsnode.protocols.service import WIRES
 from bmsnode.protocols.transmitter import FRAME_FAULTS, Transmitter
@@ -229,7 +229,7 @@ def _set_shunt_gain(plant: Plant, _: int, gain: float | None) -> None:
 
 
 def _set_isolation(plant: Plant, _: int, isolation_kohm: float | None) -> None:
-    plant.sensors.isolation_kohm = _or_default(isolation_kohm, HEALTHY_KOHM)
+    plant.sensors.isolation_kohm = _or_default(isolation_kohm, HEALTHY_ISOLATION_KOHM)
 
 
 def _set_chip_fault(plant: Plant, index: int, fault: ChipFault | None) -> None:

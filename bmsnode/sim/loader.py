@@ -226,7 +226,7 @@ class _NodeBuilder:
         merged_rules = settings.model_dump(exclude_unset=True).get("receive")
         rules = replace(find_in_layers(layers, "device", "receive"), data=merged_rules)
         if not settings.dbc:
-            return DutSpec(DbcDatabase(), profile.bind(rules))
+            return DutSpec(DbcDatabase(), profile.compile_receive(rules))
 
         place = find_in_layers(layers, "device", "dbc")
         path = place.folder / settings.dbc
@@ -234,7 +234,7 @@ class _NodeBuilder:
             with place.error_context():
                 self._dut_databases[path, settings.encoding] = load_dbc(path, settings.encoding)
         database = self._dut_databases[path, settings.encoding]
-        return DutSpec(database, profile.bind(rules, database))
+        return DutSpec(database, profile.compile_receive(rules, database))
 
 
 def _read_protocol(path: Path) -> LoadedProtocol:

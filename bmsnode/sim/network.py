@@ -200,11 +200,11 @@ class Network:
         """Pass a frame from a bus client or a CAN interface to the other clients and to the nodes of the bus."""
         frame = self._stamp_as_received(frame, bus.nodes[0])
         self.publish()  # The frames that were sent earlier must arrive first.
-        for client in bus.devices:
+        for client in bus.clients:
             if client is not sender:
-                client.hear([frame])
+                client.receive_frames([frame])
         self._pending_frames[bus] = [frame]
-        bus.rx_cache.note(RxFrame(self.now_us, frame, None))
+        bus.rx_cache.store(RxFrame(self.now_us, frame, None))
         for node in bus.listeners.of(address_of(frame)):
             self.act(node, node.receive, frame)
 
@@ -213,7 +213,7 @@ class Network:
         frame = self._stamp_as_received(frame, node)
         bus = self.bus_of(node)
         self._pending_frames.setdefault(bus, []).append(frame)
-        bus.rx_cache.note(RxFrame(self.now_us, frame, None), watched=False)
+        bus.rx_cache.store(RxFrame(self.now_us, frame, None), watched=False)
         self.act(node, node.receive, frame)
 
     def publish(self) -> None:
@@ -236,9 +236,9 @@ class Network:
         for bus, frames in frames_by_bus.items():
             if nodes_ran_ahead:
                 frames.sort(key=_TIMESTAMP)
-            for client in bus.devices:
+            for client in bus.clients:
                 # Clients get only the nodes' frames here, because `deliver` has already passed on the others.
-                client.hear(list(filterfalse(_IS_RECEIVED, frames)))
+                client.receive_frames(list(filterfalse(_IS_RECEIVED, frames)))
             if bus.transmit:
                 observed += bus.transmit(frames)
             else:
@@ -304,7 +304,7 @@ class Network:
             rx_cache = bus.rx_cache
             if node in rx_cache.monitored_nodes or (rx_cache.watchers and len(bus.nodes) > 1):
                 for frame in frames:
-                    rx_cache.note(RxFrame(to_us(frame.timestamp), frame, node))
+                    rx_cache.store(RxFrame(to_us(frame.timestamp), frame, node))
             if bus.has_node_to_node_traffic:
                 self._queue_for_other_nodes(bus, node, frames)
 

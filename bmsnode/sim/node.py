@@ -204,13 +204,13 @@ class Node:
         is_resetting = self._restart_us is not None
         if name == "none" or is_resetting:
             return
-        self.events.note("command", f"command {name}")
+        self.events.record_rate_limited("command", f"command {name}")
         if name == "reset":
             self._begin_reset()
         else:
             self.firmware.command(name)
 
-    def announce(self) -> None:
+    def repeat_fault_report(self) -> None:
         """Report the present fault again in the next tick, because a bus that was down may have missed it."""
         self._must_repeat_fault = self._has_had_a_fault
 
@@ -300,7 +300,7 @@ class Node:
         """Put the voltages of the cells and the thermistors on the input pins of the chips."""
         cell_inputs_v = self._sensors.cell_inputs_v(self.pack.string.voltages_v)
         temperatures_c = [cell.temperature_c for cell in self._cells_with_thermistor]
-        self.board.present(cell_inputs_v, self._sensors.thermistor_inputs_v(temperatures_c))
+        self.board.apply_voltages(cell_inputs_v, self._sensors.thermistor_inputs_v(temperatures_c))
 
     def _report_changes(self, fault_changes: list[FaultChange]) -> None:
         """Log this tick's changes of fault and of state, and tell the services about the faults."""

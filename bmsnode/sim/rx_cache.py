@@ -50,7 +50,7 @@ class RxCache:
         self._known: dict[int, _LatestFrames] = {}
         self._unknown: dict[int, _LatestFrames] = {}
 
-    def note(self, received: RxFrame, watched: bool = True) -> None:
+    def store(self, received: RxFrame, watched: bool = True) -> None:
         """Store a frame, and pass it to the watchers unless `watched` is false."""
         frame = received.frame
         if frame.is_error_frame:

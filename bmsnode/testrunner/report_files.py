@@ -5,7 +5,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from bmsnode.errors import InputError
-from bmsnode.files.text import check_writable, unwritable, write_text
+from bmsnode.files.text import check_writable, write_error, write_text
 
 # A JUnit report or an HTML report has one of these marks near its beginning.
 _REPORT_MARKS = (b"<testsuites", b"<title>bmsnode test")
@@ -31,7 +31,7 @@ def prepare_reports(*paths: Path | None) -> None:
             if path.is_file():
                 _remove(path)
         except OSError as error:
-            raise unwritable(path, error) from None
+            raise write_error(path, error) from None
 
 
 def write_reports(renderers: Mapping[Path | None, Callable[[], str]]) -> None:

@@ -52,13 +52,15 @@ def _messages(node: Node) -> list[str]:
     rows = dict.fromkeys(node.sends, "on request")
     for message in spec.outgoing:
         form = ["1 byte" if message.length == 1 else f"{message.length} bytes"]
-        transport = "in several frames" if spec.compiled_profile.requirements.carries else "by the J1939 transport"
+        transport = (
+            "in several frames" if spec.compiled_profile.requirements.has_transport else "by the J1939 transport"
+        )
         form += ["CAN FD"] if message.fd else [transport] if message.long else []
         form += (
             [f"{len(message.pages)} pages{' in turn' if message.period_us else ''}"] if len(message.pages) > 1 else []
         )
         rows[message.name] = ", ".join(
-            [_when(message, spec.incoming, spec.compiled_profile.requirements.carries), *form]
+            [_when(message, spec.incoming, spec.compiled_profile.requirements.has_transport), *form]
         )
     width = max(map(len, rows), default=0)
     lines = [f"  {format_id(node.sends[name]):>8}  {name:<{width}}  {when}" for name, when in rows.items()]

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from cantools.database import Signal
 
-from bmsnode.expression import FAILURES, Expression
+from bmsnode.expression import EVALUATION_ERRORS, Expression
 from bmsnode.firmware.readings import Readings
 from bmsnode.protocols.dbc import queries
 from bmsnode.protocols.engine.encoder import PageEncoder, Source
@@ -95,7 +95,7 @@ def _states(spec: NodeSpec) -> Iterator[Node]:
 
 
 def _wanted(source: Source, readings: Readings, variables: Mapping[str, Any]) -> float | None:
-    with suppress(*FAILURES):
+    with suppress(*EVALUATION_ERRORS):
         return float(source.evaluate(readings, variables)) if isinstance(source, Expression) else None
     return None
 
@@ -109,7 +109,7 @@ def _spelt(source: Source) -> str:
 
 def _shown(signal: Signal, source: Source, raw: float) -> str:
     if isinstance(source, Text):
-        return ascii(source.spelt(int(raw)))
+        return ascii(source.decode(int(raw)))
     if not isinstance(source, Expression):
         return ""
     return _number(signal, raw)
@@ -124,8 +124,11 @@ def _number(signal: Signal, raw: float) -> str:
 def _flaw(page: PageEncoder, signal: Signal, source: Source, values: list[_Value]) -> str:
     if not isinstance(source, Expression):
         return ""
-    low, high = queries.span(signal, queries.raw_range(signal))
-    escapes, slack = queries.escapes(signal, source.fixed_results), 0 if signal.is_float else abs(signal.scale)
+    low, high = queries.physical_range(signal, queries.raw_range(signal))
+    escapes, slack = (
+        queries.special_raw_values(signal, source.fixed_results),
+        0 if signal.is_float else abs(signal.scale),
+    )
     for wanted in (value.wanted for value in values if value.wanted is not None and value.wanted not in escapes):
         if not low - slack <= wanted <= high + slack:
             return f"clips: {wanted:.6g} is outside {low:.7g} to {high:.7g}"

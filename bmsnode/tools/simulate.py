@@ -53,7 +53,7 @@ class Run:
             self._end_us = to_us(DEFAULT_DURATION_S)
             self.longest_us = self._end_us
 
-    def go(self, log_line: Callable[[str], None], progress: Callable[[int], None]) -> None:
+    def run(self, log_line: Callable[[str], None], progress: Callable[[int], None]) -> None:
         """Run to the end. `progress` is called with the network's time after each simulated second.
 
         Raise ExpectationError if the scenario fails, and InputError if it cannot run. The output files are complete
@@ -131,4 +131,4 @@ class Run:
         real_s = time.monotonic() - start_s
         from bmsnode.testrunner.junit import junit_of_expectations
 
-        write_text(path, junit_of_expectations(self._title, self.executor.verdicts(), real_s))
+        write_text(path, junit_of_expectations(self._title, self.executor.results(), real_s))

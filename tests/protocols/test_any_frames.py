@@ -23,12 +23,12 @@ PROTOCOLS = {  # the IDs to aim at, a request, and the start of its answer
 OTHERS = sorted(set(bundled.names("protocol")) - {*PROTOCOLS, *STANDARDS})
 HEADS = "01 0101 0109 02 03 FF 20 0110 0210 8110 8210 60 70 00 10 0322 032202 0211 0414 1009 21 22 3000 3100 40081000"
 HEADS += " 23001801 2F001802 2B001805 2F001A00 23001A01 22171000 21171000 23141000 23001401 2F001600 2310100173617665"
-DATA = st.tuples(
+TP_DT = st.tuples(
     st.sampled_from(["", *HEADS.split()]).map(bytes.fromhex), st.binary(min_size=8, max_size=8) | st.just(bytes(8))
 )
 STEP = st.tuples(
     st.integers(0, 7),
-    DATA,
+    TP_DT,
     st.sampled_from([8, 8, 8, 0, 1, 2, 3, 12]),
     st.integers(0, 19),
     st.sampled_from([0, 0, 0, 0.003, 0.3]),

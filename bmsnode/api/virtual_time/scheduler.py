@@ -101,7 +101,7 @@ class Scheduler:
     def activated(self) -> Iterator[None]:
         """Make the patches and the timeline use this scheduler. On exit, end the threads that are still waiting."""
         Scheduler.active = self
-        self.timeline.threads = self
+        self.timeline.scheduler = self
         try:
             yield
         finally:
@@ -109,7 +109,7 @@ class Scheduler:
                 self._end_all_threads()
             finally:
                 Scheduler.active = None
-                self.timeline.threads = None
+                self.timeline.scheduler = None
                 self.threads.clear()
                 self._pinning.unpin()  # Ctrl-C may have come between a pin and its unpin.
 

@@ -130,7 +130,7 @@ def _frame_row(frame: can.Message, name: str, message: Message | None, age_s: fl
     """Describe one frame, with its decoded signals if a DBC has the frame's message."""
     signals: dict[str, float | str] = {}
     if message:
-        for signal_name, value in queries.shown(message, bytes(frame.data)).items():
+        for signal_name, value in queries.decode_for_display(message, bytes(frame.data)).items():
             if isinstance(value, str):
                 signals[signal_name] = value
             else:

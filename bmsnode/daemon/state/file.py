@@ -18,7 +18,7 @@ from pydantic import Field
 from bmsnode.errors import InputError
 from bmsnode.files import bundled
 from bmsnode.files.document import Document
-from bmsnode.files.text import read_text, unwritable
+from bmsnode.files.text import read_text, write_error
 from bmsnode.firmware.settings import SAVED_SECTION, changed
 from bmsnode.protocols.services.registry import SERVICES
 from bmsnode.schema import Section, extended
@@ -166,7 +166,7 @@ class StateFile:
                 folder.mkdir(parents=True)
             self._lock_file = self.path.with_suffix(".lock").open("w")
         except OSError as error:
-            raise unwritable(folder, error) from None
+            raise write_error(folder, error) from None
         try:
             fcntl.flock(self._lock_file, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except OSError:

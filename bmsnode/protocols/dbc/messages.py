@@ -50,7 +50,7 @@ class ValidMessage(Message):
         """Return a copy of the message that has only the given signals."""
         return ValidMessage(list(signals), self.left_out, **self._header)
 
-    def clashes(self, preferred: Collection[str] = ()) -> dict[str, str]:
+    def overlaps(self, preferred: Collection[str] = ()) -> dict[str, str]:
         """Return the signals that must be removed so that no signals overlap, each with a signal that it overlaps.
 
         Where signals overlap, a multiplexer wins, then a signal in `preferred`, and then the earlier signal.
@@ -73,8 +73,8 @@ class ValidMessage(Message):
         return removed
 
     def without_overlaps(self, preferred: Collection[str] = ()) -> "ValidMessage":
-        """Return the message without the signals that `clashes` names."""
-        removed = self.clashes(preferred)
+        """Return the message without the signals that `overlaps` names."""
+        removed = self.overlaps(preferred)
         if not removed:
             return self
         return self.with_only(signal for signal in self.signals if signal.name not in removed)

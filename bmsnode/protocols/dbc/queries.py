@@ -13,7 +13,7 @@ from typing import Any, Literal
 from cantools.database import DecodeError, Message, Signal
 
 from bmsnode.errors import InputError, describe_unknown
-from bmsnode.expression import nearest
+from bmsnode.expression import round_to_raw
 from bmsnode.files.document import Document
 from bmsnode.files.scalar import scalar
 from bmsnode.protocols.address import ID_BITS, LAST_STANDARD_ID
@@ -120,7 +120,7 @@ def decoded(message: Message, data: bytes, names: bool = False) -> dict[str, Any
         return {}
 
 
-def shown(message: Message, data: bytes) -> dict[str, float | str]:
+def decode_for_display(message: Message, data: bytes) -> dict[str, float | str]:
     """Decode a frame for display or for JSON. Every value is a finite number or a string.
 
     A value that the value table names becomes that name. A signal that is too wide for a number becomes quoted text.
@@ -181,7 +181,7 @@ def raw_range(signal: Signal) -> tuple[float, float]:
     return bits_min, bits_max
 
 
-def span(signal: Signal, raws: tuple[float, float]) -> tuple[float, float]:
+def physical_range(signal: Signal, raws: tuple[float, float]) -> tuple[float, float]:
     """Convert a range of raw values to a range of physical values, with the lower end first."""
     low, high = sorted(raw * signal.scale + signal.offset for raw in raws)
     return low, high
@@ -232,7 +232,7 @@ def named_values(signal: Signal) -> dict[str, float]:
     return {str(name): _with_sign(signal, raw) * signal.scale + signal.offset for raw, name in signal.choices.items()}
 
 
-def escapes(signal: Signal, constants: Iterable[float]) -> dict[float, float]:
+def special_raw_values(signal: Signal, constants: Iterable[float]) -> dict[float, float]:
     """Return the raw value for each of the physical constants that the value table names.
 
     Such a constant is a special value, such as "not available", and may lie outside the signal's declared range.
@@ -259,7 +259,7 @@ def escapes(signal: Signal, constants: Iterable[float]) -> dict[float, float]:
     return special_values
 
 
-def is_a_value(signal: Signal, value: float) -> bool:
+def is_real_quantity(signal: Signal, value: float) -> bool:
     """Return whether a decoded value is a real quantity, and not a special value such as "not available".
 
     Zero is always a real quantity, and so is any value of a narrow signal, whose value table names ordinary states.
@@ -300,7 +300,7 @@ def raw_of(signal: Signal, value: object) -> float:
 
     bits_min, bits_max = bit_range(signal)
     if raw is None or not bits_min <= raw <= bits_max:
-        lowest, highest = span(signal, (bits_min, bits_max))
+        lowest, highest = physical_range(signal, (bits_min, bits_max))
         raise InputError(
             f"must be a number from {lowest:.10g} to {highest:.10g}, as its {signal.length} bits hold, "
             f"not {repr(value)[:40]}"
@@ -330,4 +330,4 @@ def _raw_of_number(signal: Signal, value: object) -> float | None:
     raw = (float(value) - signal.offset) / signal.scale
     if signal.is_float or math.isinf(raw):
         return raw
-    return nearest(raw)
+    return round_to_raw(raw)

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
-from bmsnode.expression import FAILURES
+from bmsnode.expression import EVALUATION_ERRORS
 from bmsnode.files.document import Document
 from bmsnode.protocols.dbc import queries
 from bmsnode.protocols.dbc.database import DbcDatabase
@@ -54,10 +54,10 @@ class CompiledProfile:
         # A message has no pages if the pack lacks all of its cells. It is never sent, but a reply may still name it.
         self.outgoing = [message for message in messages if message.pages]
         self._send_names = [message.name for message in messages]
-        self.incoming = self.bind(profile.at("receive"))
+        self.incoming = self.compile_receive(profile.at("receive"))
         self._warn_of_unused_replies(profile)
 
-    def bind(self, receive: Document, *preferred: DbcDatabase) -> list[Incoming]:
+    def compile_receive(self, receive: Document, *preferred: DbcDatabase) -> list[Incoming]:
         """Compile a `receive` section, whose rules may use the parameters, variables and messages of this profile.
 
         A received message is looked up in the `preferred` databases first, and then in the profile's own DBC.
@@ -83,7 +83,7 @@ class CompiledProfile:
         readings = sample_readings(pack.cells, pack.sensors, sign=1.0)
         try:
             holds_at_power_on = condition.evaluate(readings, self._variable_rules.sample_values())
-        except FAILURES:
+        except EVALUATION_ERRORS:
             return True  # A condition that fails counts as false at run time too.
         return not holds_at_power_on
 
@@ -92,7 +92,7 @@ class CompiledProfile:
         variables = VariableStore(host, self._variable_rules)
 
         j1939_addresses = []
-        if not self.requirements.carries:
+        if not self.requirements.has_transport:
             j1939_addresses = [message.address for message in self.outgoing if message.long]
         long_messages = LongMessages(host, j1939_addresses)
         tx_scheduler = TxScheduler(host, self.outgoing, variables, long_messages)
@@ -124,7 +124,7 @@ class CompiledProfile:
 
     def _warn_of_unused_replies(self, profile: Document) -> None:
         """Warn of each message that has `trigger: reply` although no rule sends the message."""
-        if self.requirements.carries:
+        if self.requirements.has_transport:
             return  # The service sends these messages by itself.
         used: set[str] = set()
         for rules in self.incoming:

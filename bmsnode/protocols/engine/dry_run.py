@@ -11,7 +11,7 @@ from typing import Any
 from cantools.database import Message, Signal
 
 from bmsnode.ad7280a.layout import ChipLayout
-from bmsnode.expression import FAILURES, Expression
+from bmsnode.expression import EVALUATION_ERRORS, Expression
 from bmsnode.files.document import Document
 from bmsnode.firmware.faults import Flags
 from bmsnode.firmware.readings import OneBasedTuple, Readings
@@ -41,13 +41,13 @@ def find_range_problem(
         return None  # The signal keeps its default, because the pack lacks the cell or the sensor.
 
     samples = _evaluate_samples(expression, pack, variables, place)
-    special_values = queries.escapes(signal, expression.fixed_results)
+    special_values = queries.special_raw_values(signal, expression.fixed_results)
     values = [value for value in samples if value not in special_values]
     if not values:
         return None
 
     text = expression.text
-    low, high = queries.span(signal, queries.raw_range(signal))
+    low, high = queries.physical_range(signal, queries.raw_range(signal))
     if min(values) < 0 <= low:
         problem = f"{text} can be negative, but {message.name}.{signal.name} is unsigned and stops at {low:g}"
         return f"{problem}; if that is meant, write max(0, ...)"
@@ -77,7 +77,7 @@ def _evaluate_samples(
             values.append(expression.evaluate(readings, variables))
         except TypeError as error:
             raise place.error(f"{error}; bit operators need whole numbers, so use round()") from None
-        except FAILURES:
+        except EVALUATION_ERRORS:
             pass  # Any other failure depends on the readings, so it is logged only if it happens at run time.
     return values
 

@@ -30,7 +30,7 @@ from typing import Any, NamedTuple
 
 from cantools.database import Message, Signal
 
-from bmsnode.expression import FAILURES, Expression, all_in_steps, nearest
+from bmsnode.expression import EVALUATION_ERRORS, Expression, compile_raw_values, round_to_raw
 from bmsnode.firmware.readings import MEASUREMENTS, Readings
 from bmsnode.protocols.dbc import queries
 from bmsnode.protocols.dbc.messages import PageLayout
@@ -58,7 +58,7 @@ class _ExpressionSignal:
         self.is_integer = not signal.is_float
         self.raw_min, self.raw_max = queries.raw_range(signal)
         # These constants of the expression do not saturate. The dict maps each physical value to its raw value.
-        self.special_values = queries.escapes(signal, expression.fixed_results)
+        self.special_values = queries.special_raw_values(signal, expression.fixed_results)
 
 
 class _RollingCounter(NamedTuple):
@@ -140,18 +140,18 @@ class PageEncoder:
                 value = evaluate(readings, variables)
                 raw_value = (value - signal.offset) / signal.scale
                 if signal.is_integer:
-                    raw_value = nearest(raw_value)
+                    raw_value = round_to_raw(raw_value)
                 if raw_value < signal.raw_min:
                     raw_value = signal.special_values.get(value, signal.raw_min)
                 elif raw_value > signal.raw_max:
                     raw_value = signal.special_values.get(value, signal.raw_max)
                 raw[signal.name] = raw_value
-            except FAILURES as error:
+            except EVALUATION_ERRORS as error:
                 on_failure(f"{self._message.name}.{signal.name}", error)
         for name in self._texts:
             try:
                 raw[name] = self._texts[name].raw(readings, variables)
-            except FAILURES as error:
+            except EVALUATION_ERRORS as error:
                 on_failure(f"{self._message.name}.{name}", error)
         return raw
 
@@ -206,7 +206,7 @@ class PageEncoder:
             return None
         try:
             return _pack_in_range_cached(self, compute_raw_values(readings, variables))
-        except FAILURES:
+        except EVALUATION_ERRORS:
             return None
 
     @cached_property
@@ -216,7 +216,9 @@ class PageEncoder:
         has_floats = not all(signal.is_integer for signal in self._expression_signals)
         if has_other_sources or has_floats:
             return None
-        return all_in_steps((signal.expression, signal.offset, signal.scale) for signal in self._expression_signals)
+        return compile_raw_values(
+            (signal.expression, signal.offset, signal.scale) for signal in self._expression_signals
+        )
 
     def _pack_in_range(self, raw_values: tuple[int, ...]) -> bytes | None:
         """Pack the result of `_compute_raw_values`. Return None if any raw value is outside its signal's range."""

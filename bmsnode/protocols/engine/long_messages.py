@@ -1,7 +1,7 @@
 """This module sends and receives a profile's long messages with the J1939 transport protocol.
 
 A message of a J1939 database is long if it has more than eight bytes. The transport splits such a message into
-connection management frames (TP.CM, here CONTROL) and data frames (TP.DT, here DATA). A connection exists between two
+connection management frames (TP.CM, here TP_CM) and data frames (TP.DT, here TP_DT). A connection exists between two
 J1939 addresses, so this service keeps one sender and one collector for each pair of J1939 addresses in use.
 
 The J1939 addresses are a part of the CAN ID, so the node's `id_offset` changes them. In this module, a `can_id` is the
@@ -15,11 +15,11 @@ from bmsnode.protocols.address import EXTENDED, ID_BITS
 from bmsnode.protocols.service import Host, Service
 from bmsnode.protocols.transmitter import CLASSIC_FRAME_BYTES
 from bmsnode.protocols.transports import j1939
-from bmsnode.protocols.transports.j1939 import CONTROL, DATA, EVERYONE, Collector, Ends, Sender
+from bmsnode.protocols.transports.j1939 import GLOBAL_ADDRESS, TP_CM, TP_DT, Connection, J1939Receiver, Sender
 from bmsnode.ticks import NEVER_US
 
 _MASK_WITHOUT_PRIORITY = (1 << 26) - 1
-_FRAME_NAMES = {CONTROL: "TP_CM", DATA: "TP_DT"}
+_FRAME_NAMES = {TP_CM: "TP_CM", TP_DT: "TP_DT"}
 
 # A connection is identified by the J1939 address of the node, followed by the J1939 address of the peer.
 ConnectionKey = tuple[int, int]
@@ -39,26 +39,26 @@ class LongMessages(Service):
         for address in sent_addresses:
             _, own, peer = self._split_address(address)
             self._tx_connections.add((own, peer))
-            self._declare_sent(CONTROL, own, peer)
-            self._declare_sent(DATA, own, peer)
-            if peer != EVERYONE:
+            self._declare_sent(TP_CM, own, peer)
+            self._declare_sent(TP_DT, own, peer)
+            if peer != GLOBAL_ADDRESS:
                 # The peer answers with flow control. A broadcast has no flow control.
-                self._listen_for(CONTROL, own, peer)
+                self._listen_for(TP_CM, own, peer)
 
     def subscribe(self, address: int, handler: PayloadHandler) -> None:
         """Pass the payload of the message with this address to `handler`, whenever the message has been reassembled."""
         pgn, peer, own = self._split_address(address)
         self._handlers.setdefault((own, peer), {})[pgn] = handler
-        self._listen_for(CONTROL, own, peer)
-        self._listen_for(DATA, own, peer)
-        if own != EVERYONE:
-            self._declare_sent(CONTROL, own, peer)
+        self._listen_for(TP_CM, own, peer)
+        self._listen_for(TP_DT, own, peer)
+        if own != GLOBAL_ADDRESS:
+            self._declare_sent(TP_CM, own, peer)
 
     def start(self) -> None:
         """Create new senders and collectors, which drops any transfer in progress."""
         self._senders = {connection: Sender(self._ends(connection)) for connection in self._tx_connections}
         self._collectors = {
-            connection: Collector(self._ends(connection), partial(self._deliver, connection))
+            connection: J1939Receiver(self._ends(connection), partial(self._deliver, connection))
             for connection in self._handlers
         }
         self.due_us = NEVER_US
@@ -87,7 +87,7 @@ class LongMessages(Service):
         pgn, peer, own = self._split_address(address)
         sender = self._senders.get((own, peer))
         collector = self._collectors.get((own, peer))
-        if pgn == DATA:
+        if pgn == TP_DT:
             accepted = bool(collector and collector.data(data))
         else:
             # A control frame can concern either direction, so both must see the frame.
@@ -104,7 +104,7 @@ class LongMessages(Service):
                 transfer.run()
         self._update_deadline()
 
-    def _transfers(self) -> list[Sender | Collector]:
+    def _transfers(self) -> list[Sender | J1939Receiver]:
         return [*self._senders.values(), *self._collectors.values()]
 
     def _update_deadline(self) -> None:
@@ -115,16 +115,16 @@ class LongMessages(Service):
         handlers = self._handlers[connection]
         return pgn in handlers and handlers[pgn](payload)
 
-    def _ends(self, connection: ConnectionKey) -> Ends:
+    def _ends(self, connection: ConnectionKey) -> Connection:
         own, peer = connection
-        return Ends(self.host, self._send_transport_frame, own, peer)
+        return Connection(self.host, self._send_transport_frame, own, peer)
 
     def _send_transport_frame(self, can_id: int, data: bytes) -> None:
         self.host.transmitter.send(self._names_by_can_id[can_id], self._address_of(can_id), data)
 
     def _split_address(self, address: int) -> tuple[int, int, int]:
         """Return the PGN, the J1939 source address and the J1939 destination address, as they are on the bus."""
-        return j1939.split((address & ID_BITS) + self.host.id_offset)
+        return j1939.parse_id((address & ID_BITS) + self.host.id_offset)
 
     def _address_of(self, can_id: int) -> int:
         return (can_id - self.host.id_offset) | EXTENDED

@@ -198,7 +198,7 @@ def _message_as_sent(entry: SendEntry, keys: SendKeys) -> ValidMessage:
     Where signals overlap, the mapped signal stays. Raise InputError if two mapped signals overlap.
     """
     message = entry.message
-    for name, other_name in message.clashes(entry.signals).items():
+    for name, other_name in message.overlaps(entry.signals).items():
         if name in entry.signals:
             raise entry.signals[name].place.error(f"overlaps {other_name} in {message.name}; map only one of them")
 

@@ -15,7 +15,7 @@ from typing import Any, TypeVar
 from cantools.database import DecodeError
 
 from bmsnode.errors import InputError
-from bmsnode.expression import FAILURES, Expression
+from bmsnode.expression import EVALUATION_ERRORS, Expression
 from bmsnode.protocols.engine.incoming import Incoming
 from bmsnode.protocols.engine.tx_scheduler import TxScheduler
 from bmsnode.protocols.engine.variables import VariableStore
@@ -34,7 +34,7 @@ class Receiver(Service):
         if rules.mask is not None:
             self.masks = {rules.address: rules.mask}
         # This is the name of the message while the message has timed out. Otherwise it is empty.
-        self.lapsed = ""
+        self.timed_out_message = ""
 
         self._rules = rules
         self._variables = variables
@@ -71,13 +71,13 @@ class Receiver(Service):
             self._variables.remember(new_variables)
         except KeyError:
             return False  # The frame is too short for a signal that a rule uses.
-        except FAILURES as error:
+        except EVALUATION_ERRORS as error:
             self._log_rejection(error)
             return False
 
         if inputs and rules.timeout_us:
             self.due_us = host.now_us + rules.timeout_us
-            self.lapsed = ""
+            self.timed_out_message = ""
 
         commands = [name for name, holds in command_conditions.items() if holds]
         for name in commands:
@@ -98,8 +98,8 @@ class Receiver(Service):
         """Remove the inputs that the message has set, because the message has timed out."""
         name = self._rules.message.name
         self.due_us = NEVER_US
-        self.lapsed = name
-        self.host.events.note("input", f"{name} fell silent; its inputs are removed")
+        self.timed_out_message = name
+        self.host.events.record_rate_limited("input", f"{name} fell silent; its inputs are removed")
         self.host.set(dict.fromkeys(self._rules.inputs, None), quiet=True)
 
     def _decode(self, data: bytes) -> dict[str, object]:
@@ -125,4 +125,4 @@ class Receiver(Service):
         if isinstance(error, InputError):
             # Without the refused value, a stream of bad frames gives the same line, which the event log can fold.
             reason = reason.partition(", not ")[0]
-        self.host.events.note("error", f"{self._rules.message.name} ignored: {reason}")
+        self.host.events.record_rate_limited("error", f"{self._rules.message.name} ignored: {reason}")

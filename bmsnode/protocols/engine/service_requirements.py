@@ -31,7 +31,7 @@ class ServiceRequirements:
     # If any messages are listed here, no other message may be under `send`.
     only: tuple[str, ...] = ()
     # If true, every message goes through the service's transport, and the service sends those with `trigger: reply`.
-    carries: bool = False
+    has_transport: bool = False
     # The service's transport splits the messages with these PGNs into several frames, however short they are.
     long_pgns: tuple[int, ...] = ()
     # No message may be longer than this.
@@ -43,7 +43,7 @@ class ServiceRequirements:
         """Return whether the message takes several frames, on the service's transport or on the J1939 transport."""
         if queries.is_long(message):
             return True
-        if not self.carries:
+        if not self.has_transport:
             return False
-        pgn, _, _ = j1939.split(message.frame_id)
+        pgn, _, _ = j1939.parse_id(message.frame_id)
         return message.length > CLASSIC_FRAME_BYTES or pgn in self.long_pgns

@@ -72,7 +72,7 @@ class Text:
         data = own_part.encode("ascii", "replace").ljust(self._width_bytes, self._pad)
         return int.from_bytes(data, self._byte_order, signed=self._is_signed)
 
-    def spelt(self, raw: int) -> str:
+    def decode(self, raw: int) -> str:
         """Convert a raw value of the signal back to text, without any padding of 0x00 or 0xFF."""
         data = raw.to_bytes(self._width_bytes, self._byte_order, signed=self._is_signed)
         return data.rstrip(b"\0\xff").decode("ascii", "replace")

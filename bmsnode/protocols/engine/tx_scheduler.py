@@ -35,7 +35,7 @@ from typing import Any, NamedTuple
 
 from cantools.database import Signal
 
-from bmsnode.expression import FAILURES
+from bmsnode.expression import EVALUATION_ERRORS
 from bmsnode.firmware.faults import Fault
 from bmsnode.firmware.protection import FaultChange
 from bmsnode.firmware.readings import Readings, with_fault
@@ -73,7 +73,7 @@ class TxScheduler(Service):
         super().__init__(host)
         self.sends = {message.name: message.address for message in messages}
         # A service with its own transport sets this callback. It gets each message, its payload and its page index.
-        self.carrier: Callable[[Outgoing, bytes, int], None] | None = None
+        self.transport: Callable[[Outgoing, bytes, int], None] | None = None
 
         self._messages = messages
         self._variables = variables
@@ -158,7 +158,9 @@ class TxScheduler(Service):
         """Queue all pages of the reply's messages behind any earlier replies. Return False if the queue is full."""
         host = self.host
         if len(self._replies) >= MAX_QUEUED_FRAMES:
-            host.events.note("error", "requests come faster than they can be answered; some get no reply")
+            host.events.record_rate_limited(
+                "error", "requests come faster than they can be answered; some get no reply"
+            )
             return False
 
         gap_us = reply.gap_us
@@ -282,8 +284,8 @@ class TxScheduler(Service):
             data = self._encode(index, page_index, readings, variables)
         self._frame_counts[index] += 1
 
-        if self.carrier:
-            self.carrier(message, data, page_index)
+        if self.transport:
+            self.transport(message, data, page_index)
         elif message.long:
             self._long_messages.send(message.name, message.address, data, page_index)
         else:
@@ -336,7 +338,7 @@ class TxScheduler(Service):
                 return self._encode(index, page_index, self.host.firmware.readings, self._variables.values)
         return None
 
-    def carries(self, one: Readings, other: Readings) -> bool:
+    def distinguishes(self, one: Readings, other: Readings) -> bool:
         """Return whether any page of any message differs between the two readings."""
         # The answer must not depend on how far a session has come, so the variables take their start values.
         variables = self._variables.values | self._variables.rules.start_values
@@ -392,6 +394,6 @@ def _content(
     try:
         if message.condition is None or message.condition.evaluate(readings, variables):
             return page.raw(readings, variables)
-    except FAILURES:
+    except EVALUATION_ERRORS:
         pass  # A condition that fails counts as false.
     return None

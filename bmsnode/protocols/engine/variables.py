@@ -10,7 +10,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from bmsnode.expression import FAILURES, Expression
+from bmsnode.expression import EVALUATION_ERRORS, Expression
 from bmsnode.files.document import Document
 from bmsnode.firmware.controller import check_command
 from bmsnode.protocols.engine.keys import VariableKeys
@@ -138,7 +138,7 @@ class VariableStore(Service):
         """Evaluate a condition with the present readings and variables. A condition that fails counts as false."""
         try:
             return bool(condition.evaluate(self.host.firmware.readings, self.values))
-        except FAILURES as error:
+        except EVALUATION_ERRORS as error:
             self.log_failure(condition.text, error, "it counts as false")
             return False
 
@@ -146,4 +146,4 @@ class VariableStore(Service):
         """Log that the expression of a signal or a condition has failed. Each subject is logged only once."""
         if subject not in self._logged_failures:
             self._logged_failures.add(subject)
-            self.host.events.note("error", f"{subject}: {error}; {consequence} whenever that happens")
+            self.host.events.record_rate_limited("error", f"{subject}: {error}; {consequence} whenever that happens")

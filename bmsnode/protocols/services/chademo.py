@@ -188,12 +188,12 @@ class Chademo(ChargingSession):
         self._recent_requests_a.append(request_a)
         self._tolerated_a = max(*self._recent_requests_a, self._tolerated_a - _RAMP_STEP_A)
 
-    def carries(self, one: Readings, other: Readings) -> bool:
+    def distinguishes(self, one: Readings, other: Readings) -> bool:
         """Return whether the readings differ in a value that the current request or the session depends on."""
         return one.charge_limit_a != other.charge_limit_a or one.charge_enabled != other.charge_enabled
 
     def next_tx_time_us(self, one: Readings, other: Readings) -> int:
-        if self.carries(one, other):
+        if self.distinguishes(one, other):
             return self.host.now_us + TICK_US
         return 0
 

@@ -34,7 +34,7 @@ REQUIREMENTS = ServiceRequirements(
     variables=("serial_number", "mean_power_w", "peak_discharge_a", "over_discharges"),
     constants=("node_id", "battery_id"),
     sends=("NodeStatus", "GetNodeInfo"),
-    carries=True,
+    has_transport=True,
     only=tuple(_DATA_TYPE_SIGNATURES),
 )
 

@@ -198,7 +198,9 @@ class Gbt27930(ChargingSession):
                 if self._restart_count < MAX_RESTARTS:
                     yield "restart"
                 elif self.state in _ERROR_STATES:
-                    self.host.events.note("session", f"CRM 00 ignored after {MAX_RESTARTS} restarts; begin with CHM")
+                    self.host.events.record_rate_limited(
+                        "session", f"CRM 00 ignored after {MAX_RESTARTS} restarts; begin with CHM"
+                    )
             case "CRM" if signals["Recognised"] == _YES:
                 yield "CRM AA"
             case "CRO" if signals["Ready"] == _YES:

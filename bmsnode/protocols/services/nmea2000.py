@@ -21,7 +21,7 @@ from bmsnode.protocols.service import Host, Service
 from bmsnode.protocols.services.keys import Nmea2000Settings
 from bmsnode.protocols.services.transport_service import TransportService, serial_number
 from bmsnode.protocols.transports import fast_packet, j1939
-from bmsnode.protocols.transports.j1939 import EVERYONE
+from bmsnode.protocols.transports.j1939 import GLOBAL_ADDRESS
 from bmsnode.ticks import MS_US, NEVER_US
 
 _ISO_ACKNOWLEDGEMENT = 59392  # The profile calls this message Refusal.
@@ -54,7 +54,7 @@ REQUIREMENTS = ServiceRequirements(
     variables=("serial_number", "claimed", "refused_pgn"),
     constants=("address", "instance"),
     sends=("AddressClaim", "Refusal"),
-    carries=True,
+    has_transport=True,
     long_pgns=_FAST_PACKET_PGNS,
     longest_bytes=fast_packet.MAX_BYTES,
 )
@@ -79,7 +79,7 @@ def _frame_address(pgn: int, source: int, destination: int) -> int:
 
 
 def _pgn_of(frame_address: int) -> int:
-    pgn, _, _ = j1939.split(frame_address)
+    pgn, _, _ = j1939.parse_id(frame_address)
     return pgn
 
 
@@ -89,13 +89,13 @@ class Nmea2000Device(TransportService):
     def __init__(self, host: Host, settings: Nmea2000Settings) -> None:
         super().__init__(host)
         self.claimed_name = serial_number(host, bits=_UNIQUE_NUMBER_BITS)
-        self.sends = {"PgnList": _frame_address(_PGN_LIST, settings.address, EVERYONE)}
-        self.listens = {_frame_address(pgn, EVERYONE, EVERYONE) for pgn in _RECEIVED_PGNS}
+        self.sends = {"PgnList": _frame_address(_PGN_LIST, settings.address, GLOBAL_ADDRESS)}
+        self.listens = {_frame_address(pgn, GLOBAL_ADDRESS, GLOBAL_ADDRESS) for pgn in _RECEIVED_PGNS}
         self.masks = dict.fromkeys(self.listens, _PDU1_PGN_MASK)
         self._settings = settings
         self._message_names_by_pgn = {_pgn_of(address): name for name, address in self._tx_scheduler.sends.items()}
         self._claim_complete_us = NEVER_US  # This is set only during the claiming phase.
-        self._destination = EVERYONE  # This differs only while an addressed request is being answered.
+        self._destination = GLOBAL_ADDRESS  # This differs only while an addressed request is being answered.
 
     def start(self) -> None:
         self._variables["serial_number"] = self.claimed_name
@@ -117,7 +117,7 @@ class Nmea2000Device(TransportService):
 
     def receive(self, address: int, data: bytes) -> bool:
         """Handle an ISO Address Claim or an ISO Request, and return whether the frame was accepted."""
-        pgn, source, destination = j1939.split(address)
+        pgn, source, destination = j1939.parse_id(address)
         if pgn == _ISO_ADDRESS_CLAIM:
             return self._on_address_claim(source, data)
         return self._on_iso_request(source, destination, data)
@@ -132,7 +132,7 @@ class Nmea2000Device(TransportService):
     def _on_iso_request(self, source: int, destination: int, data: bytes) -> bool:
         if len(data) < _PGN_BYTES:
             return False
-        if destination not in (EVERYONE, self._source):
+        if destination not in (GLOBAL_ADDRESS, self._source):
             return True
 
         requested_pgn = int.from_bytes(data[:_PGN_BYTES], "little")
@@ -140,7 +140,7 @@ class Nmea2000Device(TransportService):
             self._send_address_claim()
             return True
 
-        request = _IsoRequest(requested_pgn, requester=source, is_addressed=destination != EVERYONE)
+        request = _IsoRequest(requested_pgn, requester=source, is_addressed=destination != GLOBAL_ADDRESS)
         if self._variables["claimed"]:
             return self._answer(request)
         has_space = len(self._deferred_requests) < _MAX_DEFERRED_REQUESTS
@@ -157,7 +157,7 @@ class Nmea2000Device(TransportService):
         elif own_name > other_name:
             self._give_up_address(other_name)
         else:
-            self.host.events.note(
+            self.host.events.record_rate_limited(
                 "error", "its own NAME was heard; unless the adapter echoes, give the other node an `identity.serial`"
             )
 
@@ -170,7 +170,7 @@ class Nmea2000Device(TransportService):
             # A note could be dropped, since it would come after a flood of other losses.
             self.host.events.record("session", f"{loss}; none is left, so it falls silent")
         else:
-            self.host.events.note("session", f"{loss}; claiming {self._source}")
+            self.host.events.record_rate_limited("session", f"{loss}; claiming {self._source}")
 
     def _address_after(self, lost_address: int) -> int:
         """Return the next address to claim. After 251 comes 0, and after a whole round comes the null address."""
@@ -219,7 +219,7 @@ class Nmea2000Device(TransportService):
             self._variables["refused_pgn"] = pgn
             self._tx_scheduler.send_now("Refusal")
 
-        self._destination = EVERYONE
+        self._destination = GLOBAL_ADDRESS
         return True
 
     def _send_pgn_lists(self) -> None:
@@ -237,7 +237,7 @@ class Nmea2000Device(TransportService):
 
     def _send_pgn(self, name: str, address: int, payload: bytes, page: int) -> None:
         """Queue a payload from the present source address, as a single frame or as a fast packet."""
-        pgn, _, _ = j1939.split(address)
+        pgn, _, _ = j1939.parse_id(address)
         is_fast_packet = len(payload) > _FRAME_BYTES or pgn in _FAST_PACKET_PGNS
         if pgn == _DC_DETAILED_STATUS and self._settings.short_detail:
             payload = payload[:_SHORT_DETAIL_BYTES]

@@ -21,7 +21,7 @@ from bmsnode.schema import Section
 
 
 @dataclass(frozen=True)
-class Kind:
+class ServiceSpec:
     """A row describes one service, so that the rest of the program need not import the service's module."""
 
     # Messages to the user call the service by this name.
@@ -42,27 +42,27 @@ _CHANNEL_OPTION = (Channel | None, None)
 _ONE_VEHICLE_PER_BUS = "a DC charger's bus has fixed IDs and one vehicle; give each its own `iface`"
 
 SERVICES = {
-    "settings": Kind("settings", option=_CHANNEL_OPTION),
-    "uds": Kind("UDS", option=_CHANNEL_OPTION),
-    "tabos": Kind(
+    "settings": ServiceSpec("settings", option=_CHANNEL_OPTION),
+    "uds": ServiceSpec("UDS", option=_CHANNEL_OPTION),
+    "tabos": ServiceSpec(
         "CANopen",
         settings=keys.TabosSettings,
         saved={"canopen": int},
         exports=("eds",),
         own_framing="CANopen fixes its own IDs; use `tabos: {switch: N}`",
     ),
-    "dronecan": Kind(
+    "dronecan": ServiceSpec(
         "DroneCAN",
         settings=keys.DronecanSettings,
         own_framing="DroneCAN fixes its own IDs; use `dronecan: {node_id: N}`",
     ),
-    "nmea2000": Kind(
+    "nmea2000": ServiceSpec(
         "NMEA 2000",
         settings=keys.Nmea2000Settings,
         own_framing="NMEA 2000 fixes its own IDs; use `nmea2000: {address: N}`",
     ),
-    "gbt27930": Kind("GB/T 27930", settings=keys.SessionSettings, own_framing=_ONE_VEHICLE_PER_BUS),
-    "chademo": Kind("CHAdeMO", settings=keys.ChademoSettings, own_framing=_ONE_VEHICLE_PER_BUS),
+    "gbt27930": ServiceSpec("GB/T 27930", settings=keys.SessionSettings, own_framing=_ONE_VEHICLE_PER_BUS),
+    "chademo": ServiceSpec("CHAdeMO", settings=keys.ChademoSettings, own_framing=_ONE_VEHICLE_PER_BUS),
 }
 
 

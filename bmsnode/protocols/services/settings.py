@@ -84,7 +84,7 @@ class SettingsService(Service):
             self._save_and_reply(number)
         elif operation == _RESTORE:
             self.host.firmware.configure(self.host.configured)
-            self.host.events.note("setting", "settings restored to the configured values")
+            self.host.events.record_rate_limited("setting", "settings restored to the configured values")
             self._reply(operation, number, SettingStatus.DONE)
         elif number not in _SETTINGS:
             self._reply(operation, number, SettingStatus.UNKNOWN_SETTING)
@@ -119,7 +119,7 @@ class SettingsService(Service):
             firmware.configure(changed(firmware.settings, {setting.key: value}))
         except InputError:
             return SettingStatus.OUT_OF_RANGE
-        self.host.events.note("setting", f"setting {setting.key} = {value:g}")
+        self.host.events.record_rate_limited("setting", f"setting {setting.key} = {value:g}")
         return SettingStatus.DONE
 
     def _reply(self, operation: int, number: int, status: SettingStatus) -> None:

@@ -11,7 +11,7 @@ from functools import partial
 from typing import NamedTuple
 
 from bmsnode import __version__
-from bmsnode.expression import nearest
+from bmsnode.expression import round_to_raw
 from bmsnode.firmware.faults import BY_CODE
 from bmsnode.firmware.protection import FaultChange
 from bmsnode.firmware.readings import Readings
@@ -41,12 +41,12 @@ def export_eds(services: Sequence[Service]) -> str:
 
 def _unsigned_word(value: float) -> int:
     """Round a value and saturate it to an unsigned 16-bit word."""
-    return max(0, min(0xFFFF, nearest(value)))
+    return max(0, min(0xFFFF, round_to_raw(value)))
 
 
 def _signed_word(value: float) -> int:
     """Round a value and saturate it to a 16-bit word in two's complement."""
-    return max(-0x8000, min(0x7FFF, nearest(value))) & 0xFFFF
+    return max(-0x8000, min(0x7FFF, round_to_raw(value))) & 0xFFFF
 
 
 def _status_word(readings: Readings) -> int:
@@ -127,7 +127,7 @@ _REPLIES_BY_POLL = {0x00: (1, 2, 3), 0x10: (1,), 0x20: (2,), 0x30: (3,), 0x40: (
 
 
 def _error_class(fault_code: int) -> _ErrorClass:
-    return _ERROR_CLASSES_BY_UNIT.get(BY_CODE[fault_code].guard.unit, _DEVICE_HARDWARE_ERROR)
+    return _ERROR_CLASSES_BY_UNIT.get(BY_CODE[fault_code].threshold.unit, _DEVICE_HARDWARE_ERROR)
 
 
 class TabosDevice(CanopenDevice):
@@ -178,7 +178,7 @@ class TabosPolled(Service):
         self.listens = {can_id}
         self._battery_address = _FIRST_POLLED_ADDRESS + settings.switch
 
-    def carries(self, one: Readings, other: Readings) -> bool:
+    def distinguishes(self, one: Readings, other: Readings) -> bool:
         return any(encode(one) != encode(other) for encode in _WORD_ENCODERS.values())
 
     def receive(self, address: int, data: bytes) -> bool:

@@ -38,7 +38,7 @@ class TransportService(Service):
         self.follows_ticks = True
         self._variables = service_of(host, VariableStore).values
         self._tx_scheduler = service_of(host, TxScheduler)
-        self._tx_scheduler.carrier = self._send_message
+        self._tx_scheduler.transport = self._send_message
         self._tx_queue: deque[tuple[int, bytes]] = deque()  # Each entry is the address and the data of a frame.
         self._earliest_tx_us = 0
 
@@ -72,7 +72,9 @@ class TransportService(Service):
         """Return whether the queue has space for an answer, and log an error if it has none."""
         if len(self._tx_queue) < BUSY_QUEUE_FRAMES:
             return True
-        self.host.events.note("error", "requests come faster than they can be answered; some get no reply")
+        self.host.events.record_rate_limited(
+            "error", "requests come faster than they can be answered; some get no reply"
+        )
         return False
 
     def _clear_tx_queue(self) -> None:

@@ -23,9 +23,9 @@ from dataclasses import dataclass
 from bmsnode.ticks import MS_US, NEVER_US, Timed
 
 MAX_BYTES = 1785
-EVERYONE = 0xFF  # This is the global address.
-CONTROL = 0xEC00  # This is the PGN of TP.CM.
-DATA = 0xEB00  # This is the PGN of TP.DT.
+GLOBAL_ADDRESS = 0xFF  # This is the global address.
+TP_CM = 0xEC00  # This is the PGN of TP.CM.
+TP_DT = 0xEB00  # This is the PGN of TP.DT.
 
 _PRIORITY = 7
 _FIRST_PDU2_FORMAT = 0xF0  # From this PDU format on, a CAN ID has no destination address.
@@ -53,13 +53,13 @@ _RESPONSE_TIMEOUT_US = 1250 * MS_US  # T2 and T3
 _HOLD_TIMEOUT_US = 1050 * MS_US  # T4
 
 
-def split(can_id: int) -> tuple[int, int, int]:
+def parse_id(can_id: int) -> tuple[int, int, int]:
     """Return the PGN, the source address and the destination address of a CAN ID."""
     pgn = (can_id >> 8) & 0x3FFFF
     source = can_id & 0xFF
     pdu_format = (pgn >> 8) & 0xFF
     if pdu_format >= _FIRST_PDU2_FORMAT:
-        return pgn, source, EVERYONE
+        return pgn, source, GLOBAL_ADDRESS
     destination = pgn & 0xFF
     return pgn & ~0xFF, source, destination
 
@@ -93,7 +93,7 @@ def _size_fields(size: int) -> bytes:
 
 
 @dataclass
-class Ends:
+class Connection:
     """A connection joins two J1939 addresses, and gives a transfer its clock and its way to the bus."""
 
     clock: Timed
@@ -112,10 +112,10 @@ class Sender:
     Its owner calls `run` when `due_us` has come, and passes the receiver's TP.CM frames to `control`.
     """
 
-    def __init__(self, ends: Ends) -> None:
+    def __init__(self, ends: Connection) -> None:
         self.due_us = NEVER_US
         self._connection = ends
-        self._is_broadcast = ends.other == EVERYONE
+        self._is_broadcast = ends.other == GLOBAL_ADDRESS
         self._queue: dict[object, tuple[int, bytes]] = {}  # The values are a PGN and a payload.
         self._pgn = 0
         self._payload = b""  # This is empty while no transfer is in progress.
@@ -159,7 +159,7 @@ class Sender:
 
         start = (self._next_packet - 1) * _PACKET_PAYLOAD_BYTES
         part = self._payload[start : start + _PACKET_PAYLOAD_BYTES]
-        self._connection.send_to_peer(DATA, bytes([self._next_packet]) + part.ljust(_PACKET_PAYLOAD_BYTES, _PADDING))
+        self._connection.send_to_peer(TP_DT, bytes([self._next_packet]) + part.ljust(_PACKET_PAYLOAD_BYTES, _PADDING))
         self._next_packet += 1
         self._granted_packets -= 1
 
@@ -188,7 +188,7 @@ class Sender:
         self.run()
 
     def _abort(self, reason: int) -> None:
-        self._connection.send_to_peer(CONTROL, _control_frame(_ABORT, bytes([reason]), self._pgn))
+        self._connection.send_to_peer(TP_CM, _control_frame(_ABORT, bytes([reason]), self._pgn))
         # The queued messages are stale by now. Each message is tried again in its next period.
         self.drop_waiting()
         self._start_next_transfer()
@@ -212,21 +212,21 @@ class Sender:
         else:
             control_byte = _RTS
             wait_us = _RESPONSE_TIMEOUT_US
-        self._connection.send_to_peer(CONTROL, _control_frame(control_byte, _size_fields(size), self._pgn))
+        self._connection.send_to_peer(TP_CM, _control_frame(control_byte, _size_fields(size), self._pgn))
         self.due_us = self._connection.clock.now_us + wait_us
 
 
-class Collector:
+class J1939Receiver:
     """A receiver reassembles the long messages of one sender. Its owner calls `run` when `due_us` has come.
 
     A receiver whose own address is the global address takes broadcasts, and never answers.
     """
 
-    def __init__(self, ends: Ends, deliver: Callable[[int, bytes], bool]) -> None:
+    def __init__(self, ends: Connection, deliver: Callable[[int, bytes], bool]) -> None:
         """Create an idle receiver. `deliver` takes each message's PGN and payload, and says whether they are valid."""
         self.due_us = NEVER_US
         self._connection = ends
-        self._is_broadcast = ends.own == EVERYONE
+        self._is_broadcast = ends.own == GLOBAL_ADDRESS
         self._deliver = deliver
         self._pgn = 0
         self._size = 0  # This is 0 while no transfer is in progress.
@@ -301,7 +301,7 @@ class Collector:
     def _answer(self, control_byte: int, fields: bytes, pgn: int) -> None:
         """Send a TP.CM frame to the sender, unless the transfer is a broadcast."""
         if not self._is_broadcast:
-            self._connection.send_to_peer(CONTROL, _control_frame(control_byte, fields, pgn))
+            self._connection.send_to_peer(TP_CM, _control_frame(control_byte, fields, pgn))
 
     def _abort(self, reason: int) -> None:
         self._answer(_ABORT, bytes([reason]), self._pgn)

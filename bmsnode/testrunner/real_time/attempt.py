@@ -97,7 +97,7 @@ class RealTimeAttempt(Attempt):
         stack.callback(self._real_time.stop_receiving)
         stack.callback(self._real_time.clock.stop)
         if interfaces.builtin_bus:
-            interfaces.builtin_bus.on_client = self._join_detector.confirm
+            interfaces.builtin_bus.on_client_ready = self._join_detector.confirm
         api = Api(self._network, interfaces, self._act_for_dut, counters=dict)  # Only a daemon has counters.
         await servers.serve_control(stack, api, self._bench.control_socket)
 
@@ -159,7 +159,7 @@ class RealTimeAttempt(Attempt):
             dut_joined=self._dut_joined,
             dut_exit=self._describe_dut_exit(),
             worst_lag_us=self._real_time.clock.worst_lag_us,
-            bus_had_outage=interfaces.outages > earlier_outages or interfaces.troubled,
+            bus_had_outage=interfaces.outages > earlier_outages or interfaces.has_outage,
             bus_trouble=interfaces.last_trouble,
         )
         # Looking for a hang takes time, and cannot change the verdict of a DUT that has already failed.

@@ -31,8 +31,8 @@ def _timed_out_message(network: Network) -> str:
     """Return the name of a received message that has timed out, or an empty string."""
     for node in network.nodes:
         for service in node.services:
-            if isinstance(service, Receiver) and service.lapsed:
-                return service.lapsed
+            if isinstance(service, Receiver) and service.timed_out_message:
+                return service.timed_out_message
     return ""
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from cantools.database import Message
 
-from bmsnode.ad7280a.layout import most_sensors
+from bmsnode.ad7280a.layout import max_sensors
 from bmsnode.errors import InputError
 from bmsnode.protocols.dbc import queries
 from bmsnode.protocols.dbc.database import DbcDatabase, address
@@ -172,7 +172,7 @@ def _map_sweeps(series: Series, size: PackSize, guesses: Guesses, pages: dict[st
         covered = map_sweep(sweep, size.sensors or size.cells, guesses, pages)
         swept_sensors = max(swept_sensors, covered)
     if swept_sensors and not size.sensors:
-        return size._replace(sensors=min(swept_sensors, most_sensors(size.cells)))
+        return size._replace(sensors=min(swept_sensors, max_sensors(size.cells)))
     return size
 
 

@@ -110,14 +110,14 @@ class Evidence:
     @cached_property
     def bit_range(self) -> ValueRange:
         """Return the values that the signal's bits can hold."""
-        return ValueRange(*queries.span(self.signal, queries.bit_range(self.signal)))
+        return ValueRange(*queries.physical_range(self.signal, queries.bit_range(self.signal)))
 
     @cached_property
     def valid_range(self) -> ValueRange:
         """Return the values that fit the bits and, unless it is a placeholder, the declared range."""
         if not self.trusts_range:
             return self.bit_range
-        return ValueRange(*queries.span(self.signal, queries.raw_range(self.signal)))
+        return ValueRange(*queries.physical_range(self.signal, queries.raw_range(self.signal)))
 
     @property
     def minimum(self) -> float:

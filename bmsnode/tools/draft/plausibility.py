@@ -62,12 +62,12 @@ def doubt_overlapping_signals(message: ValidMessage, guesses: Guesses) -> None:
             mapped[signal.name] = guess
     readings = [name for name, guess in mapped.items() if guess.role not in ("constant", "healthy")]
 
-    for loser, winner in message.clashes(readings).items():
+    for loser, winner in message.overlaps(readings).items():
         if loser in mapped and winner in readings:
             mapped[loser].doubt(f"it overlaps {winner}")
 
     still_sure = [name for name, guess in mapped.items() if guess.sure]
-    for loser, winner in message.clashes(still_sure).items():
+    for loser, winner in message.overlaps(still_sure).items():
         if loser in mapped:
             mapped[loser].doubt(f"it overlaps {winner}")
 

@@ -13,7 +13,7 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from bmsnode.ad7280a.layout import most_sensors
+from bmsnode.ad7280a.layout import max_sensors
 from bmsnode.pack.settings import MAX_CELLS, PackSettings
 from bmsnode.tools.draft.evidence import Evidence
 from bmsnode.tools.draft.guess import CELL_V, SENSOR_C, Guesses
@@ -111,7 +111,7 @@ def choose_pack_size(
             whole_pages = max(1, size.cells // sweep.width)
             size = size._replace(cells=whole_pages * sweep.width)
 
-    sensors = min(series.size(SENSOR_C), most_sensors(size.cells))
+    sensors = min(series.size(SENSOR_C), max_sensors(size.cells))
     return size._replace(sensors=sensors or None, capacity_ah=_reduced_capacity_ah(signals, guesses))
 
 

@@ -180,7 +180,7 @@ class CanopenDevice(Service):
         elif _STATES_BY_COMMAND[command] != self._nmt_state:
             self._enter(_STATES_BY_COMMAND[command])
             state_name = self._nmt_state.name.lower().replace("_", "-")
-            self.host.events.note("command", f"NMT {state_name}")
+            self.host.events.record_rate_limited("command", f"NMT {state_name}")
         return True
 
     def _on_node_guarding_request(self) -> None:
