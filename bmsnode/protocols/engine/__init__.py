@@ -7,7 +7,8 @@ line before any frame is sent. At run time, each node has its own services, whic
     ----------------------    ----------------------------    ------------------------------------
     parameters                scope                           (parameters are constants)
     variables, commands       variables.read_variables        variables.VariableStore
-    send                      outgoing, pages, dry_run        tx_scheduler, encoder, long_messages
+    send                      outgoing, pages, dry_run        tx_scheduler, encoder, long_messages,
+                                                              fault_injection, page_comparison
     receive                   incoming                        receiver
 
 `compiled_profile` ties these modules together, and is the place to start reading.

@@ -35,14 +35,14 @@ from typing import Any, NamedTuple
 
 from cantools.database import Signal
 
-from bmsnode.expression import EVALUATION_ERRORS
 from bmsnode.firmware.faults import Fault
 from bmsnode.firmware.protection import FaultChange
 from bmsnode.firmware.readings import Readings, with_fault
-from bmsnode.protocols.engine.encoder import PageEncoder
+from bmsnode.protocols.engine.fault_injection import encode_with_faults, signal_faults_of
 from bmsnode.protocols.engine.incoming import Reply
 from bmsnode.protocols.engine.long_messages import LongMessages
 from bmsnode.protocols.engine.outgoing import Outgoing
+from bmsnode.protocols.engine.page_comparison import differing_pages
 from bmsnode.protocols.engine.variables import VariableStore
 from bmsnode.protocols.service import Host, Service
 from bmsnode.ticks import LEAD_US, NEVER_US, TICK_US
@@ -294,41 +294,19 @@ class TxScheduler(Service):
     def _encode(self, index: int, page_index: int, readings: Readings, variables: Mapping[str, Any]) -> bytes:
         """Encode one page on the general path, with the signal overrides and the faults that affect signals."""
         message = self._messages[index]
-        page = message.pages[page_index]
         frame_count = self._frame_counts[index]
-        transmitter = self.host.transmitter
-        fault = transmitter.faults.get(message.name)
-
-        raw = page.raw(readings, variables, self._variables.log_failure)
-        if fault == "impossible":
-            raw |= page.impossible_values(turn=frame_count // len(message.pages))
-        elif fault == "bad_counter":
-            frame_count = 0  # The counters stand still.
-        return page.pack(
-            raw,
-            frame_count,
-            message.address + self.host.id_offset,
-            wrong_checksum=fault == "bad_checksum",
-            overrides=transmitter.overrides.get(message.name),
-        )
+        on_failure = self._variables.log_failure
+        return encode_with_faults(self.host, message, page_index, frame_count, readings, variables, on_failure)
 
     # Answering questions about the messages. These methods send nothing.
 
     def faults_of(self, message: str) -> tuple[str, ...]:
         """Return the faults that any message can have, and the faults that suit the signals of this message."""
-        pages = self._pages_of(message)
-        faults = super().faults_of(message)
-        if any(page.counters for page in pages):
-            faults += ("bad_counter",)
-        if any(page.checksums for page in pages):
-            faults += ("bad_checksum",)
-        if any(page.measurements for page in pages):
-            faults += ("impossible",)
-        return faults
+        return super().faults_of(message) + signal_faults_of(self._message_named(message))
 
     def signals_of(self, message: str) -> dict[str, Signal]:
         """Return the signals on all pages of the message, by name."""
-        return {signal.name: signal for page in self._pages_of(message) for signal in page.signals}
+        return {signal.name: signal for page in self._message_named(message).pages for signal in page.signals}
 
     def payload(self, address: int) -> bytes | None:
         """Encode the page whose turn it is, without moving on to the next page or advancing any counter."""
@@ -341,8 +319,9 @@ class TxScheduler(Service):
     def distinguishes(self, one: Readings, other: Readings) -> bool:
         """Return whether any page of any message differs between the two readings."""
         # The answer must not depend on how far a session has come, so the variables take their start values.
-        variables = self._variables.values | self._variables.rules.start_values
-        return any(self._differing_pages(message, one, other, variables) for message in self._messages)
+        rules = self._variables.rules
+        variables = self._variables.values | rules.start_values
+        return any(differing_pages(message, one, other, variables, rules) for message in self._messages)
 
     def next_tx_time_us(self, one: Readings, other: Readings) -> int:
         """Return the time by which every page that differs between the two readings will have been broadcast.
@@ -350,10 +329,11 @@ class TxScheduler(Service):
         Replies do not count, because they depend on a request. Return 0 if no such page is broadcast.
         """
         variables = self._variables.values
+        rules = self._variables.rules
         latest_us = 0
         for message in self._messages:
             has_event_trigger = message.trigger not in (None, "reply")
-            if has_event_trigger and self._differing_pages(message, one, other, variables):
+            if has_event_trigger and differing_pages(message, one, other, variables, rules):
                 latest_us = self.host.now_us + TICK_US - 1  # A triggered frame goes out before the next tick.
                 break
 
@@ -361,39 +341,10 @@ class TxScheduler(Service):
             if due_us == NEVER_US:
                 continue
             message = self._messages[index]
-            for page_index in self._differing_pages(message, one, other, variables):
+            for page_index in differing_pages(message, one, other, variables, rules):
                 periods_to_wait = (page_index - self._page_turns[index]) % len(message.pages)
                 latest_us = max(latest_us, due_us + periods_to_wait * message.period_us)
         return latest_us
 
-    def _pages_of(self, message_name: str) -> list[PageEncoder]:
-        return self._messages[self._index_by_name[message_name]].pages
-
-    def _differing_pages(
-        self, message: Outgoing, one: Readings, other: Readings, variables: Mapping[str, Any]
-    ) -> list[int]:
-        """Return the index of each page whose content differs between the two readings.
-
-        Variables often stand for a handshake, before which a message is silent. So the pages are compared twice: with
-        the given variables, and with every variable at 1, as if the handshake had taken place.
-        """
-        after_handshake = self._variables.rules.sample_values(all_at=1)
-        page_indices = []
-        for page_index, page in enumerate(message.pages):
-            for values in (variables, after_handshake):
-                if _content(message, page, one, values) != _content(message, page, other, values):
-                    page_indices.append(page_index)
-                    break
-        return page_indices
-
-
-def _content(
-    message: Outgoing, page: PageEncoder, readings: Readings, variables: Mapping[str, Any]
-) -> dict[str, Any] | None:
-    """Return the raw values that a page would carry, or None if the message's condition would hold the page back."""
-    try:
-        if message.condition is None or message.condition.evaluate(readings, variables):
-            return page.raw(readings, variables)
-    except EVALUATION_ERRORS:
-        pass  # A condition that fails counts as false.
-    return None
+    def _message_named(self, name: str) -> Outgoing:
+        return self._messages[self._index_by_name[name]]
