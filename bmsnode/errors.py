@@ -33,6 +33,14 @@ class ExpectationError(_PrintableError, AssertionError):
     """
 
 
+class UndecidedError(ExpectationError):
+    """The DUT has not reported enough for an expectation to be decided. That is neither a pass nor a failure."""
+
+
+class DutDidNotStartError(ExpectationError):
+    """The DUT delivered no current to a healthy battery, so the test itself could not begin."""
+
+
 class OutputError(_PrintableError):
     """A log or a report could not be written after the run had begun."""
 

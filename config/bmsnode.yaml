@@ -101,10 +101,15 @@ device:                             # Your device under test (DUT)
   dbc: null                         # A DBC of the DUT's messages, if the protocol lacks them
   encoding: null                    # The encoding of that DBC, if the guess is wrong
   receive: {}                       # Rules for the DUT's messages, as under `receive` in a profile
-  react_s: 3                        # The time that the DUT has to follow a new limit or permission
+  react_s: 3                        # The time that the DUT has to stop, or to follow a lower limit
   lost_s: 10                        # The time that the DUT has to stop once the battery is silent
   start_s: 20                       # The time that the DUT has to join the bus, and then to start its current
   tolerance_a: 0.5                  # The DUT's current may exceed a limit, or 0, by this much
+  tolerance_percent: 0              # This share of a current limit is added to tolerance_a
+  tolerance_v: 0.1                  # The pack's voltage may pass a voltage limit by this much
+  resume_s: null                    # The time that the DUT has to start again; by default react_s
+  pause_s: 0                        # Pauses in the DUT's current up to this long are normal
+  skip: {}                          # Test cases to skip, as a name or pattern with the reason
 
 tabos:                              # For `protocol: tabos`
   switch: 0                         # The rotary switch; the node ID is 0x10 + this

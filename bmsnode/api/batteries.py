@@ -1,6 +1,7 @@
 """The members that `Simulation` and `live_bms` share. The two subclasses differ only in how time passes."""
 
 import os
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
@@ -18,12 +19,13 @@ from bmsnode.scenario.executor import ScenarioExecutor
 from bmsnode.scenario.expectations import Expect
 from bmsnode.scenario.formula import Duration
 from bmsnode.scenario.frames import parse_frame
-from bmsnode.scenario.parser import Scenario, load_scenario
+from bmsnode.scenario.parser import Scenario
 from bmsnode.scenario.verdict import Verdict, decide
 from bmsnode.sim.bus import Bus
 from bmsnode.sim.loader import ConfigSource, build_nodes, document
 from bmsnode.sim.network import Network
 from bmsnode.sim.node import Node
+from bmsnode.suites import load_scenario
 from bmsnode.ticks import LONGEST_S, SECOND_US
 
 Result = TypeVar("Result")
@@ -152,15 +154,16 @@ class Batteries(ABC):
         """Run a scenario to its end, and return only if every expectation in it is met.
 
         If the scenario has a `config` key, a `Simulation` replaces its batteries with fresh ones on the same buses.
-        A live battery must already have that configuration.
+        A live battery must already have that configuration. An advisory expectation that is not met gives a
+        `UserWarning`, and no exception.
 
         :param scenario: The path of a scenario file, or the name of a bundled scenario, such as ``"over-current"``.
-        :raises ExpectationError: If an expectation fails or is not reached.
+        :raises ExpectationError: If an expectation fails, is not reached, or cannot be decided.
         :raises unittest.SkipTest: If the scenario does not apply to this battery. pytest reports this as a skip.
         :raises InputError: If the scenario is not found or has a mistake.
         """
         __tracebackhide__ = True
-        loaded = load_scenario(os.fspath(scenario))
+        loaded = load_scenario(os.fspath(scenario), lambda: build_nodes(self._layers)[0])
         if loaded.config.data:
             self._apply_config(loaded)
         try:
@@ -172,6 +175,8 @@ class Batteries(ABC):
         decision = decide(executor.observations())
         if decision.verdict == Verdict.FAILED:
             raise ExpectationError(decision.reason)
+        if decision.verdict == Verdict.WARNING:
+            warnings.warn(f"{scenario}: {decision.reason}", stacklevel=2)
         if decision.verdict == Verdict.UNDECIDED:
             executor.raise_error()  # A mistake in the scenario stays an InputError.
             raise ExpectationError(f"{scenario}: {decision.reason}")

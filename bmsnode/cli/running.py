@@ -175,9 +175,9 @@ def _build_setup(scenario: str | None, options: dict[str, Any]) -> "RunSetup":
         spi_log=options["spi_log"],
     )
     if scenario is not None:
-        from bmsnode.scenario.parser import load_scenario
+        from bmsnode.suites import load_scenario
 
-        setup.scenario = load_scenario(scenario)
+        setup.scenario = load_scenario(scenario, setup.first_node)
     return setup
 
 

@@ -1,6 +1,7 @@
 """This module holds `test`, the command that runs scenarios against the user's device under test (DUT)."""
 
 import shlex
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -134,6 +135,7 @@ def _run_and_report(options: dict[str, Any], junit: Path | None, report: Path | 
 
 def _build_runner(options: dict[str, Any], junit: Path | None, report: Path | None) -> "TestRunner":
     """Load the chosen scenarios, check that the reports can be written, and return the test runner."""
+    from bmsnode.scenario.context import DutPresence
     from bmsnode.scenario.setup import RunSetup
     from bmsnode.testrunner.collect import collect
     from bmsnode.testrunner.report_files import prepare_reports
@@ -141,13 +143,17 @@ def _build_runner(options: dict[str, Any], junit: Path | None, report: Path | No
 
     bus, overrides = chosen_bus(options, default_listen=_FREE_PORT)
     overrides |= config_overrides(options)
-    scenarios = collect(options["targets"], options["only"], options["skip"])
+    dut_presence = DutPresence.RUNNING
+    if options["command"]:
+        dut_presence = DutPresence.FRESH
+    common_setup = RunSetup(config=options["config"], flags=overrides, dut_presence=dut_presence)
+    scenarios = collect(options["targets"], options["only"], options["skip"], common_setup.first_node)
     setups: dict[str, RunSetup | None] = {}
     for name, scenario in scenarios.items():
         if scenario is None:  # --skip names this scenario.
             setups[name] = None
             continue
-        setup = RunSetup(config=options["config"], scenario=scenario, flags=overrides)
+        setup = replace(common_setup, scenario=scenario)
         setup.check_outputs(junit, report)
         setups[name] = setup
     prepare_reports(junit, report)

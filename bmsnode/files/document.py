@@ -40,6 +40,8 @@ class Document:
     line_of: Mapping[Place, int] = field(default_factory=dict)
     # This is the place of `data` in the whole file.
     place: Place = ()
+    # This is false for data that bmsnode has made itself, because its keys would mean nothing to the user.
+    shows_keys: bool = True
 
     @property
     def folder(self) -> Path:
@@ -68,7 +70,9 @@ class Document:
 
     def describe(self, message: str) -> str:
         """Put the file, the line and the keys in front of a message, as in `a.yaml:7: steps.2.set: message`."""
-        keys = ".".join(map(_key_as_text, self.place))
+        keys = ""
+        if self.shows_keys:
+            keys = ".".join(map(_key_as_text, self.place))
         parts = (self.where, keys, message)
         return ": ".join(part for part in parts if part)
 

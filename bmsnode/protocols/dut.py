@@ -22,7 +22,7 @@ class DutSettings(Section):
         default={}, description="Rules for the DUT's messages, as under `receive` in a profile"
     )
     react_s: float = Field(
-        default=3, ge=0, le=3600, description="The time that the DUT has to follow a new limit or permission"
+        default=3, ge=0, le=3600, description="The time that the DUT has to stop, or to follow a lower limit"
     )
     lost_s: float = Field(
         default=10, ge=0, le=3600, description="The time that the DUT has to stop once the battery is silent"
@@ -36,6 +36,19 @@ class DutSettings(Section):
     tolerance_a: float = Field(
         default=0.5, ge=0, le=1000, description="The DUT's current may exceed a limit, or 0, by this much"
     )
+    tolerance_percent: float = Field(
+        default=0, ge=0, le=100, description="This share of a current limit is added to tolerance_a"
+    )
+    tolerance_v: float = Field(
+        default=0.1, ge=0, le=100, description="The pack's voltage may pass a voltage limit by this much"
+    )
+    resume_s: float | None = Field(
+        default=None, ge=0, le=3600, description="The time that the DUT has to start again; by default react_s"
+    )
+    pause_s: float = Field(
+        default=0, ge=0, le=3600, description="Pauses in the DUT's current up to this long are normal"
+    )
+    skip: dict[str, str] = Field(default={}, description="Test cases to skip, as a name or pattern with the reason")
 
 
 @dataclass(frozen=True)

@@ -50,8 +50,8 @@ class Host(Protocol):
     def command(self, name: str) -> None:
         """Run a firmware command, such as `contactor-close`."""
 
-    def set(self, inputs: Mapping[str, Any], quiet: bool = False) -> None:
-        """Set inputs, or remove those whose value is None. With `quiet`, the change is not logged."""
+    def set_from_frame(self, inputs: Mapping[str, Any]) -> None:
+        """Set the inputs that a received frame gives, or remove them because the frame's message has timed out."""
 
     def counters(self) -> dict[str, int]:
         """Return the node's counters, such as the number of frames sent."""

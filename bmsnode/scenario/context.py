@@ -6,6 +6,7 @@ local variables of its `run` generator, or in the node's `StepContext`.
 
 from collections import deque
 from collections.abc import Iterator
+from enum import Enum, auto
 from pathlib import Path
 
 import can
@@ -17,6 +18,19 @@ from bmsnode.sim.node import Node
 from bmsnode.sim.rx_cache import RxFrame
 
 MAX_UNMATCHED_FRAMES = 10_000
+
+
+class DutPresence(Enum):
+    """What the caller of a scenario knows about the device under test (DUT).
+
+    UNKNOWN: There may be no DUT at all, as in `bmsnode simulate`.
+    RUNNING: There is a DUT. It may still be reacting to an earlier battery.
+    FRESH: The DUT's program was started for this scenario, so it has never seen a battery.
+    """
+
+    UNKNOWN = auto()
+    RUNNING = auto()
+    FRESH = auto()
 
 
 class Step:
@@ -51,13 +65,14 @@ class Step:
 class StepContext:
     """One node's progress through a scenario."""
 
-    def __init__(self, network: Network, node: Node) -> None:
+    def __init__(self, network: Network, node: Node, dut_presence: DutPresence) -> None:
+        self.dut_presence = dut_presence
         self.network = network
         self.node = node
         self.rx_cache = network.bus_of(node).rx_cache
         # An expectation has an entry here once it has been met or has failed.
         self.outcomes: dict[Step, Outcome] = {}
-        # Each failed expectation has its message here.
+        # Each expectation that failed or warned has its message here.
         self.failures: dict[Step, str] = {}
         # This counts the enclosing `repeat` steps that have more rounds to run.
         self.unfinished_loops = 0
@@ -65,6 +80,8 @@ class StepContext:
         self.unmatched_frames: deque[can.Message] = deque(maxlen=MAX_UNMATCHED_FRAMES)
         # An `expect_frame` step found its frame at this time. Any step that acts resets the time to None.
         self.matched_us: int | None = None
+        # An expectation was met because of the DUT's current. That counts only if the DUT has ever reported a current.
+        self.relied_on_dut_current = False
 
     def collect_frame(self, received: RxFrame) -> None:
         """Keep a frame for the `expect_frame` steps, unless this node sent the frame."""
@@ -74,7 +91,12 @@ class StepContext:
     def record_met(self, expectation: Step) -> None:
         """Record that an expectation was met, unless it can still fail in a later round of a `repeat`."""
         if not self.unfinished_loops:
-            self.outcomes[expectation] = Outcome.MET
+            self.outcomes.setdefault(expectation, Outcome.MET)  # A warning from an earlier round stays.
+
+    def record_warning(self, expectation: Step, message: str) -> None:
+        """Record that an advisory expectation was not met. The first message is kept."""
+        self.outcomes[expectation] = Outcome.WARNED
+        self.failures.setdefault(expectation, message)
 
     def record_failure(self, expectation: Step, message: str) -> None:
         """Record that an expectation has failed."""
@@ -84,8 +106,12 @@ class StepContext:
     def script(self, step_run: Iterator[int]) -> Script:
         """Turn the generator of `Step.run`, which uses the node's clock, into a script on the network's clock."""
         phase_us = self.network.phase_us(self.node)
+        report = self.node.current_report
         while True:
+            earlier_count = report.count
             wake_us = self.network.act(self.node, next, step_run, None)
+            if report.count != earlier_count:
+                report.disown()
             if wake_us is None:
                 return
             yield wake_us + phase_us

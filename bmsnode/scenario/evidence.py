@@ -6,7 +6,6 @@ from cantools.database import Message
 from bmsnode.protocols.dbc import queries
 from bmsnode.scenario.context import StepContext
 from bmsnode.scenario.frames import format_frame
-from bmsnode.scenario.loads import LOAD_INPUTS
 from bmsnode.sim.node import Node
 from bmsnode.ticks import SECOND_US
 
@@ -42,9 +41,7 @@ def evidence(context: StepContext, about_the_device: bool) -> list[str]:
 
 def unmapped_current(node: Node) -> list[str]:
     """Return a hint if nothing sets the node's current. That is the usual reason why `asked_a` stays at 0."""
-    load_is_set = bool(LOAD_INPUTS & node.inputs.keys())
-    a_frame_sets_the_load = any(LOAD_INPUTS & rules.inputs.keys() for rules in node.spec.incoming)
-    if load_is_set or a_frame_sets_the_load:
+    if node.current_report.is_mapped or node.current_report.count:
         return []
     return ["  nothing sets current_a: map the device's frame under `device.receive`, or set it at $BMSNODE_CONTROL"]
 

@@ -19,8 +19,9 @@ from heapq import heappop, heappush
 from itertools import groupby
 
 from bmsnode.errors import ExpectationError, InputError, describe_unknown
-from bmsnode.scenario.context import Step, StepContext
-from bmsnode.scenario.expectations import Always, Expectation, ExpectFrame
+from bmsnode.scenario.context import DutPresence, Step, StepContext
+from bmsnode.scenario.dut_current import stale_report_error
+from bmsnode.scenario.expectations import Expectation, ExpectFrame, Invariant
 from bmsnode.scenario.results import ExpectationResult, Outcome
 from bmsnode.scenario.steps import Repeat
 from bmsnode.scenario.verdict import Observations
@@ -34,7 +35,13 @@ MAX_WAKES_AT_ONE_INSTANT = 200_000
 class ScenarioExecutor:
     """One run of a scenario on a network."""
 
-    def __init__(self, network: Network, steps: Sequence[Step] = (), always: Sequence[Always] = ()) -> None:
+    def __init__(
+        self,
+        network: Network,
+        steps: Sequence[Step] = (),
+        always: Sequence[Invariant] = (),
+        dut_presence: DutPresence = DutPresence.UNKNOWN,
+    ) -> None:
         """Check every step against its nodes. Raise InputError if a node cannot run a step."""
         self.started = False
         self.ended = False  # The scenario has come to its end, or to an error.
@@ -44,7 +51,7 @@ class ScenarioExecutor:
         self._network = network
         self._root_step = Repeat(1, steps)
         self._invariants = always
-        self._contexts = [StepContext(network, node) for node in network.nodes]
+        self._contexts = [StepContext(network, node, dut_presence) for node in network.nodes]
         self._reachable_steps = [*always, *self._root_step.walk(unrun_too=False)]
         self._check_steps()
 
@@ -109,7 +116,7 @@ class ScenarioExecutor:
     def _result_of(self, expectation: Expectation, context: StepContext) -> ExpectationResult:
         outcome = context.outcomes.get(expectation, Outcome.NOT_REACHED)
         # An `always` entry that has held so far could still have failed in the part of the scenario that did not run.
-        if isinstance(expectation, Always) and outcome == Outcome.MET and not self._completed:
+        if isinstance(expectation, Invariant) and outcome == Outcome.MET and not self._completed:
             outcome = Outcome.NOT_REACHED
         return ExpectationResult(
             node=context.node.name,
@@ -117,6 +124,7 @@ class ScenarioExecutor:
             text=expectation.text,
             outcome=outcome,
             failure=context.failures.get(expectation, ""),
+            concerns_dut=expectation.concerns_dut,
         )
 
     def _contexts_of(self, step: Step) -> list[StepContext]:
@@ -170,8 +178,16 @@ class ScenarioExecutor:
             for context in self._contexts_of(invariant):
                 final_waits.append(context.script(_wait_until_decided(context, invariant)))
         yield from _run_concurrently(network, final_waits)
+        self._require_reports()
         self._completed = True
         self._end()
+
+    def _require_reports(self) -> None:
+        """Raise UndecidedError if an expectation took the current of a DUT that never reported to be 0 A."""
+        for context in self._contexts:
+            has_dut = context.dut_presence != DutPresence.UNKNOWN
+            if has_dut and context.relied_on_dut_current and not context.node.current_report.count:
+                raise stale_report_error(context)
 
     def _script_of(self, step: Step) -> Script:
         """Run a step on all its nodes, and end when the step has ended on each of them."""
@@ -198,7 +214,7 @@ def _has_barrier(step: Step) -> bool:
     return any(inner.node_key for inner in step.walk())
 
 
-def _wait_until_decided(context: StepContext, invariant: Always) -> Iterator[int]:
+def _wait_until_decided(context: StepContext, invariant: Invariant) -> Iterator[int]:
     """Wait until an `always` entry has an outcome. The steps may have ended between two ticks, or in a grace period."""
     if context.node.now_us % TICK_US:
         yield tick_after_us(context.node.now_us)

@@ -5,10 +5,11 @@ A step that waits looks at its condition just before each tick. By then the fram
 
 from collections.abc import Iterator, Sequence
 
-from bmsnode.errors import ExpectationError, NotApplicableError
+from bmsnode.errors import ExpectationError, NotApplicableError, UndecidedError
 from bmsnode.expression import EVALUATION_ERRORS, refuse_bare_state
 from bmsnode.files.document import Document
 from bmsnode.scenario.context import Step, StepContext
+from bmsnode.scenario.dut_current import report_is_stale, stale_report_error
 from bmsnode.scenario.evidence import evidence, unmapped_current
 from bmsnode.scenario.formula import Duration, Formula
 from bmsnode.scenario.frames import format_frame, frame_pattern
@@ -18,24 +19,42 @@ from bmsnode.ticks import SECOND_US, tick_after_us
 
 
 class Expectation(Step):
-    """A step that gets an outcome: met, failed or not reached."""
+    """A step that gets an outcome. A subclass overrides `_test`."""
 
     place: Document  # This is the step's place in the scenario file.
     text: str  # This says what is expected, for messages and reports.
+    is_advisory = False  # If the expectation is not met, the scenario goes on, and its verdict is a warning.
+    concerns_dut = True  # This is false for an expectation about the battery alone.
 
-    def _fail(
-        self, context: StepContext, qualifier: str, details: Sequence[str] = (), *, concerns_dut: bool = True
-    ) -> ExpectationError:
-        """Record that the expectation has failed, and return the error to raise.
+    def run(self, context: StepContext) -> Iterator[int]:
+        try:
+            yield from self._test(context)
+        except UndecidedError:
+            raise
+        except ExpectationError as error:
+            if not self.is_advisory:
+                context.record_failure(self, str(error))
+                raise
+            context.record_warning(self, str(error))
+        else:
+            context.record_met(self)
 
-        `qualifier` follows the expectation's text in the first line, as in " within 2 s".
-        """
-        headline = f"expected {self.text}{qualifier}"
+    def _test(self, context: StepContext) -> Iterator[int]:
+        """Let time pass as `run` does. Raise ExpectationError if the expectation is not met."""
+        yield from ()
+
+    def _failure(self, context: StepContext, headline: str, details: Sequence[str] = ()) -> ExpectationError:
+        """Return the error for a failure, with the step's place in front and the evidence behind."""
         if self.place.where:
             headline = f"{self.place.where}: {headline}"
-        message = "\n".join([headline, *details, *evidence(context, concerns_dut)])
-        context.record_failure(self, message)
-        return ExpectationError(message)
+        return ExpectationError("\n".join([headline, *details, *evidence(context, self.concerns_dut)]))
+
+
+class Invariant(Expectation):
+    """An expectation that is watched beside the steps, until the run ends.
+
+    Its outcome is "met" while it holds. It has no outcome while it is in doubt, and the scenario cannot end then.
+    """
 
 
 class _FormulaExpectation(Expectation):
@@ -47,6 +66,8 @@ class _FormulaExpectation(Expectation):
         self._durations = durations
         self.text = self._formula.text
         self.watches_the_bus = self._formula.watches_the_bus
+        self._reads_dut_current = "asked_a" in self._formula.names
+        self.concerns_dut = self._reads_dut_current or self.watches_the_bus
         with place.error_context():
             refuse_bare_state(self.text)
 
@@ -63,13 +84,19 @@ class _FormulaExpectation(Expectation):
             raise self._fail_with_values(context, f", which cannot be worked out: {error}") from None
 
     def _fail_with_values(self, context: StepContext, qualifier: str) -> ExpectationError:
-        """Record the failure with the values that the formula saw, and return the error to raise."""
+        """Return the error for a failure, with the values that the formula saw. `qualifier` ends the first line."""
         node = context.node
         details = [f"  at {node.now_us / SECOND_US:.1f} s, {node.name} had: {self._formula.describe_values(context)}"]
-        reads_dut_current = "asked_a" in self._formula.names
-        if reads_dut_current:
+        if self._reads_dut_current:
             details += unmapped_current(node)
-        return self._fail(context, qualifier, details, concerns_dut=reads_dut_current or self.watches_the_bus)
+        return self._failure(context, f"expected {self.text}{qualifier}", details)
+
+    def _lacks_dut_current(self, context: StepContext) -> bool:
+        """Return whether the formula reads the DUT's current, although the DUT has stopped reporting it."""
+        if not self._reads_dut_current:
+            return False
+        context.relied_on_dut_current = True
+        return report_is_stale(context)
 
 
 class Expect(_FormulaExpectation):
@@ -81,14 +108,16 @@ class Expect(_FormulaExpectation):
         self._lasting = lasting
         self.longest_us = within.fixed_us + lasting.fixed_us
 
-    def run(self, context: StepContext) -> Iterator[int]:
+    def _test(self, context: StepContext) -> Iterator[int]:
         node = context.node
         within_us = self._within.us(context)
         lasting_us = self._lasting.us(context)
 
         deadline_us = node.now_us + within_us
-        while not self._holds(context):
+        while not self._holds(context) or self._lacks_dut_current(context):
             if node.now_us >= deadline_us:
+                if self._holds(context):
+                    raise stale_report_error(context, self.place)
                 qualifier = ""
                 if within_us:
                     qualifier = f" within {_format_seconds(within_us)}"
@@ -100,17 +129,18 @@ class Expect(_FormulaExpectation):
             yield min(end_us, tick_after_us(node.now_us))
             if not self._holds(context):
                 raise self._fail_with_values(context, f" for {_format_seconds(lasting_us)}")
-        context.record_met(self)
+            if self._lacks_dut_current(context):
+                raise stale_report_error(context, self.place)
 
 
-class Always(_FormulaExpectation):
+class Always(_FormulaExpectation, Invariant):
     """An entry of `always`: a formula must be true on every tick, but may be false for a grace period."""
 
     def __init__(self, place: Document, grace: Duration) -> None:
         super().__init__(place, grace)
         self._grace = grace
 
-    def run(self, context: StepContext) -> Iterator[int]:
+    def _test(self, context: StepContext) -> Iterator[int]:
         """Watch the formula for ever. The outcome is "met" while the formula holds, and open in a grace period."""
         node = context.node
         grace_us = self._grace.us(context)
@@ -119,6 +149,9 @@ class Always(_FormulaExpectation):
         while True:
             yield tick_after_us(node.now_us)
             if self._holds(context):
+                if self._lacks_dut_current(context):
+                    context.outcomes.pop(self, None)
+                    raise stale_report_error(context, self.place)
                 false_since_us = None
                 context.outcomes[self] = met
                 continue
@@ -148,7 +181,7 @@ class ExpectFrame(Expectation):
     def check(self, node: Node) -> None:
         self._within.check(node)
 
-    def run(self, context: StepContext) -> Iterator[int]:
+    def _test(self, context: StepContext) -> Iterator[int]:
         node = context.node
         within_us = self._within.us(context)
         deadline_us = node.now_us + within_us
@@ -159,10 +192,9 @@ class ExpectFrame(Expectation):
             context.unmatched_frames.clear()
         while not self._consume_until_match(context):
             if node.now_us >= deadline_us:
-                raise self._fail(context, f" within {_format_seconds(within_us)}")
+                raise self._failure(context, f"expected {self.text} within {_format_seconds(within_us)}")
             yield min(deadline_us, tick_after_us(node.now_us))
         context.matched_us = node.now_us
-        context.record_met(self)
 
     def _consume_until_match(self, context: StepContext) -> bool:
         """Remove the collected frames up to the first that matches the pattern. Return whether a frame matched."""
@@ -196,7 +228,9 @@ class Given(Step):
         while not formula.number(context):
             if node.now_us >= deadline_us:
                 problem = f"it needs {formula.text}, and {node.name} had: {formula.describe_values(context)}"
-                raise NotApplicableError(f"{formula.place.where}: {problem}")
+                if formula.place.where:
+                    problem = f"{formula.place.where}: {problem}"
+                raise NotApplicableError(problem)
             yield min(deadline_us, tick_after_us(node.now_us))
 
 

@@ -10,10 +10,9 @@ from itertools import groupby
 from operator import itemgetter
 from typing import NamedTuple
 
+from bmsnode.sim.current_report import LOAD_INPUTS
 from bmsnode.sim.node import Node
 from bmsnode.ticks import TICK_US
-
-LOAD_INPUTS = frozenset({"current_a", "power_w"})
 
 # A change is the time, the name of the input, its value, and its peak if the value is a mean.
 # It is a plain tuple, for speed, because a recording can have millions of rows.

@@ -6,15 +6,14 @@ from the `Document` itself, so that each step knows its file and line. `_STEP_KI
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any, Literal, NamedTuple
 
 from pydantic import BeforeValidator, Field, ValidatorFunctionWrapHandler, WithJsonSchema, WrapValidator
 
-from bmsnode.files import bundled, yaml
 from bmsnode.files.document import Document
 from bmsnode.scenario import steps
 from bmsnode.scenario.context import Step
-from bmsnode.scenario.expectations import Always, Expect, ExpectFrame, Given
+from bmsnode.scenario.expectations import Always, Expect, Expectation, ExpectFrame, Given, Invariant
 from bmsnode.scenario.formula import SETTING_PREFIXES, Duration
 from bmsnode.scenario.until_sent import UntilSent
 from bmsnode.schema import Format, Section
@@ -41,6 +40,9 @@ Seconds = Annotated[
     WrapValidator(_accept_formula),
     WithJsonSchema({"type": ["number", "string"], "minimum": 0, "maximum": LONGEST_S}),
 ]
+
+
+Severity = Literal["required", "advisory"]
 
 
 class PlayKeys(Section):
@@ -74,6 +76,7 @@ class StepKeys(Section):
     node: str = ""
     replay: str = ""
     until_peak: Any = None
+    severity: Severity = "required"
 
 
 class AlwaysKeys(Section):
@@ -82,6 +85,7 @@ class AlwaysKeys(Section):
     expect: Any
     grace_s: Seconds = 0
     node: str = ""
+    severity: Severity = "required"
 
 
 class ScenarioKeys(Section):
@@ -92,6 +96,7 @@ class ScenarioKeys(Section):
     config: dict[str, Any] | None = None
     always: list[AlwaysKeys] | None = None
     steps: list[StepKeys]
+    severity: Severity = "required"
 
 
 @dataclass
@@ -101,7 +106,7 @@ class Scenario:
     file: Document
     description: str
     steps: list[Step]
-    always: list[Always]
+    always: list[Invariant]
 
     @property
     def config(self) -> Document:
@@ -114,17 +119,15 @@ class Scenario:
         return steps.Repeat(times=1, steps=self.steps)
 
 
-def load_scenario(name: str) -> Scenario:
-    """Read the scenario that has this path or this bundled name."""
-    return read_scenario(yaml.load(bundled.find("scenario", name)))
-
-
 def read_scenario(file: Document) -> Scenario:
     """Return the scenario in a YAML document, or raise InputError."""
     keys = file.parse(ScenarioKeys)
     description = " ".join((keys.description or "").split())
-    always = [_read_always(place) for place in _list_items(file.at("always"))]
-    return Scenario(file, description, _read_steps(file.at("steps")), always)
+    always: list[Invariant] = [_read_always(place) for place in _list_items(file.at("always"))]
+    scenario = Scenario(file, description, _read_steps(file.at("steps")), always)
+    for step in [scenario.whole, *always]:
+        _apply_severity_key(step, file)
+    return scenario
 
 
 def _list_items(place: Document) -> list[Document]:
@@ -134,6 +137,7 @@ def _list_items(place: Document) -> list[Document]:
 def _read_always(place: Document) -> Always:
     always = Always(place.at("expect"), Duration(place.at("grace_s")))
     _apply_node_key(always, place)
+    _apply_severity_key(always, place)
     return always
 
 
@@ -152,7 +156,17 @@ def _read_step(place: Document) -> Step:
             raise place.at(key).error(f"cannot stand beside `{action}`; start a new step with `- `")
     step = kind.read(place.at(action), place)
     _apply_node_key(step, place)
+    _apply_severity_key(step, place)
     return step
+
+
+def _apply_severity_key(step: Step, place: Document) -> None:
+    """If the place has `severity: advisory`, make the step advisory, with every expectation inside it."""
+    if place.at("severity").data != "advisory":
+        return
+    for inner in step.walk():
+        if isinstance(inner, Expectation):
+            inner.is_advisory = True
 
 
 def _apply_node_key(step: Step, place: Document) -> None:
@@ -221,10 +235,10 @@ _STEP_KINDS = {
     "command": _StepKind(lambda value, _: steps.Command(value)),
     "play": _StepKind(_read_play),
     "replay": _StepKind(_read_replay),
-    "expect": _StepKind(_read_expect, options=("within_s", "for_s")),
-    "expect_frame": _StepKind(_read_expect_frame, options=("within_s",)),
+    "expect": _StepKind(_read_expect, options=("within_s", "for_s", "severity")),
+    "expect_frame": _StepKind(_read_expect_frame, options=("within_s", "severity")),
     "given": _StepKind(_read_given, options=("within_s",)),
     "until_sent": _StepKind(lambda value, _: UntilSent(value)),
     "until_peak": _StepKind(_read_until_peak, options=("within_s", "for_s")),
-    "repeat": _StepKind(_read_repeat, options=("steps",)),
+    "repeat": _StepKind(_read_repeat, options=("steps", "severity")),
 }

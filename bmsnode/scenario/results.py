@@ -12,11 +12,13 @@ class Outcome(Enum):
     MET: The expectation held each time that the scenario came to it.
     FAILED: The expectation did not hold, which stopped the scenario.
     NOT_REACHED: The run ended before the expectation was decided.
+    WARNED: An advisory expectation did not hold. The scenario went on.
     """
 
     MET = "met"
     FAILED = "failed"
     NOT_REACHED = "not reached"
+    WARNED = "warned"
 
 
 class ExpectationResult(NamedTuple):
@@ -26,7 +28,8 @@ class ExpectationResult(NamedTuple):
     where: str  # This is the file and the line of the expectation.
     text: str
     outcome: Outcome
-    failure: str = ""  # A failed expectation has its message and its evidence here.
+    failure: str = ""  # An expectation that failed or warned has its message and its evidence here.
+    concerns_dut: bool = True  # This is false for an expectation about the battery alone.
 
 
 def summary(results: Sequence[ExpectationResult]) -> str:
@@ -36,7 +39,7 @@ def summary(results: Sequence[ExpectationResult]) -> str:
     if counts[Outcome.MET] == total:
         return f"{total} of {total} expectations met"
     parts = [f"{counts[Outcome.MET]} of {total} met"]
-    for outcome in (Outcome.FAILED, Outcome.NOT_REACHED):
+    for outcome in (Outcome.FAILED, Outcome.WARNED, Outcome.NOT_REACHED):
         if counts[outcome]:
             parts.append(f"{counts[outcome]} {outcome.value}")
     return f"expectations: {', '.join(parts)}"

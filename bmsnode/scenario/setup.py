@@ -6,9 +6,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from bmsnode.errors import InputError
+from bmsnode.scenario.context import DutPresence
 from bmsnode.scenario.executor import ScenarioExecutor
 from bmsnode.sim.loader import build_nodes, document
 from bmsnode.sim.network import Network
+from bmsnode.sim.node import Node
 
 if TYPE_CHECKING:
     from bmsnode.scenario.parser import Scenario
@@ -27,6 +29,11 @@ class RunSetup:
     duration_s: float | None = None
     log: Path | None = None
     spi_log: Path | None = None
+    dut_presence: DutPresence = DutPresence.UNKNOWN
+
+    def first_node(self) -> Node:
+        """Return the first node of the user's configuration, for which a bundled test case is written."""
+        return build_nodes([document(self.config)], self.flags)[0]
 
     def build(self, live: bool = False) -> tuple[Network, ScenarioExecutor]:
         """Check the configuration, the inputs and the scenario. Return the network, before power-on, and the executor.
@@ -43,7 +50,7 @@ class RunSetup:
             except InputError as error:
                 raise InputError(f"--set: {error}") from None
         if self.scenario:
-            return network, ScenarioExecutor(network, self.scenario.steps, self.scenario.always)
+            return network, ScenarioExecutor(network, self.scenario.steps, self.scenario.always, self.dut_presence)
         return network, ScenarioExecutor(network)
 
     def power_on(self, network: Network) -> None:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from enum import Enum
 from typing import NamedTuple
 
-from bmsnode.errors import ExpectationError, InputError, NotApplicableError
+from bmsnode.errors import ExpectationError, InputError, NotApplicableError, UndecidedError
 from bmsnode.scenario.results import ExpectationResult, Outcome, summary
 from bmsnode.ticks import SECOND_US
 
@@ -29,13 +29,15 @@ class Verdict(Enum):
 
     PASSED: The scenario has at least one expectation, and every expectation was met.
     FAILED: An expectation failed, or the DUT's program exited, hung or never joined the bus.
-    UNDECIDED: The run shows neither that the DUT is right nor that it is wrong. The host or the bus disturbed the
-        run, or the scenario has a mistake, or the run ended before it reached every expectation.
+    WARNING: Only an advisory expectation was not met. Good devices differ on such an expectation.
+    UNDECIDED: The run shows neither that the DUT is right nor that it is wrong. The DUT stopped reporting, or the host
+        or the bus disturbed the run, or the scenario has a mistake, or the run did not reach every expectation.
     SKIPPED: The scenario does not apply to this battery, or it expects nothing, or the user left it out.
     """
 
     PASSED = "passed"
     FAILED = "failed"
+    WARNING = "warning"
     UNDECIDED = "undecided"
     SKIPPED = "skipped"
 
@@ -60,6 +62,10 @@ class Observations:
     dut_cpu_saturated: bool = False  # The program needed a whole core, so it may have fallen behind its clock.
     dut_in_endless_wait: bool = False  # libfaketime has broken a timed wait of the program.
 
+    @property
+    def an_expectation_failed(self) -> bool:
+        return isinstance(self.error, ExpectationError) and not isinstance(self.error, UndecidedError)
+
 
 class Decision(NamedTuple):
     """A verdict, with the reason for the user."""
@@ -72,6 +78,10 @@ class Decision(NamedTuple):
 def decide(observations: Observations) -> Decision:
     """Return the verdict that the observations justify, and its reason. The first branch that applies wins."""
     failures = _dut_failures(observations)
+    warnings = [result.failure for result in observations.expectations if result.outcome == Outcome.WARNED]
+    complaints = failures + warnings
+    if isinstance(observations.error, UndecidedError):
+        complaints.append(str(observations.error))
     lag = f"the machine could not keep up: the battery fell {observations.worst_lag_us / SECOND_US:.1f} s behind"
 
     # The battery was so late that even a pass would mean nothing.
@@ -82,18 +92,18 @@ def decide(observations: Observations) -> Decision:
     if observations.bus_had_outage:
         return Decision(Verdict.UNDECIDED, f"the bus was in trouble: {observations.bus_trouble}")
 
-    # The DUT failed, but the battery's frames were late.
-    if failures and observations.worst_lag_us >= DOUBTFUL_LAG_US:
-        return Decision(Verdict.UNDECIDED, _excuse(lag, failures[0]), host_overloaded=True)
+    # The DUT missed an expectation, but the battery's frames were late.
+    if complaints and observations.worst_lag_us >= DOUBTFUL_LAG_US:
+        return Decision(Verdict.UNDECIDED, _excuse(lag, complaints[0]), host_overloaded=True)
 
-    # The DUT failed, but the host could not run its program as fast as its clock.
-    if failures and observations.dut_cpu_saturated:
+    # The DUT missed an expectation, but the host could not run its program as fast as its clock.
+    if complaints and observations.dut_cpu_saturated:
         saturated = "the machine could not keep up: the program never got to rest"
-        return Decision(Verdict.UNDECIDED, _excuse(saturated, failures[0]), host_overloaded=True)
+        return Decision(Verdict.UNDECIDED, _excuse(saturated, complaints[0]), host_overloaded=True)
 
-    # The DUT failed, but the faster clock had blocked one of its threads. A lower speed would block the thread too.
-    if failures and observations.dut_in_endless_wait:
-        return Decision(Verdict.UNDECIDED, _excuse(_ENDLESS_WAIT, failures[0]))
+    # The DUT missed an expectation, but the faster clock had blocked one of its threads. A lower speed is no help.
+    if complaints and observations.dut_in_endless_wait:
+        return Decision(Verdict.UNDECIDED, _excuse(_ENDLESS_WAIT, complaints[0]))
 
     # The DUT failed, and nothing else explains the failure.
     if failures:
@@ -103,7 +113,7 @@ def decide(observations: Observations) -> Decision:
     if isinstance(observations.error, NotApplicableError):
         return Decision(Verdict.SKIPPED, str(observations.error))
 
-    # The scenario has a mistake that showed only while it ran.
+    # The DUT stopped reporting, or the scenario has a mistake that showed only while it ran.
     if observations.error:
         return Decision(Verdict.UNDECIDED, str(observations.error))
 
@@ -112,8 +122,12 @@ def decide(observations: Observations) -> Decision:
         return Decision(Verdict.SKIPPED, "it expects nothing")
 
     # The run ended before it had reached every expectation.
-    if any(expectation.outcome != Outcome.MET for expectation in observations.expectations):
+    if any(expectation.outcome not in (Outcome.MET, Outcome.WARNED) for expectation in observations.expectations):
         return Decision(Verdict.UNDECIDED, summary(observations.expectations))
+
+    # Every required expectation was met, but an advisory expectation was not.
+    if warnings:
+        return Decision(Verdict.WARNING, warnings[0])
 
     # Every expectation was met.
     return Decision(Verdict.PASSED, summary(observations.expectations))
@@ -126,7 +140,7 @@ def _dut_failures(observations: Observations) -> list[str]:
         failures.append(f"the program {observations.dut_exit}; it must run until it is ended")
     if not observations.dut_joined:
         failures.append(_NEVER_JOINED)
-    if isinstance(observations.error, ExpectationError):
+    if observations.an_expectation_failed:
         failures.append(str(observations.error))
     if observations.dut_hung_message:
         message = observations.dut_hung_message

@@ -40,6 +40,7 @@ from bmsnode.pack.sensors import Sensors
 from bmsnode.protocols.address import Listeners, address_of
 from bmsnode.protocols.service import Service
 from bmsnode.protocols.transmitter import Transmitter
+from bmsnode.sim.current_report import LOAD_INPUTS, CurrentReport
 from bmsnode.sim.input_validator import InputValidator
 from bmsnode.sim.inputs import Plant, describe_changes
 from bmsnode.sim.node_spec import NodeSpec
@@ -82,6 +83,11 @@ class Node:
         self.firmware = Firmware(config, Monitor(layout, self.board.chains), self.gauge)
         self._attach_services()
         self.input_validator = InputValidator(layout, self.services)
+
+        load_rules = [rules for rules in spec.incoming if LOAD_INPUTS & rules.inputs.keys()]
+        self.current_report = CurrentReport(
+            is_mapped=bool(load_rules), has_timeout=any(rules.timeout_us for rules in load_rules)
+        )
 
         self._frames_received = 0
         self._frames_rejected = 0
@@ -195,8 +201,14 @@ class Node:
         """Apply all the inputs, or raise InputError and apply none. With `quiet`, no event is logged."""
         changes = self.input_validator.check(inputs)
         self._plant.apply(changes)
+        self.current_report.record(self.now_us, inputs, from_frame=False)
         if changes and not quiet:
             self.events.record("input", describe_changes(changes))
+
+    def set_from_frame(self, inputs: Mapping[str, Any]) -> None:
+        """Apply the inputs of a `receive` rule, as `set` does but without an event."""
+        self._plant.apply(self.input_validator.check(inputs))
+        self.current_report.record(self.now_us, inputs, from_frame=True)
 
     def command(self, name: str) -> None:
         """Carry out a command such as `clear-fault`, or raise InputError. Commands are ignored during a reset."""

@@ -3,22 +3,28 @@
 The name of a test case is the scenario's path without its suffix, such as `charger/stop-refused`.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from fnmatch import fnmatchcase
+from functools import cache
 from pathlib import Path
 
 from bmsnode.errors import InputError, describe_unknown
 from bmsnode.files import bundled, yaml
 from bmsnode.scenario.parser import Scenario, read_scenario
 from bmsnode.sim.loader import check_shape, kind_of
+from bmsnode.sim.node import Node
+from bmsnode.suites import SUITES, cases_of, load_scenario
 
 
-def collect(targets: Sequence[str], only: Sequence[str], skip: Sequence[str]) -> dict[str, Scenario | None]:
+def collect(
+    targets: Sequence[str], only: Sequence[str], skip: Sequence[str], build_node: Callable[[], Node]
+) -> dict[str, Scenario | None]:
     """Return each selected scenario by its name, with None in place of a scenario that `skip` matches.
 
-    If `only` has patterns, a scenario that matches none of them is left out altogether.
+    If `only` has patterns, a scenario that matches none of them is left out altogether. `build_node` returns a
+    node with the user's configuration, for which the bundled test cases are written.
     """
-    scenarios = _load_all(targets)
+    scenarios = _load_all(targets, cache(build_node))
     names = list(scenarios)
     selected_names = set(names)
     if only:
@@ -36,11 +42,11 @@ def collect(targets: Sequence[str], only: Sequence[str], skip: Sequence[str]) ->
     return selected
 
 
-def _load_all(targets: Sequence[str]) -> dict[str, Scenario]:
+def _load_all(targets: Sequence[str], build_node: Callable[[], Node]) -> dict[str, Scenario]:
     """Return every scenario of the targets by its name. A file that is given twice is listed once."""
     scenarios: dict[str, Scenario] = {}
     for target in targets:
-        for display_path, scenario in _load_target(target):
+        for display_path, scenario in _load_target(target, build_node):
             name = display_path.with_suffix("").as_posix()
             another_file_has_the_name = name in scenarios and scenarios[name].file.path != scenario.file.path
             if another_file_has_the_name:
@@ -49,22 +55,26 @@ def _load_all(targets: Sequence[str]) -> dict[str, Scenario]:
     return scenarios
 
 
-def _load_target(target: str) -> Iterator[tuple[Path, Scenario]]:
+def _load_target(target: str, build_node: Callable[[], Node]) -> Iterator[tuple[Path, Scenario]]:
     """Yield each scenario of one target, with the path that gives the scenario its name.
 
     A bundled name takes precedence over a folder of the same name.
     """
-    if target in bundled.suites():
+    if target in SUITES:
+        for case_name in cases_of(target):
+            name = f"{target}/{case_name}"
+            yield Path(name), load_scenario(name, build_node)
+    elif target in bundled.suites():
         yield from _load_folder(bundled.folder_of("suite") / target, display_folder=Path(target))
     elif target not in bundled.names("scenario") and Path(target).is_dir():
         yield from _load_folder(Path(target), display_folder=Path(target))
     else:
         try:
-            path = bundled.find("scenario", target)
+            bundled.find("scenario", target)
         except InputError:
-            known = bundled.suites() + bundled.names("scenario")
+            known = [*SUITES, *bundled.suites(), *bundled.names("scenario")]
             raise InputError(describe_unknown("scenario or suite", target, known)) from None
-        yield Path(target), read_scenario(yaml.load(path))
+        yield Path(target), load_scenario(target, build_node)
 
 
 def _load_folder(folder: Path, display_folder: Path) -> Iterator[tuple[Path, Scenario]]:

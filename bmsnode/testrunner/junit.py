@@ -47,7 +47,7 @@ def junit_of_results(results: Sequence[TestResult]) -> str:
         case = SubElement(
             suite, "testcase", classname=folder or "bmsnode", name=result.name, time=f"{result.real_s:.3f}"
         )
-        if result.verdict != Verdict.PASSED:
+        if result.verdict in _TAG_OF_VERDICT:
             _add_reason(case, _TAG_OF_VERDICT[result.verdict], result.explanation)
         if result.output:
             SubElement(case, "system-out").text = "\n".join(result.output_lines)

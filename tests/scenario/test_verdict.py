@@ -2,14 +2,17 @@
 
 import pytest
 
-from bmsnode.errors import ExpectationError, InputError, NotApplicableError
+from bmsnode.errors import ExpectationError, InputError, NotApplicableError, UndecidedError
 from bmsnode.scenario.results import ExpectationResult, Outcome
 from bmsnode.scenario.verdict import Observations, Verdict, decide
 
 MET = ExpectationResult("bms", "s.yaml:1", "faulted", Outcome.MET)
 NOT_REACHED = MET._replace(outcome=Outcome.NOT_REACHED)
 NOT_MET = MET._replace(outcome=Outcome.FAILED, failure="expected faulted")
+WARNED = MET._replace(outcome=Outcome.WARNED, failure="expected warned")
 
+WARNING = {"expectations": [MET, WARNED]}
+NO_REPORT = {"expectations": [MET], "error": UndecidedError("The DUT has not reported its current")}
 ALL_MET = {"expectations": [MET, MET]}
 FAILURE = {"expectations": [MET, NOT_MET], "error": ExpectationError("expected faulted")}
 NO_PRECONDITION = {"expectations": [NOT_REACHED], "error": NotApplicableError("it needs faulted")}
@@ -37,6 +40,16 @@ TABLE = {
     "failure": (FAILURE, Verdict.FAILED, "expected faulted", False),
     "no precondition": (NO_PRECONDITION, Verdict.SKIPPED, "it needs faulted", False),
     "mistake": (MISTAKE, Verdict.UNDECIDED, "the scenario loops", False),
+    # An advisory expectation gives a warning, which never hides a worse verdict.
+    "warning": (WARNING, Verdict.WARNING, "expected warned", False),
+    "warning and failure": (FAILURE | {"expectations": [WARNED, NOT_MET]}, Verdict.FAILED, "expected faulted", False),
+    "warning and cut short": ({"expectations": [WARNED, NOT_REACHED]}, Verdict.UNDECIDED, "1 warned", False),
+    "warning and exit": (WARNING | EXITED, Verdict.FAILED, "the program exited", False),
+    "warning with lag": (WARNING | DOUBTFUL_LAG, Verdict.UNDECIDED, f"{EXCUSED}expected warned", True),
+    # A DUT that has stopped reporting is neither passed nor failed.
+    "no report": (NO_REPORT, Verdict.UNDECIDED, "has not reported", False),
+    "no report with lag": (NO_REPORT | DOUBTFUL_LAG, Verdict.UNDECIDED, "has not reported", True),
+    "no report from a hung program": (NO_REPORT | HUNG, Verdict.FAILED, "hangs", False),
     # A program that is not there or not alive never passes, and is never skipped.
     "exit": (ALL_MET | EXITED, Verdict.FAILED, "the program exited with code 0 at 1.0 s; it must run", False),
     "exit without expectation": (EXITED, Verdict.FAILED, "the program exited", False),

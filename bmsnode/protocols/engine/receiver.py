@@ -67,7 +67,7 @@ class Receiver(Service):
             inputs = self._evaluate(rules.inputs, values, signals_on_page)
             new_variables = self._evaluate(rules.remember, values, signals_on_page)
             reply_conditions = self._evaluate(self._reply_conditions, values, signals_on_page)
-            host.set(inputs, quiet=True)
+            host.set_from_frame(inputs)
             self._variables.remember(new_variables)
         except KeyError:
             return False  # The frame is too short for a signal that a rule uses.
@@ -100,7 +100,7 @@ class Receiver(Service):
         self.due_us = NEVER_US
         self.timed_out_message = name
         self.host.events.record_rate_limited("input", f"{name} fell silent; its inputs are removed")
-        self.host.set(dict.fromkeys(self._rules.inputs, None), quiet=True)
+        self.host.set_from_frame(dict.fromkeys(self._rules.inputs, None))
 
     def _decode(self, data: bytes) -> dict[str, object]:
         """Return the physical value of each signal that fits into the data."""

@@ -20,7 +20,7 @@ import can
 from bmsnode.daemon.control import servers
 from bmsnode.daemon.control.api import Api
 from bmsnode.daemon.real_time import RealTimeRun
-from bmsnode.errors import ExpectationError, InputError
+from bmsnode.errors import InputError
 from bmsnode.scenario.executor import ScenarioExecutor
 from bmsnode.scenario.verdict import LAG_ABORT_US, Observations
 from bmsnode.sim.bus import Bus
@@ -165,7 +165,7 @@ class RealTimeAttempt(Attempt):
         # Looking for a hang takes time, and cannot change the verdict of a DUT that has already failed.
         hung_message = ""
         program_is_on_the_bus = self._join_detector.joined and not observations.dut_exit
-        if self._bench.command and program_is_on_the_bus and not isinstance(observations.error, ExpectationError):
+        if self._bench.command and program_is_on_the_bus and not observations.an_expectation_failed:
             react_real_s = self._dut_settings.react_s / self._speed
             hung_message = await find_hung_message(self._network, interfaces.builtin_bus, react_real_s)
         cpu_load = self._cpu_monitor.load()

@@ -1,0 +1,57 @@
+"""The bundled test suites, and the lookup of a scenario by its name.
+
+A suite is a module whose table `TEST_CASES` has a `TestCase` for each name. A test case is a function that returns an
+ordinary scenario, as the data of a scenario file. It is a function, and not a file, so that each test is stated once
+for all roles, and so that it can suit the user's protocol and pack.
+"""
+
+from collections.abc import Callable, Mapping
+from importlib import import_module
+
+from bmsnode.errors import InputError, NotApplicableError, describe_unknown
+from bmsnode.files import bundled, yaml
+from bmsnode.files.document import Document
+from bmsnode.scenario.context import Step
+from bmsnode.scenario.parser import Scenario, read_scenario
+from bmsnode.sim.node import Node
+from bmsnode.suites.case import TestCase
+
+SUITES: tuple[str, ...] = ()
+
+
+def cases_of(suite: str) -> Mapping[str, TestCase]:
+    """Return the test cases of a bundled suite by their names, in the order in which they run."""
+    cases: Mapping[str, TestCase] = import_module(f"{__name__}.{suite}").TEST_CASES
+    return cases
+
+
+def load_scenario(name: str, build_node: Callable[[], Node]) -> Scenario:
+    """Return the scenario that has this path, this bundled name, or a name such as `charger/stop-silence`.
+
+    `build_node` returns a node with the user's configuration. Only a bundled test case calls it.
+    """
+    suite, _, case_name = name.partition("/")
+    if suite in SUITES and case_name in cases_of(suite):
+        return _write_scenario(cases_of(suite)[case_name], build_node)
+    path = bundled.find("scenario", name)
+    if suite in SUITES and not path.suffix and not path.exists():
+        raise InputError(f"suite {suite}: {describe_unknown('test case', case_name, cases_of(suite))}")
+    return read_scenario(yaml.load(path))
+
+
+def _write_scenario(case: TestCase, build_node: Callable[[], Node]) -> Scenario:
+    try:
+        data = case.write(build_node)
+    except NotApplicableError as error:
+        return Scenario(Document({}), case.description, steps=[_Inapplicable(str(error))], always=[])
+    return read_scenario(Document({"description": case.description, **data}, shows_keys=False))
+
+
+class _Inapplicable(Step):
+    """The only step of a test case that cannot run on the user's battery. It skips the test case."""
+
+    def __init__(self, reason: str) -> None:
+        self._reason = reason
+
+    def check(self, node: Node) -> None:
+        raise NotApplicableError(self._reason)

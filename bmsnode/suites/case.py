@@ -1,0 +1,20 @@
+"""One row of a suite's table."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from bmsnode.sim.node import Node
+
+# These are a scenario and one of its steps, with the keys of a scenario file.
+ScenarioData = dict[str, Any]
+StepData = dict[str, Any]
+
+
+class TestCase(NamedTuple):
+    """A bundled test case."""
+
+    # This whole sentence says what the device under test (DUT) must do, or should do if the test is advisory.
+    description: str
+    # This function returns the scenario, or raises NotApplicableError. Its argument builds a node with the user's
+    # configuration, for a test case that depends on the protocol or the pack.
+    write: Callable[[Callable[[], Node]], ScenarioData]
