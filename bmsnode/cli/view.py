@@ -161,6 +161,7 @@ def _facts(node: dict[str, Any]) -> dict[str, Text]:
         ),
         "FETs": _switches(readings),
         "session": Text(node.get("session") or ""),
+        "plug": Text("   ".join(f"{line} {'on' if is_on else 'off'}" for line, is_on in node.get("plug", {}).items())),
         "waiting": Text(", ".join(f"for {request}" for request in node.get("waiting_for", ())), "yellow"),
         "sensors": _temperatures(readings),
         "warnings": Text(_active_names(readings["warning"]), "yellow"),

@@ -6,6 +6,7 @@ A profile's expression sees only the firmware's readings. A formula also sees th
     device.KEY, protection.KEY                the settings of the device under test (DUT) and of the protections
     heard.MESSAGE.SIGNAL, silent_s.MESSAGE    the latest value of a received signal, and the age of a message
     session.STATE, reason.NAME                the state of a charging session, and the reason why it ended
+    plug.d1, plug.d2, plug.k                  the signal lines of a CHAdeMO plug
 """
 
 from collections.abc import Callable
@@ -30,7 +31,7 @@ _TRUE_VALUES: dict[str, Callable[[Node], float]] = {
 }
 SETTING_PREFIXES = ("device.", "protection.")
 _BUS_PREFIXES = ("heard.", "silent_s.")
-_SESSION_PREFIXES = ("session.", "reason.")
+_SESSION_PREFIXES = ("session.", "reason.", "plug.")
 _ALL_PREFIXES = SETTING_PREFIXES + _BUS_PREFIXES + _SESSION_PREFIXES
 
 
@@ -166,6 +167,8 @@ def _session_value(node: Node, name: str) -> bool:
     if name not in node.session.facts:
         prefix, _, _ = name.partition(".")
         candidates = [known for known in node.session.facts if known.startswith(prefix)]
+        if not candidates:
+            raise NotApplicableError(f"{name}: protocol {node.spec.protocol.name} has no signal lines; chademo has")
         raise InputError(describe_unknown("name", name, candidates))
     return node.session.facts[name]
 
@@ -183,6 +186,16 @@ def _find_message(node: Node, name: str) -> Message:
     raise InputError(problem)
 
 
+def check_watchable(node: Node, message_name: str) -> None:
+    """Raise InputError unless a scenario can watch the frames of this message."""
+    _find_message(node, message_name)
+    if node.spec.takes_several_frames(message_name):
+        raise InputError(
+            f"{message_name}: a message that takes several frames cannot be watched; "
+            "`receive` it, and expect what it sets"
+        )
+
+
 def _check_bus_variable(node: Node, name: str) -> None:
     """Raise InputError unless the name is a valid `heard.MESSAGE.SIGNAL` or `silent_s.MESSAGE` for the node."""
     prefix, message_name, *signal_names = name.split(".")
@@ -193,10 +206,7 @@ def _check_bus_variable(node: Node, name: str) -> None:
     known_signals = [signal.name for signal in message.signals]
     if needs_a_signal and signal_names[0] not in known_signals:
         raise InputError(f"{name}: {describe_unknown('signal', signal_names[0], known_signals)}")
-    if node.spec.takes_several_frames(message_name):
-        raise InputError(
-            f"{name}: a message that takes several frames cannot be watched; `receive` it, and expect what it sets"
-        )
+    check_watchable(node, message_name)
     if needs_a_signal:
         layouts(message)  # This raises InputError if the message has too many multiplexer pages to decode.
 

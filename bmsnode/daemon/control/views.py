@@ -33,6 +33,7 @@ def summary(node: Node, interface: CanInterface) -> dict[str, Any]:
         "faults": raised(readings.fault),
         "warnings": raised(readings.warning),
         "session": _session_state(node),
+        "plug": _plug_lines(node),
         "bus_trouble": _bus_trouble(interface),
     }
 
@@ -52,6 +53,7 @@ def details(network: Network, node: Node, interface: CanInterface, counters: dic
         "frames": _node_frames(node, interface.time_s()),
         "message_faults": node.input_validator.messages,
         "session": _session_state(node),
+        "plug": _plug_lines(node),
         "bus_trouble": _bus_trouble(interface),
         "waiting_for": awaited_requests(node),
         "ambient_c": node.pack.ambient_c,
@@ -68,6 +70,14 @@ def _session_state(node: Node) -> str | None:
     if node.session:
         return node.session.state
     return None
+
+
+def _plug_lines(node: Node) -> dict[str, bool]:
+    """Return whether each signal line of the charging plug is on. Only CHAdeMO has such lines."""
+    if not node.session:
+        return {}
+    facts = node.session.facts
+    return {name.removeprefix("plug."): is_on for name, is_on in facts.items() if name.startswith("plug.")}
 
 
 def _bus_trouble(interface: CanInterface) -> str | None:

@@ -15,7 +15,10 @@ the coil of the vehicle's contactor. A session goes through these states:
     ended        The vehicle reports that its contactor is open, until the charger switches d1 off.
 
 The inputs `plug.d1` and `plug.d2` are the two signals. A signal whose input is not set is inferred from the charger's
-frames, so that a charger with only a CAN connection works.
+frames, so that a charger with only a CAN connection works. The vehicle answers on line k, its charge permission signal.
+
+Some chargers begin with a *discovery*: they read the vehicle's limits, and switch d1 off before they lock the
+connector. That is no fault. The vehicle returns to `waiting`, and the real session follows when the charger is ready.
 
 `session.py` runs the table. The profile defines which bits report each state and each reason.
 """
@@ -83,6 +86,7 @@ _REASONS = {
     "no_stop": "the current did not fall in 2.5 s",
     "no_opening": "the inlet's voltage did not fall in 4 s",
     "d1_off": "d1 has gone",
+    "discovery": "the charger has left before it locked the connector",
     **UNPLUGGED_REASON,
 }
 _EVENT_TEXTS = {
@@ -98,7 +102,7 @@ _EVENT_TEXTS = {
 }
 
 # Several states share these transitions.
-_ON_DISCONNECT = {"unplugged": "unplugged", "d1_off": "waiting"}
+_ON_DISCONNECT = {"unplugged": "unplugged", "d1_off": "waiting", "discovery": "waiting"}
 _BEFORE_D2 = _ON_DISCONNECT | leading_to("stop", _VEHICLE_REASONS, _CHARGER_ERROR_REASONS, ["unlocked"])
 _AFTER_D2 = _ON_DISCONNECT | {"d2_off": "weld_check"} | _BEFORE_D2  # Without d2, the contactor opens at once.
 
@@ -106,7 +110,7 @@ _STATES = {
     "waiting": SessionState(transitions={"unplugged": "unplugged", "d1": "exchange"}, contactor_closed=False),
     "exchange": SessionState(
         transitions=_BEFORE_D2 | {"compatible": "enabled", "no_offer": "stop"},
-        timeouts=(Timeout(8, "no_offer"),),
+        timeouts=(Timeout(8, "no_offer", restarted_by="charger away"),),
         begins_session=True,
     ),
     "enabled": SessionState(
@@ -137,6 +141,7 @@ _STATES = {
 }
 TABLE = StateTable(_STATES, _REASONS, _EVENT_TEXTS)
 
+_STATES_WITH_LINE_K = ("enabled", "closing", "request", "charge")
 _STATUS_VALUES = ("Protocol", "OutputVoltage", "OutputCurrent")
 _STATUS_FLAGS = ("Charging", "ChargerFault", "Locked", "Incompatible", "SystemFault", "Stopped")
 REQUIREMENTS = ServiceRequirements(
@@ -162,10 +167,12 @@ class Chademo(ChargingSession):
     def __init__(self, host: Host, settings: ChademoSettings) -> None:
         super().__init__(host, TABLE, REQUIREMENTS, settings)
         self._d2_after_us = to_us(settings.d2_after_s)
+        self.facts |= {"plug.d1": False, "plug.d2": False, "plug.k": False}
 
     def start(self) -> None:
         self.state = ""  # A reset in the state `ended` must not delay the next session.
         self._inferred_d1_on_us = _AT_ONCE_US
+        self._is_charger_away = False  # The charger has ended a discovery, and has sent nothing since.
         self._forget_charger()
         super().start()
 
@@ -212,6 +219,7 @@ class Chademo(ChargingSession):
         if self.state == "waiting" and self._has_timed_out(message):
             self._inferred_d1_on_us = _AT_ONCE_US  # A charger that begins to transmit wants a session.
         self._charger_signals |= signals
+        self._is_charger_away = False
 
         if message == "ChargerLimits":
             self._variables["request_a"] = min(self._variables["request_a"], signals["AvailableCurrent"])
@@ -267,23 +275,32 @@ class Chademo(ChargingSession):
         """Yield the events of d1 and d2. Each signal follows its input if that is set, and is inferred otherwise."""
         inputs = self.host.inputs
         now_us = self.host.now_us
+        is_silent = self._has_timed_out("ChargerStatus")
+        is_locked = self._locked_since_us != NEVER_US and not is_silent
+        may_be_discovery = self.state == "enabled" and wants_charge and not self._was_locked
         if self.state == "waiting":
             off_time_is_over = now_us >= self._inferred_d1_on_us
             inferred_d1 = self._inferred_d1_on_us == _AT_ONCE_US or (wants_charge and off_time_is_over)
         elif self.state == "ended":
-            is_locked = self._locked_since_us != NEVER_US and not self._has_timed_out("ChargerStatus")
             inferred_d1 = is_locked or now_us - self._entered_us < _D1_HOLD_US
         else:
-            inferred_d1 = True
+            inferred_d1 = not (may_be_discovery and is_silent)
 
-        if inputs.get("plug.d1", inferred_d1):
+        self.facts["plug.d1"] = inputs.get("plug.d1", inferred_d1)
+        if self.facts["plug.d1"]:
             yield "d1"
         else:
             yield "no d1"
             yield "d1_off"
+            if may_be_discovery:
+                yield "discovery"
+        # Without the real d1, the vehicle cannot know when the charger is back, so it must not time out meanwhile.
+        if self._is_charger_away and "plug.d1" not in inputs:
+            yield "charger away"
 
-        inferred_d2 = now_us - self._locked_since_us >= self._d2_after_us
-        if inputs.get("plug.d2", inferred_d2):
+        inferred_d2 = is_locked and now_us - self._locked_since_us >= self._d2_after_us
+        self.facts["plug.d2"] = inputs.get("plug.d2", inferred_d2)
+        if self.facts["plug.d2"]:
             yield "d2"
         elif "plug.d2" in inputs:  # Only the real signal can drop the contactor.
             yield "d2_off"
@@ -338,8 +355,10 @@ class Chademo(ChargingSession):
         else:
             variables["has_closed"] = variables["has_closed"] or readings.connected
 
+        self.facts["plug.k"] = self.state in _STATES_WITH_LINE_K
         if self.state == "waiting":
             self._inferred_d1_on_us = self._next_d1_on_us(previous_state)
+            self._is_charger_away = self.facts["reason.discovery"]
 
     def _next_d1_on_us(self, previous_state: str) -> int:
         """Return the time at which an inferred d1 comes on, for a vehicle that has just begun to wait."""

@@ -10,7 +10,7 @@ from rich.console import Console
 
 from bmsnode.cli.view import node_lines
 from bmsnode.daemon.control.servers import MAX_CLIENTS
-from tests.support import eventually, next_frame
+from tests.support import eventually, message, next_frame
 
 
 def test_the_commands_find_the_only_node(run, cli):
@@ -101,3 +101,18 @@ def test_idle_malformed_and_stalled_clients_lock_nobody_out(run):
     for client in clients:
         client.close()
     assert eventually(lambda: request(daemon) == 200)
+
+
+def test_a_charger_can_drive_d1_and_read_line_k(run, cli):
+    daemon = run("--protocol", "chademo", "--set", "plug.d1=false")
+    assert daemon.call("node")["plug"] == {"d1": False, "d2": False, "k": False}
+    assert cli("set", "plug.d1=true").exit_code == 0
+    bus = daemon.bus()
+
+    def offer_and_read_k():
+        bus.send(message("108#01F4010FB3010000"))
+        bus.send(message("109#020000000120FFFF"))
+        return daemon.call("status")["nodes"][0]["plug"]["k"]
+
+    eventually(offer_and_read_k)
+    eventually(lambda: offer_and_read_k() and "d1 on   d2 off   k on" in cli("status").stdout)

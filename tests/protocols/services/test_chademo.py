@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import pytest
 
-from bmsnode import Simulation
+from bmsnode import InputError, Simulation
 from tests.support import spelt
 
 CAR = {"protocol": "chademo", "pack": {"cells": 8, "noise": 0}, "chademo": {"d2_after_s": 1}}
@@ -230,3 +230,42 @@ def test_the_wires_start_it_close_it_and_cut_it_off():
 def test_a_protocol_1_charger_never_sees_the_contactor_bit():
     charger = Charger(protocol=1, status=0x24).run(1)
     assert [status & OPEN for *_, status in charger.seen[1:]] == [0] * 9
+
+
+def test_line_k_is_on_exactly_while_the_frames_say_that_charging_is_enabled():
+    charger = Charger()
+    charger.sim.run_until("not plug.k", 0)
+    for state in ("enabled", "closing", "charge"):
+        charger.until(f"session.{state}").sim.run_until("plug.k and plug.d1", 0)
+    charger.sim.run_until("plug.d2", 0)
+    charger.sim.command("charge-disable")
+    charger.until("not session.charge").sim.run_until("not plug.k", 0)
+    assert not charger.run(0.1).flags[1] & ENABLED
+    charger.until("not (plug.d1 or plug.d2 or plug.k)", 5)
+
+
+def test_only_chademo_has_signal_lines():
+    with pytest.raises(InputError, match="protocol gbt27930 has no signal lines"):
+        Simulation({"protocol": "gbt27930"}).run_until("plug.k", 0)
+
+
+@pytest.mark.parametrize("drives_d1", [False, True])
+def test_a_discovery_is_no_fault_and_the_session_follows_a_minute_later(drives_d1):
+    charger = Charger(status=0x20).until("plug.k").run(0.2)
+    charger.forced = {"silent": True}
+    if drives_d1:
+        charger.sim.set({"plug.d1": False})
+    charger.until("reason.discovery and not plug.k", 1.2).run(60)
+    charger.forced.clear()
+    if drives_d1:
+        charger.sim.set({"plug.d1": True})
+    charger.until("session.charge and charging", 5)
+    assert not any(status & SYSTEM_FAULT for *_, status in charger.seen)
+
+
+@pytest.mark.parametrize(("status", "inputs"), [(0x24, {}), (0x20, {"plug.d1": True})])
+def test_silence_is_a_fault_once_the_charger_has_locked_or_while_it_holds_d1(status, inputs):
+    charger = Charger({"chademo": {"d2_after_s": 5}}, status=status)
+    charger.sim.set(inputs)
+    charger.until("plug.k").run(0.2).forced["silent"] = True
+    assert charger.until("reason.no_frames", 1.2).run(0.1).flags[1] & SYSTEM_FAULT
