@@ -13,6 +13,7 @@ from pydantic import BeforeValidator, Field, ValidatorFunctionWrapHandler, WithJ
 from bmsnode.files.document import Document
 from bmsnode.scenario import steps
 from bmsnode.scenario.context import Step
+from bmsnode.scenario.expect_message import ExpectMessage, MessageKeys
 from bmsnode.scenario.expectations import Always, Expect, Expectation, ExpectFrame, Given, Invariant
 from bmsnode.scenario.formula import SETTING_PREFIXES, Duration
 from bmsnode.scenario.until_sent import UntilSent
@@ -67,6 +68,7 @@ class StepKeys(Section):
     play: PlayKeysOrFileName = PlayKeys(file="")
     expect: Any = None
     expect_frame: str = ""
+    expect_message: MessageKeys = MessageKeys(name="")
     given: Any = None
     until_sent: Any = None
     within_s: Seconds = 0
@@ -237,6 +239,7 @@ _STEP_KINDS = {
     "replay": _StepKind(_read_replay),
     "expect": _StepKind(_read_expect, options=("within_s", "for_s", "severity")),
     "expect_frame": _StepKind(_read_expect_frame, options=("within_s", "severity")),
+    "expect_message": _StepKind(ExpectMessage, options=("within_s", "for_s", "severity")),
     "given": _StepKind(_read_given, options=("within_s",)),
     "until_sent": _StepKind(lambda value, _: UntilSent(value)),
     "until_peak": _StepKind(_read_until_peak, options=("within_s", "for_s")),
