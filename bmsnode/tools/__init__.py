@@ -1,1 +1,5 @@
-"""The commands that need no bus: simulate, check and export, and those that write a user's files."""
+"""This package holds the commands that need no bus.
+
+`simulate` runs a battery in virtual time. `check`, `export` and `protocol_list` describe files and protocols.
+`draft` and `fit` write a user's files: a profile from a DBC, and a cell from measurements.
+"""

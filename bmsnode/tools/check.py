@@ -1,4 +1,8 @@
-"""`bmsnode check`: loads a file as a run would, and says what it would send."""
+"""This module is `bmsnode check`. It loads a file in the same way as a run does, and reports what would be sent.
+
+For a configuration or a profile, the report has one line for each node. If there is only one node, the report also
+lists the node's messages, and then the values of their signals, which `check_values` works out.
+"""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -16,72 +20,158 @@ from bmsnode.sim.startup_checks import describe, node_load_percent, polling_noti
 from bmsnode.ticks import MS_US, SECOND_US
 from bmsnode.tools.check_values import value_lines
 
-_TRIGGERS = {"fault": "on each fault", "once": "once", "change": "on change"}
+_TRIGGER_TEXTS = {"fault": "on each fault", "once": "once", "change": "on change"}
 
 
 def check_file(name: str, config: Path | None, flags: Mapping[str, Any]) -> tuple[str, list[str]]:
-    """A report and any warnings, or InputError."""
-    shelf = next((kind for kind in ("protocol", "scenario", "cell") if bundled.named(kind, name)), None)
-    path = bundled.find(shelf or "scenario", name) if shelf or "/" in name else Path(name)
+    """Return the report and the warnings for a file or a bundled name. Raise InputError if the file has an error."""
+    path = _find_file(name)
     file = yaml.load(path)
     kind = kind_of(file)
-    setup = RunSetup(config=path if kind == "configuration" else config, flags=dict(flags))
-    if kind == "scenario":
+
+    setup = RunSetup(config=config, flags=dict(flags))
+    if kind == "configuration":
+        setup.config = path
+    elif kind == "scenario":
         setup.scenario = read_scenario(file)
     elif kind == "profile":
-        setup.flags["protocol"] = str(path) if path.suffix else f"./{path}"
+        setup.flags["protocol"] = _as_config_value(path)
     elif kind == "cell":
-        setup.flags["pack"] = {"cell": str(path) if path.suffix else f"./{path}"}
-    nodes = setup.build()[0].nodes
+        setup.flags["pack"] = {"cell": _as_config_value(path)}
+    network, _ = setup.build()
+
     lines = [f"{name}: a valid {kind}"]
     if kind in ("configuration", "profile"):
-        for node in nodes:
-            load = f"{node_load_percent(node):.1f} % of {node.config.bitrate / 1000:g} kbit/s"
-            if any(message.trigger == "reply" for message in node.spec.outgoing):
-                load += " without replies"
-            lines.append(f"  {describe(node)}; bus load at most {load}")
-        lines += _messages(nodes[0]) if len(nodes) == 1 else []
-        lines += [f"  {line}" for line in polling_notices(nodes)]
-        if len(nodes) == 1 and (values := value_lines(nodes[0].spec)):
-            lines += ["", *(f"  {line}" for line in values)]
-    return "\n".join(lines), warnings(nodes)
+        lines += _traffic_lines(network.nodes)
+    return "\n".join(lines), warnings(network.nodes)
 
 
-def _messages(node: Node) -> list[str]:
-    spec = node.spec
-    rows = dict.fromkeys(node.sends, "on request")
-    for message in spec.outgoing:
-        form = ["1 byte" if message.length == 1 else f"{message.length} bytes"]
-        transport = (
-            "in several frames" if spec.compiled_profile.requirements.has_transport else "by the J1939 transport"
-        )
-        form += ["CAN FD"] if message.fd else [transport] if message.long else []
-        form += (
-            [f"{len(message.pages)} pages{' in turn' if message.period_us else ''}"] if len(message.pages) > 1 else []
-        )
-        rows[message.name] = ", ".join(
-            [_when(message, spec.incoming, spec.compiled_profile.requirements.has_transport), *form]
-        )
-    width = max(map(len, rows), default=0)
-    lines = [f"  {format_id(node.sends[name]):>8}  {name:<{width}}  {when}" for name, when in rows.items()]
-    frames_per_s = sum(SECOND_US / message.period_us for message in spec.outgoing if message.period_us)
-    listens = " ".join(map(format_id, sorted(node.listens.addresses))) or "nothing"
-    lines.append(f"  {frames_per_s:.4g} frames a second; listens to {listens}")
-    if parameters := spec.compiled_profile.scope.parameters:
-        lines.append(f"  parameters: {', '.join(f'{name} = {value}' for name, value in parameters.items())}")
+def _find_file(name: str) -> Path:
+    """Return the path for a bundled name, for a bundled test case such as `charger/current`, or for a user's file."""
+    for kind in ("protocol", "scenario", "cell"):
+        if bundled.named(kind, name):
+            return bundled.find(kind, name)
+    if "/" in name:
+        return bundled.find("scenario", name)
+    return Path(name)
+
+
+def _as_config_value(path: Path) -> str:
+    """Write a path so that a configuration cannot mistake the path for a bundled name."""
+    if path.suffix:
+        return str(path)
+    return f"./{path}"
+
+
+def _traffic_lines(nodes: list[Node]) -> list[str]:
+    """Return the indented part of the report, which says what the nodes would send."""
+    has_one_node = len(nodes) == 1
+    lines = [_node_line(node) for node in nodes]
+    if has_one_node:
+        lines += _message_lines(nodes[0])
+    lines += polling_notices(nodes)
+    lines = _indented(lines)
+
+    if has_one_node:
+        values = value_lines(nodes[0].spec)
+        if values:
+            lines.append("")
+            lines += _indented(values)
     return lines
 
 
-def _when(message: Outgoing, incoming: list[Incoming], served: bool) -> str:
-    """`served`: a service answers requests for it."""
-    times = [f"every {message.period_us / MS_US:g} ms"] if message.period_us else []
-    times += [_TRIGGERS[message.trigger]] if message.trigger in _TRIGGERS else []
-    askers: dict[str, list[str]] = {}  # by their condition
-    for rules in incoming:
-        for reply in rules.replies:
-            if message.name in reply.send:
-                askers.setdefault(f" if {reply.when.text}" if reply.when.names else "", []).append(rules.message.name)
-    times += [f"in reply to {' or '.join(names)}{condition}" for condition, names in askers.items()]
-    return (" and ".join(times) or ("on request" if served else "never")) + (
-        f", while {message.condition.text}" if message.condition else ""
-    )
+def _indented(lines: list[str]) -> list[str]:
+    return [f"  {line}" for line in lines]
+
+
+def _node_line(node: Node) -> str:
+    """Describe a node and the bus load that the node causes."""
+    load = f"{node_load_percent(node):.1f} % of {node.config.bitrate / 1000:g} kbit/s"
+    if any(message.trigger == "reply" for message in node.spec.outgoing):
+        load += " without replies"
+    return f"{describe(node)}; bus load at most {load}"
+
+
+def _message_lines(node: Node) -> list[str]:
+    """List the messages that a node sends, the IDs that the node listens to, and the parameters of its profile."""
+    spec = node.spec
+    has_transport = spec.compiled_profile.requirements.has_transport
+
+    # A message that the profile does not list belongs to a service, which sends the message on request.
+    descriptions = dict.fromkeys(node.sends, "on request")
+    for message in spec.outgoing:
+        timing = _describe_timing(message, spec.incoming, has_transport=has_transport)
+        layout = _describe_layout(message, has_transport=has_transport)
+        descriptions[message.name] = f"{timing}, {layout}"
+
+    name_width = max(map(len, descriptions), default=0)
+    lines = []
+    for name, description in descriptions.items():
+        lines.append(f"{format_id(node.sends[name]):>8}  {name:<{name_width}}  {description}")
+
+    frames_per_s = sum(SECOND_US / message.period_us for message in spec.outgoing if message.period_us)
+    received_ids = " ".join(format_id(address) for address in sorted(node.listens.addresses))
+    lines.append(f"{frames_per_s:.4g} frames a second; listens to {received_ids or 'nothing'}")
+
+    parameters = spec.compiled_profile.scope.parameters
+    if parameters:
+        assignments = ", ".join(f"{name} = {value}" for name, value in parameters.items())
+        lines.append(f"parameters: {assignments}")
+    return lines
+
+
+def _describe_layout(message: Outgoing, *, has_transport: bool) -> str:
+    """Say how long a message is and how it travels. `has_transport` is true if a service carries the messages."""
+    if message.length == 1:
+        parts = ["1 byte"]
+    else:
+        parts = [f"{message.length} bytes"]
+
+    if message.fd:
+        parts.append("CAN FD")
+    elif message.long and has_transport:
+        parts.append("in several frames")
+    elif message.long:
+        parts.append("by the J1939 transport")
+
+    page_count = len(message.pages)
+    if page_count > 1 and message.period_us:
+        parts.append(f"{page_count} pages in turn")
+    elif page_count > 1:
+        parts.append(f"{page_count} pages")
+    return ", ".join(parts)
+
+
+def _describe_timing(message: Outgoing, incoming: list[Incoming], *, has_transport: bool) -> str:
+    """Say when a message is sent. `has_transport` is true if a service answers requests for the message."""
+    occasions = []
+    if message.period_us:
+        occasions.append(f"every {message.period_us / MS_US:g} ms")
+    if message.trigger in _TRIGGER_TEXTS:
+        occasions.append(_TRIGGER_TEXTS[message.trigger])
+    occasions += _describe_replies(message, incoming)
+
+    if occasions:
+        text = " and ".join(occasions)
+    elif has_transport:
+        text = "on request"
+    else:
+        text = "never"
+    if message.condition:
+        text += f", while {message.condition.text}"
+    return text
+
+
+def _describe_replies(message: Outgoing, incoming: list[Incoming]) -> list[str]:
+    """Say which requests a message answers. Requests that have the same condition share one entry."""
+    requests_by_condition: dict[str, list[str]] = {}
+    for request in incoming:
+        for reply in request.replies:
+            if message.name not in reply.send:
+                continue
+            # A condition that uses no names is a constant, and is not worth showing.
+            condition = ""
+            if reply.when.names:
+                condition = f" if {reply.when.text}"
+            requests_by_condition.setdefault(condition, []).append(request.message.name)
+    return [f"in reply to {' or '.join(names)}{condition}" for condition, names in requests_by_condition.items()]

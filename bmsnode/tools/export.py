@@ -1,4 +1,4 @@
-"""`bmsnode export`: the text of each file."""
+"""This module makes the text of each file that `bmsnode export` prints."""
 
 import json
 from typing import Any
@@ -15,59 +15,78 @@ from bmsnode.sim.config import Config, commented
 from bmsnode.sim.loader import build_nodes
 from bmsnode.sim.node import Node
 
+_DEFAULT_PROTOCOL = "bms"
 _SCHEMAS: dict[str, type[Section]] = {
     "config": Config,
     "scenario": ScenarioKeys,
     "profile": Profile,
     "cell": CellModel,
 }
-_UNITS = {"node": "bmsnode@.service", "vcan": "bmsnode-vcan@.service"}
-_CONFIG_HEAD = """\
+_SYSTEMD_UNITS = {"node": "bmsnode@.service", "vcan": "bmsnode-vcan@.service"}
+_MAX_SYSTEMD_UNIT_MIB = 1
+_CONFIG_HEADER = """\
 # Every key is optional, and shown here at its default. Keep only those that you change: a key that
 # is given overrides the defaults of the protocol and of the cell.
 """
 
 
 def schema(kind: str) -> str:
-    described: dict[str, Any] = _SCHEMAS[kind].model_json_schema()
+    """Return the JSON Schema of a kind of file: "config", "scenario", "profile" or "cell"."""
+    json_schema: dict[str, Any] = _SCHEMAS[kind].model_json_schema()
     if kind == "config":
-        for section in described["$defs"].values():
-            section.pop("required", None)  # a file lies over the defaults
-        described["properties"]["nodes"]["items"] = {"$ref": "#"}
-    return json.dumps(described, indent=2) + "\n"
+        # A configuration is merged with the defaults, so the file may leave out any key.
+        for section in json_schema["$defs"].values():
+            section.pop("required", None)
+        # Each entry of `nodes` takes the same keys as the whole file.
+        json_schema["properties"]["nodes"]["items"] = {"$ref": "#"}
+    return json.dumps(json_schema, indent=2) + "\n"
 
 
 def systemd(unit: str) -> str:
-    return read_text(bundled.ROOT / "systemd" / _UNITS[unit], 1)
+    """Return the systemd unit that runs a node ("node"), or the unit that creates a vcan interface ("vcan")."""
+    return read_text(bundled.ROOT / "systemd" / _SYSTEMD_UNITS[unit], _MAX_SYSTEMD_UNIT_MIB)
 
 
-def _node(protocol: str) -> Node:
-    return build_nodes([], {"protocol": protocol})[0]
+def of_protocol(kind: str, protocol: str | None) -> str:
+    """Return a protocol's "dbc", "config" or "profile", or a kind of file that a service exports, such as "eds"."""
+    if kind == "dbc":
+        return _dbc(protocol or _DEFAULT_PROTOCOL)
+    if kind == "config":
+        return _config(protocol or _DEFAULT_PROTOCOL)
+    if kind == "profile":
+        return _profile(protocol or _DEFAULT_PROTOCOL)
+    return _service_file(kind, protocol)
 
 
 def _dbc(protocol: str) -> str:
-    if text := _node(protocol).spec.protocol.database.as_dbc():
-        return text
-    raise InputError(f"protocol {protocol} has no DBC; for a CANopen device use `bmsnode export eds`")
-
-
-def _of_service(what: str, protocol: str | None) -> str:
-    name, owner = next((name, kind) for name, kind in SERVICES.items() if what in kind.exports)
-    node = _node(protocol or name)
-    if name in node.spec.protocol.services:
-        return str(getattr(module_of(name), f"export_{what}")(node.services))
-    raise InputError(f"protocol {protocol} is not {owner.title}, so it has no {what.upper()}; use --protocol {name}")
+    text = _build_node(protocol).spec.protocol.database.as_dbc()
+    if not text:
+        raise InputError(f"protocol {protocol} has no DBC; for a CANopen device use `bmsnode export eds`")
+    return text
 
 
 def _config(protocol: str) -> str:
-    return _CONFIG_HEAD + commented(Config.model_validate(_node(protocol).config.model_dump())) + "\n"
+    # A node's configuration lacks the keys that belong to the whole file, and `Config` adds them.
+    node_config = _build_node(protocol).config
+    config = Config.model_validate(node_config.model_dump())
+    return _CONFIG_HEADER + commented(config) + "\n"
 
 
 def _profile(protocol: str) -> str:
     return read_text(bundled.find("protocol", protocol), yaml.MAX_MIB)
 
 
-def of_protocol(what: str, protocol: str | None) -> str:
-    if export := {"dbc": _dbc, "config": _config, "profile": _profile}.get(what):
-        return export(protocol or "bms")
-    return _of_service(what, protocol)
+def _service_file(kind: str, protocol: str | None) -> str:
+    """Return a file that a service exports. The default protocol is the bundled one that has the service's name."""
+    name = next(name for name, service in SERVICES.items() if kind in service.exports)
+    node = _build_node(protocol or name)
+    if name not in node.spec.protocol.services:
+        title = SERVICES[name].title
+        raise InputError(f"protocol {protocol} is not {title}, so it has no {kind.upper()}; use --protocol {name}")
+    # The service's module has one function for each kind of file, such as `export_eds`.
+    export = getattr(module_of(name), f"export_{kind}")
+    return str(export(node.services))
+
+
+def _build_node(protocol: str) -> Node:
+    return build_nodes([], {"protocol": protocol})[0]
