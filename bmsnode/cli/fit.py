@@ -114,16 +114,16 @@ def fit(
         from bmsnode.output.plot import check_picture, save
         from bmsnode.tools.fit import report
         from bmsnode.tools.fit.curve import slow_test
-        from bmsnode.tools.fit.logs import Columns, parse_source, read_log
+        from bmsnode.tools.fit.logs import ColumnOptions, parse_log_argument, read_log
         from bmsnode.tools.fit.response import FitRun
         from bmsnode.tools.fit.solve import solve
     except ImportError as error:
         raise needs_extra("fit", error) from None
     from bmsnode.files.text import check_writable, write_text
 
-    sources = [parse_source(text) for text in (*logs, *checks)]
+    sources = [parse_log_argument(text) for text in (*logs, *checks)]
     paths = [*ocv, *(source.path for source in sources)]
-    columns = Columns(**column_options)
+    columns = ColumnOptions(**column_options)
     measurements = {path: read_log(path, columns, log_line) for path in paths}
 
     # The fit takes long, so the outputs are checked before it.
@@ -145,7 +145,7 @@ def fit(
     with _progress_bar() as on_step:
         model = solve(ocv_test, runs[:fitted_count], credit, on_step)
 
-    results = [report.judge(run, model, fitted=index < fitted_count) for index, run in enumerate(runs)]
+    results = [report.compare(run, model, fitted=index < fitted_count) for index, run in enumerate(runs)]
     show(report.table(results))
     if plot:
         save(report.picture(results), plot)
