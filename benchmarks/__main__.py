@@ -1,3 +1,5 @@
+"""Run the benchmarks, and print the results as a Markdown table."""
+
 import argparse
 import sys
 import tempfile
@@ -6,32 +8,56 @@ from pathlib import Path
 from benchmarks import clients, live, timing, virtual
 
 GROUPS = {
-    group.__name__: group
-    for group in (
-        timing.period,
-        timing.reply,
-        virtual.speed,
-        clients.own_bus,
-        clients.clients,
-        live.one,
-        live.fleet,
-        live.faster_clock,
-        virtual.scaling,
-        virtual.large_dbc,
-    )
+    "period": timing.period,
+    "reply": timing.reply,
+    "speed": virtual.speed,
+    "own_bus": clients.own_bus,
+    "clients": clients.clients,
+    "one": live.one,
+    "fleet": live.fleet,
+    "faster_clock": live.faster_clock,
+    "scaling": virtual.scaling,
+    "large_dbc": virtual.large_dbc,
 }
+QUICK_SCALE = 0.05
 
-parser = argparse.ArgumentParser(description="Prints each figure beside its baseline. Exits with 1 on a miss.")
-parser.add_argument("--only", nargs="+", choices=GROUPS, default=list(GROUPS))
-parser.add_argument("--quick", action="store_true", help="a twentieth of the time for the live figures")
-options = parser.parse_args()
 
-print("| Figure | bmsnode | Baseline | Ratio | Target | |\n|---|---|---|---|---|---|")
-missed = False
-with tempfile.TemporaryDirectory() as folder:
-    for name in options.only:
-        for row in GROUPS[name](Path(folder), 0.05 if options.quick else 1):
-            ratio, verdict = f"{row.ratio:.3g}" if row.ratio else "", "met" if row.met else "**missed**"
-            print("|", " | ".join([*row[:3], ratio, row.target, verdict]), "|", flush=True)
-            missed |= not row.met
-sys.exit(missed)
+def format_row(row):
+    ratio = ""
+    if row.ratio:
+        ratio = f"{row.ratio:.3g}"
+    if row.met:
+        verdict = "met"
+    else:
+        verdict = "**missed**"
+    return f"| {row.figure} | {row.measured} | {row.baseline} | {ratio} | {row.target} | {verdict} |"
+
+
+def main():
+    """Run the chosen groups. Return the exit code, which is 1 if any target was missed."""
+    parser = argparse.ArgumentParser(description="Print each figure beside its baseline. Exit with 1 on a miss.")
+    parser.add_argument("--only", nargs="+", choices=GROUPS, default=list(GROUPS), help="Run only these groups.")
+    parser.add_argument(
+        "--quick",
+        dest="scale",
+        action="store_const",
+        const=QUICK_SCALE,
+        default=1,
+        help="Measure the real-time figures for a twentieth of the time.",
+    )
+    options = parser.parse_args()
+
+    print("| Figure | bmsnode | Baseline | Ratio | Target | |")
+    print("|---|---|---|---|---|---|")
+    exit_code = 0
+    with tempfile.TemporaryDirectory() as folder:
+        for name in options.only:
+            for row in GROUPS[name](Path(folder), options.scale):
+                print(format_row(row), flush=True)
+                if not row.met:
+                    exit_code = 1
+    return exit_code
+
+
+if __name__ == "__main__":
+    sys.exit(main())
