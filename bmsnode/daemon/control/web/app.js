@@ -1,100 +1,205 @@
-import { record } from "./charts.js";
+// This is the dashboard's main module. It polls the control API, and shows the chosen node.
+
+import { updateCharts } from "./charts.js";
 import { updateControls } from "./controls.js";
-import { amps, byId, call, element, list, show, span } from "./dom.js";
+import { byId, callApi, element, formatAmps, show, showList, span } from "./dom.js";
 import { showFleet } from "./fleet.js";
 import { showFrames } from "./frames.js";
 
 const POLL_MS = 250;
+const RECONNECT_MS = 1000;
+// With more cells than this, the style sheet draws lower bars.
+const MAX_WIDE_CELLS = 48;
+// A tone is the CSS class that gives an element its colour: "good", "warn", "bad", or "" for no colour.
 const EVENT_TONES = { fault: "bad", error: "bad", cleared: "good" };
-const raised = (flags) => Object.keys(flags).filter((name) => flags[name]);
 
-function showPack({ name, protocol, bus, bus_trouble: trouble, session, time_s: timeS, readings: r }) {
-  document.title = `${r.state} · ${name} · bmsnode`;
-  show("about", `${name} · protocol ${protocol} · ${bus.name} · up ${timeS.toFixed(0)} s`);
-  show("state", r.state, r.faulted ? "bad" : r.state === "INIT" ? "warn" : "good");
+function showHeader(node) {
+  const { readings, session } = node;
+  document.title = `${readings.state} · ${node.name} · bmsnode`;
+  show("about", `${node.name} · protocol ${node.protocol} · ${node.bus.name} · up ${node.time_s.toFixed(0)} s`);
+  show("state", readings.state, stateTone(readings));
   show("session", `session: ${session}`, session?.endsWith("error") ? "bad" : "");
   byId("session").hidden = !session;
-  show("voltage", `${r.voltage_v.toFixed(2)} V`);
-  show("voltage-note", `advised ${r.discharge_limit_v.toFixed(1)}–${r.charge_limit_v.toFixed(1)}\u00a0V`);
-  show("current", amps(r.current_a));
-  show("current-note", `${r.power_w.toFixed(0)} W`);
-  show("soc", `${r.soc_percent.toFixed(1)} %`);
-  show("soc-note", `${r.remaining_ah.toFixed(1)} Ah · SOH\u00a0${r.soh_percent.toFixed(0)}\u00a0%`);
-  show("temperature", `${r.temperature_max_c.toFixed(1)} °C`);
-  show("temperature-note", `lowest ${r.temperature_min_c.toFixed(1)} °C`);
-  show("contactor", r.connected ? "CLOSED" : "OPEN", r.fault.contactor_welded ? "bad" : r.connected ? "good" : "warn");
-  const aside = r.fault.contactor_welded ? "welded" : r.precharging ? "precharge" : "link";
-  show("contactor-note", `${aside} ${r.link_v.toFixed(1)} V`);
-  for (const way of ["charge", "discharge"]) {
-    const closed = r[`${way}_enabled`];
-    show(`${way}-fet`, closed ? "ON" : "OFF", closed ? "good" : r.connected || r.faulted ? "bad" : "");
-    show(`${way}-note`, closed ? `up to ${r[`${way}_limit_a`].toFixed(1)} A` : r.connected ? "blocked" : "not connected");
-  }
-  const alarms = [
-    ...raised(r.fault).map((fault) => ["bad", `fault: ${fault}`]),
-    ...raised(r.warning).filter((warning) => !r.fault[warning]).map((warning) => ["warn", `warning: ${warning}`]),
-    ...(trouble ? [[bus.trouble ? "bad" : "warn", `bus: ${trouble}`]] : []),
-  ];
-  list("alarms", alarms.length ? alarms : [["good", "no faults"]], ([tone, text]) => element("li", tone, text));
 }
 
-function showCells({ readings: r, protection: { cell_under_voltage: low, cell_over_voltage: high } }) {
-  const margin = (high.limit_v - low.limit_v) / 8;
-  const percent = (volts) => (100 * (volts - low.limit_v + margin)) / (high.limit_v - low.limit_v + 2 * margin);
+function stateTone(readings) {
+  if (readings.faulted) return "bad";
+  if (readings.state === "INIT") return "warn";
+  return "good";
+}
+
+function showMeasurements(readings) {
+  // The character \u00a0 is a space at which a line does not break.
+  const voltageLimits = `${readings.discharge_limit_v.toFixed(1)}–${readings.charge_limit_v.toFixed(1)}\u00a0V`;
+  const health = `SOH\u00a0${readings.soh_percent.toFixed(0)}\u00a0%`;
+  show("voltage", `${readings.voltage_v.toFixed(2)} V`);
+  show("voltage-note", `advised ${voltageLimits}`);
+  show("current", formatAmps(readings.current_a));
+  show("current-note", `${readings.power_w.toFixed(0)} W`);
+  show("soc", `${readings.soc_percent.toFixed(1)} %`);
+  show("soc-note", `${readings.remaining_ah.toFixed(1)} Ah · ${health}`);
+  show("temperature", `${readings.temperature_max_c.toFixed(1)} °C`);
+  show("temperature-note", `lowest ${readings.temperature_min_c.toFixed(1)} °C`);
+}
+
+function showContactor(readings) {
+  let tone = readings.connected ? "good" : "warn";
+  let note = "link";
+  if (readings.fault.contactor_welded) {
+    tone = "bad";
+    note = "welded";
+  } else if (readings.precharging) {
+    note = "precharge";
+  }
+  show("contactor", readings.connected ? "CLOSED" : "OPEN", tone);
+  show("contactor-note", `${note} ${readings.link_v.toFixed(1)} V`);
+}
+
+// Show the FET of one direction, which is "charge" or "discharge".
+function showFet(readings, direction) {
+  const stateId = `${direction}-fet`;
+  const noteId = `${direction}-note`;
+  if (readings[`${direction}_enabled`]) {
+    const limitA = readings[`${direction}_limit_a`];
+    show(stateId, "ON", "good");
+    show(noteId, `up to ${limitA.toFixed(1)} A`);
+  } else if (readings.connected) {
+    show(stateId, "OFF", "bad");
+    show(noteId, "blocked");
+  } else {
+    // While the contactor is open, it is normal for the FET to be off.
+    show(stateId, "OFF", readings.faulted ? "bad" : "");
+    show(noteId, "not connected");
+  }
+}
+
+function showAlarms(node) {
+  const { fault: faults, warning: warnings } = node.readings;
+  const alarms = [];
+  for (const [name, isActive] of Object.entries(faults)) {
+    if (isActive) alarms.push({ tone: "bad", text: `fault: ${name}` });
+  }
+  for (const [name, isActive] of Object.entries(warnings)) {
+    if (isActive && !faults[name]) alarms.push({ tone: "warn", text: `warning: ${name}` });
+  }
+  if (node.bus_trouble) {
+    alarms.push({ tone: node.bus.trouble ? "bad" : "warn", text: `bus: ${node.bus_trouble}` });
+  }
+  if (alarms.length === 0) {
+    alarms.push({ tone: "good", text: "no faults" });
+  }
+  showList("alarms", alarms, (alarm) => element("li", alarm.tone, alarm.text));
+}
+
+// Show each cell as a bar, between two lines that mark the under-voltage and over-voltage thresholds.
+function showCells({ readings, protection }) {
+  const underV = protection.cell_under_voltage.limit_v;
+  const overV = protection.cell_over_voltage.limit_v;
+  // The scale extends beyond both thresholds, so that a bar can cross a line.
+  const marginV = (overV - underV) / 8;
+  const heightPercent = (volts) => (100 * (volts - underV + marginV)) / (overV - underV + 2 * marginV);
+
   const cells = byId("cells");
-  list("cells", [...r.cell_v.keys()], () => element("li", "", span("", "volts"), span("", "bar"), span("", "number")));
-  cells.className = r.cells > 48 ? "many" : "";
-  cells.style.setProperty("--under", `${percent(low.limit_v)}%`);
-  cells.style.setProperty("--over", `${100 - percent(high.limit_v)}%`);
-  r.cell_v.forEach((volts, index) => {
-    const [item, bleeding] = [cells.children[index], r.cell_balancing[index]];
-    const tripping = volts > high.limit_v || volts < low.limit_v;
-    const near = volts > high.limit_v - high.hysteresis_v || volts < low.limit_v + low.hysteresis_v;
-    item.className = `${tripping ? "bad" : near ? "warn" : "good"}${bleeding ? " bleeding" : ""}`;
-    item.style.setProperty("--level", `${percent(volts)}%`);
-    item.firstChild.textContent = volts.toFixed(3);
-    item.lastChild.textContent = `${bleeding ? "▼" : ""}${index + 1}`;
-  });
-  const spread = ((r.cell_max_v - r.cell_min_v) * 1000).toFixed(0);
-  const count = r.cell_balancing.filter(Boolean).length;
-  const balancing = count ? ` · ${count} balancing, marked ▼` : "";
-  show("cell-note", `limits ${low.limit_v} and ${high.limit_v} V · spread ${spread} mV${balancing}`);
-}
-
-function showRecords({ name, events, frames, inputs, counters, waiting_for: requests }) {
-  list("events", events.reverse(), ({ time_s: timeS, kind, text }) =>
-    element("li", EVENT_TONES[kind] ?? "", span(`${timeS.toFixed(1)} s`), span(text)));
-  showFrames("frames", name, frames, inputs);
-  const counts = ["sent", "received", "rejected"].map((kind) => `${counters[`frames_${kind}`]} ${kind}`);
-  show("frame-note", `${counts.join(" · ")} · click a signal to override it`);
-  show("waiting", `The battery speaks only when it is asked. It is waiting for a request: ${requests.join(", or ")}.`);
-  byId("waiting").hidden = !requests.length;
-}
-
-function showDevice({ name, device: { asked_a: askedA, tolerance_a: toleranceA, frames }, readings: r }) {
-  const allowedA = askedA < 0 ? -r.discharge_limit_a : r.charge_limit_a;
-  const asks = askedA ? `asks ${amps(askedA)}, and ${amps(allowedA)} is allowed` : "asks for no current";
-  show("asked", asks, Math.abs(askedA) > Math.abs(allowedA) + toleranceA ? "bad" : "");
-  showFrames("device", name, frames);
-}
-
-let connected = false;
-
-async function poll() {
-  try {
-    showFleet((await call("status")).nodes);
-    const node = await call("node");
-    [showPack, showCells, showRecords, showDevice, updateControls, record].forEach((update) => update(node));
-    connected = true;
-  } catch (error) {
-    connected = false;
-    document.title = "OFFLINE · bmsnode";
-    show("state", "OFFLINE", "");
-    show("gone", `The node has gone away (${error.message}). These are its last values; trying to reconnect.`);
+  showList("cells", [...readings.cell_v.keys()], newCellBar);
+  cells.className = readings.cells > MAX_WIDE_CELLS ? "many" : "";
+  cells.style.setProperty("--under", `${heightPercent(underV)}%`);
+  cells.style.setProperty("--over", `${100 - heightPercent(overV)}%`);
+  for (const [index, volts] of readings.cell_v.entries()) {
+    const bar = cells.children[index];
+    const isBalancing = readings.cell_balancing[index];
+    bar.className = cellTone(volts, protection);
+    if (isBalancing) bar.classList.add("bleeding");
+    bar.style.setProperty("--level", `${heightPercent(volts)}%`);
+    bar.firstChild.textContent = volts.toFixed(3);
+    bar.lastChild.textContent = `${isBalancing ? "▼" : ""}${index + 1}`;
   }
-  byId("gone").hidden = connected;
-  document.body.classList.toggle("stale", !connected);
-  setTimeout(poll, connected ? POLL_MS : 4 * POLL_MS);
+
+  const spreadMv = (readings.cell_max_v - readings.cell_min_v) * 1000;
+  const notes = [`limits ${underV} and ${overV} V`, `spread ${spreadMv.toFixed(0)} mV`];
+  const balancingCount = readings.cell_balancing.filter(Boolean).length;
+  if (balancingCount > 0) notes.push(`${balancingCount} balancing, marked ▼`);
+  show("cell-note", notes.join(" · "));
+}
+
+function newCellBar() {
+  return element("li", "", span("", "volts"), span("", "bar"), span("", "number"));
+}
+
+// Return "bad" for a voltage beyond a threshold, and "warn" for a voltage within a threshold's hysteresis.
+function cellTone(volts, protection) {
+  const under = protection.cell_under_voltage;
+  const over = protection.cell_over_voltage;
+  if (volts > over.limit_v || volts < under.limit_v) return "bad";
+  if (volts > over.limit_v - over.hysteresis_v || volts < under.limit_v + under.hysteresis_v) return "warn";
+  return "good";
+}
+
+function showEvents(events) {
+  const newestFirst = [...events].reverse();
+  showList("events", newestFirst, (event) => {
+    const tone = EVENT_TONES[event.kind] ?? "";
+    return element("li", tone, span(`${event.time_s.toFixed(1)} s`), span(event.text));
+  });
+}
+
+function showBatteryFrames(node) {
+  showFrames("frames", node.name, node.frames, node.inputs);
+  const counts = ["sent", "received", "rejected"].map((kind) => `${node.counters[`frames_${kind}`]} ${kind}`);
+  show("frame-note", `${counts.join(" · ")} · click a signal to override it`);
+
+  const requests = node.waiting_for.join(", or ");
+  show("waiting", `The battery speaks only when it is asked. It is waiting for a request: ${requests}.`);
+  byId("waiting").hidden = node.waiting_for.length === 0;
+}
+
+// Show the frames of the device under test (DUT), and compare the current that the DUT asks for with the limit.
+function showDut({ name, device: dut, readings }) {
+  let allowedA = readings.charge_limit_a;
+  if (dut.asked_a < 0) allowedA = -readings.discharge_limit_a;
+
+  let text = "asks for no current";
+  if (dut.asked_a) text = `asks ${formatAmps(dut.asked_a)}, and ${formatAmps(allowedA)} is allowed`;
+  const exceedsLimit = Math.abs(dut.asked_a) > Math.abs(allowedA) + dut.tolerance_a;
+  show("asked", text, exceedsLimit ? "bad" : "");
+  showFrames("device", name, dut.frames);
+}
+
+function showNode(node) {
+  showHeader(node);
+  showMeasurements(node.readings);
+  showContactor(node.readings);
+  showFet(node.readings, "charge");
+  showFet(node.readings, "discharge");
+  showAlarms(node);
+  showCells(node);
+  showEvents(node.events);
+  showBatteryFrames(node);
+  showDut(node);
+  updateControls(node);
+  updateCharts(node);
+}
+
+function showOffline(error) {
+  document.title = "OFFLINE · bmsnode";
+  show("state", "OFFLINE", "");
+  show("gone", `The node has gone away (${error.message}). These are its last values; trying to reconnect.`);
+}
+
+// Update the whole page, and then schedule the next update.
+async function poll() {
+  let isOnline = true;
+  try {
+    // The fleet comes first, because `showFleet` chooses a node if the page's address names none.
+    const status = await callApi("status");
+    showFleet(status.nodes);
+    showNode(await callApi("node"));
+  } catch (error) {
+    isOnline = false;
+    showOffline(error);
+  }
+  byId("gone").hidden = isOnline;
+  document.body.classList.toggle("stale", !isOnline);
+  setTimeout(poll, isOnline ? POLL_MS : RECONNECT_MS);
 }
 
 poll();

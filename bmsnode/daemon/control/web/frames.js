@@ -1,65 +1,102 @@
-// The latest frames, a row for each. Rows stay and their text changes, so that a signal can be clicked and edited.
-import { parsed, post } from "./controls.js";
+// This module shows the latest frame of each message, with its decoded signals.
+// The rows stay and only their text changes, so that the user can click a signal and type an override.
+
+import { parseValue, post } from "./controls.js";
 import { byId, element, show, span } from "./dom.js";
 
+// A frame that is older than this shows its age.
 const STALE_S = 2;
 
-function edit(row, input, value) {
-  document.querySelector(".frames form")?.remove();
-  const field = element("input", "");
-  const [set, cancel] = [element("button", "", "Override"), element("button", "", "Cancel")];
-  const problem = element("p", "");
-  const form = element("form", "", element("label", "", input, field), set, cancel, problem);
-  field.value = value;
-  problem.role = "alert";
-  cancel.type = "button";
-  cancel.addEventListener("click", () => form.remove());
-  field.addEventListener("keydown", (event) => event.key === "Escape" && form.remove());
-  form.addEventListener("submit", async (event) => {
-    event.preventDefault();
-    if (await post("set", { [input]: parsed(field.value.trim() || "null") }, problem)) form.remove();
-  });
-  row.append(form);
-  field.select();
-}
+// Show the frames in the list with this ID. Pass the node's present `inputs` to let the user override the signals.
+export function showFrames(listId, nodeName, frames, inputs) {
+  const list = byId(listId);
+  const oldRows = new Map([...list.children].map((row) => [row.dataset.key, row]));
+  const rows = [];
+  for (const frame of frames) {
+    const key = JSON.stringify([nodeName, frame.name, frame.id]);
+    const row = oldRows.get(key) ?? newRow(key);
+    updateRow(row, frame, inputs);
+    rows.push(row);
+  }
 
-function newRow(key) {
-  const row = element("li", "", span(""), span(""), element("span", "", span("")));
-  row.dataset.key = key;
-  row.signals = new Map(); // those of every page that has been seen
-  return row;
-}
-
-function showSignals(row, { name, signals }, inputs) {
-  for (const [signal, value] of Object.entries(signals)) {
-    const input = `signal.${name}.${signal}`;
-    if (!row.signals.has(signal)) {
-      const made = element(inputs ? "button" : "span", "");
-      if (inputs) {
-        made.title = `Override ${name}.${signal}`;
-        made.addEventListener("click", () => edit(row, input, made.dataset.value));
-      }
-      row.signals.set(signal, made);
-      row.children[2].append(made, " ");
-    }
-    row.signals.get(signal).dataset.value = value;
-    show(row.signals.get(signal), `${signal}=${value}`, inputs && input in inputs ? "overridden" : "");
+  for (const row of oldRows.values()) {
+    if (!rows.includes(row)) row.remove();
+  }
+  // A row that is moved loses the focus, so a row that is already in its place is left alone.
+  for (const [index, row] of rows.entries()) {
+    const rowInPlace = list.children[index] ?? null;
+    if (rowInPlace !== row) list.insertBefore(row, rowInPlace);
   }
 }
 
-// With the `inputs` in force, the signals can be overridden.
-export function showFrames(id, node, frames, inputs) {
-  const rows = byId(id);
-  const kept = new Map([...rows.children].map((row) => [row.dataset.key, row]));
-  const wanted = frames.map((frame) => {
-    const key = JSON.stringify([node, frame.name, frame.id]);
-    const row = kept.get(key) ?? newRow(key);
-    show(row.children[0], `${frame.id} ${frame.name || "(unknown)"}`);
-    show(row.children[1], frame.data);
-    show(row.children[2].firstChild, frame.age_s > STALE_S ? `(${frame.age_s.toFixed(0)} s ago) ` : "");
-    showSignals(row, frame, inputs);
-    return row;
+// Return an empty row. Its three columns hold the message's name, the data bytes, and the age and the signals.
+function newRow(key) {
+  const row = element("li", "", span(""), span(""), element("span", "", span("")));
+  row.dataset.key = key;
+  // This map holds the element of each signal. For a multiplexed message, it collects the signals of all the pages.
+  row.signalElements = new Map();
+  return row;
+}
+
+function updateRow(row, frame, inputs) {
+  const [nameColumn, dataColumn, signalsColumn] = row.children;
+  show(nameColumn, `${frame.id} ${frame.name || "(unknown)"}`);
+  show(dataColumn, frame.data);
+  let age = "";
+  if (frame.age_s > STALE_S) age = `(${frame.age_s.toFixed(0)} s ago) `;
+  show(signalsColumn.firstChild, age);
+
+  const canOverride = inputs !== undefined;
+  for (const [signalName, value] of Object.entries(frame.signals)) {
+    const fullName = `${frame.name}.${signalName}`;
+    let signalElement = row.signalElements.get(signalName);
+    if (!signalElement) {
+      signalElement = canOverride ? newOverrideButton(row, fullName) : span("");
+      row.signalElements.set(signalName, signalElement);
+      signalsColumn.append(signalElement, " ");
+    }
+    signalElement.dataset.value = value;
+    const isOverridden = canOverride && overrideInput(fullName) in inputs;
+    show(signalElement, `${signalName}=${value}`, isOverridden ? "overridden" : "");
+  }
+}
+
+// Return the name of the input that overrides a signal. `fullName` has the form MESSAGE.SIGNAL.
+function overrideInput(fullName) {
+  return `signal.${fullName}`;
+}
+
+function newOverrideButton(row, fullName) {
+  const button = element("button", "");
+  button.title = `Override ${fullName}`;
+  button.addEventListener("click", () => openOverrideForm(row, overrideInput(fullName), button.dataset.value));
+  return button;
+}
+
+// Open a form in the row, in which the user types a signal's new value. Only one such form is open at a time.
+function openOverrideForm(row, inputName, presentValue) {
+  document.querySelector(".frames form")?.remove();
+
+  const field = element("input", "");
+  field.value = presentValue;
+  const submit = element("button", "", "Override");
+  const cancel = element("button", "", "Cancel");
+  cancel.type = "button";
+  const errorMessage = element("p", "");
+  errorMessage.role = "alert";
+  const form = element("form", "", element("label", "", inputName, field), submit, cancel, errorMessage);
+
+  cancel.addEventListener("click", () => form.remove());
+  field.addEventListener("keydown", (event) => {
+    if (event.key === "Escape") form.remove();
   });
-  kept.forEach((row) => wanted.includes(row) || row.remove());
-  wanted.forEach((row, index) => rows.children[index] === row || rows.insertBefore(row, rows.children[index] ?? null));
+  form.addEventListener("submit", async (event) => {
+    event.preventDefault();
+    // An empty field sends null, which removes the override.
+    const value = parseValue(field.value.trim() || "null");
+    const accepted = await post("set", { [inputName]: value }, errorMessage);
+    if (accepted) form.remove();
+  });
+  row.append(form);
+  field.select();
 }
