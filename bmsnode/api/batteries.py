@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
 from operator import itemgetter
+from pathlib import PurePath
 from typing import Any, NoReturn, TypeVar
 
 import can
@@ -26,6 +27,7 @@ from bmsnode.sim.loader import ConfigSource, build_nodes, document
 from bmsnode.sim.network import Network
 from bmsnode.sim.node import Node
 from bmsnode.suites import load_scenario
+from bmsnode.suites.patterns import configured_skips, skip_reason
 from bmsnode.ticks import LONGEST_S, SECOND_US
 
 Result = TypeVar("Result")
@@ -159,11 +161,16 @@ class Batteries(ABC):
 
         :param scenario: The path of a scenario file, or the name of a bundled scenario, such as ``"over-current"``.
         :raises ExpectationError: If an expectation fails, is not reached, or cannot be decided.
-        :raises unittest.SkipTest: If the scenario does not apply to this battery. pytest reports this as a skip.
+        :raises unittest.SkipTest: If the scenario does not apply to this battery, or if `device.skip` names the
+            scenario. pytest reports this as a skip.
         :raises InputError: If the scenario is not found or has a mistake.
         """
         __tracebackhide__ = True
         loaded = load_scenario(os.fspath(scenario), lambda: build_nodes(self._layers)[0])
+        name = PurePath(scenario).with_suffix("").as_posix()
+        reason_to_skip = skip_reason(name, configured_skips(self._network.nodes))
+        if reason_to_skip:
+            _skip_test(reason_to_skip)
         if loaded.config.data:
             self._apply_config(loaded)
         try:

@@ -1,7 +1,6 @@
 """This module holds `test`, the command that runs scenarios against the user's device under test (DUT)."""
 
 import shlex
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -19,6 +18,7 @@ from bmsnode.cli.arguments import (
 )
 from bmsnode.cli.printing import log_line, show
 from bmsnode.cli.startup import import_aiohttp
+from bmsnode.errors import InputError
 
 if TYPE_CHECKING:
     from bmsnode.testrunner.runner import TestRunner
@@ -76,14 +76,21 @@ class _CommandWithProgram(click.Command):
     metavar="NAME",
     help="Skip the scenarios with this name, in which * matches any text. You can repeat this option.",
 )
+@click.option("--strict", is_flag=True, help="Report a warning as a failure, in the exit code and in the JUnit file.")
+@click.option(
+    "--list",
+    "list_only",
+    is_flag=True,
+    help="Print the chosen scenarios, and why any of them would be skipped. Nothing is run.",
+)
 @click.option("--junit", type=FILE, metavar="FILE", help="Write a JUnit XML file, with a test case for each scenario.")
 @click.option(
     "--report",
     type=FILE,
     metavar="FILE.html",
-    help="Write one HTML page with the verdict, the chart, the frames and the DUT's output for each scenario.",
+    help="Write one HTML page with the verdict, the charts, the frames and the DUT's output for each scenario.",
 )
-def test(junit: Path | None, report: Path | None, invocation: str, **options: Any) -> None:
+def test(junit: Path | None, report: Path | None, invocation: str, list_only: bool, **options: Any) -> None:
     """Test your device against scenarios or a bundled suite.
 
     The bundled suites are charger, gbt27930 and load.
@@ -94,9 +101,12 @@ def test(junit: Path | None, report: Path | None, invocation: str, **options: An
     COMMAND finds the bus in the environment variables CAN_INTERFACE, CAN_CHANNEL and CAN_CONFIG, which python-can
     reads. You can also write {channel}, {host} and {port} in the arguments of COMMAND.
 
-    The exit code is 0 if at least one scenario passed and the others were skipped. It is 2 for a bad argument or
-    file, and otherwise 1.
+    The exit code is 0 if at least one scenario passed and the others were skipped. A warning counts as a pass,
+    unless you give --strict. The exit code is 2 for a bad argument, file or configuration, and otherwise 1.
     """
+    if list_only:
+        _list_cases(options)
+        return
     from bmsnode.testrunner.report_files import remove_old_reports
 
     # This comes first, so that a run that is refused or killed leaves no earlier verdict behind.
@@ -113,28 +123,55 @@ def test(junit: Path | None, report: Path | None, invocation: str, **options: An
         context.exit(1)
 
 
+def _list_cases(options: dict[str, Any]) -> None:
+    """Print each chosen test case with its description, and with the reason if it would be skipped."""
+    from bmsnode.scenario.verdict import Verdict
+
+    results = _build_runner(options, junit=None, report=None).results
+    width = max(len(result.name) for result in results)
+    for result in results:
+        show(f"{result.name:<{width}}  {result.description}".rstrip())
+        if result.verdict == Verdict.SKIPPED:
+            show(f"{'':<{width}}  skipped: {result.explanation}")
+
+
 def _run_and_report(options: dict[str, Any], junit: Path | None, report: Path | None, invocation: str) -> bool:
-    """Run the scenarios, print their results and write the reports. Return whether the DUT passed."""
+    """Run the scenarios, print their results and write the reports. Return whether the DUT passed.
+
+    Raise InputError if the run shows that the configuration does not describe the DUT.
+    """
+    from bmsnode.cli.progress import console_listener
     from bmsnode.testrunner.html_report import page
     from bmsnode.testrunner.junit import junit_of_results
     from bmsnode.testrunner.report_files import write_reports
     from bmsnode.testrunner.result import all_passed, tally
 
     runner = _build_runner(options, junit, report)
-    for warning in runner.warnings:
-        log_line(f"warning: {warning}")
+    runner.check_speed()
+    results = runner.results
+    strict = options["strict"]
     try:
-        runner.run(lambda result: show(str(result)), log_line)
-        show(tally(runner.results))
+        with console_listener() as listener:
+            runner.run(listener)
+        early_stop = runner.early_stop
+        if early_stop and not early_stop.is_configuration_error:
+            show(str(early_stop))
+        show(tally(results))
     finally:
         # An interrupted run also gets its reports.
-        results = runner.results
-        write_reports({junit: lambda: junit_of_results(results), report: lambda: page(results, invocation)})
-    return all_passed(runner.results)
+        write_reports(
+            {
+                junit: lambda: junit_of_results(results, strict=strict),
+                report: lambda: page(results, invocation, runner.early_stop, strict=strict),
+            }
+        )
+    if early_stop and early_stop.is_configuration_error:
+        raise InputError(str(early_stop))
+    return all_passed(results, strict=strict)
 
 
 def _build_runner(options: dict[str, Any], junit: Path | None, report: Path | None) -> "TestRunner":
-    """Load the chosen scenarios, check that the reports can be written, and return the test runner."""
+    """Load the chosen scenarios, check that the reports can be written, log any warnings, and return the runner."""
     from bmsnode.scenario.context import DutPresence
     from bmsnode.scenario.setup import RunSetup
     from bmsnode.testrunner.collect import collect
@@ -147,14 +184,11 @@ def _build_runner(options: dict[str, Any], junit: Path | None, report: Path | No
     if options["command"]:
         dut_presence = DutPresence.FRESH
     common_setup = RunSetup(config=options["config"], flags=overrides, dut_presence=dut_presence)
-    scenarios = collect(options["targets"], options["only"], options["skip"], common_setup.first_node)
-    setups: dict[str, RunSetup | None] = {}
-    for name, scenario in scenarios.items():
-        if scenario is None:  # --skip names this scenario.
-            setups[name] = None
-            continue
-        setup = replace(common_setup, scenario=scenario)
-        setup.check_outputs(junit, report)
-        setups[name] = setup
+    selection = collect(options["targets"], options["only"], options["skip"], common_setup)
+    for case in selection.cases:
+        case.setup.check_outputs(junit, report)
     prepare_reports(junit, report)
-    return TestRunner(setups, options["command"], bus, options["speed"])
+    runner = TestRunner(selection, options["command"], bus, options["speed"])
+    for warning in runner.warnings:
+        log_line(f"warning: {warning}")
+    return runner

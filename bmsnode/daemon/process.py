@@ -14,7 +14,7 @@ from bmsnode.daemon.lifecycle import Daemon, DaemonOptions
 from bmsnode.daemon.writer import BackgroundWriter
 from bmsnode.errors import OutputError
 from bmsnode.output.logs import OutputFile
-from bmsnode.scenario.results import summary
+from bmsnode.scenario.results import Outcome, summary
 from bmsnode.scenario.setup import RunSetup
 from bmsnode.sim.startup_checks import warnings
 from bmsnode.terminal import printable
@@ -86,6 +86,9 @@ def run(setup: RunSetup, options: DaemonOptions) -> None:
             runner.run(daemon.run(on_ready=hooks.install))
     finally:
         results = executor.results()
+        for result in results:
+            if result.outcome == Outcome.WARNED:
+                log_line(f"warning: {result.failure}")
         if executor.started and results:
             log_line(summary(results))
         stderr_is_blocked = not stderr_writer.close()

@@ -3,10 +3,10 @@
 from abc import ABC, abstractmethod
 
 from bmsnode.scenario.executor import ScenarioExecutor
-from bmsnode.scenario.verdict import Decision, Observations, decide
+from bmsnode.scenario.verdict import Decision, Observations, Verdict, decide
 from bmsnode.sim.network import Network
 from bmsnode.testrunner.recorder import Recorder
-from bmsnode.testrunner.result import OutputLine, TestResult
+from bmsnode.testrunner.result import Coverage, OutputLine, TestResult
 
 
 class Attempt(ABC):
@@ -16,6 +16,8 @@ class Attempt(ABC):
         """Take a network that has not been powered on, and a scenario that has not been started."""
         self._network = network
         self._executor = executor
+        # A subclass sets this when a frame or a control request of the DUT reaches a battery.
+        self._dut_has_acted = False
         self._recorder = Recorder(network)
         network.add_observer(self._recorder)
 
@@ -31,7 +33,17 @@ class Attempt(ABC):
             result.output = self._dut_output()
         result.verdict = decision.verdict
         result.reason = decision.reason
+        result.coverage = self._coverage(decision.verdict)
         return decision
+
+    def _coverage(self, verdict: Verdict) -> Coverage:
+        """Return how far the DUT was involved. That matters only for a verdict that seems to approve of the DUT."""
+        approves = verdict in (Verdict.PASSED, Verdict.WARNING)
+        if not approves or any(expectation.concerns_dut for expectation in self._executor.results()):
+            return Coverage.DUT
+        if self._dut_has_acted:
+            return Coverage.INDIRECT
+        return Coverage.BATTERY_ONLY
 
     @abstractmethod
     async def _observe(self) -> Observations:

@@ -3,43 +3,86 @@
 The name of a test case is the scenario's path without its suffix, such as `charger/stop-refused`.
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from fnmatch import fnmatchcase
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
+from typing import NamedTuple
 
 from bmsnode.errors import InputError, describe_unknown
 from bmsnode.files import bundled, yaml
 from bmsnode.scenario.parser import Scenario, read_scenario
-from bmsnode.sim.loader import check_shape, kind_of
+from bmsnode.scenario.setup import RunSetup
+from bmsnode.sim.loader import build_nodes, check_shape, document, kind_of
 from bmsnode.sim.node import Node
 from bmsnode.suites import SUITES, cases_of, load_scenario
+from bmsnode.suites.patterns import configured_skips, name_matches, skip_reason
 
 
-def collect(
-    targets: Sequence[str], only: Sequence[str], skip: Sequence[str], build_node: Callable[[], Node]
-) -> dict[str, Scenario | None]:
-    """Return each selected scenario by its name, with None in place of a scenario that `skip` matches.
+class SelectedCase(NamedTuple):
+    """A test case that belongs to the run."""
 
-    If `only` has patterns, a scenario that matches none of them is left out altogether. `build_node` returns a
-    node with the user's configuration, for which the bundled test cases are written.
+    name: str
+    setup: RunSetup
+    skip_reason: str  # This is empty unless the user skips the test case.
+
+
+class Selection(NamedTuple):
+    """The test cases of a run, with the warnings about the patterns under `device.skip`."""
+
+    cases: list[SelectedCase]
+    warnings: list[str]
+
+
+def collect(targets: Sequence[str], only: Sequence[str], skip: Sequence[str], common_setup: RunSetup) -> Selection:
+    """Return the test cases of the targets, each with its own copy of `common_setup`.
+
+    If `only` has patterns, a scenario that matches none of them is left out altogether. A scenario that `skip` or
+    `device.skip` matches stays in the selection, with the reason for skipping it.
     """
-    scenarios = _load_all(targets, cache(build_node))
+    scenarios = _load_all(targets, cache(common_setup.first_node))
     names = list(scenarios)
     selected_names = set(names)
     if only:
         selected_names = _matching_names("--only", only, names)
     skipped_names = _matching_names("--skip", skip, names)
 
-    selected: dict[str, Scenario | None] = {}
+    cases = []
+    all_skips: dict[str, str] = {}
     for name, scenario in scenarios.items():
         if name not in selected_names:
             continue
         if name in skipped_names:
-            selected[name] = None
+            reason = "by --skip"
         else:
-            selected[name] = scenario
-    return selected
+            # The user's configuration may be valid only together with the scenario's, which can choose the protocol.
+            nodes = build_nodes([document(common_setup.config), scenario.config], common_setup.flags)
+            skips = configured_skips(nodes)
+            all_skips |= skips
+            reason = skip_reason(name, skips)
+        cases.append(SelectedCase(name, replace(common_setup, scenario=scenario), reason))
+    return Selection(cases, list(_warn_of_unknown_patterns(all_skips, names)))
+
+
+def _warn_of_unknown_patterns(patterns: Iterable[str], names_in_run: list[str]) -> Iterator[str]:
+    """Yield a warning for each pattern of `device.skip` that looks misspelt.
+
+    One configuration serves several suites, so a pattern may also name a bundled test case outside this run.
+    """
+    for pattern in patterns:
+        names = [*names_in_run, *_bundled_names()]
+        if not any(name_matches(name, pattern) for name in names):
+            yield f"device.skip: {_describe_unknown_pattern(pattern, names)}"
+
+
+def _bundled_names() -> list[str]:
+    """Return the name of every bundled test case and scenario."""
+    names = bundled.names("scenario")
+    for suite in SUITES:
+        names += [f"{suite}/{case_name}" for case_name in cases_of(suite)]
+    for suite in bundled.suites():
+        names += [f"{suite}/{path.stem}" for path in (bundled.folder_of("suite") / suite).glob("*.yaml")]
+    return names
 
 
 def _load_all(targets: Sequence[str], build_node: Callable[[], Node]) -> dict[str, Scenario]:
@@ -101,20 +144,13 @@ def _matching_names(flag: str, patterns: Sequence[str], names: list[str]) -> set
     """Return the names that match any of the patterns. Raise InputError for a pattern that matches no name."""
     matching = set()
     for pattern in patterns:
-        matches = {name for name in names if _name_matches(name, pattern)}
+        matches = {name for name in names if name_matches(name, pattern)}
         if not matches:
-            short_names = [name.rpartition("/")[2] for name in names]
-            raise InputError(f"{flag}: {describe_unknown('scenario', pattern, short_names)}")
+            raise InputError(f"{flag}: {_describe_unknown_pattern(pattern, names)}")
         matching |= matches
     return matching
 
 
-def _name_matches(name: str, pattern: str) -> bool:
-    """Return whether the pattern matches the name, with or without any of the name's leading folders."""
-    parts = name.split("/")
-    for start in range(len(parts)):
-        tail = "/".join(parts[start:])
-        # The plain comparison finds a name that contains wildcard characters.
-        if tail == pattern or fnmatchcase(tail, pattern):
-            return True
-    return False
+def _describe_unknown_pattern(pattern: str, names: list[str]) -> str:
+    short_names = [name.rpartition("/")[2] for name in names]
+    return describe_unknown("scenario", pattern, short_names)

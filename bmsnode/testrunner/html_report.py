@@ -9,7 +9,8 @@ from bmsnode import __version__
 from bmsnode.events import Event
 from bmsnode.scenario.verdict import Verdict
 from bmsnode.testrunner.chart import EventMark, current_chart
-from bmsnode.testrunner.result import TestResult, all_passed, tally
+from bmsnode.testrunner.early_stop import EarlyStop
+from bmsnode.testrunner.result import Coverage, TestResult, all_passed, tally
 from bmsnode.ticks import SECOND_US
 
 _MARKED_EVENT_KINDS = ("input", "command", "fault", "cleared")  # The charts mark the events of these kinds.
@@ -27,24 +28,42 @@ class _NumberedEvent(NamedTuple):
     number: int | None  # An event that the charts do not mark has no number.
 
 
-def page(results: Sequence[TestResult], invocation: str) -> str:
+def page(results: Sequence[TestResult], invocation: str, early_stop: EarlyStop | None, *, strict: bool) -> str:
     """Return the whole page. `invocation` is the command line of the run."""
     style = Path(__file__).with_name("report.css").read_text(encoding="utf-8")
     headline = tally(results)
-    headline_class = "passed" if all_passed(results) else "failed"
     lines = [
         '<!DOCTYPE html><html lang="en"><head><meta charset="utf-8">',
         "<meta http-equiv=\"Content-Security-Policy\" content=\"default-src 'none'; style-src 'unsafe-inline'\">",
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         f"<title>bmsnode test: {headline}</title><style>{style}</style></head><body>",
-        f'<header><h1 class="{headline_class}">{headline}</h1>',
+        f'<header><h1 class="{_overall_verdict(results, strict=strict).value}">{headline}</h1>',
         f"<p><code>{escape(invocation)}</code> · bmsnode {__version__}</p></header>",
     ]
-    # The results that need attention come first.
-    for result in sorted(results, key=lambda result: not result.needs_attention):
+    if early_stop:
+        lines.append(f'<pre class="reason failed">{escape(str(early_stop))}</pre>')
+    for result in sorted(results, key=_urgency):
         lines += _section(result)
     lines.append("</body></html>\n")
     return "\n".join(lines)
+
+
+def _overall_verdict(results: Sequence[TestResult], *, strict: bool) -> Verdict:
+    """Return the verdict whose colour the headline gets."""
+    if all_passed(results, strict=True):
+        return Verdict.PASSED
+    if all_passed(results, strict=strict):
+        return Verdict.WARNING
+    return Verdict.FAILED
+
+
+def _urgency(result: TestResult) -> int:
+    """Return the sort key that puts failed and undecided test cases first, and test cases with a warning second."""
+    if not result.needs_attention:
+        return 2
+    if result.verdict == Verdict.WARNING:
+        return 1
+    return 0
 
 
 def _section(result: TestResult) -> Iterator[str]:
@@ -55,7 +74,10 @@ def _section(result: TestResult) -> Iterator[str]:
     if result.verdict == Verdict.SKIPPED:
         subtitle = result.explanation
     yield f'{opening_tag}<summary><b class="{verdict}">{verdict.capitalize()}</b>'
-    yield f"<b>{escape(result.name)}</b><span>{escape(subtitle)}</span></summary>"
+    note = ""
+    if result.coverage != Coverage.DUT:
+        note = f"<em>Note: {result.coverage.value}.</em>"
+    yield f"<b>{escape(result.name)}</b><span>{escape(subtitle)}{note}</span></summary>"
 
     # The page lists the events below, so they are cut from the reason.
     reason, _, _ = result.explanation.partition("\n  last events:")

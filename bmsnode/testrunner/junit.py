@@ -9,7 +9,7 @@ from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 from bmsnode.scenario.results import ExpectationResult, Outcome
 from bmsnode.scenario.verdict import Verdict
-from bmsnode.testrunner.result import TestResult
+from bmsnode.testrunner.result import Coverage, TestResult
 
 # A test case that has not passed contains an element with this tag.
 _TAG_OF_VERDICT = {Verdict.FAILED: "failure", Verdict.UNDECIDED: "error", Verdict.SKIPPED: "skipped"}
@@ -32,13 +32,18 @@ def junit_of_expectations(name: str, results: Sequence[ExpectationResult], real_
                 SubElement(case, "skipped", message="the run ended before this was decided")
             elif result.outcome == Outcome.FAILED:
                 _add_reason(case, "failure", result.failure)
+            elif result.outcome == Outcome.WARNED:
+                SubElement(case, "system-out").text = f"warning: {result.failure}"
     if not results:
         SubElement(report, "testsuite", name=name, time=elapsed)
     return _to_xml(report)
 
 
-def junit_of_results(results: Sequence[TestResult]) -> str:
-    """Return the report of `test`, which has one test suite with a test case for each scenario."""
+def junit_of_results(results: Sequence[TestResult], *, strict: bool) -> str:
+    """Return the report of `test`, which has one test suite with a test case for each scenario.
+
+    JUnit has no warnings. So a test case with a warning passes, unless the run is `strict`.
+    """
     elapsed = f"{sum(result.real_s for result in results):.3f}"
     report = Element("testsuites", time=elapsed)
     suite = SubElement(report, "testsuite", name="bmsnode test", time=elapsed)
@@ -47,10 +52,18 @@ def junit_of_results(results: Sequence[TestResult]) -> str:
         case = SubElement(
             suite, "testcase", classname=folder or "bmsnode", name=result.name, time=f"{result.real_s:.3f}"
         )
+        output_lines = []
+        if result.coverage != Coverage.DUT:
+            output_lines.append(result.coverage.value)
         if result.verdict in _TAG_OF_VERDICT:
             _add_reason(case, _TAG_OF_VERDICT[result.verdict], result.explanation)
-        if result.output:
-            SubElement(case, "system-out").text = "\n".join(result.output_lines)
+        elif result.verdict == Verdict.WARNING and strict:
+            _add_reason(case, "failure", result.explanation)
+        elif result.verdict == Verdict.WARNING:
+            output_lines.append(f"warning: {result.explanation}")
+        output_lines += result.output_lines
+        if output_lines:
+            SubElement(case, "system-out").text = "\n".join(output_lines)
     return _to_xml(report)
 
 

@@ -23,19 +23,23 @@ class Recorder(Observer):
     def __init__(self, network: Network) -> None:
         self._network = network
         self._events: deque[NodeEvent] = deque(maxlen=MAX_EVENTS)
+        self._dut_delivered_current = False
         self._currents = {node: Envelope(MAX_CHART_POINTS) for node in network.nodes[:MAX_CHARTED_NODES]}
 
     def on_event(self, node: Node, event: Event) -> None:
         self._events.append(NodeEvent(node.name, event))
 
     def on_tick(self, node: Node, time_us: int) -> None:
+        asked_a = node.pack.would_flow_a(charge_fet=True, discharge_fet=True)
+        if node.current_report.count and abs(asked_a) > node.config.device.tolerance_a:
+            self._dut_delivered_current = True
         currents = self._currents.get(node)
         if currents is None:
             return
         # result.py names the positions in this sample.
         sample = [
             time_us / SECOND_US,
-            node.pack.would_flow_a(charge_fet=True, discharge_fet=True),
+            asked_a,
             node.pack.string.current_a,
             node.readings.charge_limit_a,
             -node.readings.discharge_limit_a,
@@ -45,6 +49,7 @@ class Recorder(Observer):
     def store_in(self, result: TestResult) -> None:
         """Put the recordings into the result, in place of the recordings of an earlier attempt."""
         result.battery_s = self._network.now_us / SECOND_US
+        result.dut_delivered_current = self._dut_delivered_current
         result.events = list(self._events)
         result.currents = {node.name: currents for node, currents in self._currents.items() if currents.buckets}
         result.frames = self._describe_latest_frames()

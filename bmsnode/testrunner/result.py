@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from enum import Enum
 from typing import NamedTuple
 
 from bmsnode.events import Event
@@ -18,6 +19,15 @@ ASKED_A = 1  # This current would flow if both FETs were closed.
 FLOWING_A = 2
 CHARGE_LIMIT_A = 3
 DISCHARGE_LIMIT_A = 4  # This is the DCL as a negative current.
+
+
+class Coverage(Enum):
+    """How far a test case involved the DUT. The value is the note that the reports add to the verdict."""
+
+    DUT = ""
+    BATTERY_ONLY = "only the battery was tested, as no expectation involves the DUT"
+    # An expectation such as `charging` can test the DUT through the battery's readings.
+    INDIRECT = "every expectation is about the battery, on which the DUT acted"
 
 
 class OutputLine(NamedTuple):
@@ -42,20 +52,21 @@ class TestResult:
     description: str = ""
     verdict: Verdict = Verdict.UNDECIDED
     reason: str = "not run"
+    coverage: Coverage = Coverage.DUT
+    dut_delivered_current: bool = False  # The current was beyond `device.tolerance_a` at some time.
     speed: float = 1.0  # The last attempt ran this many times as fast as real time.
     battery_s: float = 0.0  # The last attempt took this long on the battery's clock.
     real_s: float = 0.0  # All attempts together took this long in real time.
     events: list[NodeEvent] = field(default_factory=list)
     currents: dict[str, Envelope] = field(default_factory=dict)  # The key is the name of a node.
-    frames: list[str] = field(
-        default_factory=list
-    )  # These describe the latest frame of each of the battery's messages.
+    # These lines describe the latest frame of each of the battery's messages.
+    frames: list[str] = field(default_factory=list)
     output: list[OutputLine] = field(default_factory=list)
 
     @property
     def needs_attention(self) -> bool:
-        """Whether the test case has failed or is undecided."""
-        return self.verdict in (Verdict.FAILED, Verdict.UNDECIDED)
+        """Whether the test case has failed, has a warning or is undecided."""
+        return self.verdict not in (Verdict.PASSED, Verdict.SKIPPED)
 
     @property
     def explanation(self) -> str:
@@ -72,23 +83,34 @@ class TestResult:
     def __str__(self) -> str:
         """Return the result for the console. Only a result that needs attention takes more than one line."""
         if self.verdict == Verdict.PASSED:
-            return f"{self.verdict.value:<9}  {self.name}: {self.battery_s:.1f} s"
+            line = f"{self.verdict.value:<9}  {self.name}: {self.battery_s:.1f} s"
+            if self.coverage != Coverage.DUT:
+                line += f"; {self.coverage.value}"
+            return line
         if self.verdict == Verdict.SKIPPED:
             return f"{self.verdict.value:<9}  {self.name}: {self.explanation}"
         headline = f"{self.verdict.value.upper():<9}  {self.name}"
         if self.description:
             headline += f": {self.description}"
         details = self.explanation.splitlines()
+        if self.coverage != Coverage.DUT:
+            details.insert(0, self.coverage.value)
         if self.output:
             details.append("  the program's last lines:")
             details += [f"  {line}" for line in self.output_lines[-CONSOLE_OUTPUT_LINES:]]
         return "\n    ".join([headline, *details])
 
 
-def all_passed(results: Sequence[TestResult]) -> bool:
-    """Return whether at least one test case has passed, and every other case has passed or was skipped."""
-    any_passed = any(result.verdict == Verdict.PASSED for result in results)
-    return any_passed and not any(result.needs_attention for result in results)
+def all_passed(results: Sequence[TestResult], *, strict: bool) -> bool:
+    """Return whether at least one test case has passed, and every other case has passed or was skipped.
+
+    A warning counts as a pass, unless the run is `strict`.
+    """
+    passing_verdicts = {Verdict.PASSED}
+    if not strict:
+        passing_verdicts.add(Verdict.WARNING)
+    verdicts = {result.verdict for result in results} - {Verdict.SKIPPED}
+    return bool(verdicts) and verdicts <= passing_verdicts
 
 
 def tally(results: Sequence[TestResult]) -> str:
@@ -96,10 +118,17 @@ def tally(results: Sequence[TestResult]) -> str:
     counts = Counter(result.verdict for result in results)
     parts = []
     for verdict in Verdict:
-        if counts[verdict] or verdict == Verdict.PASSED:
+        if verdict == Verdict.WARNING and counts[verdict] > 1:
+            parts.append(f"{counts[verdict]} warnings")
+        elif counts[verdict] or verdict == Verdict.PASSED:
             parts.append(f"{counts[verdict]} {verdict.value}")
     noun = "scenario" if len(results) == 1 else "scenarios"
     line = f"{len(results)} {noun}: {', '.join(parts)}"
     if counts[Verdict.SKIPPED] == len(results):
         line += "; nothing was checked"
+    battery_only_count = sum(result.coverage == Coverage.BATTERY_ONLY for result in results)
+    if battery_only_count:
+        line += "; only the battery was tested"
+        if battery_only_count < len(results) - counts[Verdict.SKIPPED]:
+            line += f" in {battery_only_count} of them"
     return line

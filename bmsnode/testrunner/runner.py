@@ -4,70 +4,83 @@ import asyncio
 import gc
 import signal
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
+from typing import Protocol
 
 from bmsnode.daemon.clock import new_loop
 from bmsnode.errors import NotApplicableError
 from bmsnode.interfaces.pool import BusOptions
-from bmsnode.scenario.setup import RunSetup
 from bmsnode.scenario.verdict import Verdict
 from bmsnode.sim.startup_checks import warnings
 from bmsnode.testrunner.case import PreparedCase
+from bmsnode.testrunner.collect import SelectedCase, Selection
+from bmsnode.testrunner.early_stop import EarlyStop, SetupCheck
 from bmsnode.testrunner.real_time.bench import check_speed, open_bench
 from bmsnode.testrunner.real_time.retries import run_with_retries
 from bmsnode.testrunner.result import TestResult
 
-# If the DUT's program does not join the bus in this many consecutive test cases, the other cases are not run.
-MAX_CONSECUTIVE_ABSENCES = 2
+
+class RunListener(Protocol):
+    """Follows a run, in order to show it to the user."""
+
+    def on_start(self, name: str, number: int, total: int) -> None:
+        """Take note that a test case begins. Only the test cases that will run are counted."""
+
+    def on_result(self, result: TestResult) -> None:
+        """Take the result of a test case, as soon as it is known."""
+
+    def log_line(self, line: str) -> None:
+        """Take a message for the user."""
 
 
 class TestRunner:
     """One run of `bmsnode test`."""
 
-    def __init__(
-        self, setups: dict[str, RunSetup | None], command: Sequence[str], bus: BusOptions, speed: float
-    ) -> None:
+    def __init__(self, selection: Selection, command: Sequence[str], bus: BusOptions, speed: float) -> None:
         """Check every test case, so that a mistake in the last case raises InputError before the first case runs.
 
-        `setups` has each test case by its name, with None for a case that the user skips. `command` starts the DUT's
-        program. It is empty if the DUT is hardware or is already running.
+        `command` starts the DUT's program. It is empty if the DUT is hardware or is already running.
         """
         self.results: list[TestResult] = []
-        self.warnings: list[str] = []  # These concern the batteries' configurations. Each is listed once.
+        self.warnings = list(selection.warnings)  # These concern the configuration. Each is listed once.
+        self.early_stop: EarlyStop | None = None  # This says why the remaining test cases were not run.
         self._command = command
         self._bus_options = bus
         self._speed = speed
         self._pending: dict[str, PreparedCase] = {}  # These test cases have yet to run.
-        for name, setup in setups.items():
-            result = TestResult(name)
-            self.results.append(result)
-            if setup is None:
-                result.verdict = Verdict.SKIPPED
-                result.reason = "by --skip"
-            else:
-                self._prepare(setup, result)
+        for selected in selection.cases:
+            self._prepare(selected)
+
+    def check_speed(self) -> None:
+        """Raise InputError if the DUT's clock cannot be made to run at the chosen speed."""
         networks = [case.network for case in self._pending.values()]
-        check_speed(speed, command, bus, networks)
+        check_speed(self._speed, self._command, self._bus_options, networks)
 
-    def run(self, on_result: Callable[[TestResult], None], log_line: Callable[[str], None]) -> None:
-        """Run the test cases, and pass each result to `on_result` as soon as it is known.
+    def run(self, listener: RunListener) -> None:
+        """Run the test cases.
 
-        A signal ends the run early. The remaining results then stay undecided.
+        A signal ends the run early, and so does a DUT that cannot be tested. The remaining results then stay undecided.
         """
         gc.freeze()  # A full garbage collection would now and then hold the battery up.
         try:
             with asyncio.Runner(loop_factory=new_loop) as runner, suppress(asyncio.CancelledError):
-                runner.run(self._run_cases(on_result, log_line))
+                runner.run(self._run_cases(listener))
         finally:
             gc.unfreeze()
 
-    def _prepare(self, setup: RunSetup, result: TestResult) -> None:
-        """Add a test case to the pending cases, or skip it if it does not apply to the configured battery."""
-        if setup.scenario:
-            result.description = setup.scenario.description
+    def _prepare(self, selected: SelectedCase) -> None:
+        """Add a test case to the pending cases, unless the user skips it or it does not apply to the battery."""
+        result = TestResult(selected.name)
+        self.results.append(result)
+        if selected.setup.scenario:
+            result.description = selected.setup.scenario.description
+        if selected.skip_reason:
+            result.verdict = Verdict.SKIPPED
+            result.reason = selected.skip_reason
+            return
         try:
-            case = PreparedCase(setup, result)
+            case = PreparedCase(selected.setup, result)
         except NotApplicableError as error:
             result.verdict = Verdict.SKIPPED
             result.reason = str(error)
@@ -77,23 +90,23 @@ class TestRunner:
             if warning not in self.warnings:
                 self.warnings.append(warning)
 
-    async def _run_cases(self, on_result: Callable[[TestResult], None], log_line: Callable[[str], None]) -> None:
+    async def _run_cases(self, listener: RunListener) -> None:
         _cancel_this_task_on_signal()
-        consecutive_absences = 0
-        with open_bench(self._command, self._bus_options, log_line) as bench:
+        total = len(self._pending)
+        setup_check = SetupCheck()
+        with open_bench(self._command, self._bus_options, listener.log_line) as bench:
             for result in self.results:
                 case = self._pending.pop(result.name, None)
-                if case and consecutive_absences >= MAX_CONSECUTIVE_ABSENCES:
-                    result.reason = "not run, as the program does not join the bus"
-                elif case:
+                if case and self.early_stop:
+                    result.reason = f"not run, as {self.early_stop.cause}"
+                    continue
+                if case:
+                    listener.on_start(result.name, number=total - len(self._pending), total=total)
                     start_s = time.monotonic()
-                    last_attempt = await run_with_retries(bench, case, self._speed, log_line)
+                    last_attempt = await run_with_retries(bench, case, self._speed)
                     result.real_s = time.monotonic() - start_s
-                    if last_attempt.dut_was_absent:
-                        consecutive_absences += 1
-                    else:
-                        consecutive_absences = 0
-                on_result(result)
+                    self.early_stop = setup_check.after(case, dut_was_absent=last_attempt.dut_was_absent)
+                listener.on_result(result)
 
 
 def _cancel_this_task_on_signal() -> None:

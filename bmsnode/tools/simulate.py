@@ -10,6 +10,7 @@ from bmsnode.errors import ExpectationError, needs_extra
 from bmsnode.files.text import write_text
 from bmsnode.output.logs import FrameLog, ReadingsCsv, SpiLog, path_for
 from bmsnode.output.observers import EventLines, FrameWriter, TickCallback
+from bmsnode.scenario.results import Outcome
 from bmsnode.scenario.setup import RunSetup
 from bmsnode.scenario.verdict import Verdict, decide
 from bmsnode.sim.node import Node
@@ -57,7 +58,7 @@ class Run:
         """Run to the end. `progress` is called with the network's time after each simulated second.
 
         Raise ExpectationError if the scenario fails, and InputError if it cannot run. The output files are complete
-        in both cases.
+        in both cases. An advisory expectation that is not met is only logged.
         """
         network = self.network
         with ExitStack() as files:
@@ -71,6 +72,9 @@ class Run:
                     break
                 progress(network.now_us)
 
+        for result in self.executor.results():
+            if result.outcome == Outcome.WARNED:
+                log_line(f"warning: {result.failure}")
         decision = decide(self.executor.observations())
         if decision.verdict == Verdict.FAILED:
             raise ExpectationError(decision.reason)

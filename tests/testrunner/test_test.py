@@ -1,6 +1,5 @@
 """`bmsnode test`, with real programs."""
 
-import json
 import shutil
 import signal
 import subprocess
@@ -20,26 +19,6 @@ FAST = pytest.mark.skipif(
     not list(Path("/usr").glob("lib*/**/faketime/libfaketimeMT.so.1")), reason="install libfaketime"
 )
 IDLE = "steps: [{expect: state == IDLE, within_s: 1}]"
-# This program joins the built-in bus without a library, so that it starts at once.
-JOIN = """
-import os, socket, subprocess, sys, threading, time
-bus = socket.create_connection((sys.argv[1], int(sys.argv[2])))
-for words in (b"< open vcan0 >", b"< rawmode >", b""):
-    bus.recv(99)
-    bus.sendall(words)
-"""
-
-
-@pytest.fixture
-def config(write):
-    write("device.dbc", device.DBC)
-    keys = {"protocol": "victron", "pack": {"cells": 4}, "device": {"dbc": "device.dbc", **device.KEYS}}
-    return "--config", write("c.yaml", json.dumps(keys))
-
-
-@pytest.fixture
-def program(write):
-    return lambda text: ["--", sys.executable, "-S", write("program.py", JOIN + text), "{host}", "{port}"]
 
 
 def alive(pid):
@@ -55,12 +34,12 @@ def test_the_exit_code_is_0_only_if_something_ran_and_all_was_met(cli, write):
     write("all/undecided.yaml", "steps: [wait_s: 0.7, {expect: not charge_enabled, within_s: 0.2}]")
     result = cli("test", "all", "--junit", "j.xml")
     assert result.exit_code == 1 and [line for line in result.stdout.splitlines() if line[0] != " "] == [
-        "passed     all/good: 0.7 s",
+        "passed     all/good: 0.7 s; only the battery was tested, as no expectation involves the DUT",
         "skipped    all/unconveyed: all/unconveyed.yaml:1: steps.1.until_sent: protocol bms "
         "does not carry charge_limit_a",
         "FAILED     all/undecided",
         "skipped    all/more/none: it expects nothing",
-        "4 scenarios: 1 passed, 1 failed, 2 skipped",
+        "4 scenarios: 1 passed, 1 failed, 2 skipped; only the battery was tested in 1 of them",
     ]
     suite = ElementTree.parse("j.xml").find("testsuite")
     assert [suite.get(key) for key in ("tests", "failures", "skipped", "errors")] == ["4", "1", "2", "0"]
@@ -175,6 +154,32 @@ def test_a_failure_of_a_starved_program_counts_once_it_has_come_twice(
     text = f"while True:\n    time.sleep(0.5)\n    if os.environ['FAKETIME'][3:] not in {failing_at!r}:\n"
     result = cli("test", scenario, "--speed", 8, *program(text + "        bus.sendall(b'< send 123 0 >')"))
     assert result.stdout.startswith(verdict) and result.stderr.count("trying again") == 1
+
+
+@FAST
+@pytest.mark.parametrize(
+    ("steps", "complaint"),
+    [
+        ("[{expect_frame: '123#', within_s: 8, severity: advisory}]", "it got a warning"),
+        ("[wait_s: 8, expect: asked_a < 30]", "it did not report in time"),
+    ],
+)
+def test_a_starved_program_gets_another_attempt_after_a_warning_or_a_late_report(
+    cli, write, config, program, monkeypatch, steps, complaint
+):
+    monkeypatch.setattr(CpuMonitor, "_times_since_start", lambda monitor: CpuTimes(running_s=-1.0, waiting_s=1.0))
+    monkeypatch.setattr(Clock, "worst_lag_us", property(lambda clock: 0, lambda clock, lag_us: None), raising=False)
+    text = """
+while True:
+    time.sleep(0.2)
+    bus.recv(99999)
+    if os.environ['FAKETIME'][3:] != 'x8':
+        bus.sendall(b'< send 123 0 >< send 310 2 0 0 >')
+"""
+    scenario = write("s.yaml", f"config: {{device: {{receive: {{Output: {{timeout_ms: 5000}}}}}}}}\nsteps: {steps}")
+    result = cli("test", scenario, *config, "--speed", 8, *program(text))
+    assert result.stdout.startswith("passed"), result.stdout
+    assert f"{complaint}, but had to wait for a core at 8×; trying again at 4×" in result.stderr
 
 
 @FAST

@@ -21,6 +21,7 @@ from bmsnode.daemon.control import servers
 from bmsnode.daemon.control.api import Api
 from bmsnode.daemon.real_time import RealTimeRun
 from bmsnode.errors import InputError
+from bmsnode.protocols.address import address_of
 from bmsnode.scenario.executor import ScenarioExecutor
 from bmsnode.scenario.verdict import LAG_ABORT_US, Observations
 from bmsnode.sim.bus import Bus
@@ -98,8 +99,9 @@ class RealTimeAttempt(Attempt):
         stack.callback(self._real_time.clock.stop)
         if interfaces.builtin_bus:
             interfaces.builtin_bus.on_client_ready = self._join_detector.confirm
-        api = Api(self._network, interfaces, self._act_for_dut, counters=dict)  # Only a daemon has counters.
+        api = Api(self._network, interfaces, self._on_control_request, counters=dict)  # Only a daemon has counters.
         await servers.serve_control(stack, api, self._bench.control_socket)
+        self._bench.announce(self._network)
 
     async def _start_dut(self, stack: AsyncExitStack) -> None:
         """Start the DUT's program. Closing the stack ends the program."""
@@ -143,7 +145,13 @@ class RealTimeAttempt(Attempt):
             if not self._real_time.started:
                 self._join_detector.note_frame_from_unknown_sender()
                 return
+        if bus.listeners.of(address_of(frame)):
+            self._dut_has_acted = True
         self._act_for_dut(self._network.deliver, bus, frame)
+
+    def _on_control_request(self, action: Callable[..., Any], *arguments: object) -> None:
+        self._dut_has_acted = True
+        self._act_for_dut(action, *arguments)
 
     def _act_for_dut(self, action: Callable[..., Any], *arguments: object) -> None:
         """Apply a frame or a control request to the network. Either one proves that the DUT is there."""

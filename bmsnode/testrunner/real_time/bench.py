@@ -3,7 +3,7 @@
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from bmsnode.errors import InputError
@@ -21,6 +21,19 @@ class Bench:
     control_socket: Path
     # This command starts the DUT's program. It is empty if the DUT is hardware or is already running.
     command: Sequence[str]
+    log_line: Callable[[str], None]
+    _announced: set[str] = field(default_factory=set)
+
+    def announce(self, network: Network) -> None:
+        """Tell the user, once, where a DUT without a command finds the network's buses and the control socket."""
+        if self.command:
+            return
+        lines = [f"bus: {self.interfaces.of(bus).name}" for bus in network.buses.values()]
+        lines.append(f"control socket: {self.control_socket}")
+        for line in lines:
+            if line not in self._announced:
+                self._announced.add(line)
+                self.log_line(line)
 
 
 @contextmanager
@@ -30,7 +43,7 @@ def open_bench(command: Sequence[str], bus_options: BusOptions, log_line: Callab
         closing(InterfacePool(bus_options, log_line)) as interfaces,
         tempfile.TemporaryDirectory(prefix="bmsnode-") as folder,
     ):
-        yield Bench(interfaces, Path(folder) / "control.sock", command)
+        yield Bench(interfaces, Path(folder) / "control.sock", command, log_line)
 
 
 def check_speed(speed: float, command: Sequence[str], bus_options: BusOptions, networks: Sequence[Network]) -> None:

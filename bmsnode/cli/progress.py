@@ -1,0 +1,80 @@
+"""Prints the results of `bmsnode test` as they come. On a terminal, a line below them shows the run's progress."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+
+from bmsnode.cli.printing import log_line, show
+from bmsnode.terminal import printable
+from bmsnode.testrunner.result import TestResult
+from bmsnode.testrunner.runner import RunListener
+
+_REFRESHES_PER_SECOND = 1  # Drawing competes with the battery for the interpreter.
+
+
+@contextmanager
+def console_listener() -> Iterator[RunListener]:
+    """Provide the listener that suits standard error, and remove its line of progress afterwards."""
+    if not sys.stderr.isatty():
+        yield _PlainListener()
+        return
+    with closing(_TerminalListener()) as listener:
+        yield listener
+
+
+class _PlainListener:
+    """Prints results and messages, and shows no progress."""
+
+    def on_start(self, name: str, number: int, total: int) -> None:
+        """Print nothing, because a log of the run needs only the results."""
+
+    def on_result(self, result: TestResult) -> None:
+        show(str(result))
+
+    def log_line(self, line: str) -> None:
+        log_line(line)
+
+
+class _TerminalListener:
+    """Prints results and messages above a line with the running test case and the elapsed time."""
+
+    def __init__(self) -> None:
+        from rich.console import Console
+        from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+
+        console = Console(stderr=True)
+        self._bar = Progress(
+            TimeElapsedColumn(),
+            BarColumn(bar_width=20),
+            TextColumn("{task.description}", markup=False),
+            console=console,
+            refresh_per_second=_REFRESHES_PER_SECOND,
+            transient=True,
+            redirect_stdout=False,
+            redirect_stderr=False,
+            disable=not console.is_interactive,
+        )
+        self._task = self._bar.add_task("")
+
+    def on_start(self, name: str, number: int, total: int) -> None:
+        description = f"{number} of {total}: {printable(name)}"
+        self._bar.update(self._task, description=description, completed=number - 1, total=total)
+        self._bar.start()
+
+    def on_result(self, result: TestResult) -> None:
+        self._hide_bar()
+        show(str(result))
+
+    def log_line(self, line: str) -> None:
+        was_shown = self._bar.live.is_started
+        self._hide_bar()
+        log_line(line)
+        if was_shown:
+            self._bar.start()
+
+    def close(self) -> None:
+        self._hide_bar()
+
+    def _hide_bar(self) -> None:
+        if self._bar.live.is_started:
+            self._bar.stop()

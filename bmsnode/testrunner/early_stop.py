@@ -1,0 +1,171 @@
+"""Ends a run early when its first test cases show that the device under test (DUT) cannot be tested.
+
+With a wrong set-up, every test case would wait for its full time and then fail for the same reason. The user is better
+served by one message that names the remedy.
+"""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+from bmsnode.errors import DutDidNotStartError, UndecidedError
+from bmsnode.protocols.address import format_id
+from bmsnode.protocols.engine.incoming import Incoming
+from bmsnode.scenario.evidence import FRAMES_SHOWN, explain_frame
+from bmsnode.scenario.results import Outcome
+from bmsnode.scenario.verdict import Verdict
+from bmsnode.sim.current_report import LOAD_INPUTS
+from bmsnode.sim.network import Network
+from bmsnode.sim.node import Node
+from bmsnode.sim.startup_checks import awaited_requests
+from bmsnode.testrunner.case import PreparedCase
+
+# If the DUT's program does not join the bus in this many consecutive test cases, the other cases are not run.
+MAX_CONSECUTIVE_ABSENCES = 2
+
+_UNMAPPED_CURRENT = "nothing tells the battery the DUT's current"
+_READS_DUT_CURRENT = re.compile(r"\basked_a\b")
+
+
+@dataclass(frozen=True)
+class EarlyStop:
+    """The reason why a run has stopped."""
+
+    cause: str  # This completes the words "not run, as".
+    advice: list[str] = field(default_factory=list)
+    is_configuration_error: bool = False
+
+    def __str__(self) -> str:
+        return "\n  ".join([f"The run has stopped, as {self.cause}.", *self.advice])
+
+
+class SetupCheck:
+    """Remembers what the test cases of a run have shown of the DUT."""
+
+    def __init__(self) -> None:
+        self._consecutive_absences = 0
+        self._current_was_set = False
+        self._dut_has_started = False
+
+    def after(self, case: PreparedCase, *, dut_was_absent: bool) -> EarlyStop | None:
+        """Look at a test case that has run, and return the reason to stop the run, if there is one."""
+        if dut_was_absent:
+            self._consecutive_absences += 1
+            if self._consecutive_absences >= MAX_CONSECUTIVE_ABSENCES:
+                return EarlyStop("the program does not join the bus")
+            return None
+        self._consecutive_absences = 0
+
+        network = case.network
+        reports = [node.current_report for node in network.nodes]
+        self._current_was_set |= any(report.count for report in reports)
+        current_is_known = self._current_was_set or any(report.is_mapped for report in reports)
+        if not current_is_known and _lacked_the_current(case):
+            # The configuration is at fault, so the DUT must not be said to have failed.
+            case.result.verdict = Verdict.UNDECIDED
+            case.result.reason = _UNMAPPED_CURRENT
+            return EarlyStop(_UNMAPPED_CURRENT, list(_how_to_map_the_current(network)), is_configuration_error=True)
+
+        did_not_start = isinstance(case.executor.error, DutDidNotStartError)
+        # A current that flows and still does not count as a start has the wrong sign.
+        has_wrong_sign = did_not_start and any(map(_reports_current, network.nodes))
+        if case.result.dut_delivered_current and not has_wrong_sign:
+            self._dut_has_started = True
+        if did_not_start and not self._dut_has_started and case.result.verdict == Verdict.FAILED:
+            return EarlyStop("the DUT does not start", list(_why_no_start(network)))
+        return None
+
+
+def _reports_current(node: Node) -> bool:
+    """Return whether the DUT's last report was of a current in either direction."""
+    return abs(node.current_report.value) > node.config.device.tolerance_a
+
+
+def _lacked_the_current(case: PreparedCase) -> bool:
+    """Return whether the test case was stopped by an expectation about the DUT's current."""
+    if isinstance(case.executor.error, DutDidNotStartError | UndecidedError):
+        return True
+    failed = [result for result in case.executor.results() if result.outcome == Outcome.FAILED]
+    return any(_READS_DUT_CURRENT.search(result.text) for result in failed)
+
+
+def _how_to_map_the_current(network: Network) -> Iterator[str]:
+    """Yield the DUT's frames, and a configuration that takes the current from one of them."""
+    frame_lines = []
+    signals_in_amperes = []
+    for bus in network.buses.values():
+        for received in bus.rx_cache.from_outside():
+            message = bus.rx_cache.message_of(received.frame)
+            frame_lines.append(f"  {explain_frame(received.frame, message)}")
+            if message:
+                signals_in_amperes += [(message.name, signal.name) for signal in message.signals if signal.unit == "A"]
+    if frame_lines:
+        yield "The DUT has sent these frames:"
+        yield from frame_lines[-FRAMES_SHOWN:]
+    else:
+        yield "The DUT has sent no frame."
+
+    dbc = network.nodes[0].config.device.dbc
+    if signals_in_amperes:
+        message_name, signal_name = signals_in_amperes[0]
+    else:
+        message_name = "MESSAGE"
+        signal_name = "SIGNAL"
+        dbc = dbc or "your-device.dbc"
+    yield "In the file that you give to --config, name the signal that carries the DUT's current:"
+    yield "  device:"
+    if dbc:
+        yield f"    dbc: {dbc}"
+    yield "    receive:"
+    yield f"      {message_name}: {{set: {{current_a: {signal_name}}}, timeout_ms: 1000}}"
+    yield f"A positive current charges the battery. If a load reports a positive current, write -{signal_name}."
+    yield "A DUT that does not send its current can run `bmsnode set current_a=VALUE` instead."
+
+
+def _why_no_start(network: Network) -> Iterator[str]:
+    """Yield what each battery is waiting for, and what else may explain that no current flows."""
+    for node in network.nodes:
+        for sentence in (*_what_the_battery_awaits(node), *_what_the_dut_reported(network, node)):
+            if len(network.nodes) > 1:
+                yield f"{node.name}: {sentence}"
+            else:
+                yield sentence
+    start_s = network.nodes[0].config.device.start_s
+    yield f"If the DUT needs more than {start_s:g} s to start, raise device.start_s."
+
+
+def _what_the_battery_awaits(node: Node) -> Iterator[str]:
+    requests = awaited_requests(node)
+    if requests:
+        yield f"The battery is waiting for a request from the DUT: {', '.join(requests)}."
+    if node.session:
+        yield f"The charging session is in the state session.{node.session.state}."
+    elif not node.firmware.contactor.wanted:
+        yield "The battery's contactor is open, and is waiting for the command contactor-close."
+        for rules in node.spec.incoming:
+            if "contactor-close" in rules.commands:
+                yield f"The DUT gives that command with {_name_message(node, rules)}."
+    elif node.readings.faulted:
+        faults = [name for name, is_active in node.readings.fault._asdict().items() if is_active]
+        yield f"The battery has a fault: {', '.join(faults)}."
+    elif not requests:
+        yield f"The battery is waiting for nothing. Check that the DUT is set to protocol {node.spec.protocol.name}."
+
+
+def _what_the_dut_reported(network: Network, node: Node) -> Iterator[str]:
+    report = node.current_report
+    if not network.bus_of(node).rx_cache.from_outside() and not report.count:
+        yield "The DUT has sent no frame. Check that it is on this bus, at this bit rate."
+    elif not report.count:
+        for rules in node.spec.incoming:
+            if LOAD_INPUTS & rules.inputs.keys():
+                yield f"The DUT has not reported its current in {_name_message(node, rules)}."
+    elif _reports_current(node):
+        yield (
+            f"The DUT last reported {report.value:g}. A positive value charges the battery, and a negative value "
+            "discharges it. Check the sign under device.receive."
+        )
+
+
+def _name_message(node: Node, rules: Incoming) -> str:
+    return f"{format_id(rules.address + node.id_offset)} {rules.message.name}"

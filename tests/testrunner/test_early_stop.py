@@ -1,0 +1,46 @@
+"""`bmsnode test` stops early, and names the remedy, when the DUT cannot be tested."""
+
+from pathlib import Path
+from xml.etree import ElementTree
+
+import pytest
+
+from tests import device
+from tests.support import BMSNODE
+
+NEEDS_CURRENT = "steps: [{expect: asked_a > 1, within_s: 1}]"
+SENDS_10_A = "while True: bus.sendall(b'< send 310 2 64 0 >'); time.sleep(0.1)"
+
+
+@pytest.mark.parametrize("scenario", [NEEDS_CURRENT, "steps: [wait_s: 1, expect: asked_a < 1]"])
+def test_an_unmapped_current_is_a_configuration_error(cli, write, program, scenario):
+    write("all/a.yaml", "steps: [expect: faulted]")
+    write("all/b.yaml", scenario)
+    write("all/c.yaml", scenario)
+    result = cli("test", "all", "--junit", "j.xml", "--report", "r.html", *program(SENDS_10_A))
+    assert result.exit_code == 2
+    assert result.stdout.endswith("3 scenarios: 0 passed, 1 failed, 2 undecided\n")
+    assert "    310#6400\n" in result.stderr
+    assert "dbc: your-device.dbc" in result.stderr
+    assert [error.get("message") for error in ElementTree.parse("j.xml").iter("error")] == [
+        "nothing tells the battery the DUT's current",
+        "not run, as nothing tells the battery the DUT's current",
+    ]
+    assert "current_a: SIGNAL" in Path("r.html").read_text()
+
+
+def test_the_suggested_mapping_works(cli, write, program):
+    write("device.dbc", device.DBC)
+    write("c.yaml", "device: {dbc: device.dbc}")
+    arguments = ["test", write("s.yaml", NEEDS_CURRENT), "--config", "c.yaml", *program(SENDS_10_A)]
+    message = cli(*arguments).stderr
+    assert "310#6400  Output: Amps = 10 A" in message
+    write("c.yaml", "\n".join(line for line in message.partition("current:\n")[2].splitlines() if line[:4].isspace()))
+    assert cli(*arguments).exit_code == 0
+
+
+def test_a_dut_that_sets_its_current_at_the_control_socket_needs_no_mapping(cli, write):
+    scenario = write("s.yaml", "steps: [{expect: asked_a > 9, within_s: 1}]")
+    result = cli("test", scenario, "--", "sh", "-c", '"$@" set current_a=7; sleep 99', "sh", *BMSNODE)
+    assert result.exit_code == 1
+    assert result.stdout.endswith("0 passed, 1 failed\n")
