@@ -11,6 +11,7 @@ import can
 from bmsnode import Simulation
 from bmsnode.files import bundled
 from bmsnode.firmware.controller import COMMANDS
+from bmsnode.firmware.faults import FLAG_NAMES
 from bmsnode.protocols.address import EXTENDED, ID_BITS
 from bmsnode.protocols.dbc import queries
 from bmsnode.protocols.engine.tx_scheduler import TxScheduler
@@ -116,6 +117,12 @@ def _any_input(node, random):
     name, (accepts, *_) = random.choice(list(INPUTS.items()))
     if name.startswith("signal"):
         return _lie(node, random)
+    if name.startswith("override"):
+        reading = random.choice(["charge_limit_a", "current_a", "soc_percent", "cell_v[1]", "temperature_c[*]"])
+        return {
+            f"override.{reading}": random.choice([None, -1e12, 1e12, random.uniform(-100, 100)]),
+            f"override.fault.{random.choice(FLAG_NAMES)}": random.choice([True, False, None]),
+        }
     if name in WIRES:
         return {name: random.choice([True, False, None])} if name in node.input_validator.wires else {}
     if name.startswith("message"):

@@ -22,7 +22,7 @@ from bmsnode.firmware.thresholds import Threshold
 from bmsnode.ticks import TICK_S
 
 # The most severe fault has the highest state, and then the lowest code.
-_RULES_BY_SEVERITY = sorted(RULES, key=lambda rule: (-rule.state, rule.code))
+RULES_BY_SEVERITY = sorted(RULES, key=lambda rule: (-rule.state, rule.code))
 
 
 class FaultChange(NamedTuple):
@@ -107,7 +107,7 @@ class Protection:
     def __init__(self, settings: ProtectionSettings, measurements: Measurements) -> None:
         self._measurements = measurements
         # The most severe rule comes first.
-        self._debouncers = {rule.name: _FaultDebouncer(rule) for rule in _RULES_BY_SEVERITY}
+        self._debouncers = {rule.name: _FaultDebouncer(rule) for rule in RULES_BY_SEVERITY}
         self._debouncers_of_stage: dict[Stage, list[_FaultDebouncer]] = {stage: [] for stage in Stage}
         for rule in RULES:
             self._debouncers_of_stage[rule.stage].append(self._debouncers[rule.name])
@@ -247,7 +247,7 @@ class Protection:
 
 def _severity_rank(fault: Fault) -> int:
     """Return a sort key that puts the most severe fault first."""
-    return _RULES_BY_SEVERITY.index(BY_CODE[fault.code])
+    return RULES_BY_SEVERITY.index(BY_CODE[fault.code])
 
 
 def _flags_of(rules: list[FaultRule], current_a: float) -> Flags:

@@ -18,6 +18,7 @@ from bmsnode.firmware.nvm import Nvm
 from bmsnode.firmware.protection import FaultChange
 from bmsnode.firmware.readings import Readings
 from bmsnode.firmware.settings import Settings
+from bmsnode.protocols.overrides import ReadingOverrides
 from bmsnode.protocols.transmitter import FRAME_FAULTS, Transmitter
 from bmsnode.ticks import NEVER_US
 
@@ -35,9 +36,14 @@ class Host(Protocol):
     firmware: Firmware
     configured: Settings  # the firmware's settings as configured, before any change over the bus
     transmitter: Transmitter
+    reading_overrides: ReadingOverrides
     events: EventLog
     nvm: Nvm
     database: Mapping[str, Message]  # the messages of the protocol's DBC, by name
+
+    @property
+    def reported_readings(self) -> Readings:
+        """Return the readings from which frames are built. A decision uses the firmware's readings instead."""
 
     @property
     def inputs(self) -> Mapping[str, Any]:
@@ -91,6 +97,9 @@ class Service:
 
     def on_tick(self) -> None:
         """React to the new readings that the firmware has just published."""
+
+    def on_frame_inputs_changed(self) -> None:
+        """React to a change of an input that acts on the frames between two ticks, such as an override."""
 
     def run(self) -> None:
         """Do the work that was due at `due_us`, and set the next deadline."""

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from numbers import Real
 from typing import Any
 
@@ -10,6 +11,7 @@ from bmsnode.errors import InputError, NotApplicableError, describe_unknown
 from bmsnode.protocols.dbc import queries
 from bmsnode.protocols.service import WIRES, Service
 from bmsnode.sim.inputs import INPUTS, InputChange, SignalOverride
+from bmsnode.sim.override_inputs import OverrideTarget, override_targets
 
 # The groups are the kind of part, its number or `*`, and the quantity, as in cell.7.voltage_v.
 _NUMBERED_INPUT = re.compile(r"(cell|sensor|chip)\.(-?\d{1,9}|\*)\.(.*)", re.ASCII)
@@ -22,6 +24,7 @@ class InputValidator:
     """Turns a user's inputs into changes that are certain to be valid for one node."""
 
     def __init__(self, layout: ChipLayout, services: Sequence[Service]) -> None:
+        self._layout = layout
         self._service_of_message = {name: service for service in services for name in service.sends}
         # This holds each message that the node sends, with the faults that can be injected into that message.
         self.messages = {name: service.faults_of(name) for name, service in self._service_of_message.items()}
@@ -46,6 +49,8 @@ class InputValidator:
             return self._message_fault(name, value)
         if name.startswith("signal."):
             return self._signal_override(name, value)
+        if name.startswith("override."):
+            return self._reading_override(name, value)
         if name in WIRES and name not in self.wires:
             raise NotApplicableError(f"{name}: this protocol has no such wire; chademo has all, and gbt27930 the plug")
 
@@ -116,6 +121,24 @@ class InputValidator:
         if queries.is_nan(value):
             value = "nan"  # The active inputs are served as JSON, which has no such number.
         return InputChange(name, INPUTS["signal.MESSAGE.SIGNAL"], [SignalOverride(message, signal, raw_value)], value)
+
+    def _reading_override(self, name: str, value: object) -> InputChange:
+        """Return the change for `override.READING`, which replaces a reading in every frame that carries it."""
+        reading = name.removeprefix("override.")
+        if reading not in self._override_targets:
+            raise InputError(f"{name}: {describe_unknown('reading', reading, self._override_targets)}")
+        target = self._override_targets[reading]
+        row = INPUTS["override.READING"]._replace(accepts=target.accepts)
+        value = _checked_value(name, row.accepts, value)
+        if target.value_type is int and isinstance(value, float):
+            if not value.is_integer():
+                raise InputError(f"{name} must be a whole number, not {value:g}")
+            value = int(value)
+        return InputChange(name, row, target.readings, value)
+
+    @cached_property
+    def _override_targets(self) -> dict[str, OverrideTarget]:
+        return override_targets(self._layout)
 
     def _check_message_is_sent(self, input_name: str, message: str) -> None:
         if message not in self.messages:

@@ -14,9 +14,11 @@ from typing import Any, NamedTuple
 from bmsnode.ad7280a.chip import ChipFault
 from bmsnode.ad7280a.layout import Board
 from bmsnode.firmware.gauge import Gauge
+from bmsnode.firmware.state import State
 from bmsnode.pack.circuit import Pack
 from bmsnode.pack.sensors import HEALTHY_ISOLATION_KOHM, Sensors
 from bmsnode.pack.settings import AMBIENT_RANGE_C, PackSettings
+from bmsnode.protocols.overrides import ReadingOverrides
 from bmsnode.protocols.service import WIRES
 from bmsnode.protocols.transmitter import FRAME_FAULTS, Transmitter
 
@@ -37,6 +39,8 @@ class Input(NamedTuple):
     stays_active: bool = True
     # Setting this input ends the input that is named here.
     replaces: str = ""
+    # The services must learn of this input at once, because the next frame may come before the next tick.
+    notifies_services: bool = False
 
     @property
     def is_numeric(self) -> bool:
@@ -48,7 +52,7 @@ class InputChange(NamedTuple):
 
     name: str  # such as "cell.7.voltage_v" or "cell.*.voltage_v"
     input: Input
-    # These are indices of cells, sensors or chips, or names of messages, or one `SignalOverride`.
+    # These are indices of cells, sensors or chips, or names of messages or readings, or one `SignalOverride`.
     # An input of the whole pack has a single target, which it ignores.
     targets: Sequence[Any]
     value: Any
@@ -72,6 +76,7 @@ class Plant:
     board: Board
     gauge: Gauge
     transmitter: Transmitter
+    reading_overrides: ReadingOverrides
     # An ambient temperature that is set before the first tick is also the temperature at which the cells start.
     has_ticked: bool = False
     # These are the inputs that are in force, by name.
@@ -97,7 +102,8 @@ class Plant:
                 a_cell_changed = True
 
             if "*" in name:
-                for covered_name in fnmatch.filter(self.active_inputs, name):
+                pattern = name.replace("[", "[[]")  # The brackets of `override.cell_v[*]` are no wildcard.
+                for covered_name in fnmatch.filter(self.active_inputs, pattern):
                     del self.active_inputs[covered_name]
             else:
                 self.active_inputs.pop(name, None)
@@ -258,6 +264,12 @@ def _override_signal(plant: Plant, target: SignalOverride, _: object) -> None:
     _set_override(overrides, target.signal, target.raw_value)
 
 
+def _override_reading(plant: Plant, reading: str, value: float | str | None) -> None:
+    if isinstance(value, str):
+        value = State[value]
+    plant.reading_overrides.set(reading, value)
+
+
 def _set_plug_wire(plant: Plant, _: int, is_active: bool | None) -> None:
     """Do nothing, because a charging session reads the plug's wires from the active inputs."""
 
@@ -291,4 +303,6 @@ INPUTS = {
     "isolation_kohm": Input((0, 1e6), _set_isolation),
     "sensor.N.open_wire": Input(bool, _set_thermistor_open_wire),
     **dict.fromkeys(WIRES, Input(bool, _set_plug_wire)),
+    # The reading says which values it accepts.
+    "override.READING": Input((), _override_reading, notifies_services=True),
 }

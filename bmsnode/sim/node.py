@@ -38,11 +38,12 @@ from bmsnode.pack.circuit import Pack
 from bmsnode.pack.parallel import DcBus
 from bmsnode.pack.sensors import Sensors
 from bmsnode.protocols.address import Listeners, address_of
+from bmsnode.protocols.overrides import ReadingOverrides
 from bmsnode.protocols.service import Service
 from bmsnode.protocols.transmitter import Transmitter
 from bmsnode.sim.current_report import LOAD_INPUTS, CurrentReport
 from bmsnode.sim.input_validator import InputValidator
-from bmsnode.sim.inputs import Plant, describe_changes
+from bmsnode.sim.inputs import InputChange, Plant, describe_changes
 from bmsnode.sim.node_spec import NodeSpec
 from bmsnode.ticks import MS_US, TICK_S, TICK_US
 
@@ -75,6 +76,7 @@ class Node:
         self.nvm = Nvm(self.events)
         _, _, channel = (config.iface or BUILTIN_CHANNEL).rpartition(":")
         self.transmitter = Transmitter(self, channel, config.id_offset, spec.timing.padded)
+        self.reading_overrides = ReadingOverrides()
         # This is the time between the frames of a burst.
         self.gap_us = spec.timing.gap_us()
 
@@ -94,6 +96,7 @@ class Node:
         self._logged_state: State | None = None
         # During a reset, this is the time at which the firmware starts again. Otherwise it is None.
         self._restart_us: int | None = None
+        self._is_powered_on = False
         self._has_had_a_fault = False
         self._must_repeat_fault = False
 
@@ -108,7 +111,9 @@ class Node:
         self.board = Board(layout)
         self._sensors = Sensors(settings.noise, random)
         self._cells_with_thermistor = [self.pack.cells[index] for index in layout.sensed_cells()]
-        self._plant = Plant(settings, self.pack, self._sensors, self.board, self.gauge, self.transmitter)
+        self._plant = Plant(
+            settings, self.pack, self._sensors, self.board, self.gauge, self.transmitter, self.reading_overrides
+        )
 
     def _attach_services(self) -> None:
         """Create the protocol's services, and index the addresses that they send and listen to."""
@@ -144,12 +149,21 @@ class Node:
         self._update_chip_inputs()
         self.firmware.monitor.scan()
         self.firmware.publish()
+        self._is_powered_on = True
+        self.reading_overrides.forget_announced_faults()
         for service in self.services:
             service.start()
 
     @property
     def readings(self) -> Readings:
         """Return what the firmware has last measured and decided."""
+        return self.firmware.readings
+
+    @property
+    def reported_readings(self) -> Readings:
+        """Return the readings from which the frames are built, which include the inputs `override.READING`."""
+        if self.reading_overrides.values:
+            return self.reading_overrides.apply(self.firmware.readings)
         return self.firmware.readings
 
     @property
@@ -200,14 +214,14 @@ class Node:
     def set(self, inputs: Mapping[str, Any], quiet: bool = False) -> None:
         """Apply all the inputs, or raise InputError and apply none. With `quiet`, no event is logged."""
         changes = self.input_validator.check(inputs)
-        self._plant.apply(changes)
+        self._apply(changes)
         self.current_report.record(self.now_us, inputs, from_frame=False)
         if changes and not quiet:
             self.events.record("input", describe_changes(changes))
 
     def set_from_frame(self, inputs: Mapping[str, Any]) -> None:
         """Apply the inputs of a `receive` rule, as `set` does but without an event."""
-        self._plant.apply(self.input_validator.check(inputs))
+        self._apply(self.input_validator.check(inputs))
         self.current_report.record(self.now_us, inputs, from_frame=True)
 
     def command(self, name: str) -> None:
@@ -239,6 +253,14 @@ class Node:
         """Declare that the current or power that was just set is a mean, which reaches this peak within the tick."""
         for plant in self._plant.in_parallel or [self._plant]:
             plant.pack.peak = peak
+
+    def _apply(self, changes: list[InputChange]) -> None:
+        """Apply checked changes, and tell the services if the changes act on the frames."""
+        self._plant.apply(changes)
+        if self._is_powered_on and any(change.input.notifies_services for change in changes):
+            for service in self.services:
+                service.on_frame_inputs_changed()
+            self._update_due_time()
 
     def _begin_reset(self) -> None:
         """Replace the firmware with a fresh one, and keep the node silent until `_tick` starts that firmware."""
@@ -317,20 +339,22 @@ class Node:
     def _report_changes(self, fault_changes: list[FaultChange]) -> None:
         """Log this tick's changes of fault and of state, and tell the services about the faults."""
         for change in fault_changes:
-            self._has_had_a_fault = True
             if change.cleared:
                 self.events.record("cleared", str(change))
             else:
                 self.events.record("fault", str(change))
 
+        readings = self.firmware.readings
+        if fault_changes or self.reading_overrides.affect_faults:
+            fault_changes = self.reading_overrides.fault_changes_to_announce(readings, fault_changes)
         if self._must_repeat_fault and not fault_changes:
-            fault_changes = [FaultChange(self.firmware.protection.most_severe)]
+            fault_changes = [FaultChange(self.reading_overrides.most_severe_fault(readings))]
         self._must_repeat_fault = False
         if fault_changes:
+            self._has_had_a_fault = True
             for service in self.services:
                 service.on_fault_changes(fault_changes)
 
-        readings = self.firmware.readings
         if readings.state != self._logged_state:
             self._logged_state = readings.state
             summary = f"{readings.voltage_v:.1f} V, {readings.current_a:.1f} A, {readings.soc_percent:.0f} %"

@@ -9,8 +9,8 @@ without a source keeps its default, which is the DBC's start value or else the l
 The general path has two steps. Between the steps, the caller can inject a fault into the raw values.
 
 1. `raw` evaluates the expressions and the texts. A physical value becomes the raw value `(value - offset) / scale`,
-   which saturates at the range of the signal. There is one exception: a constant that the signal's value table names,
-   such as 255 for "not available", may lie outside that range.
+   which saturates at the range of the signal. Two kinds of value may lie outside the declared range: a constant that
+   the signal's value table names, such as 255 for "not available", and a value that uses an overridden reading.
 2. `pack` adds the counters and the overrides, and lets cantools pack the bits. The checksums come last, because they
    cover the packed bytes. The frame is packed again after each checksum.
 
@@ -37,6 +37,7 @@ from bmsnode.protocols.dbc.messages import PageLayout
 from bmsnode.protocols.engine.checksum import Checksum
 from bmsnode.protocols.engine.keys import GeneratedKeys
 from bmsnode.protocols.engine.text import Text
+from bmsnode.protocols.overrides import ReadingOverrides
 
 # A source says where the value of a signal comes from. GeneratedKeys stands for a counter or a checksum.
 Source = Expression | GeneratedKeys | Text
@@ -57,8 +58,17 @@ class _ExpressionSignal:
         self.scale = signal.scale
         self.is_integer = not signal.is_float
         self.raw_min, self.raw_max = queries.raw_range(signal)
+        self.bits_min, self.bits_max = queries.bit_range(signal)
         # These constants of the expression do not saturate. The dict maps each physical value to its raw value.
         self.special_values = queries.special_raw_values(signal, expression.fixed_results)
+
+    def saturate(self, value: float, raw_value: float, overrides: ReadingOverrides | None) -> float:
+        """Return the raw value to send for a physical value whose raw value is outside the declared range."""
+        if value in self.special_values:
+            return self.special_values[value]
+        if overrides and overrides.values and overrides.affect(self.expression):
+            return max(self.bits_min, min(self.bits_max, raw_value))
+        return max(self.raw_min, min(self.raw_max, raw_value))
 
 
 class _RollingCounter(NamedTuple):
@@ -127,11 +137,16 @@ class PageEncoder:
     # The general path
 
     def raw(
-        self, readings: Readings, variables: Mapping[str, Any], on_failure: FailureHandler = _ignore_failure
+        self,
+        readings: Readings,
+        variables: Mapping[str, Any],
+        on_failure: FailureHandler = _ignore_failure,
+        overrides: ReadingOverrides | None = None,
     ) -> dict[str, Any]:
         """Return the raw value of every signal, by name. Counters and checksums are not yet filled in.
 
-        A signal whose source fails keeps its default, and is reported to `on_failure`.
+        A signal whose source fails keeps its default, and is reported to `on_failure`. A signal that uses one of the
+        `overrides` saturates only at its bit width.
         """
         raw = self._defaults.copy()
         for signal in self._expression_signals:
@@ -141,10 +156,8 @@ class PageEncoder:
                 raw_value = (value - signal.offset) / signal.scale
                 if signal.is_integer:
                     raw_value = round_to_raw(raw_value)
-                if raw_value < signal.raw_min:
-                    raw_value = signal.special_values.get(value, signal.raw_min)
-                elif raw_value > signal.raw_max:
-                    raw_value = signal.special_values.get(value, signal.raw_max)
+                if raw_value < signal.raw_min or raw_value > signal.raw_max:
+                    raw_value = signal.saturate(value, raw_value, overrides)
                 raw[signal.name] = raw_value
             except EVALUATION_ERRORS as error:
                 on_failure(f"{self._message.name}.{signal.name}", error)

@@ -38,7 +38,7 @@ def encode_with_faults(
     transmitter = host.transmitter
     fault = transmitter.faults.get(message.name)
 
-    raw = page.raw(readings, variables, on_failure)
+    raw = page.raw(readings, variables, on_failure, host.reading_overrides)
     if fault == "impossible":
         raw |= page.impossible_values(turn=frame_count // len(message.pages))
     elif fault == "bad_counter":

@@ -16,6 +16,7 @@ from cantools.database import DecodeError
 
 from bmsnode.errors import InputError
 from bmsnode.expression import EVALUATION_ERRORS, Expression
+from bmsnode.firmware.readings import Readings
 from bmsnode.protocols.engine.incoming import Incoming
 from bmsnode.protocols.engine.tx_scheduler import TxScheduler
 from bmsnode.protocols.engine.variables import VariableStore
@@ -62,11 +63,12 @@ class Receiver(Service):
         # A signal hides a variable of the same name, even if the signal is missing from this frame.
         values = {name: value for name, value in self._variables.values.items() if name not in self._signal_names}
         values |= signals
+        readings = host.firmware.readings
         try:
-            command_conditions = self._evaluate(rules.commands, values, signals_on_page)
-            inputs = self._evaluate(rules.inputs, values, signals_on_page)
-            new_variables = self._evaluate(rules.remember, values, signals_on_page)
-            reply_conditions = self._evaluate(self._reply_conditions, values, signals_on_page)
+            command_conditions = self._evaluate(rules.commands, readings, values, signals_on_page)
+            inputs = self._evaluate(rules.inputs, readings, values, signals_on_page)
+            new_variables = self._evaluate(rules.remember, readings, values, signals_on_page)
+            reply_conditions = self._evaluate(self._reply_conditions, host.reported_readings, values, signals_on_page)
             host.set_from_frame(inputs)
             self._variables.remember(new_variables)
         except KeyError:
@@ -107,7 +109,11 @@ class Receiver(Service):
         return dict(self._rules.message.decode_simple(data, decode_choices=False, allow_truncated=True))
 
     def _evaluate(
-        self, expressions: Mapping[Key, Expression], values: Mapping[str, Any], signals_on_page: Mapping[str, Any]
+        self,
+        expressions: Mapping[Key, Expression],
+        readings: Readings,
+        values: Mapping[str, Any],
+        signals_on_page: Mapping[str, Any],
     ) -> dict[Key, Any]:
         """Evaluate the expressions, except those that use a signal of another page.
 
@@ -117,7 +123,7 @@ class Receiver(Service):
         for key, expression in expressions.items():
             used_signals = self._signal_names.intersection(expression.names)
             if used_signals <= signals_on_page.keys():
-                results[key] = expression.evaluate(self.host.firmware.readings, values)
+                results[key] = expression.evaluate(readings, values)
         return results
 
     def _log_rejection(self, error: Exception) -> None:

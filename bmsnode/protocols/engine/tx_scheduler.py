@@ -37,7 +37,7 @@ from cantools.database import Signal
 
 from bmsnode.firmware.faults import Fault
 from bmsnode.firmware.protection import FaultChange
-from bmsnode.firmware.readings import Readings, with_fault
+from bmsnode.firmware.readings import Readings
 from bmsnode.protocols.engine.fault_injection import encode_with_faults, signal_faults_of
 from bmsnode.protocols.engine.incoming import Reply
 from bmsnode.protocols.engine.long_messages import LongMessages
@@ -114,17 +114,18 @@ class TxScheduler(Service):
             for index, message in enumerate(self._messages):
                 if message.trigger != "fault" or len(self._triggered) >= MAX_QUEUED_FRAMES:
                     continue
-                if message.condition is None or self._variables.holds(message.condition):
+                if self._may_send(message):
                     self._queue_triggered(index, page_index=None, fault=change.fault)
         self._update_deadline()
 
     def on_tick(self) -> None:
         """Queue all pages of each message whose trigger `once` or `change` fires on this tick."""
-        readings = self.host.firmware.readings
+        readings = self.host.reported_readings
+        overrides = self.host.reading_overrides
         variables = self._variables.values
         for index in self._watched:
             message = self._messages[index]
-            if message.condition and not self._variables.holds(message.condition):
+            if not self._may_send(message):
                 # Without its entry, the message fires again when the condition next holds.
                 self._last_contents.pop(index, None)
                 continue
@@ -132,7 +133,7 @@ class TxScheduler(Service):
             # The content of a `once` message counts as constant, so the message fires only while it has no entry.
             content: object = ()
             if message.trigger == "change":
-                content = [page.raw(readings, variables) for page in message.pages]
+                content = [page.raw(readings, variables, overrides=overrides) for page in message.pages]
             if self._last_contents.get(index) == content or len(self._triggered) >= MAX_QUEUED_FRAMES:
                 continue
 
@@ -169,8 +170,7 @@ class TxScheduler(Service):
         variables = dict(self._variables.values)
         due_us = max(self._next_reply_us, host.now_us + reply.delay_us)
         for index, page_index in self._frames_of(reply):
-            condition = self._messages[index].condition
-            if condition is None or self._variables.holds(condition):
+            if self._may_send(self._messages[index]):
                 self._replies.append(_QueuedFrame(due_us, index, page_index, variables))
                 # The next reply waits for the node's gap even if this reply's own gap is 0. Otherwise two nodes that
                 # answer each other would loop for ever while time stands still.
@@ -221,9 +221,11 @@ class TxScheduler(Service):
     def _is_gated_off(self, index: int) -> bool:
         """Return whether the message is gated by a service and its condition is false."""
         message = self._messages[index]
-        if not message.gated_by_service or message.condition is None:
-            return False
-        return not self._variables.holds(message.condition)
+        return message.gated_by_service and not self._may_send(message)
+
+    def _may_send(self, message: Outgoing) -> bool:
+        """Return whether the message has no `while` condition, or a condition that holds."""
+        return message.condition is None or self._variables.holds(message.condition, self.host.reported_readings)
 
     def _update_deadline(self) -> None:
         """Set `due_us` to the earliest deadline in the three queues."""
@@ -240,9 +242,9 @@ class TxScheduler(Service):
         periodic_due_us, index = self._periodic[0]
         if periodic_due_us == self.due_us:
             message = self._messages[index]
-            if message.condition is None or self._variables.holds(message.condition):
+            if message.condition is None or self._variables.holds(message.condition, self.host.reported_readings):
                 heapreplace(self._periodic, (periodic_due_us + message.period_us, index))
-                self._send_page(index, None, self.host.firmware.readings, self._variables.values)
+                self._send_page(index, None, self._variables.values)
             elif message.gated_by_service:
                 heappop(self._periodic)
                 self._suspended.append(index)
@@ -259,29 +261,29 @@ class TxScheduler(Service):
         """Send all pages of a message at once, even if its `while` condition is false."""
         index = self._index_by_name[name]
         for page_index in range(len(self._messages[index].pages)):
-            self._send_page(index, page_index, self.host.firmware.readings, self._variables.values)
+            self._send_page(index, page_index, self._variables.values)
 
     def _send_queued(self, frame: _QueuedFrame) -> None:
-        readings = self.host.firmware.readings
-        if frame.fault:
-            readings = with_fault(readings, frame.fault)
         variables = frame.variables or self._variables.values
-        self._send_page(frame.message_index, frame.page_index, readings, variables)
+        self._send_page(frame.message_index, frame.page_index, variables, frame.fault)
 
-    def _send_page(self, index: int, page_index: int | None, readings: Readings, variables: Mapping[str, Any]) -> None:
+    def _send_page(
+        self, index: int, page_index: int | None, variables: Mapping[str, Any], fault: Fault | None = None
+    ) -> None:
         """Encode and send one page of a message. If `page_index` is None, send the page whose turn it is."""
         message = self._messages[index]
-        transmitter = self.host.transmitter
+        host = self.host
+        transmitter = host.transmitter
         if page_index is None:
             page_index = self._page_turns[index] % len(message.pages)
             self._page_turns[index] += 1
 
         # The fast path knows nothing of fault injection.
         data = None
-        if not (transmitter.faults or transmitter.overrides):
-            data = message.pages[page_index].encode_fast(readings, variables)
+        if not (fault or transmitter.faults or transmitter.overrides or host.reading_overrides.values):
+            data = message.pages[page_index].encode_fast(host.firmware.readings, variables)
         if data is None:
-            data = self._encode(index, page_index, readings, variables)
+            data = self._encode(index, page_index, variables, fault)
         self._frame_counts[index] += 1
 
         if self.transport:
@@ -291,8 +293,11 @@ class TxScheduler(Service):
         else:
             transmitter.send(message.name, message.address, data, message.fd, page_index)
 
-    def _encode(self, index: int, page_index: int, readings: Readings, variables: Mapping[str, Any]) -> bytes:
-        """Encode one page on the general path, with the signal overrides and the faults that affect signals."""
+    def _encode(self, index: int, page_index: int, variables: Mapping[str, Any], fault: Fault | None = None) -> bytes:
+        """Encode one page on the general path, with all overrides. The `fault_*` readings describe `fault`."""
+        readings = self.host.reported_readings
+        if fault:
+            readings = self.host.reading_overrides.describing(readings, fault)
         message = self._messages[index]
         frame_count = self._frame_counts[index]
         on_failure = self._variables.log_failure
@@ -313,7 +318,7 @@ class TxScheduler(Service):
         for index, message in enumerate(self._messages):
             if message.address == address:
                 page_index = self._page_turns[index] % len(message.pages)
-                return self._encode(index, page_index, self.host.firmware.readings, self._variables.values)
+                return self._encode(index, page_index, self._variables.values)
         return None
 
     def distinguishes(self, one: Readings, other: Readings) -> bool:

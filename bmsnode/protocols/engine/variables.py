@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 from bmsnode.expression import EVALUATION_ERRORS, Expression
 from bmsnode.files.document import Document
 from bmsnode.firmware.controller import check_command
+from bmsnode.firmware.readings import Readings
 from bmsnode.protocols.engine.keys import VariableKeys
 from bmsnode.protocols.engine.scope import Scope
 from bmsnode.protocols.engine.text import IDENTITY, identity_variables
@@ -122,22 +123,23 @@ class VariableStore(Service):
 
     def on_tick(self) -> None:
         """Update the latches, and then run each command whose condition has just become true."""
+        readings = self.host.firmware.readings
         for name, latch in self.rules.latches.items():
-            if self.holds(latch.set_when):
+            if self.holds(latch.set_when, readings):
                 self.remember({name: 1})
-            elif latch.clear_when and self.holds(latch.clear_when):
+            elif latch.clear_when and self.holds(latch.clear_when, readings):
                 self.values[name] = 0
 
-        active = [name for name, condition in self.rules.commands.items() if self.holds(condition)]
+        active = [name for name, condition in self.rules.commands.items() if self.holds(condition, readings)]
         newly_active = [name for name in active if name not in self._active_commands]
         self._active_commands = set(active)
         for name in newly_active:
             self.host.command(name)
 
-    def holds(self, condition: Expression) -> bool:
-        """Evaluate a condition with the present readings and variables. A condition that fails counts as false."""
+    def holds(self, condition: Expression, readings: Readings) -> bool:
+        """Evaluate a condition with the present variables. A condition that fails counts as false."""
         try:
-            return bool(condition.evaluate(self.host.firmware.readings, self.values))
+            return bool(condition.evaluate(readings, self.values))
         except EVALUATION_ERRORS as error:
             self.log_failure(condition.text, error, "it counts as false")
             return False

@@ -173,27 +173,33 @@ class Chademo(ChargingSession):
         self.state = ""  # A reset in the state `ended` must not delay the next session.
         self._inferred_d1_on_us = _AT_ONCE_US
         self._is_charger_away = False  # The charger has ended a discovery, and has sent nothing since.
+        self._ramp_a = 0  # The request may be this high until the next tick.
         self._forget_charger()
         super().start()
 
     def on_tick(self) -> None:
         """Run the table, and compute the current request for the next frame."""
         super().on_tick()
-        variables = self._variables
         if self.state == "charge":
-            ramp_a = variables["request_a"] + _RAMP_STEP_A
+            self._ramp_a = self._variables["request_a"] + _RAMP_STEP_A
         elif self.state == "request":
-            ramp_a = _RAMP_STEP_A
+            self._ramp_a = _RAMP_STEP_A
         else:
-            ramp_a = 0
-        battery_limit_a = floor(self.host.firmware.readings.charge_limit_a)
-        charger_limit_a = self._charger_signals.get("AvailableCurrent", 0)
-        request_a = min(ramp_a, battery_limit_a, charger_limit_a)
-        variables["request_a"] = request_a
+            self._ramp_a = 0
+        self._update_request()
 
         # After a lower request, the charger has its response time, and must then ramp down.
-        self._recent_requests_a.append(request_a)
+        self._recent_requests_a.append(self._variables["request_a"])
         self._tolerated_a = max(*self._recent_requests_a, self._tolerated_a - _RAMP_STEP_A)
+
+    def on_frame_inputs_changed(self) -> None:
+        self._update_request()
+
+    def _update_request(self) -> None:
+        """Request the current that the ramp has reached, within the limits of the battery and the charger."""
+        battery_limit_a = max(0, floor(self.host.reported_readings.charge_limit_a))
+        charger_limit_a = self._charger_signals.get("AvailableCurrent", 0)
+        self._variables["request_a"] = min(self._ramp_a, battery_limit_a, charger_limit_a)
 
     def distinguishes(self, one: Readings, other: Readings) -> bool:
         """Return whether the readings differ in a value that the current request or the session depends on."""

@@ -28,6 +28,7 @@ _GET_NODE_INFO_TYPE_ID = 1
 _ANONYMOUS_NODE_ID = 0
 _MODEL_NAME_OFFSET = 23  # The model name starts at this byte of BatteryInfo.
 _CELL_VOLTAGES_OFFSET = 7  # The cell voltages start at this byte of BatteryInfoAux.
+_FLOAT16_MAX = 65504.0
 _MEAN_POWER_TICKS = 10 * SECOND_US // TICK_US
 
 REQUIREMENTS = ServiceRequirements(
@@ -66,12 +67,12 @@ class DronecanNode(TransportService):
         self._transfer_counts: Counter[str] = Counter()  # Each message has its own sequence of transfer IDs.
         self._recent_power_w: deque[float] = deque(maxlen=_MEAN_POWER_TICKS)
         self._was_over_discharged = False
-        self._sent_cell_v = self.host.firmware.readings.cell_v  # A frozen BatteryInfoAux repeats these voltages.
+        self._sent_cell_v = self.host.reported_readings.cell_v  # A frozen BatteryInfoAux repeats these voltages.
         self._variables["serial_number"] = serial_number(self.host, bits=32)
 
     def on_tick(self) -> None:
         """Update the mean power, the peak discharge current and the count of over-discharges."""
-        readings = self.host.firmware.readings
+        readings = self.host.reported_readings
         variables = self._variables
         self._recent_power_w.append(readings.power_w)
         variables["mean_power_w"] = sum(self._recent_power_w) / len(self._recent_power_w)
@@ -122,9 +123,10 @@ class DronecanNode(TransportService):
         if name == "BatteryInfoAux":
             self._variables["peak_discharge_a"] = 0.0  # Each message reports the peak since the message before.
             if self.host.transmitter.faults.get(name) != "freeze":
-                self._sent_cell_v = self.host.firmware.readings.cell_v
+                self._sent_cell_v = self.host.reported_readings.cell_v
             cell_count = len(self._sent_cell_v)
-            cell_voltages = struct.pack(f"<B{cell_count}e", cell_count, *self._sent_cell_v)  # `e` is float16.
+            saturated_v = [max(-_FLOAT16_MAX, min(_FLOAT16_MAX, voltage_v)) for voltage_v in self._sent_cell_v]
+            cell_voltages = struct.pack(f"<B{cell_count}e", cell_count, *saturated_v)  # `e` is float16.
             return fixed_fields[:_CELL_VOLTAGES_OFFSET] + cell_voltages + fixed_fields[_CELL_VOLTAGES_OFFSET:]
 
         if name == "GetNodeInfo":

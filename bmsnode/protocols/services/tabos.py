@@ -39,6 +39,11 @@ def export_eds(services: Sequence[Service]) -> str:
     return format_eds(device.dictionary)
 
 
+def _unsigned_byte(value: float) -> int:
+    """Round a value and saturate it to an unsigned byte."""
+    return max(0, min(0xFF, round_to_raw(value)))
+
+
 def _unsigned_word(value: float) -> int:
     """Round a value and saturate it to an unsigned 16-bit word."""
     return max(0, min(0xFFFF, round_to_raw(value)))
@@ -71,8 +76,8 @@ _WORD_ENCODERS: dict[str, Callable[[Readings], int]] = {
     "status": _status_word,
     "time_to_full": lambda readings: _unsigned_word(readings.time_to_full_min),
     "time_to_empty": lambda readings: _unsigned_word(readings.time_to_empty_min),
-    "soc_soh": lambda readings: _unsigned_word(readings.soc_percent) << 8 | _unsigned_word(readings.soh_percent),
-    "soh_soc": lambda readings: _unsigned_word(readings.soh_percent) << 8 | _unsigned_word(readings.soc_percent),
+    "soc_soh": lambda readings: _unsigned_byte(readings.soc_percent) << 8 | _unsigned_byte(readings.soh_percent),
+    "soh_soc": lambda readings: _unsigned_byte(readings.soh_percent) << 8 | _unsigned_byte(readings.soc_percent),
     "remaining_charge": lambda readings: _unsigned_word(readings.remaining_ah * 100),
     "remaining_energy": lambda readings: _unsigned_word(readings.remaining_wh * 10),
     "temperature": lambda readings: _signed_word(readings.temperature_max_c * 10),
@@ -152,10 +157,11 @@ class TabosDevice(CanopenDevice):
             emcy_code = _EMCY_ERROR_RESET
             if fault_code and not change.cleared:
                 emcy_code = _error_class(fault_code).emcy_code
-            self.queue_emergency(emcy_code, manufacturer_data=fault_code.to_bytes(2, "little"))
+            reported = self.host.reading_overrides.describing(self.host.reported_readings, change.fault)
+            self.queue_emergency(emcy_code, manufacturer_data=_unsigned_word(reported.fault_code).to_bytes(2, "little"))
 
     def _read_battery_object(self, battery_object: _BatteryObject) -> int:
-        readings = self.host.firmware.readings
+        readings = self.host.reported_readings
         high_word = _WORD_ENCODERS[battery_object.high_word](readings)
         low_word = _WORD_ENCODERS[battery_object.low_word](readings)
         return high_word << 16 | low_word
@@ -163,7 +169,7 @@ class TabosDevice(CanopenDevice):
     def _read_error_register(self) -> int:
         register = 0
         for fault_code, rule in BY_CODE.items():
-            if getattr(self.host.firmware.readings.fault, rule.name):
+            if getattr(self.host.reported_readings.fault, rule.name):
                 register |= _error_class(fault_code).register_bits
         return register
 
@@ -189,7 +195,7 @@ class TabosPolled(Service):
         if selector not in _REPLIES_BY_POLL:
             return selector in _WORDS_BY_REPLY  # A reply on the shared ID is valid, but needs no answer.
 
-        readings = self.host.firmware.readings
+        readings = self.host.reported_readings
         for number in _REPLIES_BY_POLL[selector]:
             words = [_WORD_ENCODERS[name](readings) for name in _WORDS_BY_REPLY[number]]
             reply = struct.pack("<BB3H", self._battery_address, number, *words)

@@ -189,7 +189,7 @@ class UdsServer(Service):
         return b""
 
     def _is_fault_active(self, code: int) -> bool:
-        return bool(getattr(self.host.firmware.readings.fault, BY_CODE[code].name))
+        return bool(getattr(self.host.reported_readings.fault, BY_CODE[code].name))
 
     def _read_data_by_identifier(self, parameters: bytes) -> bytes | NegativeResponseCode:
         """Return a record for each known DID in the request. An unknown DID is left out."""
@@ -218,7 +218,7 @@ class UdsServer(Service):
         if did in _BROADCAST_DIDS:
             return self._broadcast_payload(did)
         if did == _CELL_VOLTAGES_DID:
-            return struct.pack(f">{len(monitor.cell_mv)}H", *monitor.cell_mv)
+            return self._cell_voltages()
         if did == _COUNTERS_DID:
             counters = self.host.counters()
             counts = [min(counters[name], _LARGEST_COUNT) for name in _COUNTER_NAMES]
@@ -230,6 +230,11 @@ class UdsServer(Service):
         if did == _SERIAL_NUMBER_DID:
             return self.host.identity["serial"].encode("ascii", "replace")
         return None
+
+    def _cell_voltages(self) -> bytes:
+        """Return each cell's voltage in mV, as a 16-bit word."""
+        cell_mv = [max(0, min(0xFFFF, round(voltage_v * 1000))) for voltage_v in self.host.reported_readings.cell_v]
+        return struct.pack(f">{len(cell_mv)}H", *cell_mv)
 
     def _broadcast_payload(self, address: int) -> bytes | None:
         """Return what the broadcast at this address would carry now, or None if the node has no such broadcast."""
