@@ -3,6 +3,7 @@
 A tick is one cycle of the simulation: the cells move on, the chips measure them, and the firmware runs once.
 """
 
+import math
 from typing import Protocol
 
 MS_US = 1_000
@@ -24,6 +25,12 @@ def to_us(seconds: float) -> int:
 def tick_after_us(time_us: int) -> int:
     """Return the time of the first tick that is later than the given time."""
     return (time_us // TICK_US + 1) * TICK_US
+
+
+def next_period_us(last_us: int, period_us: int, now_us: int) -> int:
+    """Return the first time that is one or more whole periods after `last_us`, and is not in the past."""
+    periods = max(1, math.ceil((now_us - last_us) / period_us))
+    return last_us + periods * period_us
 
 
 class Timed(Protocol):

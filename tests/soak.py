@@ -125,6 +125,10 @@ def _any_input(node, random):
         }
     if name in WIRES:
         return {name: random.choice([True, False, None])} if name in node.input_validator.wires else {}
+    if name.startswith("message") and not name.endswith("fault"):
+        if name.endswith("period_ms") and not node.spec.compiled_profile.speaks_first():
+            return {}
+        return {name.replace("NAME", "*"): random.choice([None, random.uniform(20, 100)])}
     if name.startswith("message"):
         message = random.choice(list(node.sends))
         if random.random() < 0.1:

@@ -112,6 +112,10 @@ class Service:
         """Return the faults that the input `message.NAME.fault` can inject into a message of `sends`."""
         return FRAME_FAULTS
 
+    def own_period_us(self, message: str) -> int:
+        """Return the period of a message of `sends` without the input `message.NAME.period_ms`, or 0 if it has none."""
+        return 0
+
     def signals_of(self, message: str) -> dict[str, Signal]:
         """Return the signals of a message that the input `signal.MESSAGE.SIGNAL` can override, by name."""
         return {}

@@ -4,6 +4,7 @@ The transmitter pads the payload, applies an injected fault, adds the node's `id
 """
 
 from collections.abc import Callable
+from typing import Protocol
 
 import can
 from can.util import dlc2len, len2dlc
@@ -14,6 +15,13 @@ from bmsnode.ticks import SECOND_US, Timed
 # These faults can be injected into any message. The TX scheduler offers further faults, which depend on the signals.
 FRAME_FAULTS = ("mute", "freeze", "truncate")
 CLASSIC_FRAME_BYTES = 8
+
+
+class FrameCarrier(Protocol):
+    """An object that takes the frames in place of the outbox, and decides whether and when they get there."""
+
+    def carry(self, frame: can.Message, names: tuple[str, ...]) -> None:
+        """Take one frame, with the names of the messages that the frame belongs to."""
 
 
 class Transmitter:
@@ -29,6 +37,12 @@ class Transmitter:
         self.faults: dict[str, str] = {}
         # These are the raw values of overridden signals, by message name and signal name. The encoder applies them.
         self.overrides: dict[str, dict[str, float]] = {}
+        # These replace the periods of messages, by message name. The service that sends a message applies its period.
+        self.periods_us: dict[str, int] = {}
+        # These are the losses and the delays that are not 0, by message name. The lossy link applies them.
+        self.loss_percent: dict[str, float] = {}
+        self.delays_us: dict[str, int] = {}
+        self.lossy_link: FrameCarrier | None = None
         # A silent node drops every frame.
         self.silent = False
         self.frames_sent = 0
@@ -36,6 +50,13 @@ class Transmitter:
         self._clock = clock
         self._id_offset = id_offset
         self._padded = padded  # whether short payloads are filled up to eight bytes
+
+    def is_impaired(self, name: str, own_period_us: int) -> bool:
+        """Return whether an input changes the frames of this message, other than by overriding a reading."""
+        has_another_period = self.periods_us.get(name, own_period_us) != own_period_us
+        has_overridden_signal = bool(self.overrides.get(name))
+        is_lost_or_late = name in self.loss_percent or name in self.delays_us
+        return name in self.faults or is_lost_or_late or has_another_period or has_overridden_signal
 
     def send(
         self,
@@ -45,11 +66,12 @@ class Transmitter:
         fd: bool = False,
         page: int = 0,
         by: Callable[[bytes], None] | None = None,
+        part_of: str = "",
     ) -> None:
         """Send one payload of the message `name`, with any fault that has been injected into that message.
 
         If `by` is given, no frame is queued. The payload goes to `by` instead, which is a transport that splits the
-        payload into frames of its own.
+        payload into frames of its own. `part_of` names the long message that a frame of the J1939 transport carries.
         """
         fault = None
         if self.faults:
@@ -82,16 +104,22 @@ class Transmitter:
 
         if by:
             by(data)
+        elif self.lossy_link:
+            self.lossy_link.carry(frame, (part_of, name))
         else:
             self.frames_sent += 1
             self.outbox.append(frame)
 
-    def put(self, address: int, data: bytes) -> None:
-        """Queue one frame of a transport. No fault is applied, because the whole payload has already passed `send`."""
+    def put(self, name: str, address: int, data: bytes) -> None:
+        """Queue one frame of the message `name`. No fault is applied, because the whole payload has passed `send`."""
         if self.silent:
             return
         time_s = self._clock.now_us / SECOND_US
         can_id = (address & ID_BITS) + self._id_offset
         is_extended_id = address >= EXTENDED
-        self.frames_sent += 1
-        self.outbox.append(can.Message(time_s, can_id, is_extended_id, channel=self.channel, data=data, is_rx=False))
+        frame = can.Message(time_s, can_id, is_extended_id, channel=self.channel, data=data, is_rx=False)
+        if self.lossy_link:
+            self.lossy_link.carry(frame, (name,))
+        else:
+            self.frames_sent += 1
+            self.outbox.append(frame)

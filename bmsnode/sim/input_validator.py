@@ -25,9 +25,9 @@ class InputValidator:
 
     def __init__(self, layout: ChipLayout, services: Sequence[Service]) -> None:
         self._layout = layout
-        self._service_of_message = {name: service for service in services for name in service.sends}
+        self.service_of_message = {name: service for service in services for name in service.sends}
         # This holds each message that the node sends, with the faults that can be injected into that message.
-        self.messages = {name: service.faults_of(name) for name, service in self._service_of_message.items()}
+        self.messages = {name: service.faults_of(name) for name, service in self.service_of_message.items()}
         # These are the wires of the charging plug that the protocol reads.
         self.wires = [wire for service in services for wire in service.wires]
         # Cells and sensors count from 1. Chips count from 0, as their addresses in the daisy chain do.
@@ -47,6 +47,8 @@ class InputValidator:
         """Return the change that sets one input, or raise InputError. With the value None, only the name is checked."""
         if name.startswith("message.") and name.endswith(".fault"):
             return self._message_fault(name, value)
+        if name.startswith("message."):
+            return self._message_timing(name, value)
         if name.startswith("signal."):
             return self._signal_override(name, value)
         if name.startswith("override."):
@@ -102,11 +104,34 @@ class InputValidator:
             raise NotApplicableError(f"{name}: no message of this protocol can have the fault {fault}")
         return InputChange(name, row, affected, fault)
 
+    def _message_timing(self, name: str, value: object) -> InputChange:
+        """Return the change for a message's period, loss or delay. `*` passes over the messages without a period."""
+        message, _, quantity = name.removeprefix("message.").rpartition(".")
+        row = INPUTS.get(f"message.NAME.{quantity}")
+        if row is None or not message:
+            known = [key.replace("NAME", message or quantity) for key in INPUTS if key.startswith("message.")]
+            raise InputError(describe_unknown("input", name, known))
+        targets = list(self.messages)
+        if message != "*":
+            self._check_message_is_sent(name, message)
+            targets = [message]
+
+        value = _checked_value(name, row.accepts, value)
+        if quantity == "period_ms" and value is not None:
+            targets = [target for target in targets if self.service_of_message[target].own_period_us(target)]
+            if not targets and message == "*":
+                raise NotApplicableError(f"{name}: no message of this protocol has a period; use delay_ms")
+            if not targets:
+                raise InputError(
+                    f"{name}: {message} has no period, because a request or an event sends it; use delay_ms"
+                )
+        return InputChange(name, row, targets, value)
+
     def _signal_override(self, name: str, value: object) -> InputChange:
         """Return the change for `signal.MESSAGE.SIGNAL`, which replaces one signal's value in the sent frames."""
         message, _, signal = name.removeprefix("signal.").partition(".")
         self._check_message_is_sent(name, message)
-        signals = self._service_of_message[message].signals_of(message)
+        signals = self.service_of_message[message].signals_of(message)
         if not signals:
             raise InputError(f"{name}: {message} has no signals in a DBC; use message.{message}.fault")
         if signal not in signals:

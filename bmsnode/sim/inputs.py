@@ -21,6 +21,7 @@ from bmsnode.pack.settings import AMBIENT_RANGE_C, PackSettings
 from bmsnode.protocols.overrides import ReadingOverrides
 from bmsnode.protocols.service import WIRES
 from bmsnode.protocols.transmitter import FRAME_FAULTS, Transmitter
+from bmsnode.ticks import MS_US
 
 MESSAGE_FAULTS = (*FRAME_FAULTS, "bad_counter", "bad_checksum", "impossible")
 CHIP_FAULTS = ("corrupt", "silent", "balance_stuck")
@@ -259,6 +260,23 @@ def _set_message_fault(plant: Plant, message: str, fault: str | None) -> None:
     _set_override(plant.transmitter.faults, message, fault)
 
 
+def _set_message_period(plant: Plant, message: str, period_ms: float | None) -> None:
+    _set_override(plant.transmitter.periods_us, message, _duration_us(period_ms))
+
+
+def _set_message_loss(plant: Plant, message: str, percent: float | None) -> None:
+    _set_override(plant.transmitter.loss_percent, message, percent or None)
+
+
+def _set_message_delay(plant: Plant, message: str, delay_ms: float | None) -> None:
+    _set_override(plant.transmitter.delays_us, message, _duration_us(delay_ms))
+
+
+def _duration_us(duration_ms: float | None) -> int | None:
+    """Convert a duration to whole microseconds. A duration of 0 is the same as none."""
+    return round((duration_ms or 0) * MS_US) or None
+
+
 def _override_signal(plant: Plant, target: SignalOverride, _: object) -> None:
     overrides = plant.transmitter.overrides.setdefault(target.message, {})
     _set_override(overrides, target.signal, target.raw_value)
@@ -303,6 +321,9 @@ INPUTS = {
     "isolation_kohm": Input((0, 1e6), _set_isolation),
     "sensor.N.open_wire": Input(bool, _set_thermistor_open_wire),
     **dict.fromkeys(WIRES, Input(bool, _set_plug_wire)),
+    "message.NAME.period_ms": Input((1, 3.6e6), _set_message_period, notifies_services=True),
+    "message.NAME.loss_percent": Input((0, 100), _set_message_loss, notifies_services=True),
+    "message.NAME.delay_ms": Input((0, 60_000), _set_message_delay, notifies_services=True),
     # The reading says which values it accepts.
     "override.READING": Input((), _override_reading, notifies_services=True),
 }

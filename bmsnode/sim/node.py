@@ -38,6 +38,7 @@ from bmsnode.pack.circuit import Pack
 from bmsnode.pack.parallel import DcBus
 from bmsnode.pack.sensors import Sensors
 from bmsnode.protocols.address import Listeners, address_of
+from bmsnode.protocols.lossy_link import LossyLink
 from bmsnode.protocols.overrides import ReadingOverrides
 from bmsnode.protocols.service import Service
 from bmsnode.protocols.transmitter import Transmitter
@@ -171,6 +172,11 @@ class Node:
         """Return the inputs that are in force, by name."""
         return self._plant.active_inputs
 
+    def is_impaired(self, message_name: str) -> bool:
+        """Return whether a message that the node sends has a fault, loss, delay, another period or a `signal.*`."""
+        own_period_us = self.input_validator.service_of_message[message_name].own_period_us(message_name)
+        return self.transmitter.is_impaired(message_name, own_period_us)
+
     def counters(self) -> dict[str, int]:
         """Return the node's counts of CAN frames and SPI words."""
         drivers = self.firmware.monitor.drivers
@@ -257,7 +263,14 @@ class Node:
     def _apply(self, changes: list[InputChange]) -> None:
         """Apply checked changes, and tell the services if the changes act on the frames."""
         self._plant.apply(changes)
-        if self._is_powered_on and any(change.input.notifies_services for change in changes):
+        if not any(change.input.notifies_services for change in changes):
+            return
+        transmitter = self.transmitter
+        if not transmitter.lossy_link and (transmitter.loss_percent or transmitter.delays_us):
+            lossy_link = LossyLink(self, self.config.seed)
+            transmitter.lossy_link = lossy_link
+            self.services.append(lossy_link)
+        if self._is_powered_on:
             for service in self.services:
                 service.on_frame_inputs_changed()
             self._update_due_time()

@@ -56,7 +56,7 @@ class LongMessages(Service):
 
     def start(self) -> None:
         """Create new senders and collectors, which drops any transfer in progress."""
-        self._senders = {connection: Sender(self._ends(connection)) for connection in self._tx_connections}
+        self._senders = {connection: self._new_sender(connection) for connection in self._tx_connections}
         self._collectors = {
             connection: J1939Receiver(self._ends(connection), partial(self._deliver, connection))
             for connection in self._handlers
@@ -72,7 +72,7 @@ class LongMessages(Service):
                 self._senders[own, peer].send((name, page), pgn, payload)
             else:
                 # The injected fault "truncate" has made the payload fit into a single frame.
-                self.host.transmitter.put(address, payload)
+                self.host.transmitter.put(name, address, payload)
 
         self.host.transmitter.send(name, address, data, page=page, by=transmit)
         self._update_deadline()
@@ -119,8 +119,19 @@ class LongMessages(Service):
         own, peer = connection
         return Connection(self.host, self._send_transport_frame, own, peer)
 
-    def _send_transport_frame(self, can_id: int, data: bytes) -> None:
-        self.host.transmitter.send(self._names_by_can_id[can_id], self._address_of(can_id), data)
+    def _new_sender(self, connection: ConnectionKey) -> Sender:
+        """Return a sender whose frames are lost and delayed as the message that they carry."""
+
+        def send_frame(can_id: int, data: bytes) -> None:
+            name, _ = sender.key_in_progress
+            self._send_transport_frame(can_id, data, part_of=name)
+
+        own, peer = connection
+        sender = Sender(Connection(self.host, send_frame, own, peer))
+        return sender
+
+    def _send_transport_frame(self, can_id: int, data: bytes, part_of: str = "") -> None:
+        self.host.transmitter.send(self._names_by_can_id[can_id], self._address_of(can_id), data, part_of=part_of)
 
     def _split_address(self, address: int) -> tuple[int, int, int]:
         """Return the PGN, the J1939 source address and the J1939 destination address, as they are on the bus."""

@@ -45,7 +45,7 @@ from bmsnode.protocols.engine.outgoing import Outgoing
 from bmsnode.protocols.engine.page_comparison import differing_pages
 from bmsnode.protocols.engine.variables import VariableStore
 from bmsnode.protocols.service import Host, Service
-from bmsnode.ticks import LEAD_US, NEVER_US, TICK_US
+from bmsnode.ticks import LEAD_US, NEVER_US, TICK_US, next_period_us
 
 # The triggered queue and the reply queue each accept nothing new while they hold this many frames.
 MAX_QUEUED_FRAMES = 256
@@ -95,6 +95,8 @@ class TxScheduler(Service):
         self._replies: deque[_QueuedFrame] = deque()
         # A new reply may not start before this time.
         self._next_reply_us = 0
+        # For each message, this is the period in force.
+        self._periods_us = self._wanted_periods_us()
         # These messages are gated by a service, and their condition is false.
         self._suspended: list[int] = []
 
@@ -218,6 +220,25 @@ class TxScheduler(Service):
             heappush(self._periodic, (self.host.now_us + self._messages[index].offset_us, index))
         self._update_deadline()
 
+    def on_frame_inputs_changed(self) -> None:
+        """Move the deadline of each message whose period has changed. The new period counts from the last frame."""
+        periods_us = self._wanted_periods_us()
+        for position, (due_us, index) in enumerate(self._periodic):
+            if due_us == NEVER_US or periods_us[index] == self._periods_us[index]:
+                continue
+            # Any other deadline is the message's offset or a poll of its condition.
+            follows_a_frame = self._frame_counts[index] > 0 and self._may_send(self._messages[index])
+            if follows_a_frame:
+                last_us = due_us - self._periods_us[index]
+                self._periodic[position] = (next_period_us(last_us, periods_us[index], self.host.now_us), index)
+        heapify(self._periodic)
+        self._periods_us = periods_us
+        self._update_deadline()
+
+    def _wanted_periods_us(self) -> list[int]:
+        """Return each message's period, which the input `message.NAME.period_ms` can replace."""
+        return [self.host.transmitter.periods_us.get(message.name, message.period_us) for message in self._messages]
+
     def _is_gated_off(self, index: int) -> bool:
         """Return whether the message is gated by a service and its condition is false."""
         message = self._messages[index]
@@ -243,14 +264,14 @@ class TxScheduler(Service):
         if periodic_due_us == self.due_us:
             message = self._messages[index]
             if message.condition is None or self._variables.holds(message.condition, self.host.reported_readings):
-                heapreplace(self._periodic, (periodic_due_us + message.period_us, index))
+                heapreplace(self._periodic, (periodic_due_us + self._periods_us[index], index))
                 self._send_page(index, None, self._variables.values)
             elif message.gated_by_service:
                 heappop(self._periodic)
                 self._suspended.append(index)
             else:
                 # Poll again within a tick, so that a long period does not delay the first frame.
-                heapreplace(self._periodic, (periodic_due_us + min(message.period_us, TICK_US), index))
+                heapreplace(self._periodic, (periodic_due_us + min(self._periods_us[index], TICK_US), index))
         elif self._triggered and self._triggered[0].due_us == self.due_us:
             self._send_queued(self._triggered.popleft())
         else:
@@ -309,6 +330,9 @@ class TxScheduler(Service):
         """Return the faults that any message can have, and the faults that suit the signals of this message."""
         return super().faults_of(message) + signal_faults_of(self._message_named(message))
 
+    def own_period_us(self, message: str) -> int:
+        return self._message_named(message).period_us
+
     def signals_of(self, message: str) -> dict[str, Signal]:
         """Return the signals on all pages of the message, by name."""
         return {signal.name: signal for page in self._message_named(message).pages for signal in page.signals}
@@ -339,8 +363,9 @@ class TxScheduler(Service):
         for message in self._messages:
             has_event_trigger = message.trigger not in (None, "reply")
             if has_event_trigger and differing_pages(message, one, other, variables, rules):
-                latest_us = self.host.now_us + TICK_US - 1  # A triggered frame goes out before the next tick.
-                break
+                # A triggered frame goes out before the next tick.
+                delay_us = self.host.transmitter.delays_us.get(message.name, 0)
+                latest_us = max(latest_us, self.host.now_us + TICK_US - 1 + delay_us)
 
         for due_us, index in self._periodic:
             if due_us == NEVER_US:
@@ -348,7 +373,8 @@ class TxScheduler(Service):
             message = self._messages[index]
             for page_index in differing_pages(message, one, other, variables, rules):
                 periods_to_wait = (page_index - self._page_turns[index]) % len(message.pages)
-                latest_us = max(latest_us, due_us + periods_to_wait * message.period_us)
+                delay_us = self.host.transmitter.delays_us.get(message.name, 0)
+                latest_us = max(latest_us, due_us + periods_to_wait * self._periods_us[index] + delay_us)
         return latest_us
 
     def _message_named(self, name: str) -> Outgoing:

@@ -194,7 +194,7 @@ class Nmea2000Device(TransportService):
 
     def _send_address_claim(self) -> None:
         """Queue an Address Claim, unless one is queued already."""
-        is_queued = any(_pgn_of(address) == _ISO_ADDRESS_CLAIM for address, _ in self._tx_queue)
+        is_queued = any(_pgn_of(address) == _ISO_ADDRESS_CLAIM for _, address, _ in self._tx_queue)
         if not is_queued:
             self._tx_scheduler.send_now("AddressClaim")
 

@@ -39,13 +39,13 @@ class TransportService(Service):
         self._variables = service_of(host, VariableStore).values
         self._tx_scheduler = service_of(host, TxScheduler)
         self._tx_scheduler.transport = self._send_message
-        self._tx_queue: deque[tuple[int, bytes]] = deque()  # Each entry is the address and the data of a frame.
+        self._tx_queue: deque[tuple[str, int, bytes]] = deque()  # Each entry is a frame's message, address and data.
         self._earliest_tx_us = 0
 
     def run(self) -> None:
         """Send the oldest queued frame."""
-        address, data = self._tx_queue.popleft()
-        self.host.transmitter.put(address, data)
+        name, address, data = self._tx_queue.popleft()
+        self.host.transmitter.put(name, address, data)
         self._earliest_tx_us = self.host.now_us + self.host.gap_us
         if self._tx_queue:
             self.due_us = self._earliest_tx_us
@@ -63,7 +63,7 @@ class TransportService(Service):
 
         def enqueue_frames(final_payload: bytes) -> None:
             if len(self._tx_queue) < FULL_QUEUE_FRAMES:
-                self._tx_queue += [(address, data) for data in split(final_payload)]
+                self._tx_queue += [(name, address, data) for data in split(final_payload)]
                 self.due_us = max(self._earliest_tx_us, self.host.now_us)
 
         self.host.transmitter.send(name, address, payload, page=page, by=enqueue_frames)

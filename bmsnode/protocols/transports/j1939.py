@@ -19,6 +19,7 @@ time runs from one address to another. Every CAN ID in this module is a plain 29
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 from bmsnode.ticks import MS_US, NEVER_US, Timed
 
@@ -114,6 +115,7 @@ class Sender:
 
     def __init__(self, ends: Connection) -> None:
         self.due_us = NEVER_US
+        self.key_in_progress: Any = None  # This is the key of the message whose frames are being sent.
         self._connection = ends
         self._is_broadcast = ends.other == GLOBAL_ADDRESS
         self._queue: dict[object, tuple[int, bytes]] = {}  # The values are a PGN and a payload.
@@ -201,8 +203,8 @@ class Sender:
         if not self._queue:
             return
 
-        oldest_key = next(iter(self._queue))
-        self._pgn, self._payload = self._queue.pop(oldest_key)
+        self.key_in_progress = next(iter(self._queue))
+        self._pgn, self._payload = self._queue.pop(self.key_in_progress)
         self._next_packet = 1
         size = len(self._payload)
         if self._is_broadcast:

@@ -45,7 +45,7 @@ from bmsnode.protocols.services.canopen.dictionary import (
 from bmsnode.protocols.services.canopen.pdo import Tpdo
 from bmsnode.protocols.services.canopen.rules import check_value, check_write, effective_value
 from bmsnode.protocols.services.canopen.sdo import SdoServer, WriteCallback
-from bmsnode.ticks import LEAD_US, MS_US, NEVER_US
+from bmsnode.ticks import LEAD_US, MS_US, NEVER_US, next_period_us
 
 _NVM_SECTION = "canopen"
 # A master must write these signatures, so that it cannot store or restore by accident.
@@ -119,6 +119,18 @@ class CanopenDevice(Service):
 
     def check_saved(self, saved: Mapping[str, dict[str, Any]]) -> None:
         self._power_on_values(saved)
+
+    def own_period_us(self, message: str) -> int:
+        """Return the period that the dictionary gives the heartbeat or a TPDO at present."""
+        if message == "heartbeat":
+            return self.dictionary.values[HEARTBEAT_TIME_MS] * MS_US
+        return next((tpdo.own_period_us() for tpdo in self._tpdos if tpdo.name == message), 0)
+
+    def on_frame_inputs_changed(self) -> None:
+        self._schedule_heartbeat()
+        for tpdo in self._tpdos:
+            tpdo.update_period()
+        self._update_due_time()
 
     def queue_emergency(self, error_code: int, manufacturer_data: bytes) -> None:
         """Queue an EMCY, to go out with the frames of this tick."""
@@ -264,9 +276,14 @@ class CanopenDevice(Service):
         self.host.transmitter.send("heartbeat", self.sends["heartbeat"], bytes([state_byte]))
 
     def _restart_heartbeat(self) -> None:
-        period_us = self.dictionary.values[HEARTBEAT_TIME_MS] * MS_US
-        if period_us:
-            self._heartbeat_due_us = self.host.now_us + period_us
+        self._heartbeat_started_us = self.host.now_us
+        self._schedule_heartbeat()
+
+    def _schedule_heartbeat(self) -> None:
+        own_period_us = self.own_period_us("heartbeat")
+        if own_period_us:
+            period_us = self.host.transmitter.periods_us.get("heartbeat", own_period_us)
+            self._heartbeat_due_us = next_period_us(self._heartbeat_started_us, period_us, self.host.now_us)
         else:
             self._heartbeat_due_us = NEVER_US
 

@@ -20,7 +20,7 @@ from bmsnode.protocols.services.canopen.dictionary import (
     TPDO_MAPPING,
     ObjectDictionary,
 )
-from bmsnode.ticks import MS_US, NEVER_US
+from bmsnode.ticks import MS_US, NEVER_US, next_period_us
 
 _ACYCLIC_SYNCHRONOUS_TYPE = 0
 _LAST_SYNCHRONOUS_TYPE = 240
@@ -51,14 +51,27 @@ class Tpdo:
         self._sync_count = 0
         self._last_sync_data = b""
 
-        event_timer_us = self._parameter(PDO_EVENT_TIMER) * MS_US
-        inhibit_time_us = self._parameter(PDO_INHIBIT_TIME) * _INHIBIT_TIME_UNIT_US
-        self._period_us = max(event_timer_us, inhibit_time_us)
-        is_event_driven = self._parameter(PDO_TRANSMISSION_TYPE) > _LAST_SYNCHRONOUS_TYPE
-        if self._is_active and is_event_driven and event_timer_us:
+        self._period_us = self._wanted_period_us()
+        if self._is_active and self._period_us:
             self.due_us = self._host.now_us + self._period_us
         else:
             self.due_us = NEVER_US
+
+    def own_period_us(self) -> int:
+        """Return the period that the dictionary gives the TPDO, or 0 if no event timer sends the TPDO."""
+        event_timer_us = self._parameter(PDO_EVENT_TIMER) * MS_US
+        inhibit_time_us = self._parameter(PDO_INHIBIT_TIME) * _INHIBIT_TIME_UNIT_US
+        is_event_driven = self._parameter(PDO_TRANSMISSION_TYPE) > _LAST_SYNCHRONOUS_TYPE
+        if is_event_driven and event_timer_us:
+            return max(event_timer_us, inhibit_time_us)
+        return 0
+
+    def update_period(self) -> None:
+        """Follow a change of the input `message.NAME.period_ms`. The new period counts from the last frame."""
+        period_us = self._wanted_period_us()
+        if self.due_us != NEVER_US:
+            self.due_us = next_period_us(self.due_us - self._period_us, period_us, self._host.now_us)
+        self._period_us = period_us
 
     def run(self) -> None:
         """Send the TPDO, because its event timer has expired."""
@@ -79,6 +92,12 @@ class Tpdo:
         if is_due:
             self._last_sync_data = data
             self._host.transmitter.send(self.name, self.can_id, data)
+
+    def _wanted_period_us(self) -> int:
+        own_period_us = self.own_period_us()
+        if not own_period_us:
+            return 0
+        return self._host.transmitter.periods_us.get(self.name, own_period_us)
 
     def _read_data(self) -> bytes:
         return b"".join(map(self._dictionary.read, self._mapped_objects))
