@@ -1,4 +1,4 @@
-# A car's 60 kWh pack on a cooling plate, whose coolant is the `ambient_c`.
+# A car's 60 kWh pack on a cooling plate. The temperature of the coolant is `ambient_c`.
 protocol: pylontech-hv
 pack:
   cell: nmc

@@ -1,4 +1,4 @@
-# A drone's three pouch cells, in the wash of its propellers.
+# A drone's three pouch cells, which the propellers cool.
 pack:
   cell: nmc
   cells: 3

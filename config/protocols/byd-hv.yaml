@@ -1,4 +1,4 @@
-# BYD's Battery-Box Premium HVS and HVM. It has no known alarm bits, so a fault shows only as a limit of 0.
+# BYD's Battery-Box Premium HVS and HVM. No alarm bits are known, so a fault shows only as a current limit of 0.
 format: 1
 dbc: byd-hv.dbc
 about:
@@ -9,8 +9,9 @@ defaults:
   pack: {cells: 64, capacity_ah: 25}
   identity: {name: Battery-Box Premium HVS, maker: BYD}
 parameters:
-  wait_for_inverter: true  # false: the periodic frames run from power-on
-  soc_shows_limits: false  # for inverters that ignore a limit of 0: SOC reads 100 % or 0 % instead
+  wait_for_inverter: true  # If this is false, the periodic frames start at power-on.
+  # Set this for an inverter that ignores a current limit of 0. The SOC then reads 100 % or 0 % instead.
+  soc_shows_limits: false
 variables: {paired: 0}
 receive:
   Hello:
@@ -53,7 +54,8 @@ send:
     signals:
       Firmware: 0x0316
       Undecoded_1: 0x0066
-      Energy: nominal_v / cells // 0.1 / 10 * cells * capacity_ah / soh_percent / 10  # as on the label
+      # This is the energy on the battery's label.
+      Energy: nominal_v / cells // 0.1 / 10 * cells * capacity_ah / soh_percent / 10
       Undecoded_2: 0x0209
   Serial: {trigger: reply, signals: {Number: 0x063710D9}}
   Maker: {trigger: reply, signals: {Text: {text: "{maker}"}}}

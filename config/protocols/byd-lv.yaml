@@ -1,4 +1,4 @@
-# BYD's Battery-Box Premium LVS: the Victron layout in frames of 8 bytes, with the further frames.
+# BYD's Battery-Box Premium LVS. It uses the Victron layout in frames of 8 bytes, and sends some more frames.
 format: 1
 dbc: byd-lv.dbc
 about:
@@ -9,9 +9,9 @@ defaults:
   pack: {cells: 16, capacity_ah: 156}
   protection: {over_current: {limit_a: 180}}
   identity: {name: Battery-Box LVS, maker: BYD}
-max_cells: 76  # Voltage ends at 327.67 V
+max_cells: 76  # The voltage signal holds at most 327.67 V.
 parameters:
-  modules: 2  # in parallel
+  modules: 2  # The number of modules in parallel
 variables:
   force_charge: {set: soc_percent < 5, clear: soc_percent >= 10}
 send:
@@ -25,7 +25,7 @@ send:
     signals:
       SOC: soc_percent
       SOH: soh_percent
-      SocFine: 0  # as a real LVS sends it
+      SocFine: 0  # A real LVS sends 0 here.
   Measurements:
     signals:
       Voltage: voltage_v

@@ -1,4 +1,5 @@
-# A vehicle at a CHAdeMO charger. The service runs the sequence; this says which bits tell its states and reasons.
+# A vehicle at a CHAdeMO charger. The service runs the charging sequence. This profile maps the service's states and
+# stop reasons to signals.
 format: 1
 dbc: chademo.dbc
 about:
@@ -11,7 +12,7 @@ defaults:
   device: {start_s: 40}
 services: {chademo: true}
 parameters:
-  protocol: 2  # 1 for 0.9, 2 for 1.0
+  protocol: 2  # 1 means CHAdeMO 0.9, and 2 means CHAdeMO 1.0.
   longest_min: 255
 send:
   VehicleLimits:

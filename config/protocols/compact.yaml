@@ -1,4 +1,4 @@
-# The same firmware with a smaller ID scheme.
+# The same firmware as in the `bms` protocol, with a smaller ID scheme.
 format: 1
 dbc: compact.dbc
 about:

@@ -1,4 +1,4 @@
-# Daly's smart BMS. It gives no current limits.
+# Daly's smart BMS. It sends no current limits.
 format: 1
 dbc: daly.dbc
 about:
@@ -8,7 +8,8 @@ about:
 defaults: {bitrate: 250000, pack: {cells: 16, capacity_ah: 100}}
 max_cells: 48
 parameters:
-  current_sign: -1  # disputed; -1: above 30000 is discharge, as dalybms and dbus-serialbattery read it
+  # Sources disagree. With -1, a raw value above 30000 is a discharge, as dalybms and dbus-serialbattery read it.
+  current_sign: -1
 receive:
   AskRating: {reply: [{send: [Rating]}]}
   AskValues: {reply: [{send: [Values]}]}
@@ -25,7 +26,7 @@ send:
     trigger: reply
     signals:
       RatedCapacity: capacity_ah * 100 / soh_percent * 1000
-      NominalCell: nominal_v / cells // 0.1 * 100  # as on the label: 3.2 V for LFP
+      NominalCell: nominal_v / cells // 0.1 * 100  # This is the voltage on the label, such as 3.2 V for LFP.
   Values:
     trigger: reply
     signals: {Voltage: voltage_v, Current: current_sign * current_a, SOC: soc_percent}

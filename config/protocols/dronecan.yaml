@@ -1,4 +1,4 @@
-# A DroneCAN smart battery. `dronecan` in the configuration gives node_id and battery_id.
+# A DroneCAN smart battery. Set node_id and battery_id in the `dronecan` section of the configuration.
 format: 1
 dbc: dronecan.dbc
 about:
@@ -12,7 +12,7 @@ defaults:
 max_cells: 255
 services: {dronecan: true}
 parameters:
-  current_sign: -1  # -1: positive discharges, as ArduPilot has it
+  current_sign: -1  # With -1, a positive current is a discharge, as ArduPilot expects.
 send:
   NodeStatus:
     id_offset: node_id
@@ -37,7 +37,7 @@ send:
     signals:
       Temperature: temperature_max_c + 273.15
       Voltage: voltage_v
-      Current: current_sign * current_a + 0  # + 0, or it would rest at -0
+      Current: current_sign * current_a + 0  # Adding 0 turns the float -0 into 0.
       MeanPower: current_sign * mean_power_w + 0
       RemainingEnergy: remaining_wh
       FullEnergy: full_wh

@@ -5,9 +5,9 @@ about:
   talks_to: Elcon and TC chargers
   speaks_first: both
   evidence: matches real captures
-defaults: {bitrate: 250000}  # 6.6 kW units use 500000
+defaults: {bitrate: 250000}  # The 6.6 kW chargers use 500000.
 parameters:
-  charger: 0xE5  # its address; further ones are 0xE7, 0xE8 and 0xE9
+  charger: 0xE5  # This is the charger's address. Further chargers use 0xE7, 0xE8 and 0xE9.
 send:
   Command:
     id_offset: (charger - 0xE5) * 0x100

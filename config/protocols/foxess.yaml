@@ -10,12 +10,13 @@ max_cells: 144
 parameters:
   modules: min(8, (cells + 15) // 16)
 variables:
-  unit: modules  # the one that 1877 last told of; 0 is the master
+  unit: modules  # This is the unit that 0x1877 last described. 0 is the master.
   told_pack: 0
   told_modules: 0
   close_asked: 0
   open_asked: 0
-commands:  # newer inverters poll the pack and its modules; older ones ask for the contactor, as Solax's do
+# Newer inverters poll the pack and its modules. Older inverters ask for the contactor, as Solax inverters do.
+commands:
   contactor-close: (close_asked or (told_pack and told_modules)) and not open_asked
   contactor-open: open_asked
 receive:
@@ -35,7 +36,7 @@ receive:
       - {when: What == 1 and Detail == 4, send: ["Temperatures_{k}"]}
       - {when: What == 5, send: ["Serial_{part}"], interleave: true}
 send:
-  Limits:  # a real one gives these with its contactor open too
+  Limits:  # A real battery also sends the limits while its contactor is open.
     trigger: reply
     signals:
       ChargeVoltage: charge_limit_v
@@ -82,7 +83,8 @@ send:
     signals:
       Error: ModuleSilent if fault.communication else Healthy
       Mode: Faulty if faulted else Offline if not connected else Charging if charging else Discharging
-  "Module_{n}":  # modules are not measured: each has its share of the voltage, and the pack's extremes
+  # Modules are not measured. Each module gets its share of the voltage, and the extremes of the whole pack.
+  "Module_{n}":
     trigger: reply
     signals:
       ModuleCurrent: current_a if n <= modules else 0
@@ -95,7 +97,7 @@ send:
     trigger: reply
     keep_absent: true
     signals: {"Cell_{n}": "cell_v[n] * 1000"}
-  "Temperatures_{k}":  # eight points a module, which share the pack's sensors
+  "Temperatures_{k}":  # Each module has eight temperatures, which share the pack's sensors.
     trigger: reply
     keep_absent: true
     signals: {"Point_{n}": "temperature_c[(n - 1) * sensors // (8 * modules) + 1]"}

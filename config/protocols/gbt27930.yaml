@@ -1,4 +1,4 @@
-# A vehicle at a GB/T 27930 charger. The service runs the session; this says what each of its states sends.
+# A vehicle at a GB/T 27930 charger. The service runs the session. This profile says what is sent in each state.
 format: 1
 dbc: gbt27930.dbc
 about:
@@ -90,7 +90,7 @@ send:
       CurrentTooHigh: reason.over_current
       VoltageWrong: reason.cell_over_voltage or reason.pack_over_voltage
   BSD:
-    while: session.statistics or just_ended  # which holds for 1 s after the first CSD
+    while: session.statistics or just_ended  # just_ended is true for 1 s after the first CSD.
     offset_ms: 0
     signals:
       SOC: soc_percent
@@ -109,7 +109,7 @@ send:
       NoCCS: reason.no_ccs
       NoCST: reason.no_cst
       NoCSD: reason.no_csd
-receive:  # at any priority
+receive:  # These messages are accepted with any J1939 priority.
   CCS: {mask: 0x3FFFFFF, set: {current_a: 0 - OutputCurrent}, timeout_ms: 1000}
   CST: {mask: 0x3FFFFFF, set: {current_a: 0}}
   CEM: {mask: 0x3FFFFFF, set: {current_a: 0}}

@@ -9,7 +9,8 @@ defaults: {pack: {cells: 64}, limits: {discharge_c_rate: 0.5}, identity: {maker:
 parameters:
   modules: (cells + 15) // 16
   cells_per_module: (cells + modules - 1) // modules
-  wait_for_inverter: true  # false: the frames run from power-on, for a reader that sends no heartbeat
+  # If this is false, the frames start at power-on. Use that for a reader that sends no heartbeat.
+  wait_for_inverter: true
 variables: {paired: 0}
 receive:
   Heartbeat: {remember: {paired: 1}}
@@ -74,7 +75,7 @@ send:
       MinCellModule: (cell_min_n - 1) // cells_per_module + 1
       MinCellNumber: (cell_min_n - 1) % cells_per_module + 1
       MinTemperature: temperature_min_c
-  SensorPlaces:  # a sensor is named by the first of the cells that it is among
+  SensorPlaces:  # A sensor is identified by the first of the cells that it covers.
     while: *running
     signals:
       HottestModule: (temperature_max_n - 1) * cells // sensors // cells_per_module + 1
@@ -88,7 +89,7 @@ send:
   CellExtremes:
     while: *running
     signals:
-      ChargeEnable: charge_limit_a > 0  # bms-to-inverter reads these two, and not the flags of 3110
+      ChargeEnable: charge_limit_a > 0  # bms-to-inverter reads these two bits, and not the flags of 0x3110.
       DischargeEnable: discharge_limit_a > 0
       Chemistry: NMC if nominal_v / cells > 3.5 else LFP if nominal_v / cells > 2.8 else LTO
       MaxCell: cell_max_v * 1000
@@ -99,11 +100,12 @@ send:
   Rating:
     while: *running
     signals:
-      RatedEnergy: nominal_v / cells // 0.1 / 10 * cells * capacity_ah / soh_percent / 10  # as on the label
+      # This is the energy on the battery's label.
+      RatedEnergy: nominal_v / cells // 0.1 / 10 * cells * capacity_ah / soh_percent / 10
   Serial:
     while: *running
     index: {n: 3}
-    signals: {Part: n - 1}  # the text's layout has no source, and the one emulator sends zeros
+    signals: {Part: n - 1}  # No source documents this text, and the only known emulator sends zeros.
   Energy:
     while: *running
     signals: {"Pack_{n}": 1, Discharged: discharged_wh / 1000, Charged: charged_wh / 1000}

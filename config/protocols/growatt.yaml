@@ -1,4 +1,5 @@
-# Growatt's 48 V batteries. As a real GBLI6532, it sends from the highest ID down, and enables once it hears 301.
+# Growatt's 48 V batteries. Like a real GBLI6532, the battery sends from the highest ID down, and enables charging and
+# discharging after it has received 0x301.
 format: 1
 dbc: growatt.dbc
 about:
@@ -9,11 +10,11 @@ defaults:
   pack: {cells: 16, capacity_ah: 128}
   protection: {over_current: {limit_a: 150}}
   identity: {maker: GT}
-max_cells: 76  # Voltage ends at 327.67 V
+max_cells: 76  # The voltage signal holds at most 327.67 V.
 parameters:
-  packs: 1  # in parallel
+  packs: 1  # The number of packs in parallel
 variables:
-  ready_s: 0  # the uptime at which it enables
+  ready_s: 0  # The uptime at which the battery enables charging and discharging
   ready: {set: 0 < ready_s <= uptime_s}
   force_charge: {set: soc_percent < 5, clear: soc_percent >= 10}
 receive:
@@ -77,7 +78,7 @@ send:
       WarningHotCharging: warning.over_temperature
       WarningHotDischarging: warning.over_temperature
       Packs: packs
-      Cells: cells if packs == 1 else 0  # a real bank of two sent 0
+      Cells: cells if packs == 1 else 0  # A real bank of two packs sent 0.
   Limits:
     offset_ms: 100
     signals:

@@ -1,4 +1,4 @@
-# JK's BMS, in the second version of its protocol. It gives no discharge limits.
+# JK's BMS, in the second version of its protocol. It sends no discharge limits.
 format: 1
 dbc: jk.dbc
 about:
@@ -8,9 +8,9 @@ about:
 defaults: {bitrate: 250000, pack: {cells: 16, capacity_ah: 280}, protection: {over_current: {limit_a: 200}}}
 max_cells: 28
 parameters:
-  address: 0  # added to each ID
-  current_sign: 1  # 1: positive charges, as dbus-serialbattery and bms-to-inverter read it
-  charge_request: true  # sends 1806E5F4
+  address: 0  # This is added to each ID.
+  current_sign: 1  # With 1, a positive current is a charge, as dbus-serialbattery and bms-to-inverter read it.
+  charge_request: true  # Send the charge request, 0x1806E5F4.
 send:
   Values:
     id_offset: address

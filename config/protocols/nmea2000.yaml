@@ -1,4 +1,4 @@
-# An NMEA 2000 battery monitor. `nmea2000` in the configuration gives its address and instance.
+# An NMEA 2000 battery monitor. Set its address and instance in the `nmea2000` section of the configuration.
 format: 1
 dbc: nmea2000.dbc
 about:
@@ -8,9 +8,9 @@ about:
 defaults: {bitrate: 250000, pack: {cells: 4, capacity_ah: 100}}
 services: {nmea2000: true}
 parameters:
-  maker_code: 2046  # customary for a device that is not certified
+  maker_code: 2046  # This code is customary for a device that is not certified.
   product_code: 1
-  heartbeat_period: 60000  # disputed; some devices send 6000 for the same minute
+  heartbeat_period: 60000  # Sources disagree. Some devices send 6000 for the same period of one minute.
 unused_bits: ones
 send:
   AddressClaim:
@@ -71,6 +71,6 @@ send:
     id_offset: address
     trigger: reply
     signals: {Control: 1, PGN: refused_pgn}
-receive:  # so that `heard` sees them
+receive:  # These messages are listed so that a scenario can read them with `heard`.
   Request: {mask: 0x3FF0000}
   PeerClaim: {mask: 0x3FF0000}

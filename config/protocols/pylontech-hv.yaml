@@ -7,11 +7,11 @@ about:
   evidence: matches real captures
 defaults: {pack: {cells: 45}, identity: {name: PYLONTECH}}
 parameters:
-  address: 0  # 0 to 15; added to every ID but 4200
+  address: 0  # This is 0 to 15, and is added to every ID except 0x4200.
   modules: (cells + 14) // 15
-  current_sign: 1  # disputed; 1: positive charges
-  discharge_limit_sign: -1  # some makers send it positive
-  repeat_name: false  # in 42E0 and 42F0, for Deye
+  current_sign: 1  # Sources disagree. With 1, a positive current is a charge.
+  discharge_limit_sign: -1  # Some makers send the discharge current limit as a positive number.
+  repeat_name: false  # Repeat the name in 0x42E0 and 0x42F0, for Deye inverters.
   cells_per_module: (cells + modules - 1) // modules
 variables:
   asleep: 0
@@ -27,7 +27,7 @@ receive:
     id_offset: address
     remember: {asleep: Order == 0x55 or (asleep and Order != 0xAA)}
     commands: {contactor-open: Order == 0x55, contactor-close: Order == 0xAA}
-  CloseRelay: {id_offset: address}  # nothing to do: a fault blocks only its own direction
+  CloseRelay: {id_offset: address}  # This has no effect, because a fault blocks only its own direction.
   MaskSilence: {id_offset: address, reply: [{send: [MaskAnswer]}]}
 send:
   MaskAnswer: &answer
@@ -90,7 +90,8 @@ send:
       FaultHotDischarging: fault.over_temperature
       FaultChargeCurrent: fault.charge_over_current
       FaultDischargeCurrent: fault.discharge_over_current
-  ModuleVoltages:  # modules are not measured: each is taken as the mean, but for its extreme cell
+  # Modules are not measured. A module counts as one extreme cell, with all its other cells at the mean.
+  ModuleVoltages:
     <<: *answer
     signals:
       Highest: ((cells_per_module - 1) * voltage_v / cells + cell_max_v) * 1000
@@ -121,7 +122,8 @@ send:
       Cells: cells
       Modules: modules
       CellsPerModule: cells_per_module
-      NominalVoltage: nominal_v / cells // 0.1 / 10 * cells  # as on the label: 3.2 V a cell for LFP
+      # This is the voltage on the label, such as 3.2 V for each LFP cell.
+      NominalVoltage: nominal_v / cells // 0.1 / 10 * cells
       Capacity: capacity_ah * 100 / soh_percent
   "Name_{n}":
     <<: *answer

@@ -6,7 +6,7 @@ about:
   speaks_first: the battery
   evidence: matches real captures
 defaults: {pack: {cells: 15}, identity: {name: PYLON}}
-max_cells: 76  # Voltage ends at 327.67 V
+max_cells: 76  # The voltage signal holds at most 327.67 V.
 parameters:
   modules: 1
 variables:

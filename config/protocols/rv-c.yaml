@@ -8,8 +8,9 @@ about:
 defaults: {bitrate: 250000, pack: {cells: 4, capacity_ah: 100}}
 parameters:
   source_address: 0x45
-  instance: 1  # 1 the house bank, 2 the starter, 3 a second house bank
-unused_bits: ones  # but a real battery leaves the last bits of 2, 4 and 11 at 0
+  instance: 1  # 1 is the house bank, 2 is the starter battery, and 3 is a second house bank.
+# A real battery leaves the last bits of status messages 2, 4 and 11 at 0, so those messages override this.
+unused_bits: ones
 send:
   "DC_SOURCE_STATUS_{n}":
     id_offset: source_address - 0x45

@@ -1,4 +1,5 @@
-# What SMA's 48 V Sunny Island expects. It drops a charge voltage over 63 V, and a discharge voltage over 48 V.
+# What SMA's 48 V Sunny Island expects. The inverter ignores a charge voltage limit over 63 V, and a discharge voltage
+# limit over 48 V.
 format: 1
 dbc: sma.dbc
 about:
@@ -6,10 +7,10 @@ about:
   speaks_first: the battery
   evidence: two sources
 defaults: {pack: {cells: 16, capacity_ah: 100}, protection: {over_current: {limit_a: 150}}}
-max_cells: 76  # Voltage ends at 327.67 V
+max_cells: 76  # The voltage signal holds at most 327.67 V.
 parameters:
-  current_sign: 1  # SMA gives none; 1: positive charges
-  standby_on_fault: false  # sends 00F when a fault blocks both directions
+  current_sign: 1  # SMA does not specify the sign. With 1, a positive current is a charge.
+  standby_on_fault: false  # Send 0x00F when a fault blocks both directions.
 send:
   Standby: {trigger: once, while: standby_on_fault and faulted and not charge_enabled and not discharge_enabled}
   Limits:

@@ -1,4 +1,4 @@
-# Solax's Triple Power. It has no known alarm bits, so a fault shows only as a limit of 0.
+# Solax's Triple Power. No alarm bits are known, so a fault shows only as a current limit of 0.
 format: 1
 dbc: solax.dbc
 about:
@@ -8,11 +8,12 @@ about:
 defaults: {pack: {cells: 72}, contactors: {closed_at_start: false}}
 parameters:
   modules: (cells + 17) // 18
-  battery_type: 0x52  # the inverter checks the voltage against this and the modules; 0x83 has 16 cells a module
+  # The inverter checks the voltage against this type and the number of modules. Type 0x83 has 16 cells in a module.
+  battery_type: 0x52
 variables:
-  unit: modules  # the one that 1877 last told of; 0 is the master
+  unit: modules  # This is the unit that 0x1877 last described. 0 is the master.
   announced: 0
-  told_closed: 0  # the contactor was closed at the last poll
+  told_closed: 0  # This is true if the contactor was closed at the last poll.
 receive:
   Request:
     remember:
@@ -36,7 +37,7 @@ send:
   Closing:
     trigger: reply
     signals: {Undecoded: 0x00010002, Closed: 1}
-  Limits:  # a real one gives these with its contactor open too
+  Limits:  # A real battery also sends the limits while its contactor is open.
     trigger: reply
     signals:
       ChargeVoltage: charge_limit_v

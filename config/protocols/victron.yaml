@@ -6,7 +6,7 @@ about:
   speaks_first: the battery
   evidence: two sources
 defaults: {pack: {cells: 16}}
-max_cells: 76  # Voltage ends at 327.67 V
+max_cells: 76  # The voltage signal holds at most 327.67 V.
 send:
   Limits:
     signals:

@@ -1,4 +1,4 @@
-# A connector comes off chip 2. The driver addresses the chain again once it is back.
+# A connector comes off chip 2. The driver addresses the chain again when the connector is back.
 steps:
   - wait_s: 1
   - set: {chip.2.fault: silent}

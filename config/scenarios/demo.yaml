@@ -1,5 +1,5 @@
-# What `make run` plays: 45 seconds of driving and charging, with three faults. Then the pack is yours.
-# It expects nothing, so that changing inputs from the dashboard meanwhile cannot fail it.
+# `make run` plays this: 45 seconds of driving and charging, with three faults. The battery then keeps running.
+# The scenario has no expectations, so it cannot fail if you change inputs from the dashboard.
 steps:
   - wait_s: 2
   - set: {current_a: -30}

@@ -1,4 +1,4 @@
-# Bursts of bit errors. Two bad scans running are ridden out on the last good values; three are a fault.
+# Bursts of bit errors. The firmware keeps the last good values for two consecutive bad scans. A third is a fault.
 steps:
   - wait_s: 1
   - set: {current_a: -10}

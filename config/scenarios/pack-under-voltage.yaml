@@ -1,4 +1,4 @@
-# Cells so alike that the pack's limit is reached before any cell's.
+# The cells are so alike that the pack reaches its under-voltage threshold before any single cell does.
 config: {pack: {soc_percent: 4, spread: 0}}
 steps:
   - set: {current_a: -25}

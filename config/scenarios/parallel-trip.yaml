@@ -1,4 +1,4 @@
-# Two packs share 150 A. One overheats and opens, so the other gets it all, and trips on the current.
+# Two packs share 150 A. One pack overheats and disconnects. The other gets all the current, and trips on over-current.
 config:
   dc_bus: house
   nodes: [{name: left}, {name: right, id_offset: 0x08, seed: 1}]
