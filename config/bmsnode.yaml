@@ -18,19 +18,19 @@ identity:                           # How the battery identifies itself on the b
 dc_bus: null                        # Nodes with the same name here are in parallel
 
 pack:                               # The battery's cells and sensors
-  cells: 24                         # In series: 1 to 512
-  capacity_ah: 50                   # In a slow discharge
-  cell: lfp                         # lfp, nca, nmc, or a file from `bmsnode fit`
-  soc_percent: 60                   # At power-on, rested after a charge
-  ambient_c: 25                     # Also the cells, at power-on
-  spread: 1                         # Multiplier; 0 gives identical cells
-  noise: 1                          # Multiplier; 0 gives exact readings
-  sensors: null                     # Thermistors; null: one for each chip of six cells
-  resistance_mohm: null             # One cell's, over 10 s at 25 °C and half charge; null: as measured
-  heat_capacity_j_per_k: null       # Of one cell: about 1 a gram
-  cooling_w_per_k: null             # Of one cell, as installed
+  cells: 24                         # The number of cells in series, from 1 to 512
+  capacity_ah: 50                   # The capacity, as measured in a slow discharge
+  cell: lfp                         # The cell model: lfp, nca, nmc, or a file from `bmsnode fit`
+  soc_percent: 60                   # The state of charge at power-on; the cells have rested after a charge
+  ambient_c: 25                     # The ambient temperature; the cells also start at this temperature
+  spread: 1                         # This scales the differences between cells; 0 gives identical cells
+  noise: 1                          # This scales the measurement noise; 0 gives exact readings
+  sensors: null                     # The number of thermistors; null gives one for each chip of six cells
+  resistance_mohm: null             # A cell's resistance in a 10 s pulse at 25 °C and 50 % SOC; null uses the model's
+  heat_capacity_j_per_k: null       # A cell's heat capacity, about 1 J/K for each gram; null uses the model's
+  cooling_w_per_k: null             # A cell's heat loss to the ambient air, as installed; null uses the model's
 
-protection:                         # When faults trip
+protection:                         # The threshold, the debounce delay and the hysteresis of each fault
   cell_over_voltage:
     enabled: true
     delay_s: 0
@@ -83,19 +83,19 @@ protection:                         # When faults trip
     enabled: true
     delay_s: 0
 
-balancing:                          # Passive, through 33 Ω
-  start_v: 0.03                     # A cell this far above the lowest bleeds
-  stop_v: 0.01                      # until it is this near,
-  min_cell_v: 3                     # while the lowest is above this
+balancing:                          # Passive cell balancing, through a 33 Ω resistor
+  start_v: 0.03                     # A cell starts to balance this far above the lowest cell
+  stop_v: 0.01                      # A cell stops balancing this close to the lowest cell
+  min_cell_v: 3                     # Balancing runs only while the lowest cell is above this voltage
 
-limits:                             # Advice to chargers and inverters
-  charge_v_per_cell: 3.55
-  discharge_v_per_cell: 3
-  charge_c_rate: 0.5                # Amps for each Ah of capacity
-  discharge_c_rate: 1
+limits:                             # The limits that the battery sends to chargers and inverters
+  charge_v_per_cell: 3.55           # The charge voltage limit (CVL), for each cell in series
+  discharge_v_per_cell: 3           # The discharge voltage limit (DVL), for each cell in series
+  charge_c_rate: 0.5                # The charge current limit (CCL) before derating, in A for each Ah of capacity
+  discharge_c_rate: 1               # The discharge current limit (DCL) before derating, in A for each Ah of capacity
 
 contactors:                         # The main contactor
-  closed_at_start: true             # False: open until the command contactor-close
+  closed_at_start: true             # If false, the contactor stays open until the command contactor-close
 
 device:                             # Your device under test (DUT)
   dbc: null                         # A DBC of the DUT's messages, if the protocol lacks them
@@ -112,23 +112,23 @@ device:                             # Your device under test (DUT)
   skip: {}                          # Test cases to skip, as a name or pattern with the reason
 
 tabos:                              # For `protocol: tabos`
-  switch: 0                         # The rotary switch; the node ID is 0x10 + this
-  autostart: true                   # Enter Operational without an NMT start
+  switch: 0                         # The position of the rotary switch; the CANopen node ID is 0x10 plus this
+  autostart: true                   # Enter the CANopen state Operational without waiting for an NMT start
 
 dronecan:                           # For `protocol: dronecan`
-  node_id: 42
-  battery_id: 0                     # Tells an autopilot's batteries apart
-  node_name: "org.bmsnode"          # In a-z, 0-9 and . _ -
+  node_id: 42                       # The battery's DroneCAN node ID, from 1 to 127
+  battery_id: 0                     # An autopilot tells its batteries apart by this number
+  node_name: "org.bmsnode"          # The DroneCAN node name, made of a-z, 0-9 and . _ -
 
 nmea2000:                           # For `protocol: nmea2000`
-  address: 35                       # The first that it claims
-  instance: 0                       # Tells a boat's batteries apart
-  short_detail: false               # End PGN 127506 after 9 bytes, as older devices do
+  address: 35                       # The source address that the battery tries to claim first
+  instance: 0                       # A boat's displays tell its batteries apart by this number
+  short_detail: false               # End PGN 127506 (DC Detailed Status) after 9 bytes, as older devices do
 
 gbt27930:                           # For `protocol: gbt27930`
-  target_soc_percent: 100           # It ends the charge here
+  target_soc_percent: 100           # The vehicle ends the charging session at this state of charge
 
 chademo:                            # For `protocol: chademo`
-  target_soc_percent: 100           # It ends the charge here
-  d2_after_s: 5                     # From the charger's lock, unless plug.d2 is set
+  target_soc_percent: 100           # The vehicle ends the charging session at this state of charge
+  d2_after_s: 5                     # Assume signal d2 this long after the connector locks, unless plug.d2 is set
 nodes: []                           # Several batteries; each entry overrides the keys above

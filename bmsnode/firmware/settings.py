@@ -55,9 +55,13 @@ else:
 class BalancingSettings(Section):
     """These settings say when a cell starts and stops bleeding through its balance resistor."""
 
-    start_v: float = Field(default=0.03, ge=0.001, le=1, description="A cell this far above the lowest bleeds")
-    stop_v: float = Field(default=0.01, ge=0, le=1, description="until it is this near,")
-    min_cell_v: float = Field(default=3.0, ge=1, le=5, description="while the lowest is above this")
+    start_v: float = Field(
+        default=0.03, ge=0.001, le=1, description="A cell starts to balance this far above the lowest cell"
+    )
+    stop_v: float = Field(default=0.01, ge=0, le=1, description="A cell stops balancing this close to the lowest cell")
+    min_cell_v: float = Field(
+        default=3.0, ge=1, le=5, description="Balancing runs only while the lowest cell is above this voltage"
+    )
 
     @model_validator(mode="after")
     def _check_stop_is_below_start(self) -> Self:
@@ -69,10 +73,24 @@ class BalancingSettings(Section):
 class LimitSettings(Section):
     """These are the voltage limits (CVL, DVL), and the current limits (CCL, DCL) before derating."""
 
-    charge_v_per_cell: float = Field(default=3.55, ge=1, le=5)
-    discharge_v_per_cell: float = Field(default=3.0, ge=1, le=5)
-    charge_c_rate: float = Field(default=0.5, ge=0, le=100, description="Amps for each Ah of capacity")
-    discharge_c_rate: float = Field(default=1, ge=0, le=100)
+    charge_v_per_cell: float = Field(
+        default=3.55, ge=1, le=5, description="The charge voltage limit (CVL), for each cell in series"
+    )
+    discharge_v_per_cell: float = Field(
+        default=3.0, ge=1, le=5, description="The discharge voltage limit (DVL), for each cell in series"
+    )
+    charge_c_rate: float = Field(
+        default=0.5,
+        ge=0,
+        le=100,
+        description="The charge current limit (CCL) before derating, in A for each Ah of capacity",
+    )
+    discharge_c_rate: float = Field(
+        default=1,
+        ge=0,
+        le=100,
+        description="The discharge current limit (DCL) before derating, in A for each Ah of capacity",
+    )
 
     @model_validator(mode="after")
     def _check_discharge_is_below_charge(self) -> Self:
@@ -84,15 +102,23 @@ class LimitSettings(Section):
 class ContactorSettings(Section):
     """These settings control the main contactor."""
 
-    closed_at_start: bool = Field(default=True, description="False: open until the command contactor-close")
+    closed_at_start: bool = Field(
+        default=True, description="If false, the contactor stays open until the command contactor-close"
+    )
 
 
 class Settings(Section):
     """These are all the settings of the firmware."""
 
-    protection: ProtectionSettings = Field(default=ProtectionSettings(), description="When faults trip")
-    balancing: BalancingSettings = Field(default=BalancingSettings(), description="Passive, through 33 Ω")
-    limits: LimitSettings = Field(default=LimitSettings(), description="Advice to chargers and inverters")
+    protection: ProtectionSettings = Field(
+        default=ProtectionSettings(), description="The threshold, the debounce delay and the hysteresis of each fault"
+    )
+    balancing: BalancingSettings = Field(
+        default=BalancingSettings(), description="Passive cell balancing, through a 33 Ω resistor"
+    )
+    limits: LimitSettings = Field(
+        default=LimitSettings(), description="The limits that the battery sends to chargers and inverters"
+    )
     contactors: ContactorSettings = Field(default=ContactorSettings(), description="The main contactor")
 
 
