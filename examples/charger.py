@@ -18,7 +18,7 @@ PERIOD_S = 0.2
 class Charger:
     def __init__(self, bus):
         self._bus = bus
-        self._limit = None  # the advised current, and when it was heard
+        self._limit = None  # the charge current limit (CCL), and the time at which it was received
 
     def listen(self):
         for frame in self._bus:

@@ -98,7 +98,7 @@ def _play_the_charger(sim, node, random):
 
 def _disturb(sim, node, random):
     battery, choice = sim.nodes[node.name], random.random()
-    if choice < 0.2:  # mends everything, so that the run is not one long fault
+    if choice < 0.2:  # This removes every fault, so that the run is not one long fault.
         battery.set(dict.fromkeys(node.inputs) | {"current_a": random.uniform(-60, 60)})
         for name in ("clear-fault", "charge-enable", "discharge-enable", "contactor-close"):
             battery.command(name)

@@ -56,7 +56,7 @@ def read_log(path: Path) -> Iterator[can.Message]:
     except OSError as error:
         raise InputError(f"{path}: {error.strerror or error}; check the file") from None
     except Exception:  # Each reader raises its own kinds of exception, with messages that do not help the user.
-        remedy = "mend it, or cut the log there"
+        remedy = "fix it, or cut the log there"
         if not frames_read:
             remedy = f"is it a {ending} log? `candump -l` writes a .log"
         raise InputError(f"{path}: frame {frames_read + 1} cannot be read; {remedy}") from None

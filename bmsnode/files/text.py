@@ -91,7 +91,7 @@ def write_error(path: Path | str, error: OSError) -> InputError:
     """Return the InputError for a file that cannot be written, for the caller to raise."""
     remedy = "choose a folder that exists and is writable"
     if error.errno in DISK_FULL:
-        remedy = "make room on the disk"
+        remedy = "free some disk space"
     return InputError(f"{path}: cannot write: {error.strerror}; {remedy}")
 
 

@@ -102,7 +102,7 @@ class OutputFile:
                 name = "standard output"
                 abandon_standard_output()
             reason = getattr(error, "strerror", error)
-            remedy = "make room on the disk"
+            remedy = "free some disk space"
             if isinstance(error, BrokenPipeError):
                 remedy = "its reader has gone"
             raise OutputError(f"{name}: cannot write: {reason}; {remedy}") from None

@@ -77,7 +77,7 @@ def save(figure: Figure, path: Path) -> None:
     try:
         figure.savefig(path, dpi=110)
     except OSError as error:
-        raise OutputError(f"{path}: cannot write: {error.strerror}; make room on the disk") from None
+        raise OutputError(f"{path}: cannot write: {error.strerror}; free some disk space") from None
 
 
 class Plot:
@@ -173,7 +173,7 @@ class _Drawing:
             negative_dcl_a,
             ccl_a,
             step="post",
-            label="within the advised limits",
+            label="within the current limits",
             facecolor=(_GREEN, 0.12),
             edgecolor=(_GREEN, 0.7),
             linewidth=0.8,

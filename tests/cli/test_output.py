@@ -69,7 +69,7 @@ def test_the_report_and_the_summary_survive_an_unwritable_junit_file(finished, w
     result = finished("test", write("s.yaml", PASSING), "--junit", "/dev/full", "--report", "report.html")
     assert result.returncode == 2
     assert "1 passed" in result.stdout and "1 passed" in Path("report.html").read_text()
-    assert "/dev/full: cannot write: No space left on device; make room on the disk" in result.stderr
+    assert "/dev/full: cannot write: No space left on device; free some disk space" in result.stderr
 
 
 @needs_dev_full
@@ -84,7 +84,7 @@ def test_a_full_disk_under_standard_output_is_a_clear_error(arguments):
     with Path("/dev/full").open("w") as full:
         result = subprocess.run([*BMSNODE, *arguments.split()], stdout=full, stderr=subprocess.PIPE, text=True)
     assert result.returncode == 1
-    assert result.stderr == "error: standard output: cannot write: No space left on device; make room on the disk\n"
+    assert result.stderr == "error: standard output: cannot write: No space left on device; free some disk space\n"
 
 
 @pytest.mark.parametrize("output", ["--log x.db", "--log x.blf", "--log x.asc", "--log x.log.gz", "--csv x.csv"])
@@ -94,7 +94,7 @@ def test_a_full_disk_under_a_log_is_a_clear_error(finished, output):
 
     result = finished("simulate", "--duration", 60, *output.split(), preexec_fn=limit_file_size)
     assert result.returncode == 1
-    assert "make room on the disk" in result.stderr and "Traceback" not in result.stderr
+    assert "free some disk space" in result.stderr and "Traceback" not in result.stderr
 
 
 @pytest.mark.parametrize("command", ["test", "simulate"])

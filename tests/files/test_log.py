@@ -82,7 +82,7 @@ def test_relative_timestamps_are_refused(write):
     ],
 )
 def test_a_damaged_frame_is_refused_and_not_passed_over(write, ending, valid, damaged):
-    with pytest.raises(InputError, match="frame 2 cannot be read; mend it"):
+    with pytest.raises(InputError, match="frame 2 cannot be read; fix it"):
         frames(write(f"a.{ending}", LOGS[ending].replace(valid, damaged)))
 
 

@@ -81,7 +81,8 @@ class Autosaver:
         except OSError as error:
             self.errors += 1
             if not self._last_write_failed:
-                self._log_line(f"{self.file.path}: cannot save: {error.strerror}; make room, or check the permissions")
+                remedy = "free some disk space, or check the permissions"
+                self._log_line(f"{self.file.path}: cannot save: {error.strerror}; {remedy}")
             self._last_write_failed = True
             return False
         self._last_written = snapshot

@@ -131,7 +131,7 @@ def _load_with_cantools(text: str, path: Path) -> Database:
         reason = str(error).removeprefix(f"{file_format.upper()}: ").strip('"')
         reason = " ".join(reason.split())[:_MAX_REASON_LENGTH]
         raise InputError(
-            f"{path}: not a valid {file_format} file: {reason}; mend that place, or export it again"
+            f"{path}: not a valid {file_format} file: {reason}; fix the file at that place, or export it again"
         ) from None
     assert isinstance(source, Database)
     return source

@@ -45,7 +45,7 @@ def find_messages(database: DbcDatabase, pattern: str) -> list[tuple[ValidMessag
     if pattern in database:
         numbers_by_name = {pattern: {}}
     elif pattern in database.left_out:
-        raise InputError(f"{database.left_out[pattern]}; mend it in {database.path}")
+        raise InputError(f"{database.left_out[pattern]}; fix it in {database.path}")
     else:
         numbers_by_name = matches(pattern, database)
     if not numbers_by_name:

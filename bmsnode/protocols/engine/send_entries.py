@@ -86,5 +86,5 @@ def _map_signals(pattern: str, place: Document, matched_entries: list[tuple[Send
 
     for entry, _ in matched_entries:
         if pattern in entry.message.left_out:
-            raise InputError(f"{entry.message.left_out[pattern]}; mend it in the DBC, or leave it unmapped")
+            raise InputError(f"{entry.message.left_out[pattern]}; fix it in the DBC, or leave it unmapped")
     raise InputError(describe_unknown("signal", pattern, all_signal_names))

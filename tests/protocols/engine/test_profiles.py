@@ -151,7 +151,7 @@ def test_malformed_messages_that_are_not_used_do_not_matter(profile):
             "send: {Overlap: {period_ms: 10, signals: {A: 1, B: 1}}}",
             "own.yaml:2: .*overlaps A in Overlap; map only one",
         ),
-        ("send: {Beyond: {period_ms: 10, signals: {A: 1}}}", "signal A of Beyond does not fit in its 1 bytes; mend it"),
+        ("send: {Beyond: {period_ms: 10, signals: {A: 1}}}", "signal A of Beyond does not fit in its 1 bytes; fix it"),
         ("send: {M: {period_ms: 10, ignore_range: [T]}}", "unknown signal 'T'"),
         ("send: {M: {period_ms: 10}, SameId: {period_ms: 10}}", "ID 001 is also used"),
         ("send: {M: {period_ms: 10}}\nreceive: {M: {}}", "ID 001 is also used"),

@@ -33,7 +33,7 @@ function showMeasurements(readings) {
   const voltageLimits = `${readings.discharge_limit_v.toFixed(1)}–${readings.charge_limit_v.toFixed(1)}\u00a0V`;
   const health = `SOH\u00a0${readings.soh_percent.toFixed(0)}\u00a0%`;
   show("voltage", `${readings.voltage_v.toFixed(2)} V`);
-  show("voltage-note", `advised ${voltageLimits}`);
+  show("voltage-note", `limits ${voltageLimits}`);
   show("current", formatAmps(readings.current_a));
   show("current-note", `${readings.power_w.toFixed(0)} W`);
   show("soc", `${readings.soc_percent.toFixed(1)} %`);
@@ -115,7 +115,7 @@ function showCells({ readings, protection }) {
   }
 
   const spreadMv = (readings.cell_max_v - readings.cell_min_v) * 1000;
-  const notes = [`limits ${underV} and ${overV} V`, `spread ${spreadMv.toFixed(0)} mV`];
+  const notes = [`thresholds ${underV} and ${overV} V`, `spread ${spreadMv.toFixed(0)} mV`];
   const balancingCount = readings.cell_balancing.filter(Boolean).length;
   if (balancingCount > 0) notes.push(`${balancingCount} balancing, marked ▼`);
   show("cell-note", notes.join(" · "));

@@ -148,5 +148,5 @@ for (const name of COMMANDS) {
   byId("commands").append(button(name, () => post("command", { name })));
 }
 for (const name of Object.keys(FAULTS)) {
-  byId("provoke").append(button(name, () => injectFault(name)));
+  byId("faults").append(button(name, () => injectFault(name)));
 }
