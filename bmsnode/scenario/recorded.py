@@ -231,7 +231,7 @@ class Replay(_LogStep):
         for time_us, frame in self._frames():
             if address_of(frame) not in own_addresses:
                 yield start_us + time_us
-                context.network.inject(node, frame)
+                context.network.send_to_node(node, frame)
         yield start_us + self.longest_us
 
 

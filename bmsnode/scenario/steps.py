@@ -113,7 +113,7 @@ class Send(Step):
             self._frame = parse_frame(place.data)
 
     def act(self, context: StepContext) -> None:
-        context.network.inject(context.node, self._frame)
+        context.network.send_to_node(context.node, self._frame)
 
 
 class Command(Step):

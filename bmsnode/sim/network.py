@@ -208,7 +208,7 @@ class Network:
         for node in bus.listeners.of(address_of(frame)):
             self.act(node, node.receive, frame)
 
-    def inject(self, node: Node, frame: can.Message) -> None:
+    def send_to_node(self, node: Node, frame: can.Message) -> None:
         """Pass a frame to one node alone. The observers see the frame, but it does not appear on the bus."""
         frame = self._stamp_as_received(frame, node)
         bus = self.bus_of(node)
