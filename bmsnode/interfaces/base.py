@@ -17,7 +17,7 @@ from typing import Any
 
 import can
 
-from bmsnode.sim.bus import Bus
+from bmsnode.sim.bus import Bus, received_copy
 from bmsnode.sim.node import Node
 
 QUIET_S = 0.3  # After this long without a failure, it is worth announcing the present fault again.
@@ -82,6 +82,7 @@ class CanInterface(ABC):
         With `unfiltered`, the interface also receives the frames that no node listens to.
         """
         bus.transmit = self.transmit
+        bus.transmit_injected = self.transmit_injected
         self._report_lost = bus.on_frame_lost
         if unfiltered or bus.listeners.masked:
             self.addresses = None
@@ -113,6 +114,12 @@ class CanInterface(ABC):
             if frame.is_rx or self._send(frame):
                 on_the_bus.append(frame)
         return on_the_bus
+
+    def transmit_injected(self, frame: can.Message) -> bool:
+        """Send a frame of the step `inject`, and return whether the frame was not dropped."""
+        outgoing = received_copy(frame)
+        outgoing.is_rx = False
+        return bool(self.transmit([outgoing]))
 
     def poll(self) -> bool:
         """Return True once when frames were lost and the failures have stopped. The daemon calls this on each tick."""

@@ -111,7 +111,7 @@ class BuiltinBus(CanInterface):
             self._log_line(f"{self.name}: {problem}; `bmsnode status` counts any more")
 
     def _write_frame(self, frame: can.Message) -> bool:
-        if self.clients:
+        if self.clients and not frame.is_remote_frame:  # socketcand has no text for a remote frame.
             self._unsent.append(frame_text(frame))
         return True
 

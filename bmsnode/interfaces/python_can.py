@@ -14,12 +14,13 @@ import asyncio
 import select
 import socket
 import time
+from collections import deque
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from copy import deepcopy
 from queue import SimpleQueue
 from threading import Event, Semaphore, Thread
-from typing import Any
+from typing import Any, NamedTuple
 
 import can
 from can.interfaces.virtual import VirtualBus
@@ -33,9 +34,18 @@ TX_QUEUE_FRAMES = 256
 RX_QUEUE_FRAMES = 16
 STALE_S = 0.2  # A frame that has waited this long is dropped, and not sent late.
 RETRY_S = 0.5
+ECHO_S = 0.5  # An adapter that echoes a frame does so within this time.
 SEND_FAILURE_S = 1.0  # When every send fails for this long, the backend is opened again.
 MAX_GARBLED = 200  # After more consecutive garbled frames than this, the backend is opened again.
 POLL_S = 0.25  # This is the timeout of each blocking call, so that the threads notice when the interface closes.
+
+
+class _InjectedFrame(NamedTuple):
+    """A frame of the step `inject`, whose echo must not be taken for a frame of the DUT."""
+
+    sent_s: float
+    address: int
+    data: bytes
 
 
 class PythonCanInterface(CanInterface):
@@ -52,6 +62,7 @@ class PythonCanInterface(CanInterface):
         self._tx_queue: SimpleQueue[tuple[float, can.Message] | None] = SimpleQueue()
         # This limits the received frames that wait for the event loop.
         self._rx_slots = Semaphore(RX_QUEUE_FRAMES)
+        self._injected: deque[_InjectedFrame] = deque(maxlen=TX_QUEUE_FRAMES)
         self._closing = Event()
         self._reader = Thread(target=self._run_reader, daemon=True)
 
@@ -99,6 +110,10 @@ class PythonCanInterface(CanInterface):
             self._log_line(f"{self.name}: warning: {caution}")
         return arguments
 
+    def transmit_injected(self, frame: can.Message) -> bool:
+        self._injected.append(_InjectedFrame(time.monotonic(), address_of(frame), bytes(frame.data)))
+        return super().transmit_injected(frame)
+
     def _write_frame(self, frame: can.Message) -> bool:
         if self._bus is None:
             return False
@@ -115,8 +130,19 @@ class PythonCanInterface(CanInterface):
 
     def _on_frame(self, frame: can.Message) -> None:
         self._rx_slots.release()
-        if address_of(frame) not in self.own_addresses:  # Some adapters echo what they send.
+        # Some adapters echo what they send.
+        if address_of(frame) not in self.own_addresses and not self._is_echo_of_injected(frame):
             self.deliver(frame)
+
+    def _is_echo_of_injected(self, frame: can.Message) -> bool:
+        """Return whether the frame repeats a frame that was just injected. Each injected frame has at most one echo."""
+        while self._injected and time.monotonic() - self._injected[0].sent_s > ECHO_S:
+            self._injected.popleft()
+        for injected in self._injected:
+            if injected.address == address_of(frame) and injected.data == frame.data:
+                self._injected.remove(injected)
+                return True
+        return False
 
     def _on_garbled_frame(self) -> None:
         if not self.counts["frames_garbled"]:

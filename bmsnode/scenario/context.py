@@ -78,6 +78,8 @@ class StepContext:
         self.unfinished_loops = 0
         # These frames came from other senders, and no `expect_frame` step has looked at them yet.
         self.unmatched_frames: deque[can.Message] = deque(maxlen=MAX_UNMATCHED_FRAMES)
+        # These steps have returned, but go on working. The executor empties the set when the scenario ends.
+        self.background_steps: set[Step] = set()
         # An `expect_frame` step found its frame at this time. Any step that acts resets the time to None.
         self.matched_us: int | None = None
         # An expectation was met because of the DUT's current. That counts only if the DUT has ever reported a current.

@@ -82,6 +82,7 @@ class ScenarioExecutor:
         """Stop all the scripts, and stop collecting frames."""
         self._stopped = True
         for context in self._contexts:
+            context.background_steps.clear()
             if context.collect_frame in context.rx_cache.watchers:
                 context.rx_cache.watchers.remove(context.collect_frame)
 
@@ -133,6 +134,8 @@ class ScenarioExecutor:
 
     def _end(self) -> None:
         self.ended = True
+        for context in self._contexts:
+            context.background_steps.clear()
         self._on_end()
 
     def _start_script(self, script: Script) -> None:

@@ -16,6 +16,7 @@ from bmsnode.scenario.context import Step
 from bmsnode.scenario.expect_message import ExpectMessage, MessageKeys
 from bmsnode.scenario.expectations import Always, Expect, Expectation, ExpectFrame, Given, Invariant
 from bmsnode.scenario.formula import SETTING_PREFIXES, Duration
+from bmsnode.scenario.inject import Inject
 from bmsnode.scenario.until_sent import UntilSent
 from bmsnode.schema import Format, Section
 from bmsnode.ticks import LONGEST_S
@@ -78,6 +79,8 @@ class StepKeys(Section):
     node: str = ""
     replay: str = ""
     until_peak: Any = None
+    inject: str = ""
+    every_ms: float = Field(default=1000, ge=1, le=LONGEST_S)
     severity: Severity = "required"
 
 
@@ -234,6 +237,7 @@ _STEP_KINDS = {
     "wait_s": _StepKind(lambda value, _: steps.Wait(Duration(value))),
     "set": _StepKind(lambda value, _: steps.Set(value)),
     "send": _StepKind(lambda value, _: steps.Send(value)),
+    "inject": _StepKind(lambda value, step: Inject(value, step.at("every_ms").data), options=("every_ms",)),
     "command": _StepKind(lambda value, _: steps.Command(value)),
     "play": _StepKind(_read_play),
     "replay": _StepKind(_read_replay),

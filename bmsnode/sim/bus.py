@@ -28,6 +28,8 @@ class Bus:
         # A CAN interface sets this function when it opens. The function sends frames on the real bus, and returns
         # the frames that were not lost.
         self.transmit: Callable[[list[can.Message]], list[can.Message]] | None = None
+        # This does the same for one frame of the step `inject`, and returns whether the frame was not lost.
+        self.transmit_injected: Callable[[can.Message], bool] | None = None
 
     def connect(self, nodes: list[Node]) -> None:
         """Put these nodes on the bus, in place of any earlier nodes. The clients stay connected."""

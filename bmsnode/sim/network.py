@@ -21,6 +21,7 @@ are then sorted by time before anyone sees them.
     node.transmitter.outbox --_collect--> pending frames --publish--> bus clients, CAN interface, observers
                                   `-----> node-to-node queue -------> node.receive of the other nodes
     bus client or CAN interface --deliver--> the other bus clients, node.receive, pending frames
+    a scenario's third node ---inject--> bus clients, CAN interface, node.receive, pending frames
 
 Code outside the network changes a running node only through `act`. That method brings the node up to the present
 time first, and afterwards collects the node's frames, its events and its new due time.
@@ -205,6 +206,18 @@ class Network:
                 client.receive_frames([frame])
         self._pending_frames[bus] = [frame]
         bus.rx_cache.store(RxFrame(self.now_us, frame, None))
+        for node in bus.listeners.of(address_of(frame)):
+            self.act(node, node.receive, frame)
+
+    def inject(self, bus: Bus, frame: can.Message) -> None:
+        """Put a frame on the bus as a third node would. The frame is not cached, so it never counts as the DUT's."""
+        frame = self._stamp_as_received(frame, bus.nodes[0])
+        self.publish()  # The frames that were sent earlier must arrive first.
+        if bus.transmit_injected and not bus.transmit_injected(frame):
+            return
+        for client in bus.clients:
+            client.receive_frames([frame])
+        self._pending_frames[bus] = [frame]
         for node in bus.listeners.of(address_of(frame)):
             self.act(node, node.receive, frame)
 

@@ -1,0 +1,42 @@
+"""Implements the step `inject`, which puts a frame on the bus as if a third node had sent the frame."""
+
+from bmsnode.files.document import Document
+from bmsnode.scenario.context import Step, StepContext
+from bmsnode.scenario.frames import parse_frame
+from bmsnode.sim.bus import Bus
+from bmsnode.sim.network import Script
+from bmsnode.sim.node import Node
+from bmsnode.ticks import MS_US
+
+
+class Inject(Step):
+    """The step takes no time. With `every_ms`, a script of its own repeats the frame until the scenario ends."""
+
+    def __init__(self, place: Document, every_ms: float | None) -> None:
+        with place.error_context():
+            self._frame = parse_frame(place.data)
+        self._period_us = round((every_ms or 0) * MS_US)
+
+    def act(self, context: StepContext) -> None:
+        network = context.network
+        bus = network.bus_of(context.node)
+        # A `repeat` around this step must not multiply the rate of the frame.
+        if context.node is not self._acting_node(bus) or self in context.background_steps:
+            return
+        network.inject(bus, self._frame)
+        if self._period_us:
+            context.background_steps.add(self)
+            network.start(self._repeat(context, bus, network.now_us))
+
+    def _acting_node(self, bus: Bus) -> Node:
+        """Return the node that injects the frame for all the nodes of its bus, so that the frame goes out once."""
+        return next(node for node in bus.nodes if self.applies_to(node))
+
+    def _repeat(self, context: StepContext, bus: Bus, first_us: int) -> Script:
+        due_us = first_us
+        while True:
+            due_us += self._period_us
+            yield due_us
+            if self not in context.background_steps:
+                return
+            context.network.inject(bus, self._frame)
