@@ -160,7 +160,8 @@ class Batteries(ABC):
         `UserWarning`, and no exception.
 
         :param scenario: The path of a scenario file, or the name of a bundled scenario, such as ``"over-current"``.
-        :raises ExpectationError: If an expectation fails, is not reached, or cannot be decided.
+        :raises ExpectationError: If an expectation fails, is not reached, or cannot be decided; or if the DUT has sent
+            an illegal frame.
         :raises unittest.SkipTest: If the scenario does not apply to this battery, or if `device.skip` names the
             scenario. pytest reports this as a skip.
         :raises InputError: If the scenario is not found or has a mistake.
@@ -177,9 +178,14 @@ class Batteries(ABC):
             executor = ScenarioExecutor(self._network, loaded.steps, loaded.always)
         except NotApplicableError as error:
             _skip_test(str(error))
-        self._execute(executor)
+        try:
+            self._execute(executor)
+            decision = decide(executor.observations())
+        finally:
+            # An illegal frame fails one scenario, even if the DUT sent the frame before that scenario began.
+            for bus in self._network.buses.values():
+                bus.illegal_frame = ""
 
-        decision = decide(executor.observations())
         if decision.verdict == Verdict.FAILED:
             raise ExpectationError(decision.reason)
         if decision.verdict == Verdict.WARNING:

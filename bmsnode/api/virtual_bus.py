@@ -11,7 +11,9 @@ from can.broadcastmanager import (
     RestartableCyclicTaskABC,
 )
 
+from bmsnode.api.socketcan_send import as_sent, raise_if_refused
 from bmsnode.api.timeline import MAX_WAIT_S, POWER_ON_UNIX_TIME_S, Timeline
+from bmsnode.protocols.frame_rules import why_illegal
 from bmsnode.sim.bus import Bus, received_copy
 from bmsnode.ticks import LONGEST_S, NEVER_US, to_us
 
@@ -45,19 +47,33 @@ class VirtualBus(can.BusABC):
     def send(self, msg: can.Message, timeout: float | None = None) -> None:
         """Deliver a frame to the batteries and to the other clients of the bus, at the current virtual time.
 
+        An illegal frame is dropped, and fails `play`. It raises an exception only where SocketCAN raises one.
+
         :param msg: The frame to send.
         :param timeout: This parameter is ignored, because a virtual bus is never busy.
-        :raises can.CanOperationError: If the bus has been shut down.
+        :raises can.CanOperationError: If the bus has been shut down, or if a classic frame has more than 8 bytes.
+        :raises ValueError: If the frame has more than 64 bytes.
         :raises RuntimeError: If the calling thread does not run in the simulation's virtual time.
         """
+        if not self._send_if_legal(msg):
+            raise_if_refused(msg)
+
+    def _send_if_legal(self, msg: can.Message) -> bool:
+        """Deliver a frame and return True, or note that the frame is illegal and return False."""
         self._check_usable()
         timeline = self.timeline
         excluded_receiver: VirtualBus | None = self
         if self._receive_own_messages:
             excluded_receiver = None
-        timeline.act(lambda: timeline.network.deliver(self._bus, msg, excluded_receiver))
+        frame = as_sent(msg)
+        is_legal = not why_illegal(frame)
+        if is_legal:
+            timeline.act(lambda: timeline.network.deliver(self._bus, frame, excluded_receiver))
+        else:
+            self._bus.on_illegal_frame(frame)
         if timeline.scheduler:
             timeline.scheduler.count_call()
+        return is_legal
 
     def recv(self, timeout: float | None = None) -> can.Message | None:
         """Return the next frame. If no frame is queued, let virtual time pass until a frame arrives.
@@ -128,6 +144,10 @@ class VirtualBus(can.BusABC):
     ) -> "_VirtualSendTask":
         """Make the task for python-can's `send_periodic`."""
         task = _VirtualSendTask(self, msgs, period, duration, modifier_callback)
+        for message in task.messages:
+            if why_illegal(as_sent(message)):
+                self._bus.on_illegal_frame(message)
+                raise_if_refused(message)
         if autostart:
             task.start()
         return task
@@ -176,4 +196,5 @@ class _VirtualSendTask(LimitedDurationCyclicSendTaskABC, ModifiableCyclicTaskABC
             self.bus.timeline.periodic_tasks.remove(self)
         if self._modifier_callback:
             self._modifier_callback(message)
-        self.bus.send(message)
+        # An exception would come out of whichever call lets time pass, and not out of the DUT's code.
+        self.bus._send_if_legal(message)

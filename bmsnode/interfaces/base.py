@@ -45,6 +45,8 @@ class CanInterface(ABC):
         self.time_s: Callable[[], float] = time.time
         # The interface calls this with each frame that it receives.
         self.deliver: Callable[[can.Message], None] = _ignore_frame
+        # The interface calls this with each illegal frame that it has dropped.
+        self.report_illegal: Callable[[can.Message], None] = _ignore_frame
         # `bmsnode status` shows these counters. A subclass may add its own.
         self.counts = {"outages": 0, "frames_dropped": 0}
         # `trouble` is the reason for the present outage. `last_trouble` keeps the reason after the outage.
@@ -84,6 +86,7 @@ class CanInterface(ABC):
         bus.transmit = self.transmit
         bus.transmit_injected = self.transmit_injected
         self._report_lost = bus.on_frame_lost
+        self.report_illegal = bus.on_illegal_frame
         if unfiltered or bus.listeners.masked:
             self.addresses = None
         else:
@@ -97,6 +100,7 @@ class CanInterface(ABC):
     def leave(self) -> None:
         """Discard received frames until the interface joins another bus."""
         self.deliver = _ignore_frame
+        self.report_illegal = _ignore_frame
 
     def set_clock(self, time_s: Callable[[], float], speed: float) -> None:
         """Set the clock that stamps frames. The clock runs `speed` times as fast as real time."""

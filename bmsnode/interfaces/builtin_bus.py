@@ -26,6 +26,7 @@ from bmsnode.interfaces import procfs
 from bmsnode.interfaces.base import CanInterface
 from bmsnode.interfaces.socketcand import frame_text, parse_send
 from bmsnode.interfaces.tcp_address import TcpAddress, cannot_listen
+from bmsnode.protocols.frame_rules import why_illegal
 from bmsnode.sim.node import BUILTIN_CHANNEL
 
 DEFAULT_ADDRESS = TcpAddress("127.0.0.1", 29536)
@@ -230,10 +231,7 @@ class _Client(asyncio.BufferedProtocol):
                 if frame is None:
                     return False
                 self._end_hold()  # A client that sends a frame has finished its handshake.
-                frame.timestamp = self._bus.time_s()
-                if not frame.is_remote_frame:  # socketcand has no text for a remote frame.
-                    self._bus.relay(frame_text(frame), sender=self)
-                self._bus.deliver(frame)
+                self._pass_on(frame)
             case [b"open", _]:
                 self._channel_open = True
                 self._timer.cancel()
@@ -250,6 +248,17 @@ class _Client(asyncio.BufferedProtocol):
             case _:
                 return False
         return True
+
+    def _pass_on(self, frame: can.Message) -> None:
+        """Pass the client's frame to the other clients and to the nodes, or drop the frame if it is illegal."""
+        if why_illegal(frame):
+            self._bus.count_problem("client_errors", "a client sent an illegal frame, which was dropped")
+            self._bus.report_illegal(frame)
+            return
+        frame.timestamp = self._bus.time_s()
+        if not frame.is_remote_frame:  # socketcand has no text for a remote frame.
+            self._bus.relay(frame_text(frame), sender=self)
+        self._bus.deliver(frame)
 
     def _hold(self, left_s: float) -> None:
         """Hold frames back for `left_s` more.

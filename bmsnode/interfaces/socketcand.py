@@ -15,16 +15,19 @@ from bmsnode.protocols.address import EXTENDED, ID_BITS, LAST_STANDARD_ID, REMOT
 _ID = rb"-?(f{8})?[0-9a-f]{1,8}"
 _LENGTH = rb"[0-9a-f]{1,2}"
 _BYTE = rb"(-|f{2,14})?[0-9a-f]{1,2}"
-_SEND = re.compile(rb"%s %s( %s){0,64}" % (_ID, _LENGTH, _BYTE), re.IGNORECASE)
+_SEND = re.compile(rb"%s %s( %s)*" % (_ID, _LENGTH, _BYTE), re.IGNORECASE)
 
 _EXTENDED_ID_DIGITS = 8
 _MAX_CLASSIC_BYTES = 8
 _NODE_GUARDING_IDS = range(0x701, 0x780)
-_ERROR_FRAME = 1 << 29
+_BIT_BEYOND_THE_ID = 1 << 29
 
 
 def parse_send(words: list[bytes]) -> can.Message | None:
-    """Return the frame that the words after `send` describe, or None if the words are malformed."""
+    """Return the frame that the words after `send` describe, or None if the words are malformed.
+
+    The frame may be illegal. The text does not say whether a frame is CAN FD, so only its length can show that.
+    """
     if not _SEND.fullmatch(b" ".join(words)):
         return None
     id_word = words[0]
@@ -32,9 +35,9 @@ def parse_send(words: list[bytes]) -> can.Message | None:
     data = [int(word, 16) & 0xFF for word in words[2:]]
 
     id_and_flags = int(id_word, 16)
-    if id_and_flags & (_ERROR_FRAME | REMOTE):
+    if id_and_flags & REMOTE:
         return None
-    can_id = id_and_flags & ID_BITS
+    can_id = id_and_flags & (ID_BITS | _BIT_BEYOND_THE_ID)
     is_extended = len(id_word) == _EXTENDED_ID_DIGITS or can_id > LAST_STANDARD_ID or bool(id_and_flags & EXTENDED)
 
     # Most clients write the length in decimal, but python-can writes the length in hex.
@@ -46,14 +49,13 @@ def parse_send(words: list[bytes]) -> can.Message | None:
     # guarding asks with a length of 0, so only the ID shows that such a frame is a remote frame.
     is_node_guarding = length == 0 and can_id in _NODE_GUARDING_IDS and not is_extended
     is_remote = not data and (0 < length <= _MAX_CLASSIC_BYTES or is_node_guarding)
-    has_valid_length = length == len(data) and length in CAN_FD_DLC
-    if not (is_remote or has_valid_length):
+    if not is_remote and length != len(data):
         return None
     return can.Message(
         arbitration_id=can_id,
         is_extended_id=is_extended,
         is_remote_frame=is_remote,
-        is_fd=length > _MAX_CLASSIC_BYTES,
+        is_fd=length > _MAX_CLASSIC_BYTES and length in CAN_FD_DLC,
         dlc=length,
         data=data,
     )

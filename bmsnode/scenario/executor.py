@@ -104,7 +104,8 @@ class ScenarioExecutor:
 
     def observations(self) -> Observations:
         """Return the facts that the scenario contributes to the verdict."""
-        return Observations(expectations=self.results(), error=self.error)
+        illegal_frames = (bus.illegal_frame for bus in self._network.buses.values() if bus.illegal_frame)
+        return Observations(expectations=self.results(), error=self.error, dut_illegal_frame=next(illegal_frames, ""))
 
     def _check_steps(self) -> None:
         node_names = [node.name for node in self._network.nodes]

@@ -9,13 +9,12 @@
 import re
 
 import can
-from can.util import CAN_FD_DLC
 
 from bmsnode.errors import InputError
-from bmsnode.protocols.address import ID_BITS, LAST_STANDARD_ID, address_of, format_id
+from bmsnode.protocols.address import address_of, format_id
+from bmsnode.protocols.frame_rules import why_illegal
 
 _EXTENDED_ID_DIGITS = 8
-_MAX_CLASSIC_BYTES = 8
 _MAX_QUOTED_LENGTH = 40
 
 _FRAME_SYNTAX = re.compile(
@@ -83,21 +82,9 @@ def parse_frame(text: object) -> can.Message:
         dlc=dlc,
         data=data,
     )
-    if not (_has_valid_id(frame) and _has_valid_length(frame)):
+    if why_illegal(frame):
         raise _not_a_frame(text)
     return frame
-
-
-def _has_valid_id(frame: can.Message) -> bool:
-    if frame.is_extended_id:
-        return frame.arbitration_id <= ID_BITS
-    return frame.arbitration_id <= LAST_STANDARD_ID
-
-
-def _has_valid_length(frame: can.Message) -> bool:
-    if frame.is_fd:
-        return len(frame.data) in CAN_FD_DLC
-    return len(frame.data) <= _MAX_CLASSIC_BYTES
 
 
 def _not_a_frame(text: object) -> InputError:

@@ -28,7 +28,7 @@ class Verdict(Enum):
     """The outcome of running one scenario against the device under test (DUT).
 
     PASSED: The scenario has at least one expectation, and every expectation was met.
-    FAILED: An expectation failed, or the DUT's program exited, hung or never joined the bus.
+    FAILED: An expectation failed, or the DUT sent an illegal frame, or its program exited, hung or never joined.
     WARNING: Only an advisory expectation was not met. Good devices differ on such an expectation.
     UNDECIDED: The run shows neither that the DUT is right nor that it is wrong. The DUT stopped reporting, or the host
         or the bus disturbed the run, or the scenario has a mistake, or the run did not reach every expectation.
@@ -51,6 +51,7 @@ class Observations:
     error: ExpectationError | InputError | None = None  # This error stopped the scenario before its end.
 
     # These facts describe the DUT's program.
+    dut_illegal_frame: str = ""  # This shows the first illegal frame that the DUT sent, and the rule that it breaks.
     dut_joined: bool = True
     dut_exit: str = ""  # This says how and when the program ended by itself, as in "exited with code 1 at 2.0 s".
     dut_hung_message: str = ""  # The program stopped sending this CAN message, and also stopped reading the bus.
@@ -83,6 +84,10 @@ def decide(observations: Observations) -> Decision:
     if isinstance(observations.error, UndecidedError):
         complaints.append(str(observations.error))
     lag = f"the machine could not keep up: the battery fell {observations.worst_lag_us / SECOND_US:.1f} s behind"
+
+    # No disturbance of the host or the bus can excuse an illegal frame.
+    if observations.dut_illegal_frame:
+        return Decision(Verdict.FAILED, f"the DUT sent the illegal frame {observations.dut_illegal_frame}")
 
     # The battery was so late that even a pass would mean nothing.
     if observations.worst_lag_us >= LAG_ABORT_US:

@@ -7,6 +7,7 @@ from typing import Protocol
 import can
 
 from bmsnode.protocols.address import Listeners, address_of
+from bmsnode.protocols.frame_rules import describe_illegal
 from bmsnode.sim.node import Node
 from bmsnode.sim.rx_cache import RxCache
 
@@ -25,6 +26,8 @@ class Bus:
         # The name of the CAN interface. The built-in bus has an empty name.
         self.iface = iface
         self.clients: list[BusClient] = []
+        # This describes the first illegal frame that a client has tried to send. Such a frame fails the test.
+        self.illegal_frame = ""
         # A CAN interface sets this function when it opens. The function sends frames on the real bus, and returns
         # the frames that were not lost.
         self.transmit: Callable[[list[can.Message]], list[can.Message]] | None = None
@@ -44,6 +47,11 @@ class Bus:
         self.node_to_node_queue: deque[tuple[Node, can.Message]] = deque()
         # The results of `_find_sender` are kept, because an interface that is down loses every frame.
         self._senders_by_address: dict[int, Node | None] = {}
+
+    def on_illegal_frame(self, frame: can.Message) -> None:
+        """Take note of an illegal frame, which the caller has dropped."""
+        if not self.illegal_frame:
+            self.illegal_frame = describe_illegal(frame)
 
     def on_frame_lost(self, frame: can.Message) -> None:
         """Take a frame that the CAN interface has dropped out of its node's count of sent frames."""

@@ -60,7 +60,9 @@ class SetupCheck:
         reports = [node.current_report for node in network.nodes]
         self._current_was_set |= any(report.count for report in reports)
         current_is_known = self._current_was_set or any(report.is_mapped for report in reports)
-        if not current_is_known and _lacked_the_current(case):
+        # The frame that was dropped as illegal may be the one with the current, so that failure must stand.
+        sent_illegal_frame = bool(case.executor.observations().dut_illegal_frame)
+        if not current_is_known and not sent_illegal_frame and _lacked_the_current(case):
             # The configuration is at fault, so the DUT must not be said to have failed.
             case.result.verdict = Verdict.UNDECIDED
             case.result.reason = _UNMAPPED_CURRENT

@@ -20,6 +20,7 @@ MISTAKE = {"expectations": [MET], "error": InputError("the scenario loops")}
 
 EXITED = {"dut_exit": "exited with code 0 at 1.0 s"}
 ABSENT = {"dut_joined": False}
+ILLEGAL = {"dut_illegal_frame": "800#: its ID does not fit"}
 HUNG = {"dut_hung_message": "Output"}
 
 SMALL_LAG = {"worst_lag_us": 499_999}
@@ -56,6 +57,10 @@ TABLE = {
     "exit without precondition": (NO_PRECONDITION | EXITED, Verdict.FAILED, "the program exited", False),
     "absent": (ALL_MET | ABSENT, Verdict.FAILED, "never joined", False),
     "hang": (ALL_MET | HUNG, Verdict.FAILED, "hangs: it has stopped sending Output", False),
+    # An illegal frame always fails.
+    "illegal frame": (ALL_MET | ILLEGAL, Verdict.FAILED, "the DUT sent the illegal frame 800#: its ID", False),
+    "illegal frame before exit": (FAILURE | EXITED | ILLEGAL, Verdict.FAILED, "illegal frame", False),
+    "illegal frame with lag": (ILLEGAL | ABORTING_LAG, Verdict.FAILED, "illegal frame", False),
     # The reason names the failure that explains the others.
     "exit before absence": (FAILURE | ABSENT | EXITED, Verdict.FAILED, "the program exited", False),
     "absence before expectation": (FAILURE | ABSENT, Verdict.FAILED, "never joined", False),
