@@ -66,19 +66,20 @@ class Expression:
         self._families = families
 
         translator = Translator(self.text, self._constants, variables, families)
-        self._tree = translator.translate(_parse(self.text))
+        # This is the safe tree that `evaluate` runs. Nothing may change it.
+        self.tree = translator.translate(_parse(self.text))
         # The keys are the readings and variables that the expression uses, in order and as they are written.
         self.names = translator.names
         # These are the cells and sensors that the expression names by a constant number, such as ("cell_v", 7).
         self.numbered = translator.numbered
         # This function may raise any of EVALUATION_ERRORS.
-        self.evaluate: Callable[..., Any] = compile_function(self._tree)
+        self.evaluate: Callable[..., Any] = compile_function(self.tree)
 
     @cached_property
     def fixed_results(self) -> list[Any]:
         """Return the constants that the expression can yield. For `255 if faulted else soc_percent`, that is 255."""
         results = []
-        branches = [self._tree]
+        branches = [self.tree]
         while branches:
             branch = branches.pop(0)
             if is_constant(branch):
@@ -127,7 +128,7 @@ def compile_raw_values(parts: Iterable[tuple[Expression, float, float]]) -> Call
     """
     raw_values: list[ast.expr] = []
     for expression, offset, scale in parts:
-        tree = expression._tree
+        tree = expression.tree
         if offset != 0:
             tree = ast.BinOp(tree, ast.Sub(), ast.Constant(offset))
         if scale != 1:

@@ -82,6 +82,12 @@ class Translator:
                 return self._dotted_variable(ast.unparse(node))
             case ast.Attribute() if _DOTTED_NAME.fullmatch(ast.unparse(node)) and self._families:
                 return self._family_variable(ast.unparse(node))
+            case ast.Subscript(ast.Attribute(ast.Name(), name), ast.Constant(int())) if (
+                name in NUMBERED and self._families
+            ):
+                return self._family_variable(ast.unparse(node))
+            case ast.Subscript(ast.Attribute(ast.Name(id=prefix), name)) if name in NUMBERED and self._families:
+                raise InputError(f"{ast.unparse(node)}: put a plain number in the brackets, as in {prefix}.{name}[1]")
             case ast.Subscript(value=ast.Name(id=name), slice=number):
                 if name not in NUMBERED:
                     raise InputError(describe_unknown("numbered reading", name, NUMBERED))

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from operator import attrgetter
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar, get_origin
 
-from bmsnode.firmware.faults import Fault, Flags
+from bmsnode.firmware.faults import FLAG_NAMES, Fault, Flags
 from bmsnode.firmware.state import State
 
 Item = TypeVar("Item")
@@ -168,6 +168,21 @@ def with_fault(readings: Readings, fault: Fault) -> Readings:
         fault_value=fault.value,
         fault_threshold=fault.threshold,
     )
+
+
+def full_names(cells: int, sensors: int) -> list[str]:
+    """Return the name of every single value in the readings of a pack, such as `cell_v[3]` and `fault.isolation`."""
+    names = []
+    for field, field_type in Readings.__annotations__.items():
+        if field_type is Flags:
+            names += [f"{field}.{flag}" for flag in FLAG_NAMES]
+        elif field == "temperature_c":
+            names += [f"{field}[{number}]" for number in range(1, sensors + 1)]
+        elif field in NUMBERED:
+            names += [f"{field}[{number}]" for number in range(1, cells + 1)]
+        else:
+            names.append(field)
+    return names
 
 
 def as_json(readings: Readings) -> dict[str, Any]:

@@ -7,6 +7,7 @@ how each request is answered. The bundled protocols and a user's own protocol ru
 - `engine/` checks a profile against its DBC and runs the profile. It handles broadcasts and simple replies.
 - `transports/` splits long payloads into frames, and reassembles them.
 - `services/` holds the parts that need a state machine in code, such as UDS, CANopen and the charging sessions.
+- `decoder/` turns the battery's frames back into readings.
 
 The modules in this folder connect those packages to the node:
 

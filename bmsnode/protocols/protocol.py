@@ -22,6 +22,7 @@ from bmsnode.protocols.engine.bus_load import BusTiming
 from bmsnode.protocols.engine.compiled_profile import CompiledProfile
 from bmsnode.protocols.engine.scope import Scope
 from bmsnode.protocols.engine.service_requirements import ServiceRequirements
+from bmsnode.protocols.engine.wire import WireMessage, describe_profile
 from bmsnode.protocols.profile import Profile
 from bmsnode.protocols.service import Host, Service
 from bmsnode.protocols.services.channel import Channel
@@ -73,8 +74,9 @@ class LoadedProtocol:
         requirements = partner.requirements
         pack = config.pack
         settings = {name: getattr(getattr(config, partner.name), name) for name in requirements.constants}
+        service_settings = {name: getattr(config, name) for name, kind in self.services.items() if kind.settings}
 
-        key = (pack.cells, pack.sensors, timing, *settings.values(), *sorted(config.parameters.items()))
+        key = (pack.cells, pack.sensors, timing, *service_settings.values(), *sorted(config.parameters.items()))
         if key in self._compiled:
             return self._compiled[key]
 
@@ -84,7 +86,9 @@ class LoadedProtocol:
             variables=requirements.variables,
             settings=settings,
         )
-        compiled = CompiledProfile(self.document, self.database, base_scope, requirements, timing, config.parameters)
+        compiled = CompiledProfile(
+            self.document, self.database, base_scope, requirements, timing, config.parameters, service_settings
+        )
         self._check_ids_are_unique(compiled)
         if len(self._compiled) >= _MAX_CACHED_PROFILES:
             self._compiled.clear()
@@ -101,6 +105,19 @@ class LoadedProtocol:
                 settings = getattr(config, name)
             services += module_of(name).attach(host, option, settings)
         return services
+
+    def describe_wire(self, compiled: CompiledProfile) -> list[WireMessage]:
+        """Describe every message that the profile and its services send, as a listener on the bus sees it."""
+        messages = describe_profile(compiled)
+        for name in self.services:
+            option = getattr(self.profile.services, name)
+            module = module_of(name)
+            if isinstance(option, Channel):
+                _, reply_address = option.addresses
+                messages.append(WireMessage(name, reply_address))
+            elif hasattr(module, "describe_wire"):
+                messages = module.describe_wire(messages, compiled)
+        return messages
 
     @cached_property
     def _partner(self) -> _Partner:

@@ -5,6 +5,7 @@ A profile's expression sees only the firmware's readings. A formula also sees th
     true_soc_percent, asked_a                 the true state of the pack, which the firmware cannot know
     device.KEY, protection.KEY                the settings of the device under test (DUT) and of the protections
     heard.MESSAGE.SIGNAL, silent_s.MESSAGE    the latest value of a received signal, and the age of a message
+    sent.READING, sent_age_s.READING          a reading as the battery's frames last gave it, and the age of that frame
     session.STATE, reason.NAME                the state of a charging session, and the reason why it ended
     plug.d1, plug.d2, plug.k                  the signal lines of a CHAdeMO plug
 """
@@ -17,6 +18,7 @@ from cantools.database import Message
 from bmsnode.errors import InputError, NotApplicableError, describe_unknown
 from bmsnode.expression import EVALUATION_ERRORS, Expression
 from bmsnode.files.document import Document
+from bmsnode.firmware.readings import full_names
 from bmsnode.protocols.dbc import queries
 from bmsnode.protocols.dbc.messages import layouts
 from bmsnode.scenario.context import StepContext
@@ -32,7 +34,8 @@ _TRUE_VALUES: dict[str, Callable[[Node], float]] = {
 SETTING_PREFIXES = ("device.", "protection.")
 _BUS_PREFIXES = ("heard.", "silent_s.")
 _SESSION_PREFIXES = ("session.", "reason.", "plug.")
-_ALL_PREFIXES = SETTING_PREFIXES + _BUS_PREFIXES + _SESSION_PREFIXES
+_SENT_PREFIXES = ("sent.", "sent_age_s.")
+_ALL_PREFIXES = SETTING_PREFIXES + _BUS_PREFIXES + _SENT_PREFIXES + _SESSION_PREFIXES
 
 
 class Formula:
@@ -48,7 +51,7 @@ class Formula:
         self._variable_names = [name for name in self.names if name in _TRUE_VALUES or name.startswith(_ALL_PREFIXES)]
 
     def check(self, node: Node) -> None:
-        """Raise InputError if the formula names a cell, a setting, a signal or a session that the node lacks."""
+        """Raise InputError if the formula names a cell, setting, signal, reading or session that the node lacks."""
         layout = node.firmware.monitor.layout
         for name, number in self._expression.missing(layout.cells, layout.sensors):
             last_number = layout.sensors if name == "temperature_c" else layout.cells
@@ -59,6 +62,8 @@ class Formula:
                     _setting_value(node, name)
                 elif name.startswith(_BUS_PREFIXES):
                     _check_bus_variable(node, name)
+                elif name.startswith(_SENT_PREFIXES):
+                    _check_sent_variable(node, name)
                 elif name.startswith(_SESSION_PREFIXES):
                     _session_value(node, name)
 
@@ -87,7 +92,9 @@ class Formula:
         parts = []
         known_variables = {}
         for name, value in self._variables(context).items():
-            if value is None:
+            if value is None and name.startswith(_SENT_PREFIXES):
+                parts.append(f"{name} has no value in the battery's frames")
+            elif value is None:
                 parts.append(f"{name} has not been heard")
             else:
                 known_variables[name] = value
@@ -110,6 +117,10 @@ class Formula:
                 variables[name] = _setting_value(context.node, name)
             elif name.startswith(_SESSION_PREFIXES):
                 variables[name] = _session_value(context.node, name)
+            elif name.startswith("sent."):
+                variables[name] = _sent_value(context.node, name)
+            elif name.startswith("sent_age_s."):
+                variables[name] = _sent_age_s(context.node, name)
             elif name.startswith("silent_s."):
                 variables[name] = _silence_s(context, name)
             else:
@@ -171,6 +182,37 @@ def _session_value(node: Node, name: str) -> bool:
             raise NotApplicableError(f"{name}: protocol {node.spec.protocol.name} has no signal lines; chademo has")
         raise InputError(describe_unknown("name", name, candidates))
     return node.session.facts[name]
+
+
+def _check_sent_variable(node: Node, name: str) -> None:
+    """Raise InputError unless the name is a `sent.READING` or a `sent_age_s.READING` that the protocol carries."""
+    _, _, reading = name.partition(".")
+    # The first use of `node.sent` starts the decoder, which must see the frames before the formula is evaluated.
+    if reading in node.sent.carriers:
+        return
+    layout = node.firmware.monitor.layout
+    known = full_names(layout.cells, layout.sensors)
+    if reading in known:
+        raise NotApplicableError(f"{name}: protocol {node.spec.protocol.name} does not carry {reading}")
+    field, has_number, _ = reading.partition("[")
+    if has_number:
+        last_number = layout.sensors if field == "temperature_c" else layout.cells
+        raise InputError(f"there is no {reading}; use a number from 1 to {last_number}")
+    raise InputError(f"{name}: {describe_unknown('reading', reading, known)}")
+
+
+def _sent_value(node: Node, name: str) -> Any:
+    """Return the value of `sent.READING`, or None if the frames have given no value."""
+    sent = node.sent.latest(name.removeprefix("sent."), node.now_us)
+    if sent is None:
+        return None
+    return sent.value
+
+
+def _sent_age_s(node: Node, name: str) -> float:
+    """Return the value of `sent_age_s.READING`: the time since a frame last carried the reading, or since power-on."""
+    carried_us = node.sent.last_carried_us(name.removeprefix("sent_age_s."), node.now_us)
+    return (node.now_us - (carried_us or 0)) / SECOND_US
 
 
 def _find_message(node: Node, name: str) -> Message:

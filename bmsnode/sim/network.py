@@ -108,6 +108,7 @@ class Network:
                 # Phases are whole milliseconds, as frame offsets are, so that many nodes share each wake-up.
                 stagger_ms = slot * (TICK_US // MS_US) // len(nodes)
                 phase_us += stagger_ms * MS_US
+            node.phase_us = phase_us
             self._stations.append(_Station(node, self.buses[iface_of(node)], index, phase_us))
         self._station_of = {station.node: station for station in self._stations}
         self._due_nodes: list[_DueNode] = [(NEVER_US, False, 0)]
@@ -309,6 +310,9 @@ class Network:
         if frames:
             bus = station.bus
             node.transmitter.outbox = []
+            if node.decoder:
+                for frame in frames:
+                    node.decoder.feed(frame, to_us(frame.timestamp))
             self._pending_frames.setdefault(bus, []).extend(frames)
             if station.phase_us:
                 for frame in frames:

@@ -19,7 +19,7 @@ service of the protocol runs at the deadline that it has named. `due_us` is the 
 
 from collections.abc import Mapping
 from random import Random
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import can
 from cantools.database import Message
@@ -46,7 +46,11 @@ from bmsnode.sim.current_report import LOAD_INPUTS, CurrentReport
 from bmsnode.sim.input_validator import InputValidator
 from bmsnode.sim.inputs import InputChange, Plant, describe_changes
 from bmsnode.sim.node_spec import NodeSpec
+from bmsnode.sim.sent import decoder_of_node
 from bmsnode.ticks import MS_US, TICK_S, TICK_US
+
+if TYPE_CHECKING:
+    from bmsnode.protocols.decoder import ReadingsDecoder
 
 # After the command `reset`, the node neither sends nor receives for this long.
 RESET_SILENCE_US = 200 * MS_US
@@ -72,6 +76,9 @@ class Node:
         # This is the time of the node's next work, which is a tick or the deadline of a service.
         self.due_us = 0
         self.tick_due_us = 0
+        self.phase_us = 0  # The network adds this time to the timestamp of each frame that it collects.
+        # This is None until something asks for `sent`. The network then feeds it with each frame that leaves the node.
+        self.decoder: ReadingsDecoder | None = None
 
         self.events = EventLog(self)
         self.nvm = Nvm(self.events)
@@ -166,6 +173,13 @@ class Node:
         if self.reading_overrides.values:
             return self.reading_overrides.apply(self.firmware.readings)
         return self.firmware.readings
+
+    @property
+    def sent(self) -> "ReadingsDecoder":
+        """Return the decoder that knows what the node has sent. It follows the frames from its first use on."""
+        if self.decoder is None:
+            self.decoder = decoder_of_node(self.spec, self.transmitter, self.phase_us)
+        return self.decoder
 
     @property
     def inputs(self) -> dict[str, Any]:

@@ -204,14 +204,14 @@ def raw_default(signal: Signal) -> float:
         raw = -signal.offset / signal.scale
         low, high = raw_range(signal)
     else:
-        raw = _with_sign(signal, signal.raw_initial)
+        raw = with_sign(signal, signal.raw_initial)
         low, high = bit_range(signal)
     if not signal.is_float:
         raw = round(raw)
     return max(low, min(high, raw))
 
 
-def _with_sign(signal: Signal, raw: float) -> float:
+def with_sign(signal: Signal, raw: float) -> float:
     """Return the raw value that a signed signal has if a file gives its bits as unsigned, such as -1 for 255."""
     if not signal.is_signed or signal.is_float:
         return raw
@@ -229,7 +229,7 @@ def named_values(signal: Signal) -> dict[str, float]:
     """Return the physical value for each name in the signal's value table."""
     if not signal.choices:
         return {}
-    return {str(name): _with_sign(signal, raw) * signal.scale + signal.offset for raw, name in signal.choices.items()}
+    return {str(name): with_sign(signal, raw) * signal.scale + signal.offset for raw, name in signal.choices.items()}
 
 
 def special_raw_values(signal: Signal, constants: Iterable[float]) -> dict[float, float]:
@@ -242,7 +242,7 @@ def special_raw_values(signal: Signal, constants: Iterable[float]) -> dict[float
     # A named value of a signed signal is recognised both as the file gives it, such as 255, and with its sign, as -1.
     signed_by_raw: dict[float, float] = {}
     for raw in signal.choices:
-        signed = _with_sign(signal, raw)
+        signed = with_sign(signal, raw)
         signed_by_raw[raw] = signed
         signed_by_raw[signed] = signed
 
@@ -294,7 +294,7 @@ def raw_of(signal: Signal, value: object) -> float:
     if isinstance(value, str) and raw_by_name:
         if value not in raw_by_name:
             raise InputError(f"has an {describe_unknown('name', value, raw_by_name)}")
-        raw: float | None = _with_sign(signal, raw_by_name[value])
+        raw: float | None = with_sign(signal, raw_by_name[value])
     else:
         raw = _raw_of_number(signal, value)
 

@@ -20,8 +20,8 @@ class Checksum:
 
     def __init__(self, spec: GeneratedKeys, message: Message, signal: Signal) -> None:
         self.name = signal.name
+        self.signal = signal
         self._spec = spec
-        self._signal = signal
         self._crc = Crc(
             width=8,
             poly=spec.polynomial,
@@ -37,7 +37,7 @@ class Checksum:
     def raw(self, data: bytes, address: int, wrong: bool) -> int:
         """Return the raw value of the checksum signal for a frame. With `wrong`, the lowest bit is inverted."""
         spec = self._spec
-        signal = self._signal
+        signal = self.signal
 
         if spec.include_id == "low_byte":
             covered = bytes([address & 0xFF])

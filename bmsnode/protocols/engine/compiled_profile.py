@@ -20,6 +20,7 @@ from bmsnode.protocols.engine.text import identity_variables
 from bmsnode.protocols.engine.tx_scheduler import TxScheduler
 from bmsnode.protocols.engine.variables import VariableStore, read_variables
 from bmsnode.protocols.service import Host, Service
+from bmsnode.schema import Section
 
 
 class CompiledProfile:
@@ -36,15 +37,18 @@ class CompiledProfile:
         requirements: ServiceRequirements,
         timing: BusTiming,
         parameters: Mapping[str, float],
+        service_settings: Mapping[str, Section],
     ) -> None:
         """Compile every section of the profile, and raise InputError at the first mistake.
 
         `base_scope` holds the pack's size and the names that a service offers to the profile. `parameters` holds the
-        values with which the configuration overrides the profile's parameters.
+        values with which the configuration overrides the profile's parameters. `service_settings` holds the
+        configuration's section for each service that has one.
         """
         # The keys are the warnings. A dict keeps their order and drops repeats.
         self.warnings: dict[str, None] = {}
         self.requirements = requirements
+        self.service_settings = service_settings
         self.scope = read_scope(profile, base_scope, parameters)
         self._database = database
         self._variable_rules = read_variables(profile, self.scope)
@@ -55,7 +59,9 @@ class CompiledProfile:
         self.outgoing = [message for message in messages if message.pages]
         self._send_names = [message.name for message in messages]
         self.incoming = self.compile_receive(profile.at("receive"))
-        self._warn_of_unused_replies(profile)
+        self.unused_replies = self._find_unused_replies()
+        for name in self.unused_replies:
+            self._warn(profile.at("send", name).describe("no `reply` under `receive` sends it"))
 
     def compile_receive(self, receive: Document, *preferred: DbcDatabase) -> list[Incoming]:
         """Compile a `receive` section, whose rules may use the parameters, variables and messages of this profile.
@@ -67,6 +73,15 @@ class CompiledProfile:
     def sample_variables(self, identity: Mapping[str, str]) -> dict[str, Any]:
         """Return the variables as they are at power-on, on a node with the given identity."""
         return self._variable_rules.sample_values() | identity_variables(identity)
+
+    def boolean_variables(self) -> set[str]:
+        """Return the variables that are always 0 or 1: the flags of a session, and the latches that no frame sets."""
+        names = {name for name in self.requirements.variables if "." in name}
+        remembered = {name for rules in self.incoming for name in rules.remember}
+        for name in self._variable_rules.latches:
+            if name not in remembered and self._variable_rules.start_values[name] in (0, 1):
+                names.add(name)
+        return names
 
     def speaks_first(self) -> bool:
         """Return whether a node sends any message of this profile before the node has received a frame."""
@@ -122,17 +137,15 @@ class CompiledProfile:
                 names.add(name)
         return names
 
-    def _warn_of_unused_replies(self, profile: Document) -> None:
-        """Warn of each message that has `trigger: reply` although no rule sends the message."""
+    def _find_unused_replies(self) -> list[str]:
+        """Return the name of each message that has `trigger: reply` although no rule sends the message."""
         if self.requirements.has_transport:
-            return  # The service sends these messages by itself.
+            return []  # The service sends these messages by itself.
         used: set[str] = set()
         for rules in self.incoming:
             for reply in rules.replies:
                 used.update(reply.send)
-        for message in self.outgoing:
-            if message.trigger == "reply" and message.name not in used:
-                self._warn(profile.at("send", message.name).describe("no `reply` under `receive` sends it"))
+        return [message.name for message in self.outgoing if message.trigger == "reply" and message.name not in used]
 
     def _warn(self, text: str) -> None:
         self.warnings[text] = None

@@ -95,7 +95,9 @@ class PageEncoder:
         *,
         unused_bits_are_ones: bool,
     ) -> None:
+        self.message = message
         self.signals = layout.signals
+        self.selectors = layout.selectors
         # These are the sources of the mapped signals, by signal name.
         self.sources = sources
         # These are the profile's keys that map the signals, by signal name. Signals of one pattern have the same key.
@@ -105,7 +107,6 @@ class PageEncoder:
         # These signals carry a measured quantity. The injected fault "impossible" replaces their values.
         self.measurements: list[Signal] = []
 
-        self._message = message
         self._unused_bits_are_ones = unused_bits_are_ones
         self._expression_signals: list[_ExpressionSignal] = []
         self._texts: dict[str, Text] = {}
@@ -131,7 +132,7 @@ class PageEncoder:
         elif source.counter:
             self.counters.append(_rolling_counter(signal, source.last))
         else:
-            self.checksums.append(Checksum(source, self._message, signal))
+            self.checksums.append(Checksum(source, self.message, signal))
             self._defaults[signal.name] = 0  # A checksum is computed with its own bits at 0.
 
     # The general path
@@ -160,12 +161,12 @@ class PageEncoder:
                     raw_value = signal.saturate(value, raw_value, overrides)
                 raw[signal.name] = raw_value
             except EVALUATION_ERRORS as error:
-                on_failure(f"{self._message.name}.{signal.name}", error)
+                on_failure(f"{self.message.name}.{signal.name}", error)
         for name in self._texts:
             try:
                 raw[name] = self._texts[name].raw(readings, variables)
             except EVALUATION_ERRORS as error:
-                on_failure(f"{self._message.name}.{name}", error)
+                on_failure(f"{self.message.name}.{name}", error)
         return raw
 
     def impossible_values(self, turn: int) -> dict[str, float]:
@@ -201,13 +202,13 @@ class PageEncoder:
 
         padding = self._unused_bits_are_ones
         if raw != self._last_raw:
-            self._last_data = self._message.encode(raw, scaling=False, padding=padding, strict=False)
+            self._last_data = self.message.encode(raw, scaling=False, padding=padding, strict=False)
             self._last_raw = raw
         data = self._last_data
         for checksum in checksums:
             # The | operator makes a new dict, so `_last_raw` stays without the checksums.
             raw = raw | {checksum.name: checksum.raw(data, address, wrong_checksum)}
-            data = self._message.encode(raw, scaling=False, padding=padding, strict=False)
+            data = self.message.encode(raw, scaling=False, padding=padding, strict=False)
         return data
 
     # The fast path
@@ -240,7 +241,7 @@ class PageEncoder:
             if not signal.raw_min <= raw_value <= signal.raw_max:
                 return None
             raw[signal.name] = raw_value
-        return self._message.encode(raw, scaling=False, padding=self._unused_bits_are_ones, strict=False)
+        return self.message.encode(raw, scaling=False, padding=self._unused_bits_are_ones, strict=False)
 
 
 # All encoders share one cache, so that its memory does not grow with the number of pages.

@@ -18,7 +18,6 @@ from bmsnode.protocols.transports import j1939
 from bmsnode.protocols.transports.j1939 import GLOBAL_ADDRESS, TP_CM, TP_DT, Connection, J1939Receiver, Sender
 from bmsnode.ticks import NEVER_US
 
-_MASK_WITHOUT_PRIORITY = (1 << 26) - 1
 _FRAME_NAMES = {TP_CM: "TP_CM", TP_DT: "TP_DT"}
 
 # A connection is identified by the J1939 address of the node, followed by the J1939 address of the peer.
@@ -151,4 +150,4 @@ class LongMessages(Service):
         """Accept a frame of the transport from the peer, with any priority."""
         address = self._address_of(j1939.frame_id(pgn, peer, own))
         self.listens.add(address)
-        self.masks[address] = _MASK_WITHOUT_PRIORITY
+        self.masks[address] = j1939.MASK_WITHOUT_PRIORITY

@@ -22,6 +22,8 @@ class ServiceRequirements:
 
     # The service keeps these variables up to date, and the profile's expressions can use them.
     variables: tuple[str, ...] = ()
+    # A DUT takes these variables for a reading. Each variable maps to the reading's name, which the decoder uses.
+    aliases: Mapping[str, str] = field(default_factory=dict)
     # The profile can use these settings of the service as constants, for example in an `id_offset`.
     constants: tuple[str, ...] = ()
     # The service decodes these messages, so the DBC must have each message with the listed signals.

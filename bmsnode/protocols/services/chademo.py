@@ -33,6 +33,7 @@ from bmsnode.protocols.engine.service_requirements import ServiceRequirements
 from bmsnode.protocols.service import WIRES, Host, Service
 from bmsnode.protocols.services.keys import ChademoSettings
 from bmsnode.protocols.services.session import (
+    FAULT_ALIASES,
     FAULT_REASONS,
     FULL_REASONS,
     SAFE_TO_OPEN_A,
@@ -146,6 +147,7 @@ _STATUS_VALUES = ("Protocol", "OutputVoltage", "OutputCurrent")
 _STATUS_FLAGS = ("Charging", "ChargerFault", "Locked", "Incompatible", "SystemFault", "Stopped")
 REQUIREMENTS = ServiceRequirements(
     variables=(*TABLE.facts, "request_a", "has_closed", "charger_protocol", "highest_v"),
+    aliases={"request_a": "charge_limit_a", **FAULT_ALIASES},
     reads={
         "ChargerLimits": ("AvailableVoltage", "AvailableCurrent"),
         "ChargerStatus": (*_STATUS_VALUES, *_STATUS_FLAGS),

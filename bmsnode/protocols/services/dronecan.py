@@ -7,15 +7,24 @@ also computes the statistics that the profile's expressions need.
 
 import struct
 from collections import Counter, deque
+from dataclasses import replace
+from functools import partial
 
+from cantools.database import Signal
+from cantools.database.conversion import IdentityConversion
+
+from bmsnode.expression import Expression
 from bmsnode.protocols.address import EXTENDED
+from bmsnode.protocols.engine.compiled_profile import CompiledProfile
 from bmsnode.protocols.engine.outgoing import Outgoing
 from bmsnode.protocols.engine.service_requirements import ServiceRequirements
+from bmsnode.protocols.engine.wire import WireMessage
 from bmsnode.protocols.service import Host, Service
 from bmsnode.protocols.services.keys import DronecanSettings
 from bmsnode.protocols.services.transport_service import TransportService, serial_number
 from bmsnode.protocols.transports import dronecan
 from bmsnode.protocols.transports.dronecan import ServiceRequest
+from bmsnode.protocols.transports.reassembly import DronecanReassembler
 from bmsnode.ticks import SECOND_US, TICK_US
 
 _DATA_TYPE_SIGNATURES = {
@@ -29,6 +38,7 @@ _ANONYMOUS_NODE_ID = 0
 _MODEL_NAME_OFFSET = 23  # The model name starts at this byte of BatteryInfo.
 _CELL_VOLTAGES_OFFSET = 7  # The cell voltages start at this byte of BatteryInfoAux.
 _FLOAT16_MAX = 65504.0
+_FLOAT16_BYTES = 2
 _MEAN_POWER_TICKS = 10 * SECOND_US // TICK_US
 
 REQUIREMENTS = ServiceRequirements(
@@ -43,6 +53,48 @@ REQUIREMENTS = ServiceRequirements(
 def attach(host: Host, _: bool, settings: DronecanSettings) -> list[Service]:
     """Create the DroneCAN service of a node."""
     return [DronecanNode(host, settings)]
+
+
+def describe_wire(messages: list[WireMessage], profile: CompiledProfile) -> list[WireMessage]:
+    """Add the transfers and the array of cell voltages to the description of the profile's messages."""
+    described = []
+    for message in messages:
+        mask = dronecan.MASK_WITHOUT_PRIORITY
+        if message.name == "GetNodeInfo":
+            mask = dronecan.RESPONSE_MASK
+        new_reassembler = partial(DronecanReassembler, _DATA_TYPE_SIGNATURES[message.name])
+        framed = replace(message, mask=mask, new_reassembler=new_reassembler)
+        if message.name == "GetNodeInfo":
+            framed = replace(framed, pages=())  # The payload has other fields before those of the DBC.
+        elif message.name == "BatteryInfoAux":
+            framed = _with_cell_voltages(framed, profile.scope.pack.cells)
+        described.append(framed)
+    return described
+
+
+def _with_cell_voltages(message: WireMessage, cells: int) -> WireMessage:
+    """Describe BatteryInfoAux as if its cell voltages followed the fields of the DBC, so that no field moves."""
+    cell_voltages = {}
+    for index in range(cells):
+        first_bit = 8 * (message.length + index * _FLOAT16_BYTES)
+        signal = Signal(
+            f"Cell_{index + 1}", first_bit, 8 * _FLOAT16_BYTES, conversion=IdentityConversion(is_float=True)
+        )
+        cell_voltages[signal] = Expression(f"cell_v[{index + 1}]")
+    pages = [page._replace(expressions={**page.expressions, **cell_voltages}) for page in message.pages]
+    return replace(message, pages=pages, rearrange=partial(_move_cell_voltages_to_the_end, message.length))
+
+
+def _move_cell_voltages_to_the_end(fixed_length: int, payload: bytes) -> bytes:
+    """Convert a payload of BatteryInfoAux to the layout of `_with_cell_voltages`."""
+    head = payload[:_CELL_VOLTAGES_OFFSET]
+    array_start = _CELL_VOLTAGES_OFFSET + 1
+    cell_count = int.from_bytes(payload[_CELL_VOLTAGES_OFFSET:array_start])
+    array_end = array_start + cell_count * _FLOAT16_BYTES
+    fixed_fields = head + payload[array_end:]
+    if len(fixed_fields) != fixed_length:
+        return head  # The payload was cut short, so its count of cells cannot be trusted.
+    return fixed_fields + payload[array_start:array_end]
 
 
 class DronecanNode(TransportService):

@@ -30,6 +30,7 @@ from bmsnode.protocols.engine.service_requirements import ServiceRequirements
 from bmsnode.protocols.service import Host, Service
 from bmsnode.protocols.services.keys import SessionSettings
 from bmsnode.protocols.services.session import (
+    FAULT_ALIASES,
     FAULT_REASONS,
     FULL_REASONS,
     SAFE_TO_OPEN_A,
@@ -144,6 +145,7 @@ TABLE = StateTable(_STATES, _REASONS, _EVENT_TEXTS)
 
 REQUIREMENTS = ServiceRequirements(
     variables=(*TABLE.facts, "ccs_heard", "highest_cell_v", "highest_c", "highest_a", "just_ended"),
+    aliases=FAULT_ALIASES,
     reads={
         "CHM": ("Version",),
         "CRM": ("Recognised",),

@@ -12,16 +12,20 @@ phase 1 with the next address.
 """
 
 from collections import Counter
+from dataclasses import replace
 from typing import NamedTuple
 
 from bmsnode.protocols.address import EXTENDED
+from bmsnode.protocols.engine.compiled_profile import CompiledProfile
 from bmsnode.protocols.engine.outgoing import Outgoing
 from bmsnode.protocols.engine.service_requirements import ServiceRequirements
+from bmsnode.protocols.engine.wire import WireMessage
 from bmsnode.protocols.service import Host, Service
 from bmsnode.protocols.services.keys import Nmea2000Settings
 from bmsnode.protocols.services.transport_service import TransportService, serial_number
 from bmsnode.protocols.transports import fast_packet, j1939
 from bmsnode.protocols.transports.j1939 import GLOBAL_ADDRESS
+from bmsnode.protocols.transports.reassembly import FastPacketReassembler
 from bmsnode.ticks import MS_US, NEVER_US
 
 _ISO_ACKNOWLEDGEMENT = 59392  # The profile calls this message Refusal.
@@ -71,6 +75,34 @@ class _IsoRequest(NamedTuple):
 def attach(host: Host, _: bool, settings: Nmea2000Settings) -> list[Service]:
     """Create the NMEA 2000 service of a node."""
     return [Nmea2000Device(host, settings)]
+
+
+def describe_wire(messages: list[WireMessage], profile: CompiledProfile) -> list[WireMessage]:
+    """Add the fast packets, the address claim and the list of PGNs to the description of the profile's messages."""
+    source = int(profile.scope.settings["address"])
+    pgn_list = WireMessage("PgnList", _frame_address(_PGN_LIST, source, GLOBAL_ADDRESS))
+    described = []
+    for message in [*messages, pgn_list]:
+        pgn = _pgn_of(message.address)
+        new_reassembler = None
+        if _is_fast_packet(pgn, message.length):
+            new_reassembler = FastPacketReassembler
+        address = j1939.readdressed(message.address, source, GLOBAL_ADDRESS)
+        # The mask also leaves out the destination, if the PGN has one.
+        destination_bits = address ^ j1939.readdressed(address, source, destination=0)
+        framed = replace(
+            message,
+            address=address,
+            mask=j1939.MASK_WITHOUT_PRIORITY & ~destination_bits,
+            new_reassembler=new_reassembler,
+            claims_address=message.name == "AddressClaim",
+        )
+        described.append(framed)
+    return described
+
+
+def _is_fast_packet(pgn: int, length: int) -> bool:
+    return length > _FRAME_BYTES or pgn in _FAST_PACKET_PGNS
 
 
 def _frame_address(pgn: int, source: int, destination: int) -> int:
@@ -238,7 +270,7 @@ class Nmea2000Device(TransportService):
     def _send_pgn(self, name: str, address: int, payload: bytes, page: int) -> None:
         """Queue a payload from the present source address, as a single frame or as a fast packet."""
         pgn, _, _ = j1939.parse_id(address)
-        is_fast_packet = len(payload) > _FRAME_BYTES or pgn in _FAST_PACKET_PGNS
+        is_fast_packet = _is_fast_packet(pgn, len(payload))
         if pgn == _DC_DETAILED_STATUS and self._settings.short_detail:
             payload = payload[:_SHORT_DETAIL_BYTES]
 

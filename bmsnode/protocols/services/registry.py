@@ -7,6 +7,8 @@ module of the same name, which is imported only when a node runs the service. Th
   service's key in the profile, and `settings` is the service's section of the configuration.
 - `export_NAME(services)` for each name in the row's `exports`.
 - `REQUIREMENTS`, if the service works with the profile's messages.
+- `describe_wire(messages, compiled_profile)`, if the service frames the profile's messages or sends readings itself. It
+  returns the list of messages with the service's changes, for the decoder.
 """
 
 from collections.abc import Mapping

@@ -29,6 +29,7 @@ from bmsnode.ticks import NEVER_US, to_us
 
 # Every protocol has these reasons. Each event maps to its text for the event log.
 FAULT_REASONS = {rule.name: f"fault {rule.name}" for rule in RULES if Blocks.CHARGE in rule.blocks}
+FAULT_ALIASES = {f"reason.{name}": f"fault.{name}" for name in FAULT_REASONS}
 FULL_REASONS = {"soc_reached": "the target SOC is reached", "cell_full": "a cell is full"}
 UNPLUGGED_REASON = {"unplugged": "the plug is out"}
 

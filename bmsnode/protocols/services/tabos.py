@@ -1,26 +1,36 @@
 """This module simulates the battery management unit (BMU) of a TABOS battery.
 
 The BMU speaks two protocols at once: CANopen, and an older protocol in which a host polls for fixed replies. Both
-protocols carry the same 16-bit words, so one table encodes the words, and each protocol has a table that places them.
+protocols carry the same 16-bit words, which `tabos_words` defines, and each protocol has a table that places them.
 docs/protocol-tabos.md describes the layouts.
 """
 
 import struct
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
+from cantools.database import Signal
+
 from bmsnode import __version__
-from bmsnode.expression import round_to_raw
 from bmsnode.firmware.faults import BY_CODE
 from bmsnode.firmware.protection import FaultChange
 from bmsnode.firmware.readings import Readings
+from bmsnode.protocols.engine.compiled_profile import CompiledProfile
+from bmsnode.protocols.engine.wire import WireMessage, WirePage
 from bmsnode.protocols.service import Host, Service
-from bmsnode.protocols.services.canopen.communication import communication_objects
+from bmsnode.protocols.services.canopen.communication import (
+    EMCY_BASE,
+    HEARTBEAT_BASE,
+    SDO_RESPONSE_BASE,
+    communication_objects,
+    tpdo_base,
+)
 from bmsnode.protocols.services.canopen.device import CanopenDevice
 from bmsnode.protocols.services.canopen.dictionary import ObjectEntry
 from bmsnode.protocols.services.canopen.eds import format_eds
 from bmsnode.protocols.services.keys import TabosSettings
+from bmsnode.protocols.services.tabos_words import WORDS, encode_word, signals_of_words
 
 # The position of the rotary switch is added to each of these values.
 _FIRST_NODE_ID = 0x10
@@ -39,51 +49,33 @@ def export_eds(services: Sequence[Service]) -> str:
     return format_eds(device.dictionary)
 
 
-def _unsigned_byte(value: float) -> int:
-    """Round a value and saturate it to an unsigned byte."""
-    return max(0, min(0xFF, round_to_raw(value)))
+def describe_wire(messages: list[WireMessage], profile: CompiledProfile) -> list[WireMessage]:
+    """Add the polled replies and the frames of the CANopen device to the description of the profile's messages."""
+    settings = profile.service_settings["tabos"]
+    assert isinstance(settings, TabosSettings)
+    node_id = _FIRST_NODE_ID + settings.switch
 
+    reply_pages = []
+    for number, words in _WORDS_BY_REPLY.items():
+        selectors = {_ADDRESS_SIGNAL: _FIRST_POLLED_ADDRESS + settings.switch, _REPLY_NUMBER_SIGNAL: number}
+        reply_pages.append(WirePage(selectors, signals_of_words(words, first_byte=2)))
+    upload_pages = []
+    for index, battery_object in _BATTERY_OBJECTS.items():
+        halves = (battery_object.low_word, battery_object.high_word)
+        selectors = {_SDO_HEADER_SIGNAL: index << 8 | _UPLOAD_OF_FOUR_BYTES}
+        upload_pages.append(WirePage(selectors, signals_of_words(halves, first_byte=4)))
+    emergency_page = WirePage({}, signals_of_words(["fault_code"], first_byte=3))
 
-def _unsigned_word(value: float) -> int:
-    """Round a value and saturate it to an unsigned 16-bit word."""
-    return max(0, min(0xFFFF, round_to_raw(value)))
-
-
-def _signed_word(value: float) -> int:
-    """Round a value and saturate it to a 16-bit word in two's complement."""
-    return max(-0x8000, min(0x7FFF, round_to_raw(value))) & 0xFFFF
-
-
-def _status_word(readings: Readings) -> int:
-    """Encode the active faults as status bits."""
-    fault = readings.fault
-    bmu_error = fault.communication or fault.balancing or fault.precharge or fault.isolation or fault.contactor_welded
-    flags_from_bit_0 = (
-        fault.cell_over_voltage or fault.pack_over_voltage,
-        fault.cell_under_voltage or fault.pack_under_voltage,
-        fault.charge_over_current,
-        fault.discharge_over_current,
-        fault.over_temperature,
-        fault.under_temperature,
-        bmu_error,
-    )
-    return sum(flag << bit for bit, flag in enumerate(flags_from_bit_0))
-
-
-_WORD_ENCODERS: dict[str, Callable[[Readings], int]] = {
-    "voltage": lambda readings: _unsigned_word(readings.voltage_v * 100),
-    "current": lambda readings: _signed_word(readings.current_a * 100),
-    "status": _status_word,
-    "time_to_full": lambda readings: _unsigned_word(readings.time_to_full_min),
-    "time_to_empty": lambda readings: _unsigned_word(readings.time_to_empty_min),
-    "soc_soh": lambda readings: _unsigned_byte(readings.soc_percent) << 8 | _unsigned_byte(readings.soh_percent),
-    "soh_soc": lambda readings: _unsigned_byte(readings.soh_percent) << 8 | _unsigned_byte(readings.soc_percent),
-    "remaining_charge": lambda readings: _unsigned_word(readings.remaining_ah * 100),
-    "remaining_energy": lambda readings: _unsigned_word(readings.remaining_wh * 10),
-    "temperature": lambda readings: _signed_word(readings.temperature_max_c * 10),
-    "cycles": lambda readings: _unsigned_word(readings.cycles),
-    "zero": lambda readings: 0,
-}
+    own_messages = [
+        WireMessage("polled", _FIRST_POLLED_CAN_ID + settings.switch, pages=reply_pages, shares_its_id=True),
+        WireMessage("SDO", SDO_RESPONSE_BASE + node_id, pages=upload_pages),
+        WireMessage("EMCY", EMCY_BASE + node_id, pages=[emergency_page], trigger="fault"),
+        WireMessage("heartbeat", HEARTBEAT_BASE + node_id),
+    ]
+    # A master can change what a TPDO holds, and a TPDO does not show its mapping. So no reading is taken from a TPDO.
+    for number in range(len(_DEFAULT_TPDO_MAPPINGS)):
+        own_messages.append(WireMessage(f"TPDO{number + 1}", tpdo_base(number) + node_id))
+    return messages + own_messages
 
 
 class _BatteryObject(NamedTuple):
@@ -130,6 +122,12 @@ _WORDS_BY_REPLY = {
 # Byte 1 of a poll selects the replies.
 _REPLIES_BY_POLL = {0x00: (1, 2, 3), 0x10: (1,), 0x20: (2,), 0x30: (3,), 0x40: (4,)}
 
+# These signals tell the decoder which words a frame holds.
+_ADDRESS_SIGNAL = Signal("Address", start=0, length=8)
+_REPLY_NUMBER_SIGNAL = Signal("Number", start=8, length=8)
+_SDO_HEADER_SIGNAL = Signal("Header", start=0, length=32)  # the command, the index and the sub-index
+_UPLOAD_OF_FOUR_BYTES = 0x43
+
 
 def _error_class(fault_code: int) -> _ErrorClass:
     return _ERROR_CLASSES_BY_UNIT.get(BY_CODE[fault_code].threshold.unit, _DEVICE_HARDWARE_ERROR)
@@ -158,12 +156,12 @@ class TabosDevice(CanopenDevice):
             if fault_code and not change.cleared:
                 emcy_code = _error_class(fault_code).emcy_code
             reported = self.host.reading_overrides.describing(self.host.reported_readings, change.fault)
-            self.queue_emergency(emcy_code, manufacturer_data=_unsigned_word(reported.fault_code).to_bytes(2, "little"))
+            self.queue_emergency(emcy_code, manufacturer_data=encode_word("fault_code", reported).to_bytes(2, "little"))
 
     def _read_battery_object(self, battery_object: _BatteryObject) -> int:
         readings = self.host.reported_readings
-        high_word = _WORD_ENCODERS[battery_object.high_word](readings)
-        low_word = _WORD_ENCODERS[battery_object.low_word](readings)
+        high_word = encode_word(battery_object.high_word, readings)
+        low_word = encode_word(battery_object.low_word, readings)
         return high_word << 16 | low_word
 
     def _read_error_register(self) -> int:
@@ -185,7 +183,7 @@ class TabosPolled(Service):
         self._battery_address = _FIRST_POLLED_ADDRESS + settings.switch
 
     def distinguishes(self, one: Readings, other: Readings) -> bool:
-        return any(encode(one) != encode(other) for encode in _WORD_ENCODERS.values())
+        return any(encode_word(name, one) != encode_word(name, other) for name in WORDS)
 
     def receive(self, address: int, data: bytes) -> bool:
         """Answer a poll, and return whether the frame was valid."""
@@ -197,7 +195,7 @@ class TabosPolled(Service):
 
         readings = self.host.reported_readings
         for number in _REPLIES_BY_POLL[selector]:
-            words = [_WORD_ENCODERS[name](readings) for name in _WORDS_BY_REPLY[number]]
+            words = [encode_word(name, readings) for name in _WORDS_BY_REPLY[number]]
             reply = struct.pack("<BB3H", self._battery_address, number, *words)
             self.host.transmitter.send("polled", address, reply, page=number)
         return True

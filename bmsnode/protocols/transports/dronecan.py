@@ -10,11 +10,13 @@ from typing import NamedTuple
 
 TRANSFER_ID_MODULUS = 32
 REQUEST_MASK = 0xFFFF80  # This covers the whole CAN ID of a request, except the priority and the source node ID.
+MASK_WITHOUT_PRIORITY = 0xFFFFFF
+RESPONSE_MASK = 0xFF80FF  # This covers the whole CAN ID of a response, except the priority and the destination.
 
 # These flags are in the tail byte.
-_START_OF_TRANSFER = 0x80
-_END_OF_TRANSFER = 0x40
-_TOGGLE = 0x20
+START_OF_TRANSFER = 0x80
+END_OF_TRANSFER = 0x40
+TOGGLE = 0x20
 
 # These flags are in the CAN ID.
 _SERVICE_NOT_MESSAGE = 1 << 7
@@ -60,20 +62,25 @@ class ServiceRequest(NamedTuple):
         return swapped.can_id & ~_REQUEST_NOT_RESPONSE
 
 
+def crc_of(payload: bytes, signature: int) -> bytes:
+    """Return the two bytes of the CRC with which a multi-frame transfer starts."""
+    crc = crc_hqx(signature.to_bytes(8, "little") + payload, _CRC_INITIAL_VALUE)
+    return crc.to_bytes(2, "little")
+
+
 def frames(payload: bytes, signature: int, transfer_id: int) -> list[bytes]:
     """Return the data of each frame of the transfer that carries the payload."""
     if len(payload) > _BYTES_PER_FRAME:
-        crc = crc_hqx(signature.to_bytes(8, "little") + payload, _CRC_INITIAL_VALUE)
-        payload = crc.to_bytes(2, "little") + payload
+        payload = crc_of(payload, signature) + payload
 
     transfer = []
-    tail = (transfer_id % TRANSFER_ID_MODULUS) | _START_OF_TRANSFER
+    tail = (transfer_id % TRANSFER_ID_MODULUS) | START_OF_TRANSFER
     while len(payload) > _BYTES_PER_FRAME:
         transfer.append(payload[:_BYTES_PER_FRAME] + bytes([tail]))
         payload = payload[_BYTES_PER_FRAME:]
-        tail &= ~_START_OF_TRANSFER
-        tail ^= _TOGGLE
-    transfer.append(payload + bytes([tail | _END_OF_TRANSFER]))
+        tail &= ~START_OF_TRANSFER
+        tail ^= TOGGLE
+    transfer.append(payload + bytes([tail | END_OF_TRANSFER]))
     return transfer
 
 
@@ -82,7 +89,7 @@ def empty_transfer_id(data: bytes) -> int | None:
     if len(data) != 1:
         return None
     tail = data[0]
-    flags = tail & (_START_OF_TRANSFER | _END_OF_TRANSFER | _TOGGLE)
-    if flags != _START_OF_TRANSFER | _END_OF_TRANSFER:
+    flags = tail & (START_OF_TRANSFER | END_OF_TRANSFER | TOGGLE)
+    if flags != START_OF_TRANSFER | END_OF_TRANSFER:
         return None
     return tail % TRANSFER_ID_MODULUS

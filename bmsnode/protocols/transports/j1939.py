@@ -27,6 +27,7 @@ MAX_BYTES = 1785
 GLOBAL_ADDRESS = 0xFF  # This is the global address.
 TP_CM = 0xEC00  # This is the PGN of TP.CM.
 TP_DT = 0xEB00  # This is the PGN of TP.DT.
+MASK_WITHOUT_PRIORITY = (1 << 26) - 1
 
 _PRIORITY = 7
 _FIRST_PDU2_FORMAT = 0xF0  # From this PDU format on, a CAN ID has no destination address.
@@ -36,11 +37,11 @@ _NO_PACKET_LIMIT = 0xFF
 _PADDING = b"\xff"
 
 # Byte 0 of a TP.CM frame is the control byte.
-_RTS = 0x10
-_CTS = 0x11
-_END_OF_MESSAGE_ACK = 0x13
-_BAM = 0x20
-_ABORT = 0xFF
+RTS = 0x10
+CTS = 0x11
+END_OF_MESSAGE_ACK = 0x13
+BAM = 0x20
+ABORT = 0xFF
 
 # Byte 1 of a Connection Abort is the reason.
 _REASON_BUSY = 1
@@ -49,8 +50,8 @@ _REASON_BAD_SEQUENCE = 7
 
 _BROADCAST_GAP_US = 50 * MS_US
 _PACKET_GAP_US = 10 * MS_US
-_NEXT_PACKET_TIMEOUT_US = 750 * MS_US  # T1
-_RESPONSE_TIMEOUT_US = 1250 * MS_US  # T2 and T3
+NEXT_PACKET_TIMEOUT_US = 750 * MS_US  # T1
+RESPONSE_TIMEOUT_US = 1250 * MS_US  # T2 and T3
 _HOLD_TIMEOUT_US = 1050 * MS_US  # T4
 
 
@@ -142,10 +143,10 @@ class Sender:
             return False
 
         control_byte = data[0]
-        if control_byte == _CTS:
+        if control_byte == CTS:
             self._on_clear_to_send(packet_count=data[1], first_packet=data[2])
             return True
-        if control_byte in (_END_OF_MESSAGE_ACK, _ABORT):
+        if control_byte in (END_OF_MESSAGE_ACK, ABORT):
             self._start_next_transfer()
             return True
         return False
@@ -170,7 +171,7 @@ class Sender:
         elif self._granted_packets:
             wait_us = _PACKET_GAP_US
         else:
-            wait_us = _RESPONSE_TIMEOUT_US
+            wait_us = RESPONSE_TIMEOUT_US
         self.due_us = self._connection.clock.now_us + wait_us
 
     def _on_clear_to_send(self, packet_count: int, first_packet: int) -> None:
@@ -190,7 +191,7 @@ class Sender:
         self.run()
 
     def _abort(self, reason: int) -> None:
-        self._connection.send_to_peer(TP_CM, _control_frame(_ABORT, bytes([reason]), self._pgn))
+        self._connection.send_to_peer(TP_CM, _control_frame(ABORT, bytes([reason]), self._pgn))
         # The queued messages are stale by now. Each message is tried again in its next period.
         self.drop_waiting()
         self._start_next_transfer()
@@ -208,12 +209,12 @@ class Sender:
         self._next_packet = 1
         size = len(self._payload)
         if self._is_broadcast:
-            control_byte = _BAM
+            control_byte = BAM
             wait_us = _BROADCAST_GAP_US
             self._granted_packets = packets(size)
         else:
-            control_byte = _RTS
-            wait_us = _RESPONSE_TIMEOUT_US
+            control_byte = RTS
+            wait_us = RESPONSE_TIMEOUT_US
         self._connection.send_to_peer(TP_CM, _control_frame(control_byte, _size_fields(size), self._pgn))
         self.due_us = self._connection.clock.now_us + wait_us
 
@@ -243,26 +244,26 @@ class J1939Receiver:
         control_byte = data[0]
         pgn = int.from_bytes(data[5:], "little")
 
-        if control_byte == _ABORT and self._size and pgn == self._pgn:
+        if control_byte == ABORT and self._size and pgn == self._pgn:
             self._end_transfer()
             return True
 
-        opens_transfer = control_byte == (_BAM if self._is_broadcast else _RTS)
+        opens_transfer = control_byte == (BAM if self._is_broadcast else RTS)
         size = int.from_bytes(data[1:3], "little")
         packet_count = data[3]
         if not opens_transfer or not _FRAME_BYTES < size <= MAX_BYTES or packet_count != packets(size):
             return False
 
         is_busy = self._size and pgn != self._pgn
-        if is_busy and control_byte == _RTS:
-            self._answer(_ABORT, bytes([_REASON_BUSY]), pgn)
+        if is_busy and control_byte == RTS:
+            self._answer(ABORT, bytes([_REASON_BUSY]), pgn)
             return True
 
         self._pgn = pgn
         self._size = size
         self._received = b""
         self._max_packets_per_cts = _NO_PACKET_LIMIT
-        if control_byte == _RTS and data[4]:
+        if control_byte == RTS and data[4]:
             self._max_packets_per_cts = data[4]
         self._grant_packets()
         return True
@@ -278,10 +279,10 @@ class J1939Receiver:
 
         self._received += data[1:]
         self._granted_packets -= 1
-        self.due_us = self._connection.clock.now_us + _NEXT_PACKET_TIMEOUT_US
+        self.due_us = self._connection.clock.now_us + NEXT_PACKET_TIMEOUT_US
         if len(self._received) >= self._size:
             payload = self._received[: self._size]
-            self._answer(_END_OF_MESSAGE_ACK, _size_fields(self._size), self._pgn)
+            self._answer(END_OF_MESSAGE_ACK, _size_fields(self._size), self._pgn)
             self._end_transfer()
             return self._deliver(self._pgn, payload)
         if not self._granted_packets:
@@ -297,8 +298,8 @@ class J1939Receiver:
         received_packets = len(self._received) // _PACKET_PAYLOAD_BYTES
         missing_packets = packets(self._size) - received_packets
         self._granted_packets = min(self._max_packets_per_cts, missing_packets)
-        self._answer(_CTS, bytes([self._granted_packets, received_packets + 1]), self._pgn)
-        self.due_us = self._connection.clock.now_us + _RESPONSE_TIMEOUT_US
+        self._answer(CTS, bytes([self._granted_packets, received_packets + 1]), self._pgn)
+        self.due_us = self._connection.clock.now_us + RESPONSE_TIMEOUT_US
 
     def _answer(self, control_byte: int, fields: bytes, pgn: int) -> None:
         """Send a TP.CM frame to the sender, unless the transfer is a broadcast."""
@@ -306,7 +307,7 @@ class J1939Receiver:
             self._connection.send_to_peer(TP_CM, _control_frame(control_byte, fields, pgn))
 
     def _abort(self, reason: int) -> None:
-        self._answer(_ABORT, bytes([reason]), self._pgn)
+        self._answer(ABORT, bytes([reason]), self._pgn)
         self._end_transfer()
 
     def _end_transfer(self) -> None:

@@ -77,6 +77,11 @@ def communication_objects(
     return table
 
 
+def tpdo_base(number: int) -> int:
+    """Return the default CAN ID of a TPDO without the node ID. The TPDO's number is counted from 0."""
+    return _TPDO1_BASE + number * _PDO_BASE_STEP
+
+
 def _record(name: str, entries: dict[int, ObjectEntry]) -> Record:
     """Build a record whose sub-index 0 holds its highest sub-index."""
     highest_sub_index = ObjectEntry("Highest sub-index supported", size=1, access="const", default=max(entries))
@@ -93,8 +98,7 @@ def _pdo_communication_entries(cob_id_base: int) -> dict[int, ObjectEntry]:
 
 def _tpdo_communication_record(number: int) -> Record:
     """Build the communication record of a TPDO, whose number is counted from 0."""
-    can_id_base = _TPDO1_BASE + number * _PDO_BASE_STEP
-    entries = _pdo_communication_entries(COB_ID_NO_RTR | can_id_base)
+    entries = _pdo_communication_entries(COB_ID_NO_RTR | tpdo_base(number))
     entries[PDO_INHIBIT_TIME] = ObjectEntry("Inhibit time", size=2, access="rw")
     entries[PDO_EVENT_TIMER] = ObjectEntry("Event timer", size=2, access="rw")
     return _record(f"TPDO{number + 1} communication parameter", entries)
