@@ -3,7 +3,7 @@ import sys
 
 import pytest
 
-from tests import device
+from tests.testrunner import reporting_dut
 
 # This program joins the built-in bus without a library, so that it starts at once.
 JOIN = """
@@ -17,8 +17,8 @@ for words in (b"< open vcan0 >", b"< rawmode >", b""):
 
 @pytest.fixture
 def config(write):
-    write("device.dbc", device.DBC)
-    keys = {"protocol": "victron", "pack": {"cells": 4}, "device": {"dbc": "device.dbc", **device.KEYS}}
+    write("device.dbc", reporting_dut.DBC)
+    keys = {"protocol": "victron", "pack": {"cells": 4}, "device": reporting_dut.KEYS}
     return "--config", write("c.yaml", json.dumps(keys))
 
 

@@ -5,8 +5,8 @@ from xml.etree import ElementTree
 
 import pytest
 
-from tests import device
 from tests.support import BMSNODE
+from tests.testrunner import reporting_dut
 
 NEEDS_CURRENT = "steps: [{expect: asked_a > 1, within_s: 1}]"
 SENDS_10_A = "while True: bus.sendall(b'< send 310 2 64 0 >'); time.sleep(0.1)"
@@ -30,7 +30,7 @@ def test_an_unmapped_current_is_a_configuration_error(cli, write, program, scena
 
 
 def test_the_suggested_mapping_works(cli, write, program):
-    write("device.dbc", device.DBC)
+    write("device.dbc", reporting_dut.DBC)
     write("c.yaml", "device: {dbc: device.dbc}")
     arguments = ["test", write("s.yaml", NEEDS_CURRENT), "--config", "c.yaml", *program(SENDS_10_A)]
     message = cli(*arguments).stderr
