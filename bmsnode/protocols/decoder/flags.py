@@ -21,6 +21,7 @@ from bmsnode.protocols.decoder.meanings import ALL_FAULTS, ALL_WARNINGS, Group, 
 from bmsnode.protocols.decoder.truth_table import TruthTable, tabulate, values_of
 
 _ALL_BITS = -1
+_WIDEST_BREADTH = len(ALL_FAULTS | ALL_WARNINGS)
 
 
 class FlagField:
@@ -40,8 +41,12 @@ class FlagField:
         self._mask = mask
 
         meanings = self.meanings.values()
+        self._breadths: dict[str, int] = {}
+        for meaning in meanings:
+            for name in meaning.named:
+                self._breadths[name] = min(self.breadth(name), len(meaning.group))
         # The field can raise an alarm that names these faults and warnings.
-        self.named_alarms: Group = frozenset().union(*(meaning.named for meaning in meanings))
+        self.named_alarms: Group = frozenset(self._breadths)
         # The field can say something about these faults and warnings, even if only that they are not active.
         self.covered_alarms = self.named_alarms.union(*(meaning.ruled_out for meaning in meanings))
         self.has_fault_alarm = any(meaning.group and meaning.group <= ALL_FAULTS for meaning in meanings)
@@ -61,8 +66,7 @@ class FlagField:
 
     def breadth(self, name: str) -> int:
         """Return the size of the smallest group that holds this fault or warning. A lower number is more specific."""
-        sizes = [len(meaning.group) for meaning in self.meanings.values() if name in meaning.named]
-        return min(sizes, default=len(ALL_FAULTS | ALL_WARNINGS))
+        return self._breadths.get(name, _WIDEST_BREADTH)
 
 
 def flag_fields(

@@ -159,7 +159,14 @@ def test_a_message_whose_presence_is_the_alarm_carries_its_fault(profile):
 
 
 def operations(operands, *templates):
-    return st.builds(str.format, st.sampled_from(templates), operands, operands, CONSTANTS, operands)
+    @st.composite
+    def operation(draw):
+        template = draw(st.sampled_from(templates))
+        # Only the operands that the template uses are drawn, so that the limit on leaves is spent on real ones.
+        kinds = (operands, operands, CONSTANTS, operands)
+        return template.format(*(draw(kind) if f"{{{n}}}" in template else "" for n, kind in enumerate(kinds)))
+
+    return operation()
 
 
 CONSTANTS = st.sampled_from(["2", "10", "0.1", "-3", "273.15", "cells", "0.3"])
@@ -177,7 +184,7 @@ FLAGS = st.recursive(
     st.sampled_from(
         [
             *("charging", "discharging", "charge_enabled", "faulted", "fault.isolation", "fault.cell_over_voltage"),
-            *("warning.isolation", "(state == FAULT_OV)", "(fault_code == 1)", "(current_a > 3)", "state"),
+            *("warning.isolation", "(state == FAULT_OV)", "(fault_code == 1)", "(current_a > 3)", "(state + 0)"),
         ]
     ),
     lambda operands: operations(
