@@ -13,6 +13,7 @@ import bmsnode
 from bmsnode import ad7280a
 from bmsnode.cli import main
 from bmsnode.files import bundled
+from bmsnode.suites import SUITES, cases_of
 from bmsnode.sim.inputs import INPUTS
 from tests.support import BMSNODE, Running
 
@@ -36,7 +37,10 @@ def surface():
         "routes": list(_routes()),
         "python": [*bmsnode.__all__, *(f"ad7280a.{name}" for name in ad7280a.__all__)],
         "inputs": list(INPUTS),
-        "checks": sorted(f"{path.parent.name}/{path.stem}" for path in bundled.folder_of("suite").glob("*/*.yaml")),
+        "checks": sorted(
+            [f"{path.parent.name}/{path.stem}" for path in bundled.folder_of("suite").glob("*/*.yaml")]
+            + [f"{suite}/{name}" for suite in SUITES for name in cases_of(suite)]
+        ),
     }
     for kind in ("protocol", "scenario", "cell"):
         names[f"bundled {kind}s"] = bundled.names(kind)

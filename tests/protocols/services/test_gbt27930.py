@@ -7,9 +7,8 @@ import gbt27930_charger
 import pytest
 
 from bmsnode import ExpectationError, InputError, Simulation
-from bmsnode.files import bundled
 from tests.protocols.j1939_peer import j1939_charger
-from tests.support import message, spelt
+from tests.support import spelt
 
 CAR = {"protocol": "gbt27930", "pack": {"cells": 4, "noise": 0}}
 BHM, BRO, BCL, BSM, BST, BSD, BEM = (n << 16 | 0x56F4 for n in (0x1827, 0x1009, 0x1810, 0x1813, 0x1019, 0x181C, 0x81E))
@@ -35,7 +34,6 @@ WAY = {  # These charger frames take the battery from each state to the next.
     "statistics": lambda sim: sim.send(CSD),
     "ended": None,
 }
-SUITE = sorted(path.stem for path in (bundled.folder_of("suite") / "gbt27930").iterdir())
 
 
 def at(state, sim=None):
@@ -246,81 +244,6 @@ def test_the_example_charges_from_20_percent_to_full_and_the_next_session_follow
         sim.set({"soc_percent": 50})
         threading.Thread(target=gbt27930_charger.main).start()
         sim.run_until("session.charge and charging and not reason.soc_reached", 5)
-
-
-def run_test_case(check):
-    sim = Simulation(CAR | {"pack": {"cells": 72 if check == "demand-voltage" else 4, "capacity_ah": 100}})
-    with sim.virtual_time():
-        threading.Thread(target=gbt27930_charger.main).start()
-        sim.play(f"gbt27930/{check}")
-
-
-@pytest.mark.long
-@pytest.mark.parametrize("check", SUITE)
-def test_the_example_passes_the_suite(check):
-    run_test_case(check)
-
-
-def overriding(name, payload):
-    """Build a faulty charger, which reads this payload in place of one of the battery's messages."""
-    hear = gbt27930_charger.Charger.hear
-
-    def mishear(self, group, data):
-        hear(self, group, payload(data) if gbt27930_charger.NAMES.get(group) == name else data)
-
-    return "hear", mishear
-
-
-FLAWS = {
-    "session": overriding("BSD", lambda data: b""),
-    "demand-current": overriding("BCL", lambda data: data[:2] + b"\xac\x0d" + data[4:]),
-    "demand-voltage": overriding("BCL", lambda data: b"\x00\x20" + data[2:]),
-    "pause": overriding("BSM", lambda data: data[:6] + b"\xd0"),
-    "stop-bst": overriding("BST", lambda data: b""),
-    "stop-bsm-voltage": overriding("BSM", lambda data: data[:5] + bytes([data[5] & 0xFC, data[6]])),
-    "stop-bsm-current": overriding("BSM", lambda data: data[:5] + bytes([data[5] & 0xCF, data[6]])),
-    "stop-bsm-temperature": overriding("BSM", lambda data: data[:5] + bytes([data[5] & 0x3F, data[6]])),
-    "stop-bsm-insulation": overriding("BSM", lambda data: data[:6] + bytes([data[6] & 0xFC])),
-}
-
-
-@pytest.mark.parametrize("check", FLAWS)
-def test_a_charger_with_just_that_flaw_fails(check, monkeypatch):
-    monkeypatch.setattr(gbt27930_charger.Charger, *FLAWS[check])
-    with pytest.raises(ExpectationError) as failure:
-        run_test_case(check)
-    assert "it has started" not in str(failure.value) and "asked_a > device" not in str(failure.value)
-
-
-@pytest.mark.parametrize(
-    ("check", "frame", "words"),
-    [
-        *((check, CCS, "silent_s.CCS > 1") for check in ("stop-bst", "stop-bsm-current", "timeout-bsd")),
-        ("demand-voltage", "1812F456#4C1D760E0000FD", "OutputVoltage"),
-        ("demand-current", "1808F456#1C257C01960FA00F", "LargestCurrent"),
-    ],
-)
-def test_a_charger_that_never_ends_its_current_or_breaks_its_stated_limits_fails(check, frame, words, monkeypatch):
-    repeat = gbt27930_charger.Charger.repeat
-
-    def repeat_beside(self, what, *arguments, **options):
-        if what == gbt27930_charger.CCS:
-            self.bus.send_periodic(message(frame), 0.007)
-        repeat(self, what, *arguments, **options)
-
-    monkeypatch.setattr(gbt27930_charger.Charger, "repeat", repeat_beside)
-    with pytest.raises(ExpectationError, match=f"expected .*{words}"):
-        run_test_case(check)
-
-
-@pytest.mark.parametrize("factor", [0.4, 6])
-@pytest.mark.parametrize("check", sorted(set(SUITE) - set(FLAWS)))
-def test_a_charger_that_times_out_too_early_or_too_late_fails(check, factor, monkeypatch):
-    name = check.removeprefix("timeout-").upper().replace("-", " ")
-    seconds, bit = gbt27930_charger.PATIENCE[name]
-    monkeypatch.setitem(gbt27930_charger.PATIENCE, name, (seconds * factor, bit))
-    with pytest.raises(ExpectationError, match="expected silent_s.CEM" if factor < 1 else "expected heard.CEM"):
-        run_test_case(check)
 
 
 def test_a_state_is_expected_by_a_name_that_is_checked():
