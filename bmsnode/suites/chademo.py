@@ -30,7 +30,7 @@ _UNLOCK_WITHIN_S = 30
 _PERIOD_MS = 100
 
 _NO_CURRENT = "asked_a <= device.tolerance_a"
-# Some chargers report 1 A in place of 0 A while they charge, because some vehicles give up on a charger that gives none.
+# Some chargers report 1 A in place of 0 A while they charge, because some vehicles give up at 0 A.
 _AT_MOST_IDLE_CURRENT = "asked_a <= 1 + device.tolerance_a"
 _IS_SILENT = f"silent_s.ChargerStatus > {_CAN_TIMEOUT_S}"
 _HAS_STOPPED = f"{_NO_CURRENT} and (not heard.ChargerStatus.Charging or {_IS_SILENT})"
@@ -61,9 +61,7 @@ def _session() -> ScenarioData:
         {"expect": IS_CHARGING, "for_s": 15},  # The vehicle looks for deviations from 10 s on.
         {"set": {"gauge.soc_percent": 100}},
         {"expect": "reason.soc_reached", "within_s": 1},
-        # The connector is live until the vehicle's contactor has opened.
-        {"expect": "not connected or not heard.ChargerStatus.Locked", "within_s": 3},
-        {"expect": "not connected and not reason.no_stop"},
+        {"expect": "not (session.stop or reason.no_stop)", "within_s": 3},
         *_stops(),
         _LETS_GO,
     ]
@@ -75,18 +73,19 @@ def _demand_current() -> ScenarioData:
         *CURRENT_AT_ITS_PEAK,
         *keeps_to(at_most("heard.ChargerLimits.AvailableCurrent"), for_s=3),
         *follows_the_current_limit(),
-        # The vehicle ends the session if the current stays above its request, and that must not pass for obeying.
-        {"expect": "session.charge"},
-        _send(CurrentRequest=0),
-        *keeps_to(_AT_MOST_IDLE_CURRENT, for_s=3),
     ]
-    return {"steps": steps}
+    # The vehicle ends the session if the current stays above its request, and that must not pass for obeying.
+    return {"always": [{"expect": "not reason.current_deviation"}], "steps": steps}
+
+
+def _demand_zero() -> ScenarioData:
+    return {"steps": [*CURRENT_AT_ITS_PEAK, _send(CurrentRequest=0), *keeps_to(_AT_MOST_IDLE_CURRENT, for_s=3)]}
 
 
 def _low_target(target_v: str, condition: str) -> ScenarioData:
     """Return a scenario whose target voltage is low from the first frame on. The charger may refuse the session."""
     steps = [
-        _send(TargetVoltage=target_v),
+        {"set": {"override.charge_limit_v": target_v}},
         _CHARGER_ANSWERS,
         _reaches("session.charge or reason.incompatible or (session.ended and not reason.no_offer)"),
         *keeps_to(f"({condition}) and not reason.voltage_deviation", for_s=5),
@@ -103,7 +102,7 @@ def _demand_voltage() -> ScenarioData:
 def _demand_voltage_change() -> ScenarioData:
     steps = [
         *CURRENT_AT_ITS_PEAK,
-        lower_voltage_demand("VehicleStatus.TargetVoltage", "0.9 * voltage_v"),
+        lower_voltage_demand("0.9 * voltage_v"),
         {"wait_s": "device.react_s"},
         advisory({"expect": f"{_AT_MOST_IDLE_CURRENT} and not reason.voltage_deviation", "for_s": 3}),
     ]
@@ -119,6 +118,18 @@ def _stop_in_phase(phase: str, lead_in: Sequence[StepData]) -> TestCase:
     return _case(
         f"The charger must end the session, and unlock the connector, when the vehicle stops {phase}.", {"steps": steps}
     )
+
+
+def _stop_welded() -> ScenarioData:
+    steps = [
+        *CURRENT_AT_ITS_PEAK,
+        {"set": {"contactor.welded": True}},
+        {"command": "charge-disable"},
+        # A charger may give up later, so the time is short.
+        {"expect": "heard.ChargerStatus.Locked", "for_s": 2},
+        *_stops(),
+    ]
+    return {"steps": steps}
 
 
 def _stop_for_flag(meaning: str, **signals: int) -> TestCase:
@@ -162,14 +173,15 @@ def _message(name: str, can_id: str) -> TestCase:
 
 TEST_CASES = {
     "session": _case(
-        "The charger must run a whole session within the vehicle's timers, give no current before it may, and keep the "
-        "connector locked until the contactor has opened.",
+        "The charger must run a whole session within the vehicle's timers, give no current before it may, and unlock "
+        "the connector at the end.",
         _session(),
     ),
     "demand-current": _case(
-        "The charger must keep within the current that it offers, and within the request as that falls to 0 A.",
+        "The charger must keep within the current that it offers, and within the request as that falls.",
         _demand_current(),
     ),
+    "demand-zero": _case("The charger must give no current when the vehicle asks for 0 A.", _demand_zero()),
     "demand-voltage": _case(
         "The charger must give no current when the target voltage is just under the pack's voltage.", _demand_voltage()
     ),
@@ -187,6 +199,10 @@ TEST_CASES = {
     "stop-closing": _stop_in_phase("while its contactor closes", [_reaches("plug.k and plug.d2")]),
     "stop-request": _stop_in_phase("at its first request", [_reaches("session.request or session.charge")]),
     "stop-charge": _stop_in_phase("during the charge", CURRENT_AT_ITS_PEAK),
+    "stop-welded": _case(
+        "The charger must keep the connector locked for 2 s after a stop, if the vehicle's contactor is still closed.",
+        _stop_welded(),
+    ),
     "flag-disabled": _stop_for_flag("that charging is not enabled", Enabled=0),
     "flag-over-voltage": _stop_for_flag("an over-voltage", OverVoltage=1),
     "flag-under-voltage": _stop_for_flag("an under-voltage", UnderVoltage=1),

@@ -59,9 +59,9 @@ def follows_the_current_limit() -> list[StepData]:
     return steps
 
 
-def lower_voltage_demand(signal: str, demand_v: str) -> StepData:
+def lower_voltage_demand(demand_v: str) -> StepData:
     """Return the step that holds a voltage demand under the pack's voltage, which falls as the current falls."""
-    return {"repeat": 20, "steps": [{"set": {f"signal.{signal}": demand_v}}, {"wait_s": 0.5}]}
+    return {"repeat": 20, "steps": [{"set": {"override.charge_limit_v": demand_v}}, {"wait_s": 0.5}]}
 
 
 def period_bounds(period_ms: int) -> dict[str, float]:

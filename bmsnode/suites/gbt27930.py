@@ -66,13 +66,13 @@ def _demand_voltage() -> ScenarioData:
     steps = [
         *CURRENT_AT_ITS_PEAK,
         {"expect": "heard.CCS.OutputVoltage <= 1.02 * charge_limit_v", "for_s": 3},
-        lower_voltage_demand("BCL.DemandVoltage", JUST_UNDER_PACK_V),
+        lower_voltage_demand(JUST_UNDER_PACK_V),
         *keeps_to(_NO_CURRENT, for_s=5),
         # A charger may have ended the session instead, so its current need not come back.
-        {"set": {"signal.BCL.DemandVoltage": None}},
+        {"set": {"override.charge_limit_v": None}},
         {"wait_s": "device.react_s"},
         {"until_peak": "asked_a", "for_s": 2, "within_s": "device.start_s"},
-        {"set": {"signal.BCL.DemandVoltage": "min(200, 0.6 * voltage_v)"}},
+        {"set": {"override.charge_limit_v": "min(200, 0.6 * voltage_v)"}},
         *keeps_to(_NO_CURRENT, for_s=5),
     ]
     return {"steps": steps}
@@ -175,7 +175,7 @@ class _Message(NamedTuple):
     lead_in: Sequence[StepData]  # These steps lead to the message's stage, and hold the charger there.
     length_in_2011: int | None = None  # The edition of 2011 has a shorter message.
     may_be_padded: bool = False  # Chargers in the field fill the message up to 8 bytes.
-    # Chargers differ in how long they repeat this message. So it is watched for a short time, and its period is advisory.
+    # Chargers differ in how long they repeat this message, so its period is advisory.
     is_brief: bool = False
 
 

@@ -13,8 +13,8 @@ import bmsnode
 from bmsnode import ad7280a
 from bmsnode.cli import main
 from bmsnode.files import bundled
-from bmsnode.suites import SUITES, cases_of
 from bmsnode.sim.inputs import INPUTS
+from bmsnode.suites import SUITES, cases_of
 from tests.support import BMSNODE, Running
 
 ROUTES = {"status": None, "node": None, "set": {"current_a": -1}, "command": {"name": "none"}}

@@ -175,11 +175,11 @@ class KeepsTheFirstTarget(Measuring):
 
 
 FLAWS = [
-    ("session", UnlocksAtOnce, "not connected and"),
+    ("stop-welded", UnlocksAtOnce, "Locked"),
     ("session", StartsUnasked, "or connected or"),
     ("session", KeepsD2, "not plug.d2"),
-    ("demand-current", flawed(request_a=lambda self: self.received[0x102][3] and 25), "charge_limit_a"),
-    ("demand-current", flawed(request_a=lambda self: self.received[0x102][3] or self.output_a), "asked_a <= 1 "),
+    ("demand-current", flawed(request_a=lambda self: self.received[0x102][3] and 25), "current_deviation"),
+    ("demand-zero", flawed(request_a=lambda self: self.received[0x102][3] or self.output_a), "asked_a <= 1 "),
     ("demand-voltage", flawed(Measuring, target_v=lambda self: 500), "OutputVoltage <"),
     ("demand-voltage-low", flawed(target_v=lambda self: 500), "asked_a <= 1 "),
     ("demand-voltage-low", flawed(battery_v=lambda self: round(0.9 * self.target_v())), "asked_a <= 1 "),
