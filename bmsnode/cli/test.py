@@ -93,7 +93,7 @@ class _CommandWithProgram(click.Command):
 def test(junit: Path | None, report: Path | None, invocation: str, list_only: bool, **options: Any) -> None:
     """Test your device against scenarios or a bundled suite.
 
-    The bundled suites are charger, gbt27930 and load.
+    The bundled suites are chademo, charger, gbt27930 and load.
 
     COMMAND is the program of the device under test (DUT). Each scenario gets a fresh battery, and starts COMMAND
     again. Leave out COMMAND if the DUT is hardware, or is already running.

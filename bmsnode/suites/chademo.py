@@ -18,7 +18,6 @@ from bmsnode.suites.dc_steps import (
     dc_case,
     follows_the_current_limit,
     keeps_to,
-    lower_voltage_demand,
     mute,
     period_bounds,
 )
@@ -102,7 +101,7 @@ def _demand_voltage() -> ScenarioData:
 def _demand_voltage_change() -> ScenarioData:
     steps = [
         *CURRENT_AT_ITS_PEAK,
-        lower_voltage_demand("0.9 * voltage_v"),
+        {"set": {"override.charge_limit_v": "0.9 * voltage_v"}},
         {"wait_s": "device.react_s"},
         advisory({"expect": f"{_AT_MOST_IDLE_CURRENT} and not reason.voltage_deviation", "for_s": 3}),
     ]

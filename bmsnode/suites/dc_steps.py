@@ -59,11 +59,6 @@ def follows_the_current_limit() -> list[StepData]:
     return steps
 
 
-def lower_voltage_demand(demand_v: str) -> StepData:
-    """Return the step that holds a voltage demand under the pack's voltage, which falls as the current falls."""
-    return {"repeat": 20, "steps": [{"set": {"override.charge_limit_v": demand_v}}, {"wait_s": 0.5}]}
-
-
 def period_bounds(period_ms: int) -> dict[str, float]:
     """Return the keys of `expect_message` for a message with this nominal period."""
     return {

@@ -19,7 +19,6 @@ from bmsnode.suites.dc_steps import (
     dc_case,
     follows_the_current_limit,
     keeps_to,
-    lower_voltage_demand,
     mute,
     period_bounds,
 )
@@ -66,7 +65,8 @@ def _demand_voltage() -> ScenarioData:
     steps = [
         *CURRENT_AT_ITS_PEAK,
         {"expect": "heard.CCS.OutputVoltage <= 1.02 * charge_limit_v", "for_s": 3},
-        lower_voltage_demand(JUST_UNDER_PACK_V),
+        # The pack's voltage falls with the current, so the demand follows it down. A slow voltage loop has 20 s.
+        {"repeat": 40, "steps": [{"set": {"override.charge_limit_v": JUST_UNDER_PACK_V}}, {"wait_s": 0.5}]},
         *keeps_to(_NO_CURRENT, for_s=5),
         # A charger may have ended the session instead, so its current need not come back.
         {"set": {"override.charge_limit_v": None}},
@@ -196,7 +196,7 @@ _MESSAGES = {
     "CCS": _Message(50, 7, [*_LEARN_EDITION, CHARGE_HAS_STARTED], length_in_2011=6, may_be_padded=True),
     "CST": _Message(10, 4, [CHARGE_HAS_STARTED, *_CHARGER_STOPS_UNANSWERED]),
     "CSD": _Message(250, 8, [*_LEARN_EDITION, CHARGE_HAS_STARTED, _BATTERY_IS_FULL], length_in_2011=5, is_brief=True),
-    "CEM": _Message(250, 4, [_withhold("BRM")], is_brief=True),
+    "CEM": _Message(250, 4, [_withhold("BRO")], is_brief=True),
 }
 
 
