@@ -28,7 +28,6 @@ _case = partial(dc_case, "gbt27930")
 _NO_CURRENT = "asked_a <= device.tolerance_a"
 _NO_CEM_SO_FAR = "silent_s.CEM >= uptime_s"
 _NEITHER_SIDE_TIMES_OUT: StepData = {"expect": f"not (session.error or reason.restart) and {_NO_CEM_SO_FAR}"}
-_CST_COMES: StepData = {"expect": "silent_s.CST < 0.5", "within_s": "device.react_s + 0.25"}
 _BATTERY_IS_FULL: StepData = {"set": {"gauge.soc_percent": 100}}
 # A charger may begin a new session at once, so it may be charging again.
 _CURRENT_HAS_ENDED = keeps_to(
@@ -43,6 +42,15 @@ def _ends_in_order(within_s: float) -> list[StepData]:
         {"expect": f"silent_s.CSD < 0.5 and {is_over}", "within_s": within_s},
         _NEITHER_SIDE_TIMES_OUT,
         *_CURRENT_HAS_ENDED,
+    ]
+
+
+def _stops_for_bsm(signal: str) -> list[StepData]:
+    """Return the steps that report a fault in BSM until CST comes. A session that follows finds no fault."""
+    return [
+        {"set": {f"signal.BSM.{signal}": 1}},
+        {"expect": "silent_s.CST < 0.5", "within_s": "device.react_s + 0.25"},
+        {"set": {f"signal.BSM.{signal}": None}},
     ]
 
 
@@ -101,7 +109,7 @@ def _stop_bst() -> ScenarioData:
 
 
 def _stop_bsm(signal: str, meaning: str) -> TestCase:
-    steps = [*CURRENT_AT_ITS_PEAK, {"set": {f"signal.BSM.{signal}": 1}}, _CST_COMES, *_ends_in_order(11)]
+    steps = [*CURRENT_AT_ITS_PEAK, *_stops_for_bsm(signal), *_ends_in_order(11)]
     return _case(f"The charger must end the session itself when BSM reports {meaning}.", {"steps": steps})
 
 
@@ -126,7 +134,14 @@ class _Timeout(NamedTuple):
 
 
 # These steps make the charger send CST, and wait for BST.
-_CHARGER_STOPS_UNANSWERED = [_withhold("BST", "BSD"), {"set": {"signal.BSM.OverTemperature": 1}}, _CST_COMES]
+_CHARGER_STOPS_UNANSWERED = [_withhold("BST", "BSD"), *_stops_for_bsm("OverTemperature")]
+# These steps make the charger wait for BSD. A session that follows finds a battery that is not full.
+_BATTERY_STOPS_WITHOUT_BSD: list[StepData] = [
+    _withhold("BSD"),
+    _BATTERY_IS_FULL,
+    {"expect": "session.statistics", "within_s": 6},
+    {"set": {"gauge.soc_percent": 50}},
+]
 
 _TIMEOUTS = {
     "brm": _Timeout("BRM", 5, [_withhold("BRM"), _reaches("session.identify")]),
@@ -143,12 +158,7 @@ _TIMEOUTS = {
     "bcl": _Timeout("BCL", 1, [*CURRENT_AT_ITS_PEAK, _withhold("BCL")], early_s=0.5, had_current=True),
     "bcs": _Timeout("BCS", 5, [*CURRENT_AT_ITS_PEAK, _withhold("BCS")], had_current=True),
     "bst": _Timeout("BST", 5, [*CURRENT_AT_ITS_PEAK, *_CHARGER_STOPS_UNANSWERED], had_current=True),
-    "bsd": _Timeout(
-        "BSD",
-        10,
-        [CHARGE_HAS_STARTED, _withhold("BSD"), _BATTERY_IS_FULL, {"expect": "session.statistics", "within_s": 6}],
-        had_current=True,
-    ),
+    "bsd": _Timeout("BSD", 10, [CHARGE_HAS_STARTED, *_BATTERY_STOPS_WITHOUT_BSD], had_current=True),
 }
 
 
@@ -205,7 +215,7 @@ def _message(name: str, message: _Message) -> TestCase:
     if message.length_in_2011:
         min_bytes = f"{message.length} if {_HAS_SENT_CHM} else {message.length_in_2011}"
     # A receiver cannot do without a byte that is missing, but most receivers ignore a byte too many.
-    required = {"name": name, "min_bytes": min_bytes}
+    required: dict[str, object] = {"name": name, "min_bytes": min_bytes}
     advised: dict[str, object] = {"name": name, "max_bytes": 8 if message.may_be_padded else message.length}
     period = period_bounds(message.period_ms)
 

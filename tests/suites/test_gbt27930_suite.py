@@ -128,6 +128,12 @@ def test_a_charger_that_never_ends_its_current_or_breaks_its_stated_limits_fails
         play(case, AlsoSending)
 
 
+@pytest.mark.parametrize("case", ["timeout-bst", "timeout-bsd"])
+def test_a_charger_may_restart_the_session_after_its_time_out(case, capsys):
+    play(case)
+    assert capsys.readouterr().out.split("has failed")[1].splitlines()[1:] == ["charging"]
+
+
 @pytest.mark.parametrize("factor", [0.4, 6])
 @pytest.mark.parametrize("name", example.TIMEOUTS)
 def test_a_charger_that_times_out_too_early_or_too_late_fails(name, factor, monkeypatch):
