@@ -29,10 +29,9 @@ _NO_CURRENT = "asked_a <= device.tolerance_a"
 _NO_CEM_SO_FAR = "silent_s.CEM >= uptime_s"
 _NEITHER_SIDE_TIMES_OUT: StepData = {"expect": f"not (session.error or reason.restart) and {_NO_CEM_SO_FAR}"}
 _BATTERY_IS_FULL: StepData = {"set": {"gauge.soc_percent": 100}}
+_REPORTS_NO_CURRENT = "silent_s.CCS > 1 or heard.CCS.OutputCurrent >= -device.tolerance_a"
 # A charger may begin a new session at once, so it may be charging again.
-_CURRENT_HAS_ENDED = keeps_to(
-    "session.charge or silent_s.CCS > 1 or heard.CCS.OutputCurrent >= -device.tolerance_a", for_s=3
-)
+_CURRENT_HAS_ENDED = keeps_to(f"session.charge or {_REPORTS_NO_CURRENT}", for_s=3)
 
 
 def _ends_in_order(within_s: float) -> list[StepData]:
@@ -129,7 +128,8 @@ class _Timeout(NamedTuple):
     seconds: float
     lead_in: Sequence[StepData]  # After these steps, the charger has just begun to wait.
     early_s: float = 1  # The charger may give up this much sooner.
-    had_current: bool = False
+    is_charging: bool = False  # The current must end after the time-out.
+    is_stopping: bool = False  # The current must end while the charger waits.
     config: ScenarioData = {}  # noqa: RUF012
 
 
@@ -155,21 +155,20 @@ _TIMEOUTS = {
         early_s=2,
         config={"protection": {"precharge": {"enabled": False}}},
     ),
-    "bcl": _Timeout("BCL", 1, [*CURRENT_AT_ITS_PEAK, _withhold("BCL")], early_s=0.5, had_current=True),
-    "bcs": _Timeout("BCS", 5, [*CURRENT_AT_ITS_PEAK, _withhold("BCS")], had_current=True),
-    "bst": _Timeout("BST", 5, [*CURRENT_AT_ITS_PEAK, *_CHARGER_STOPS_UNANSWERED], had_current=True),
-    "bsd": _Timeout("BSD", 10, [CHARGE_HAS_STARTED, *_BATTERY_STOPS_WITHOUT_BSD], had_current=True),
+    "bcl": _Timeout("BCL", 1, [*CURRENT_AT_ITS_PEAK, _withhold("BCL")], early_s=0.5, is_charging=True),
+    "bcs": _Timeout("BCS", 5, [*CURRENT_AT_ITS_PEAK, _withhold("BCS")], is_charging=True),
+    "bst": _Timeout("BST", 5, [*CURRENT_AT_ITS_PEAK, *_CHARGER_STOPS_UNANSWERED], is_stopping=True),
+    "bsd": _Timeout("BSD", 10, [CHARGE_HAS_STARTED, *_BATTERY_STOPS_WITHOUT_BSD], is_stopping=True),
 }
 
 
 def _timeout(timeout: _Timeout) -> TestCase:
     cem_signal = "No" + timeout.message.removesuffix(" AA")
-    steps = [
-        *timeout.lead_in,
-        {"expect": _NO_CEM_SO_FAR, "for_s": timeout.seconds - timeout.early_s},
-        {"expect": f"heard.CEM.{cem_signal} == 1", "within_s": f"device.react_s + {timeout.early_s}"},
-    ]
-    if timeout.had_current:
+    steps = [*timeout.lead_in, {"expect": _NO_CEM_SO_FAR, "for_s": timeout.seconds - timeout.early_s}]
+    if timeout.is_stopping:
+        steps.append({"expect": _REPORTS_NO_CURRENT, "within_s": "device.react_s"})
+    steps.append({"expect": f"heard.CEM.{cem_signal} == 1", "within_s": f"device.react_s + {timeout.early_s}"})
+    if timeout.is_charging or timeout.is_stopping:
         steps += _CURRENT_HAS_ENDED
     return _case(
         f"The charger must wait {timeout.seconds} s for {timeout.message}, and then say in CEM that it has given up.",
@@ -219,6 +218,8 @@ def _message(name: str, message: _Message) -> TestCase:
     advised: dict[str, object] = {"name": name, "max_bytes": 8 if message.may_be_padded else message.length}
     period = period_bounds(message.period_ms)
 
+    first: StepData
+    second: StepData
     if message.is_brief:
         first = {"expect_message": required, "within_s": "device.start_s"}
         second = {"expect_message": advised | period, "within_s": 1, "for_s": 1}

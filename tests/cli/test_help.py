@@ -14,6 +14,7 @@ from click.testing import CliRunner
 from bmsnode.cli import main
 from bmsnode.files import bundled
 from bmsnode.firmware.controller import COMMANDS
+from bmsnode.suites import SUITES
 
 # A test cannot parse English, so the help of each option begins with a known verb. Add a verb when you need it.
 VERBS = {
@@ -74,7 +75,7 @@ def test_no_summary_is_cut_off(words, group, width):
 
 def test_the_help_of_test_lists_the_bundled_suites():
     listed = re.search(r"The bundled suites are (.*?)\.", " ".join(help_of("test").split()))[1]
-    assert re.split(", | and ", listed) == bundled.suites()
+    assert re.split(", | and ", listed) == sorted([*SUITES, *bundled.suites()])
 
 
 def test_the_help_of_command_lists_the_commands():
