@@ -1,6 +1,6 @@
 """This module finds the files that ship with bmsnode, in the folders `dbc/`, `config/` and `systemd/`.
 
-A *kind* is "protocol", "scenario", "cell", "pack" or "suite". Each kind has its own folder under `config/`.
+A *kind* is "protocol", "scenario", "cell" or "pack". Each kind has its own folder under `config/`.
 """
 
 from pathlib import Path
@@ -39,25 +39,14 @@ def named(kind: str, name: str) -> str | None:
     return None
 
 
-def suites() -> list[str]:
-    """Return the sorted names of the bundled test suites."""
-    return sorted(path.name for path in folder_of("suite").iterdir())
-
-
 def find(kind: str, name: str, folder: Path = Path()) -> Path:
     """Return the path of the file that the user means by `name`. The file does not have to exist.
 
-    The name can be a bundled name, a bundled test case such as `load/stop-refused`, or a path relative to `folder`.
-    A name that is none of these raises InputError.
+    The name can be a bundled name or a path relative to `folder`.
+    A name that is neither raises InputError.
     """
     if name in names(kind):
         return folder_of(kind) / f"{name}.yaml"
-
-    suite, _, _ = name.partition("/")
-    if kind == "scenario" and suite in suites():
-        test_case = folder_of("suite") / f"{name}.yaml"
-        if test_case.is_file():
-            return test_case
 
     # The user's own file comes before a bundled name that differs in case.
     path = folder / name

@@ -8,6 +8,7 @@ from collections import deque
 from collections.abc import Iterator
 from enum import Enum, auto
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import can
 
@@ -16,6 +17,9 @@ from bmsnode.scenario.results import Outcome
 from bmsnode.sim.network import Network, Script
 from bmsnode.sim.node import Node
 from bmsnode.sim.rx_cache import RxFrame
+
+if TYPE_CHECKING:
+    from bmsnode.rules.monitor import RuleMonitor
 
 MAX_UNMATCHED_FRAMES = 10_000
 
@@ -84,6 +88,10 @@ class StepContext:
         self.matched_us: int | None = None
         # An expectation was met because of the DUT's current. That counts only if the DUT has ever reported a current.
         self.relied_on_dut_current = False
+        # A scenario with the key `role` holds the DUT to the rules with this monitor.
+        self.rule_monitor: RuleMonitor | None = None
+        # The DUT has broken a rule, and is being watched a little longer.
+        self.is_timing_a_violation = False
 
     def collect_frame(self, received: RxFrame) -> None:
         """Keep a frame for the `expect_frame` steps, unless this node sent the frame."""

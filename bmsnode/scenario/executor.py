@@ -17,6 +17,7 @@ otherwise come out of whichever call happened to advance the network.
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from heapq import heappop, heappush
 from itertools import groupby
+from typing import TYPE_CHECKING
 
 from bmsnode.errors import ExpectationError, InputError, describe_unknown
 from bmsnode.scenario.context import DutPresence, Step, StepContext
@@ -26,7 +27,11 @@ from bmsnode.scenario.results import ExpectationResult, Outcome
 from bmsnode.scenario.steps import Repeat
 from bmsnode.scenario.verdict import Observations
 from bmsnode.sim.network import Network, Script
+from bmsnode.sim.node import Node
 from bmsnode.ticks import SECOND_US, TICK_US, tick_after_us
+
+if TYPE_CHECKING:
+    from bmsnode.rules.monitor import RuleMonitor
 
 # A scenario that continues this often for each node, while no time passes, is in an endless loop.
 MAX_WAKES_AT_ONE_INSTANT = 200_000
@@ -54,6 +59,9 @@ class ScenarioExecutor:
         self._contexts = [StepContext(network, node, dut_presence) for node in network.nodes]
         self._reachable_steps = [*always, *self._root_step.walk(unrun_too=False)]
         self._check_steps()
+        for invariant in always:
+            for context in self._contexts_of(invariant):
+                invariant.prepare(context)
 
     @property
     def watches_the_bus(self) -> bool:
@@ -106,6 +114,10 @@ class ScenarioExecutor:
         """Return the facts that the scenario contributes to the verdict."""
         illegal_frames = (bus.illegal_frame for bus in self._network.buses.values() if bus.illegal_frame)
         return Observations(expectations=self.results(), error=self.error, dut_illegal_frame=next(illegal_frames, ""))
+
+    def rule_monitor(self, node: Node) -> "RuleMonitor | None":
+        """Return the monitor that holds the DUT to the rules on a node, if the scenario has the key `role`."""
+        return next(context.rule_monitor for context in self._contexts if context.node is node)
 
     def _check_steps(self) -> None:
         node_names = [node.name for node in self._network.nodes]

@@ -25,6 +25,7 @@ class Expectation(Step):
     text: str  # This says what is expected, for messages and reports.
     is_advisory = False  # If the expectation is not met, the scenario goes on, and its verdict is a warning.
     concerns_dut = True  # This is false for an expectation about the battery alone.
+    needs_role = False  # The scenario must have the key `role`.
 
     def run(self, context: StepContext) -> Iterator[int]:
         try:
@@ -45,9 +46,14 @@ class Expectation(Step):
 
     def _failure(self, context: StepContext, headline: str, details: Sequence[str] = ()) -> ExpectationError:
         """Return the error for a failure, with the step's place in front and the evidence behind."""
+        lines = [self._with_place(headline), *details, *evidence(context, self.concerns_dut)]
+        return ExpectationError("\n".join(lines))
+
+    def _with_place(self, headline: str) -> str:
+        """Put the file and the line in front of a message, if the scenario is from a file."""
         if self.place.where:
-            headline = f"{self.place.where}: {headline}"
-        return ExpectationError("\n".join([headline, *details, *evidence(context, self.concerns_dut)]))
+            return f"{self.place.where}: {headline}"
+        return headline
 
 
 class Invariant(Expectation):
@@ -55,6 +61,9 @@ class Invariant(Expectation):
 
     Its outcome is "met" while it holds. It has no outcome while it is in doubt, and the scenario cannot end then.
     """
+
+    def prepare(self, context: StepContext) -> None:
+        """Set the context up for this expectation, before the scenario starts."""
 
 
 class _FormulaExpectation(Expectation):

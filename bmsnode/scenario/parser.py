@@ -81,6 +81,7 @@ class StepKeys(Section):
     until_peak: Any = None
     inject: str = ""
     every_ms: float = Field(default=1000, ge=1, le=LONGEST_S)
+    expect_device: str = ""
     severity: Severity = "required"
 
 
@@ -102,6 +103,7 @@ class ScenarioKeys(Section):
     always: list[AlwaysKeys] | None = None
     steps: list[StepKeys]
     severity: Severity = "required"
+    role: Literal["charger", "load"] | None = None
 
 
 @dataclass
@@ -130,9 +132,24 @@ def read_scenario(file: Document) -> Scenario:
     description = " ".join((keys.description or "").split())
     always: list[Invariant] = [_read_always(place) for place in _list_items(file.at("always"))]
     scenario = Scenario(file, description, _read_steps(file.at("steps")), always)
+    _apply_role_key(scenario)
     for step in [scenario.whole, *always]:
         _apply_severity_key(step, file)
     return scenario
+
+
+def _apply_role_key(scenario: Scenario) -> None:
+    """If the scenario names the role of the DUT, hold the DUT to the rules throughout."""
+    role = scenario.file.at("role")
+    if role.data:
+        # The rules and the decoder are imported only when a scenario needs them, to keep start-up fast.
+        from bmsnode.scenario.rule_watch import RuleWatch
+
+        scenario.always.insert(0, RuleWatch(role))
+        return
+    for step in scenario.whole.walk():
+        if isinstance(step, Expectation) and step.needs_role:
+            raise step.place.error("add `role: charger` or `role: load` at the top of the scenario")
 
 
 def _list_items(place: Document) -> list[Document]:
@@ -201,6 +218,14 @@ def _read_expect_frame(value: Document, step: Document) -> Step:
     return ExpectFrame(value, Duration(step.at("within_s")))
 
 
+def _read_expect_device(value: Document, step: Document) -> Step:
+    from bmsnode.scenario.expect_device import ExpectDevice
+
+    if value.data == "running" and not step.at("for_s").data:
+        raise step.error("say with `for_s` how long the DUT must go on running")
+    return ExpectDevice(value, Duration(step.at("for_s")))
+
+
 def _read_given(value: Document, step: Document) -> Step:
     return Given(value, Duration(step.at("within_s")))
 
@@ -244,6 +269,7 @@ _STEP_KINDS = {
     "expect": _StepKind(_read_expect, options=("within_s", "for_s", "severity")),
     "expect_frame": _StepKind(_read_expect_frame, options=("within_s", "severity")),
     "expect_message": _StepKind(ExpectMessage, options=("within_s", "for_s", "severity")),
+    "expect_device": _StepKind(_read_expect_device, options=("for_s", "severity")),
     "given": _StepKind(_read_given, options=("within_s",)),
     "until_sent": _StepKind(lambda value, _: UntilSent(value)),
     "until_peak": _StepKind(_read_until_peak, options=("within_s", "for_s")),

@@ -16,7 +16,7 @@ from bmsnode.scenario.parser import Scenario, read_scenario
 from bmsnode.sim.node import Node
 from bmsnode.suites.case import TestCase
 
-SUITES: tuple[str, ...] = ("chademo", "gbt27930")
+SUITES = ("chademo", "charger", "gbt27930", "load")
 
 
 def cases_of(suite: str) -> Mapping[str, TestCase]:

@@ -80,8 +80,6 @@ def _bundled_names() -> list[str]:
     names = bundled.names("scenario")
     for suite in SUITES:
         names += [f"{suite}/{case_name}" for case_name in cases_of(suite)]
-    for suite in bundled.suites():
-        names += [f"{suite}/{path.stem}" for path in (bundled.folder_of("suite") / suite).glob("*.yaml")]
     return names
 
 
@@ -107,20 +105,18 @@ def _load_target(target: str, build_node: Callable[[], Node]) -> Iterator[tuple[
         for case_name in cases_of(target):
             name = f"{target}/{case_name}"
             yield Path(name), load_scenario(name, build_node)
-    elif target in bundled.suites():
-        yield from _load_folder(bundled.folder_of("suite") / target, display_folder=Path(target))
     elif target not in bundled.names("scenario") and Path(target).is_dir():
-        yield from _load_folder(Path(target), display_folder=Path(target))
+        yield from _load_folder(Path(target))
     else:
         try:
             bundled.find("scenario", target)
         except InputError:
-            known = [*SUITES, *bundled.suites(), *bundled.names("scenario")]
+            known = [*SUITES, *bundled.names("scenario")]
             raise InputError(describe_unknown("scenario or suite", target, known)) from None
         yield Path(target), load_scenario(target, build_node)
 
 
-def _load_folder(folder: Path, display_folder: Path) -> Iterator[tuple[Path, Scenario]]:
+def _load_folder(folder: Path) -> Iterator[tuple[Path, Scenario]]:
     """Yield the scenarios in a folder and its subfolders. Configurations, profiles and cells may lie among them."""
     found_a_scenario = False
     for path in sorted(folder.rglob("*"), key=lambda path: (path.parent, path.stem)):
@@ -132,7 +128,7 @@ def _load_folder(folder: Path, display_folder: Path) -> Iterator[tuple[Path, Sce
         kind = kind_of(file)
         if kind == "scenario":
             found_a_scenario = True
-            yield display_folder / relative_path, read_scenario(file)
+            yield path, read_scenario(file)
         elif kind == "configuration":
             # A scenario with a misspelt `steps` key looks like a configuration. It must not be silently left out.
             check_shape(file)

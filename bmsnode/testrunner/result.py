@@ -72,7 +72,6 @@ class TestResult:
     def explanation(self) -> str:
         """The reason, with the folder removed from the path of each bundled file."""
         text = self.reason
-        text = text.replace(f"{bundled.folder_of('suite')}/", "")
         return text.replace(f"{bundled.folder_of('scenario')}/", "")
 
     @property

@@ -38,9 +38,9 @@ def test_a_protocol_carries_the_same_readings_before_and_after_power_on(protocol
 
 
 def test_chademo_carries_the_soc_although_its_session_has_not_begun():
-    with pytest.raises(BaseException, match="asked_a") as raised:  # so that a skip fails this test
+    with pytest.raises(BaseException, match="did not start") as raised:  # so that a skip fails this test
         Simulation({"protocol": "chademo"}).play("charger/outlive-soc-jump")
-    assert raised.type is ExpectationError  # there is no charger
+    assert issubclass(raised.type, ExpectationError)  # there is no charger
 
 
 @pytest.mark.parametrize(
@@ -65,3 +65,21 @@ def test_a_scenario_without_expectations_does_not_skip_the_callers_test(write):
     except SkipTest as skip:
         pytest.fail(f"the test was skipped: {skip}")
     assert sim.time_s == 1
+
+
+@pytest.mark.parametrize(("within_s", "ends_s"), [(9, 4.1), (3, 3)])
+def test_until_peak_ends_after_the_last_rise_or_at_its_limit(write, within_s, ends_s):
+    sim = Simulation()
+    sim.play(write("s.yaml", f"steps: [{{until_peak: 'min(uptime_s, 2)', for_s: 2, within_s: {within_s}}}]"))
+    assert sim.time_s == pytest.approx(ends_s)
+
+
+def test_play_gives_a_scenario_the_battery_that_it_configures(write):
+    sim = Simulation({"protocol": "pylontech"})
+    bus = sim.bus()
+    sim.run(2)
+    sim.play(write("s.yaml", "config: {pack: {soc_percent: 7}}\nsteps: [wait_s: 1.5, expect: cells == 15]"))
+    frames = [frame for frame in iter(lambda: bus.recv(0), None) if frame.arbitration_id == 0x355]
+    assert [(frame.timestamp, frame.data[0]) for frame in frames] == [(0.006, 60), (1.006, 60), (2.006, 7), (3.006, 7)]
+    with pytest.raises(ExpectationError, match="expected soc_percent > 50"):
+        sim.play(write("t.yaml", "steps: [expect: soc_percent > 50]"))

@@ -75,7 +75,7 @@ def test_no_summary_is_cut_off(words, group, width):
 
 def test_the_help_of_test_lists_the_bundled_suites():
     listed = re.search(r"The bundled suites are (.*?)\.", " ".join(help_of("test").split()))[1]
-    assert re.split(", | and ", listed) == sorted([*SUITES, *bundled.suites()])
+    assert re.split(", | and ", listed) == list(SUITES)
 
 
 def test_the_help_of_command_lists_the_commands():

@@ -1,5 +1,6 @@
 """What holds for all the bundled protocols, each read by a stand-in for its peer."""
 
+import re
 import threading
 import time
 from unittest import SkipTest
@@ -8,6 +9,7 @@ import pytest
 
 from bmsnode import Simulation
 from bmsnode.files import bundled
+from bmsnode.suites import cases_of
 from tests.protocols.peers import FIELDS, POLLS, STANDARDS, Peer
 
 PROTOCOLS = bundled.names("protocol")
@@ -45,21 +47,22 @@ def test_one_scenario_reads_the_same_from_power_on_through_a_charge_to_a_fault(p
 
 
 @pytest.mark.long
+@pytest.mark.filterwarnings("ignore:charger/")  # The peer is too simple for the advisory cases.
 @pytest.mark.parametrize("protocol", sorted({*POLLS, "elcon"} - {"tabos"}))
 def test_the_charger_suite_runs_under_each_protocol_that_converses(protocol):
     sim, skipped = Simulation({"protocol": protocol, "pack": {"cells": 4}}), set()
     with sim.virtual_time():
         connect(sim, protocol)
-        for path in sorted((bundled.folder_of("suite") / "charger").iterdir()):
+        for name in cases_of("charger"):
             try:
-                sim.play(path)
-            except SkipTest:
-                skipped.add(path.stem)
-    assert skipped == {
-        "daly": {"limit", "limit-cold", "limit-full"},
-        "elcon": {"outlive-impossible-values", "outlive-soc-jump"},
-        "solax": {"stop-contactor-welded"},  # its inverter closes the contactor again before a weld can show
-    }.get(protocol, set())
+                sim.play(f"charger/{name}")
+            except SkipTest as reason:
+                if not re.search("does not carry|has no|sends no other", str(reason)):
+                    skipped.add(name)
+    # Where the limit is unsigned, a negative limit cannot be sent.
+    skipped.discard("limit-negative")
+    # A Solax inverter closes the contactor again before a weld can show.
+    assert skipped == {"solax": {"stop-contactor-welded"}}.get(protocol, set())
 
 
 @pytest.mark.parametrize("protocol", PROTOCOLS)

@@ -37,10 +37,7 @@ def surface():
         "routes": list(_routes()),
         "python": [*bmsnode.__all__, *(f"ad7280a.{name}" for name in ad7280a.__all__)],
         "inputs": list(INPUTS),
-        "checks": sorted(
-            [f"{path.parent.name}/{path.stem}" for path in bundled.folder_of("suite").glob("*/*.yaml")]
-            + [f"{suite}/{name}" for suite in SUITES for name in cases_of(suite)]
-        ),
+        "checks": sorted(f"{suite}/{name}" for suite in SUITES for name in cases_of(suite)),
     }
     for kind in ("protocol", "scenario", "cell"):
         names[f"bundled {kind}s"] = bundled.names(kind)

@@ -1,0 +1,59 @@
+"""One stretch of time in which the device under test (DUT) broke one rule, and its explanation for the user."""
+
+from dataclasses import dataclass
+
+from bmsnode.protocols.dut import DutSettings
+from bmsnode.rules.status import Direction
+from bmsnode.rules.table import Restriction, Rule
+from bmsnode.ticks import SECOND_US
+
+CURRENT_VERBS = {Direction.CHARGE: "delivered", Direction.DISCHARGE: "drew"}
+
+
+@dataclass(kw_only=True)
+class Violation:
+    """The DUT's current was above what a rule allowed. Each current is positive in `direction`."""
+
+    rule: Rule
+    direction: Direction
+    restriction: Restriction
+    since_us: int  # The battery imposed the restriction at this time.
+    was_late: bool  # The DUT had not yet kept to the restriction. Otherwise it kept to it, and then left it.
+    allowed_a: float  # This includes the tolerance.
+    start_us: int  # The first report above the allowed current came at this time.
+    first_a: float
+    last_us: int  # The last report above the allowed current came at this time.
+    peak_a: float
+    is_over: bool = False
+    complied_us: int | None = None  # The DUT came within the restriction at this time, while that was in force.
+
+    def describe(self, dut: DutSettings) -> str:
+        """Say what the battery sent, what the DUT did, what was allowed, and which keys set that."""
+        sentences = [f"{self.restriction.cause} at {_seconds(self.since_us)}."]
+        current = f"{CURRENT_VERBS[self.direction]} {round(self.first_a, 2):g} A"
+        key = self.rule.delay_key
+        if self.was_late and key:
+            sentences.append(f"The DUT still {current} after {getattr(dut, key):g} s (device.{key}).")
+        else:
+            sentences.append(f"The DUT {current} at {_seconds(self.start_us)}.")
+
+        tolerance_keys = "device.tolerance_a"
+        if dut.tolerance_percent and self.restriction.cap_a:
+            tolerance_keys += ", device.tolerance_percent"
+        sentences.append(f"At most {round(self.allowed_a, 2):g} A was allowed ({tolerance_keys}).")
+        sentences.append(self._describe_end())
+        return " ".join(sentences)
+
+    def _describe_end(self) -> str:
+        complied = "stopped"
+        if self.restriction.cap_a:
+            complied = "come within the limit"
+        if self.complied_us is None:
+            return f"The DUT had not {complied} after {_seconds(self.last_us - self.since_us)}."
+        if self.was_late:
+            return f"The DUT had {complied} after {_seconds(self.complied_us - self.since_us)}."
+        return f"That lasted {_seconds(self.complied_us - self.start_us)}."
+
+
+def _seconds(time_us: int) -> str:
+    return f"{time_us / SECOND_US:.1f} s"
