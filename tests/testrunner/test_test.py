@@ -60,7 +60,7 @@ def test_the_exit_code_is_0_only_if_something_ran_and_all_was_met(cli, write):
         ("s.yaml -- ./gone", "./gone: cannot start: No such file"),
         ("s.yaml -- ./s.yaml", "cannot start: Permission denied"),
         ("s.yaml --", "give a COMMAND"),
-        ("s.yaml --iface virtual:a -- echo {port}", "is for the embedded bus"),
+        ("s.yaml --iface virtual:a -- echo {port}", "is for the built-in bus"),
         ("s.yaml --iface virtual:a --speed 2", "cannot change the clock"),
         ("s.yaml --speed 2 -- true", "apt install libfaketime"),
     ],

@@ -17,7 +17,7 @@ def dut_command(template: Sequence[str], interface: CanInterface) -> list[str]:
     command = list(template)
     for placeholder, value in values.items():
         if value is None and any(placeholder in word for word in command):
-            raise InputError(f"{placeholder} is for the embedded bus; with --iface, use {{channel}}")
+            raise InputError(f"{placeholder} is for the built-in bus; with --iface, use {{channel}}")
         command = [word.replace(placeholder, str(value)) for word in command]
     return command
 
