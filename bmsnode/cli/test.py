@@ -141,6 +141,7 @@ def _run_and_report(options: dict[str, Any], junit: Path | None, report: Path | 
     Raise InputError if the run shows that the configuration does not describe the DUT.
     """
     from bmsnode.cli.progress import console_listener
+    from bmsnode.testrunner import measured_times
     from bmsnode.testrunner.html_report import page
     from bmsnode.testrunner.junit import junit_of_results
     from bmsnode.testrunner.report_files import write_reports
@@ -156,6 +157,9 @@ def _run_and_report(options: dict[str, Any], junit: Path | None, report: Path | 
         early_stop = runner.early_stop
         if early_stop and not early_stop.is_configuration_error:
             show(str(early_stop))
+        table_of_times = measured_times.as_text(results)
+        if table_of_times:
+            show(f"\n{table_of_times}\n")
         show(tally(results))
     finally:
         # An interrupted run also gets its reports.

@@ -7,7 +7,7 @@ Theory of operation:
    whose first test cases show that the DUT cannot be tested.
 3. An attempt is one run of one test case, with fresh batteries and a fresh process for the DUT. The attempt gathers
    observations, and `bmsnode.scenario.verdict.decide` turns them into the verdict. No other code decides a verdict
-   from a run. Meanwhile a `recorder` keeps the events and currents that the reports show.
+   from a run. Meanwhile a `recorder` keeps the events and values that the reports show.
 4. The verdict and the recordings go into a `result`. The console, `junit` and `html_report` only format results.
 
 A busy host must never be mistaken for a faulty DUT. So an attempt also observes the host and the bus, and a disturbed

@@ -18,7 +18,7 @@ class Attempt(ABC):
         self._executor = executor
         # A subclass sets this when a frame or a control request of the DUT reaches a battery.
         self._dut_has_acted = False
-        self._recorder = Recorder(network)
+        self._recorder = Recorder(network, executor)
         network.add_observer(self._recorder)
 
     async def run(self, result: TestResult) -> Decision:

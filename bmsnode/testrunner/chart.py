@@ -1,34 +1,36 @@
-"""Draws the current that the DUT asked for, against the battery's current limits (CCL and DCL), as SVG.
+"""Draws the recorded currents and voltages of one node, as SVG.
 
-The picture contains only numbers and fixed words, so nothing in it needs escaping. Coordinates are in pixels, and y
-grows downward.
+A chart must be readable at any width, so its text is never scaled. Every x is a percentage of the chart's width, and
+every y is in pixels, growing downward. The lines lie in an inner picture that the browser stretches sideways. The
+labels of the vertical axis lie in the chart's left margin.
+
+A chart contains only numbers and fixed words, so nothing in it needs escaping.
 """
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import groupby
 from typing import NamedTuple
 
 from bmsnode.output.envelope import Envelope
-from bmsnode.testrunner.result import ASKED_A, CHARGE_LIMIT_A, DISCHARGE_LIMIT_A, FLOWING_A, TIME_S
+from bmsnode.testrunner.result import MISSING, ChartSample
 from bmsnode.ticks import TICK_S
 
-_WIDTH = 900
-_HEIGHT = 250
-# These are the edges of the plot area. The labels lie outside it.
-_LEFT = 58
-_RIGHT = 885
-_TOP = 32
-_BOTTOM = 224
+_TOP = 32  # The circles of the event marks lie above the plot area.
+_CURRENT_BOTTOM = 224
+_VOLTAGE_BOTTOM = 164
+_TIME_AXIS_HEIGHT = 26
 
-_MARK_SPACING = 19  # The circles of two event marks are at least this far apart.
-_MAX_MARK_SHIFT = 3 * _MARK_SPACING  # A mark that would have to move this far from its time is left out.
-_MAX_AXIS_INTERVALS = 7
-_AXIS_MARGIN = 0.06  # This share of the range of currents is added above and below it.
+# The circles of two event marks are at least this far apart. The style sheet shows the row that suits the screen.
+_MARK_SPACING_PERCENT = {"wide": 2.6, "narrow": 7.0}
+_MAX_MARK_SHIFT = 3  # A mark that would have to move by this many spacings from its time is left out.
+_MAX_AXIS_INTERVALS = 6
+_AXIS_MARGIN = 0.06  # This share of the range of values is added above and below it.
+_OVERHANG = 0.05  # A line is cut off at the edge of the plot area, and ends this share of its height outside.
 _IDLE_A = 0.5  # A smaller current counts as neither charging nor discharging.
-_ALT_TEXT = "The current asked for, and the current allowed, over time"
-
-_Series = Sequence[float]  # A series has one value for each bucket of the envelope.
+_MAX_LIMIT_RATIO = 4  # The axis shows a current limit of up to this many times the DUT's largest current.
+_MIN_HALF_RANGE = 1.0  # The vertical axis reaches at least this far from its middle, in A or in V.
 
 
 class EventMark(NamedTuple):
@@ -38,79 +40,193 @@ class EventMark(NamedTuple):
     number: int
 
 
-class _Pixel(NamedTuple):
+class _Line(NamedTuple):
+    """One line of a chart."""
+
+    series: str  # This is a field of `ChartSample`.
+    css_class: str
+    legend: str
+
+
+class _Point(NamedTuple):
     x: float
     y: float
 
 
+_CCL = _Line("charge_limit_a", "limit", "charge limit (CCL)")
+_DCL = _Line("discharge_limit_a", "limit second", "discharge limit (DCL)")
+_ASKED = _Line("asked_a", "asked", "the DUT's current")
+_FLOWING = _Line("flowing_a", "flowing", "flowing")
+_CVL = _Line("charge_limit_v", "limit", "charge limit (CVL)")
+_DVL = _Line("discharge_limit_v", "limit second", "discharge limit (DVL)")
+_SETPOINT = _Line("setpoint_v", "asked", "the DUT's set-point")
+_PACK = _Line("pack_v", "flowing", "pack")
+
+
+class _Recording:
+    """The series of an envelope by their names. A series has one value for each bucket."""
+
+    def __init__(self, samples: Envelope) -> None:
+        lows, highs = samples.series()
+        self.lows = dict(zip(ChartSample._fields, lows, strict=True))
+        self.highs = dict(zip(ChartSample._fields, highs, strict=True))
+        # Each bucket lasts from one of these times to the next.
+        self.edges_s = [*self.lows["time_s"], self.highs["time_s"][-1] + TICK_S]
+        self.buckets = range(len(samples.buckets))
+
+    def values(self, *lines: _Line) -> list[float]:
+        """Return every value of the lines that is not missing."""
+        values = []
+        for line in lines:
+            values += [value for value in (*self.lows[line.series], *self.highs[line.series]) if value != MISSING]
+        return values
+
+    def stretches(self, line: _Line, *, missing: bool) -> list[list[int]]:
+        """Return the runs of consecutive buckets in which a line is missing, or else those in which it is present."""
+        highs = self.highs[line.series]
+        runs = groupby(self.buckets, key=lambda bucket: highs[bucket] == MISSING)
+        return [list(buckets) for is_missing, buckets in runs if is_missing == missing]
+
+
 @dataclass(frozen=True)
 class _Axes:
-    """Converts times and currents to coordinates."""
+    """Converts times and values to coordinates."""
 
     end_s: float
-    bottom_a: float
-    top_a: float
+    lowest: float
+    highest: float
+    unit: str
+    bottom: int  # This is the y of the plot area's lower edge.
+
+    @classmethod
+    def around(cls, values: Sequence[float], recording: _Recording, unit: str, bottom: int) -> "_Axes":
+        """Return axes that show all the values."""
+        middle = (min(values) + max(values)) / 2
+        half_range = max(_MIN_HALF_RANGE, max(values) - middle) * (1 + 2 * _AXIS_MARGIN)
+        return cls(recording.edges_s[-1], middle - half_range, middle + half_range, unit, bottom)
 
     def x(self, time_s: float) -> float:
-        return round(_LEFT + (_RIGHT - _LEFT) * time_s / self.end_s, 1)
+        return round(100 * time_s / self.end_s, 2)
 
-    def y(self, current_a: float) -> float:
-        """Return the coordinate of a current. A current outside the range is drawn on the edge."""
-        share_from_top = (self.top_a - current_a) / (self.top_a - self.bottom_a)
-        share_from_top = max(0.0, min(1.0, share_from_top))
-        return round(_TOP + (_BOTTOM - _TOP) * share_from_top, 1)
-
-
-def current_chart(currents: Envelope, marks: Iterable[EventMark], *, failed: bool) -> str:
-    """Return the chart of one node's recorded currents. With `failed`, a line marks the end of the run."""
-    lows, highs = currents.series()
-    # Each bucket lasts from one of these times to the next.
-    edges_s = [*lows[TIME_S], highs[TIME_S][-1] + TICK_S]
-    axes = _choose_axes(lows, highs, end_s=edges_s[-1])
-
-    upper_outline = _staircase(axes, edges_s, highs[CHARGE_LIMIT_A])
-    lower_outline = _staircase(axes, edges_s, lows[DISCHARGE_LIMIT_A])
-    allowed_area = [*upper_outline, *reversed(lower_outline)]
-    parts = [f'<polygon class="allowed" points="{_format_points(allowed_area)}"/>']
-    parts += _draw_axes(axes)
-    parts += _draw_marks(axes, marks)
-    for css_class, series in (("asked", ASKED_A), ("flowing", FLOWING_A)):
-        line = _staircase(axes, edges_s, lows[series], highs[series])
-        parts.append(f'<polyline class="{css_class}" points="{_format_points(line)}"/>')
-    if failed:
-        parts.append(f'<path class="failure" d="M{_RIGHT},{_TOP}V{_BOTTOM}"/>')
-    return f'<svg viewBox="0 0 {_WIDTH} {_HEIGHT}" role="img" aria-label="{_ALT_TEXT}">{"".join(parts)}</svg>'
+    def y(self, value: float) -> float:
+        """Return the coordinate of a value. A value outside the range lies just outside the plot area."""
+        share_from_top = (self.highest - value) / (self.highest - self.lowest)
+        share_from_top = max(-_OVERHANG, min(1 + _OVERHANG, share_from_top))
+        return round(_TOP + (self.bottom - _TOP) * share_from_top, 1)
 
 
-def _choose_axes(lows: Sequence[_Series], highs: Sequence[_Series], end_s: float) -> _Axes:
-    """Return axes that show the DUT's current, and the limit of each direction that the DUT uses."""
-    lowest_asked_a = min(lows[ASKED_A])
-    highest_asked_a = max(highs[ASKED_A])
-    charges = highest_asked_a > _IDLE_A
-    discharges = lowest_asked_a < -_IDLE_A
-    is_idle = not charges and not discharges
+def current_chart(samples: Envelope, marks: Sequence[EventMark], *, has_rules: bool) -> str:
+    """Return the chart of the currents, with its legend. With `has_rules`, a band shows what the rules allowed."""
+    recording = _Recording(samples)
+    currents_a = [0.0, *recording.values(_ASKED, _FLOWING)]
+    limits = _limits_in_use(recording, charge=_CCL, discharge=_DCL)
+    # A limit far beyond the DUT's current would squeeze that current into a thin strip.
+    limits_a = recording.values(*limits)
+    largest_current_a = max(map(abs, currents_a))
+    if largest_current_a > _IDLE_A:
+        reach_a = _MAX_LIMIT_RATIO * largest_current_a
+        limits_a = [max(-reach_a, min(reach_a, limit_a)) for limit_a in limits_a]
+    axes = _Axes.around([*currents_a, *limits_a], recording, "A", _CURRENT_BOTTOM)
 
-    top_a = max(1.0, highest_asked_a)
-    bottom_a = min(-1.0, lowest_asked_a)
-    # The limit of a direction that the DUT never uses would take half the picture.
-    if charges or is_idle:
-        top_a = max(top_a, *highs[CHARGE_LIMIT_A])
-    if discharges or is_idle:
-        bottom_a = min(bottom_a, *lows[DISCHARGE_LIMIT_A])
-    margin_a = (top_a - bottom_a) * _AXIS_MARGIN
-    return _Axes(end_s=end_s, bottom_a=bottom_a - margin_a, top_a=top_a + margin_a)
+    areas = {}
+    if has_rules:
+        areas[_legend_entry("allowed", "allowed by the required rules")] = _draw_band(axes, recording)
+    gaps = _draw_gaps(axes, recording)
+    if gaps:
+        areas[_legend_entry("gap", "no report from the DUT")] = gaps
+    return _draw_chart("The currents over time", axes, recording, areas, [*limits, _ASKED, _FLOWING], marks)
 
 
-def _staircase(axes: _Axes, edges_s: Sequence[float], *series: _Series) -> list[_Pixel]:
+def voltage_chart(samples: Envelope, marks: Sequence[EventMark]) -> str:
+    """Return the chart of the voltages, with its legend."""
+    recording = _Recording(samples)
+    limits = _limits_in_use(recording, charge=_CVL, discharge=_DVL)
+    lines = [*limits, _PACK]
+    if _CVL in limits:
+        lines.insert(0, _SETPOINT)  # The set-point caps only a charge current.
+    axes = _Axes.around(recording.values(*lines), recording, "V", _VOLTAGE_BOTTOM)
+    return _draw_chart("The voltages over time", axes, recording, {}, lines, marks)
+
+
+def _limits_in_use(recording: _Recording, charge: _Line, discharge: _Line) -> list[_Line]:
+    """Return the limit of each direction that the DUT uses. The other limit would take half the picture."""
+    currents_a = [0.0, *recording.values(_ASKED)]
+    charges = max(currents_a) > _IDLE_A
+    discharges = min(currents_a) < -_IDLE_A
+    if charges == discharges:
+        return [charge, discharge]
+    if charges:
+        return [charge]
+    return [discharge]
+
+
+def _draw_chart(
+    title: str,
+    axes: _Axes,
+    recording: _Recording,
+    areas: dict[str, str],
+    lines: Sequence[_Line],
+    marks: Sequence[EventMark],
+) -> str:
+    """Return a chart and its legend. `areas` holds the shapes behind the lines, each by its entry in the legend."""
+    shapes = list(areas.values())
+    legend = list(areas)
+    for line in lines:
+        stretches = recording.stretches(line, missing=False)
+        if stretches:
+            legend.append(_legend_entry(line.css_class, line.legend))
+        for buckets in stretches:
+            points = _staircase(axes, recording, buckets, recording.lows[line.series], recording.highs[line.series])
+            shapes.append(f'<polyline class="{line.css_class}" points="{_format_points(points)}"/>')
+
+    plot_height = axes.bottom - _TOP
+    height = axes.bottom + _TIME_AXIS_HEIGHT
+    parts = [
+        f'<svg class="chart" height="{height}" role="img" aria-label="{title}">',
+        f'<svg y="{_TOP}" height="{plot_height}" viewBox="0 {_TOP} 100 {plot_height}" preserveAspectRatio="none">',
+        *shapes,
+        "</svg>",
+        *_draw_axes(axes),
+    ]
+    for css_class, spacing_percent in _MARK_SPACING_PERCENT.items():
+        parts += [f'<g class="{css_class}">', *_draw_marks(axes, marks, spacing_percent), "</g>"]
+    parts.append(f'</svg><p class="legend">{" ".join(legend)}</p>')
+    return "".join(parts)
+
+
+def _legend_entry(css_class: str, text: str) -> str:
+    return f'<span><i class="{css_class}"></i>{text}</span>'
+
+
+def _draw_band(axes: _Axes, recording: _Recording) -> str:
+    upper_outline = _staircase(axes, recording, recording.buckets, recording.highs["highest_allowed_a"])
+    lower_outline = _staircase(axes, recording, recording.buckets, recording.lows["lowest_allowed_a"])
+    return f'<polygon class="allowed" points="{_format_points([*upper_outline, *reversed(lower_outline)])}"/>'
+
+
+def _draw_gaps(axes: _Axes, recording: _Recording) -> str:
+    """Return a rectangle for each stretch in which the DUT's report was stale."""
+    rectangles = []
+    # Only a stale report takes the flowing current away. The DUT's own line is also missing before its first report.
+    for buckets in recording.stretches(_FLOWING, missing=True):
+        left = axes.x(recording.edges_s[buckets[0]])
+        width = round(axes.x(recording.edges_s[buckets[-1] + 1]) - left, 2)
+        rectangles.append(f'<rect class="gap" x="{left}" y="{_TOP}" width="{width}" height="{axes.bottom - _TOP}"/>')
+    return "".join(rectangles)
+
+
+def _staircase(axes: _Axes, recording: _Recording, buckets: Sequence[int], *series: Sequence[float]) -> list[_Point]:
     """Return the corners of a line on which each value holds until the next bucket.
 
-    Given the lows and the highs of a current, the line visits both in each bucket, so a short spike stays visible.
+    Given the lows and the highs of a value, the line visits both in each bucket, so a short spike stays visible.
     """
-    points = []
-    for bucket, values_a in enumerate(zip(*series, strict=True)):
-        for value_a in values_a:
-            points.append(_Pixel(axes.x(edges_s[bucket]), axes.y(value_a)))
-        points.append(_Pixel(axes.x(edges_s[bucket + 1]), axes.y(values_a[-1])))
+    points: list[_Point] = []
+    for bucket in buckets:
+        heights = [axes.y(values[bucket]) for values in series]
+        if points:
+            heights.sort(key=lambda y: abs(y - points[-1].y))  # A falling value must not be drawn as a zigzag.
+        points += [_Point(axes.x(recording.edges_s[bucket]), y) for y in heights]
+        points.append(_Point(axes.x(recording.edges_s[bucket + 1]), heights[-1]))
 
     # Leave out the points inside a level stretch, and repeated points, to keep the page small.
     corners = [points[0]]
@@ -119,35 +235,36 @@ def _staircase(axes: _Axes, edges_s: Sequence[float], *series: _Series) -> list[
         if not is_inside_level_stretch:
             corners.append(point)
     corners.append(points[-1])
-    return list(dict.fromkeys(corners))
+    return [point for point, _ in groupby(corners)]
 
 
-def _format_points(points: Iterable[_Pixel]) -> str:
+def _format_points(points: Iterable[_Point]) -> str:
     return " ".join(f"{point.x},{point.y}" for point in points)
 
 
 def _draw_axes(axes: _Axes) -> Iterator[str]:
     """Yield the grid lines and the labels of both axes."""
-    for current_a in _round_numbers(axes.bottom_a, axes.top_a):
-        y = axes.y(current_a)
-        yield f'<path class="grid" d="M{_LEFT},{y}H{_RIGHT}"/>'
-        yield f'<text x="{_LEFT - 8}" y="{y + 4}" text-anchor="end">{current_a:g} A</text>'
+    for value in _round_numbers(axes.lowest, axes.highest):
+        y = axes.y(value)
+        yield f'<line class="grid" x2="100%" y1="{y}" y2="{y}"/>'
+        yield f'<text x="-6" y="{y + 4:g}" text-anchor="end">{value:g} {axes.unit}</text>'
     for time_s in _round_numbers(0, axes.end_s):
-        yield f'<text x="{axes.x(time_s)}" y="{_BOTTOM + 18}" text-anchor="middle">{time_s:g} s</text>'
+        yield f'<text x="{axes.x(time_s)}%" y="{axes.bottom + 18}" text-anchor="middle">{time_s:g} s</text>'
 
 
-def _draw_marks(axes: _Axes, marks: Iterable[EventMark]) -> Iterator[str]:
+def _draw_marks(axes: _Axes, marks: Iterable[EventMark], spacing_percent: float) -> Iterator[str]:
     """Yield a vertical line with a numbered circle for each event. A circle moves right to avoid the previous one."""
     first_free_x = 0.0
     for mark in marks:
         event_x = axes.x(mark.time_s)
-        circle_x = max(first_free_x, event_x)
-        if circle_x > _RIGHT or circle_x - event_x >= _MAX_MARK_SHIFT:
+        circle_x = round(max(first_free_x, event_x), 2)
+        if circle_x > 100 or circle_x - event_x >= _MAX_MARK_SHIFT * spacing_percent:
             continue
-        first_free_x = circle_x + _MARK_SPACING
-        yield f'<path class="mark" d="M{event_x},{_BOTTOM}V{_TOP}L{circle_x},22"/>'
-        yield f'<circle cx="{circle_x}" cy="13" r="8.5"/>'
-        yield f'<text x="{circle_x}" y="17" text-anchor="middle">{mark.number}</text>'
+        first_free_x = circle_x + spacing_percent
+        yield f'<line class="mark" x1="{event_x}%" x2="{event_x}%" y1="{axes.bottom}" y2="{_TOP}"/>'
+        yield f'<line class="mark" x1="{event_x}%" x2="{circle_x}%" y1="{_TOP}" y2="22"/>'
+        yield f'<circle cx="{circle_x}%" cy="13" r="8.5"/>'
+        yield f'<text x="{circle_x}%" y="17" text-anchor="middle">{mark.number}</text>'
 
 
 def _round_numbers(low: float, high: float) -> list[float]:

@@ -150,7 +150,7 @@ def _what_the_battery_awaits(node: Node) -> Iterator[str]:
     elif node.readings.faulted:
         faults = [name for name, is_active in node.readings.fault._asdict().items() if is_active]
         yield f"The battery has a fault: {', '.join(faults)}."
-    elif not requests:
+    elif not requests and not _reports_current(node):
         yield f"The battery is waiting for nothing. Check that the DUT is set to protocol {node.spec.protocol.name}."
 
 
@@ -163,10 +163,7 @@ def _what_the_dut_reported(network: Network, node: Node) -> Iterator[str]:
             if LOAD_INPUTS & rules.inputs.keys():
                 yield f"The DUT has not reported its current in {_name_message(node, rules)}."
     elif _reports_current(node):
-        yield (
-            f"The DUT last reported {report.value:g}. A positive value charges the battery, and a negative value "
-            "discharges it. Check the sign under device.receive."
-        )
+        yield "The DUT reports a current. Check its sign under device.receive: a positive current charges the battery."
 
 
 def _name_message(node: Node, rules: Incoming) -> str:

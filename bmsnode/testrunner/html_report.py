@@ -8,16 +8,13 @@ from typing import NamedTuple
 from bmsnode import __version__
 from bmsnode.events import Event
 from bmsnode.scenario.verdict import Verdict
-from bmsnode.testrunner.chart import EventMark, current_chart
+from bmsnode.testrunner import measured_times
+from bmsnode.testrunner.chart import EventMark, current_chart, voltage_chart
 from bmsnode.testrunner.early_stop import EarlyStop
 from bmsnode.testrunner.result import Coverage, TestResult, all_passed, tally
 from bmsnode.ticks import SECOND_US
 
 _MARKED_EVENT_KINDS = ("input", "command", "fault", "cleared")  # The charts mark the events of these kinds.
-_LEGEND = (
-    '<p class="legend"><i class="allowed"></i>allowed by the battery<i class="asked"></i>asked by the device'
-    '<i class="flowing"></i>flowing. Positive charges; the numbers are those of the events.</p>'
-)
 
 
 class _NumberedEvent(NamedTuple):
@@ -44,6 +41,7 @@ def page(results: Sequence[TestResult], invocation: str, early_stop: EarlyStop |
         lines.append(f'<pre class="reason failed">{escape(str(early_stop))}</pre>')
     for result in sorted(results, key=_urgency):
         lines += _section(result)
+    lines += _table_of_times(results)
     lines.append("</body></html>\n")
     return "\n".join(lines)
 
@@ -105,20 +103,34 @@ def _number_events(result: TestResult) -> list[_NumberedEvent]:
 
 
 def _charts(result: TestResult, events: Sequence[_NumberedEvent], *, name_the_nodes: bool) -> Iterator[str]:
-    """Yield a chart of the currents for each recorded node."""
-    for node, currents in result.currents.items():
-        title = "Current"
+    """Yield a chart of the currents and a chart of the voltages for each recorded node."""
+    for node, samples in result.samples.items():
+        subtitle = ""
         if name_the_nodes:
-            title += f" of {escape(node)}"
+            subtitle += f" of {escape(node)}"
         if result.speed != 1:
-            title += f", at {result.speed:g} times real time"
+            subtitle += f", at {result.speed:g} times real time"
         marks = []
         for entry in events:
             if entry.node == node and entry.number is not None:
                 marks.append(EventMark(entry.event.time_us / SECOND_US, entry.number))
-        yield f"<h2>{title}</h2>"
-        yield current_chart(currents, marks, failed=result.verdict == Verdict.FAILED)
-        yield _LEGEND
+        yield f"<h2>Current{subtitle} <small>(positive charges; the circles are events)</small></h2>"
+        yield current_chart(samples, marks, has_rules=result.has_rules)
+        yield f"<h2>Voltage{subtitle}</h2>"
+        yield voltage_chart(samples, marks)
+
+
+def _table_of_times(results: Sequence[TestResult]) -> Iterator[str]:
+    """Yield the table of the DUT's measured times, unless nothing was measured."""
+    rows = measured_times.rows(results)
+    if not rows:
+        return
+    yield f"<table><caption>{measured_times.caveat(results)}</caption><tr>"
+    yield from (f"<th>{escape(heading)}</th>" for heading in measured_times.HEADINGS)
+    for row in rows:
+        yield "</tr><tr>"
+        yield from (f"<td>{escape(cell)}</td>" for cell in row)
+    yield "</tr></table>"
 
 
 def _event_line(entry: _NumberedEvent, *, name_the_node: bool) -> str:
@@ -130,6 +142,7 @@ def _event_line(entry: _NumberedEvent, *, name_the_node: bool) -> str:
 
 def _listing(title: str, lines: Sequence[str]) -> Iterator[str]:
     """Yield a heading with preformatted text, unless there is no text."""
-    text = "\n".join(lines)
+    # Each line is an element, so that the style sheet can indent the rest of a line that wraps.
+    text = "".join(f"<span>{escape(line)}\n</span>" for line in lines)
     if text:
-        yield f"<h2>{title}</h2><pre>{escape(text)}</pre>"
+        yield f"<h2>{title}</h2><pre>{text}</pre>"

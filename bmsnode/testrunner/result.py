@@ -1,5 +1,6 @@
 """The result of one test case of `bmsnode test`, with everything that the reports show."""
 
+import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -9,16 +10,30 @@ from typing import NamedTuple
 from bmsnode.events import Event
 from bmsnode.files import bundled
 from bmsnode.output.envelope import Envelope
+from bmsnode.rules.monitor import Measurement
 from bmsnode.scenario.verdict import Verdict
 
 CONSOLE_OUTPUT_LINES = 12  # The console shows this many of the DUT's last lines.
 
-# These are the positions of the series in a sample of `TestResult.currents`. A positive current charges.
-TIME_S = 0
-ASKED_A = 1  # This current would flow if both FETs were closed.
-FLOWING_A = 2
-CHARGE_LIMIT_A = 3
-DISCHARGE_LIMIT_A = 4  # This is the DCL as a negative current.
+# This stands for an unknown value in a sample. It is infinite, so that it survives in an envelope's upper bound.
+MISSING = math.inf
+
+
+class ChartSample(NamedTuple):
+    """What the charts show of one node at one tick. A positive current charges. The limits are as they were sent."""
+
+    time_s: float
+    asked_a: float  # This current would flow if both FETs were closed.
+    flowing_a: float
+    # The required rules allow this range, which is infinite where no rule applies.
+    lowest_allowed_a: float
+    highest_allowed_a: float
+    charge_limit_a: float
+    discharge_limit_a: float  # This is the DCL as a negative current.
+    pack_v: float
+    charge_limit_v: float
+    discharge_limit_v: float
+    setpoint_v: float  # This is the DUT's voltage set-point.
 
 
 class Coverage(Enum):
@@ -58,7 +73,9 @@ class TestResult:
     battery_s: float = 0.0  # The last attempt took this long on the battery's clock.
     real_s: float = 0.0  # All attempts together took this long in real time.
     events: list[NodeEvent] = field(default_factory=list)
-    currents: dict[str, Envelope] = field(default_factory=dict)  # The key is the name of a node.
+    samples: dict[str, Envelope] = field(default_factory=dict)  # These are the `ChartSample`s, by the node's name.
+    has_rules: bool = False  # The scenario has a `role`, so the rules say which current is allowed.
+    measurements: list[Measurement] = field(default_factory=list)
     # These lines describe the latest frame of each of the battery's messages.
     frames: list[str] = field(default_factory=list)
     output: list[OutputLine] = field(default_factory=list)

@@ -1,5 +1,6 @@
 """`bmsnode test` stops early, and names the remedy, when the DUT cannot be tested."""
 
+import json
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -44,3 +45,47 @@ def test_a_dut_that_sets_its_current_at_the_control_socket_needs_no_mapping(cli,
     result = cli("test", scenario, "--", "sh", "-c", '"$@" set current_a=7; sleep 99', "sh", *BMSNODE)
     assert result.exit_code == 1
     assert result.stdout.endswith("0 passed, 1 failed\n")
+
+
+STARTS = "{role: charger, steps: [expect_device: started]}"
+
+
+def configure_dut(write, **keys):
+    write("device.dbc", reporting_dut.DBC)
+    keys["device"] = {"start_s": 1.5, **reporting_dut.KEYS}
+    return "--config", write("config.yaml", json.dumps(keys))
+
+
+@pytest.mark.parametrize(
+    ("keys", "frame", "advice"),
+    [
+        ({"protocol": "victron"}, "310 2 0 0", "waiting for nothing. Check that the DUT is set to protocol victron"),
+        ({"protocol": "victron"}, "310 2 9c ff", "Check its sign"),
+        ({"protocol": "victron"}, "311 2 64 0", "has not reported its current in 310 Output"),
+        ({"protocol": "pylontech-hv"}, "310 2 0 0", "waiting for a request from the DUT: 00004200"),
+        ({"contactors": {"closed_at_start": False}}, "310 2 0 0", "contactor is open"),
+        ({"protocol": "gbt27930"}, "310 2 0 0", "is in the state session.waiting"),
+    ],
+)
+def test_a_dut_that_does_not_start_stops_the_run(cli, write, program, keys, frame, advice):
+    scenarios = [write(f"{name}.yaml", STARTS) for name in "ab"]
+    dut = program(f"while True: bus.sendall(b'< send {frame} >'); time.sleep(0.1)")
+    result = cli("test", *scenarios, *configure_dut(write, **keys), "--junit", "j.xml", *dut)
+    assert result.exit_code == 1
+    assert advice in result.stdout.partition("The run has stopped, as the DUT does not start.")[2], result.stdout
+    assert result.stdout.endswith("2 scenarios: 0 passed, 1 failed, 1 undecided\n")
+    assert ElementTree.parse("j.xml").find(".//error").get("message") == "not run, as the DUT does not start"
+
+
+def test_a_dut_that_has_started_once_is_tested_to_the_end(cli, write, program):
+    scenarios = [write(f"{name}.yaml", STARTS) for name in "abc"]
+    starts_only_once = """
+amps = b'0' if os.path.exists('has-run') else b'64'
+open('has-run', 'w').close()
+while True:
+    bus.sendall(b'< send 310 2 ' + amps + b' 0 >')
+    time.sleep(0.1)
+"""
+    write("a.yaml", NEEDS_CURRENT.replace("within_s: 1", "within_s: 5, for_s: 0.3"))
+    result = cli("test", *scenarios, *configure_dut(write, protocol="victron"), *program(starts_only_once))
+    assert result.stdout.endswith("3 scenarios: 1 passed, 2 failed\n")

@@ -139,7 +139,7 @@ def test_a_python_dut_is_tested_on_a_faster_clock(finished, config):
     result = finished("test", "charger", *config, *options, "--", *DEVICE, "charger", "stop-silence")
     assert result.returncode == 1 and result.stdout.endswith("1 passed, 1 failed\n"), result.stdout
     assert "FAILED     charger/stop-silence" in result.stdout and "310#C800  Output: Amps = 20 A" in result.stdout
-    assert Path("r.html").read_text().count("<svg") == 2
+    assert Path("r.html").read_text().count('<svg class="chart"') == 4
 
 
 @FAST
@@ -231,7 +231,7 @@ def test_the_report_keeps_text_as_text_and_loads_nothing(cli, write, program):
         page.goto(Path("r.html").resolve().as_uri())
         text = page.inner_text("body")
         assert text.count(nasty) == 2 and "red\ufffd" in text and "<i> had: faulted = False" in text
-        assert len(requests) == 1 and page.locator("img").count() == 0 and page.locator("svg .allowed").is_visible()
+        assert len(requests) == 1 and page.locator("img").count() == 0 and page.locator(".chart").first.is_visible()
 
 
 def test_run_can_go_faster(finished):
