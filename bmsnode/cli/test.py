@@ -148,7 +148,7 @@ def _run_and_report(options: dict[str, Any], junit: Path | None, report: Path | 
     from bmsnode.testrunner.result import all_passed, tally
 
     runner = _build_runner(options, junit, report)
-    runner.check_speed()
+    runner.check()
     results = runner.results
     strict = options["strict"]
     try:
@@ -179,6 +179,7 @@ def _build_runner(options: dict[str, Any], junit: Path | None, report: Path | No
     from bmsnode.scenario.context import DutPresence
     from bmsnode.scenario.setup import RunSetup
     from bmsnode.testrunner.collect import collect
+    from bmsnode.testrunner.real_time.mode import RealTimeMode
     from bmsnode.testrunner.report_files import prepare_reports
     from bmsnode.testrunner.runner import TestRunner
 
@@ -192,7 +193,7 @@ def _build_runner(options: dict[str, Any], junit: Path | None, report: Path | No
     for case in selection.cases:
         case.setup.check_outputs(junit, report)
     prepare_reports(junit, report)
-    runner = TestRunner(selection, options["command"], bus, options["speed"])
+    runner = TestRunner(selection, RealTimeMode(options["command"], bus, options["speed"]))
     for warning in runner.warnings:
         log_line(f"warning: {warning}")
     return runner

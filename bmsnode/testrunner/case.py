@@ -12,12 +12,14 @@ class PreparedCase:
     network: Network
     executor: ScenarioExecutor
 
-    def __init__(self, setup: RunSetup, result: TestResult) -> None:
+    def __init__(self, setup: RunSetup, result: TestResult, *, live: bool) -> None:
         """Build the batteries. Raise InputError for a mistake, and NotApplicableError if the scenario cannot apply."""
         self.result = result
+        self.dut_was_absent = False  # In the last attempt, the DUT's program kept running but never joined the bus.
         self._setup = setup
+        self._live = live
         self.rebuild()
 
     def rebuild(self) -> None:
         """Replace the network and the executor with fresh ones. Each attempt needs its own."""
-        self.network, self.executor = self._setup.build(live=True)
+        self.network, self.executor = self._setup.build(live=self._live)

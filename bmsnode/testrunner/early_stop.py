@@ -47,9 +47,9 @@ class SetupCheck:
         self._current_was_set = False
         self._dut_has_started = False
 
-    def after(self, case: PreparedCase, *, dut_was_absent: bool) -> EarlyStop | None:
+    def after(self, case: PreparedCase) -> EarlyStop | None:
         """Look at a test case that has run, and return the reason to stop the run, if there is one."""
-        if dut_was_absent:
+        if case.dut_was_absent:
             self._consecutive_absences += 1
             if self._consecutive_absences >= MAX_CONSECUTIVE_ABSENCES:
                 return EarlyStop("the program does not join the bus")
