@@ -1,9 +1,11 @@
-"""This module shortens the start-up of `run` and `test`, which serve the control API with aiohttp."""
+"""This module shortens the start-up of the commands."""
 
+import gc
 import os
 from importlib import import_module
 
 _CERTIFICATE_VARIABLES = ("SSL_CERT_FILE", "SSL_CERT_DIR")
+_NEW_OBJECTS_BETWEEN_COLLECTIONS = 100_000
 
 
 def import_aiohttp() -> None:
@@ -20,3 +22,11 @@ def import_aiohttp() -> None:
         for name in _CERTIFICATE_VARIABLES:
             del os.environ[name]
         os.environ.update(original_values)
+
+
+def collect_garbage_rarely() -> None:
+    """Stop the garbage collector from searching the imported modules again and again, which slows the start-up.
+
+    Each collection then takes longer, so this suits only a command that has no real-time deadlines.
+    """
+    gc.set_threshold(_NEW_OBJECTS_BETWEEN_COLLECTIONS)
