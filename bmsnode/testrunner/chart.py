@@ -30,6 +30,7 @@ _AXIS_MARGIN = 0.06  # This share of the range of values is added above and belo
 _OVERHANG = 0.05  # A line is cut off at the edge of the plot area, and ends this share of its height outside.
 _IDLE_A = 0.5  # A smaller current counts as neither charging nor discharging.
 _MAX_LIMIT_RATIO = 4  # The axis shows a current limit of up to this many times the DUT's largest current.
+_SETPOINT_REACH = 0.2  # The axis shows a set-point that is within this share of the other voltages.
 _MIN_HALF_RANGE = 1.0  # The vertical axis reaches at least this far from its middle, in A or in V.
 
 
@@ -142,9 +143,14 @@ def voltage_chart(samples: Envelope, marks: Sequence[EventMark]) -> str:
     recording = _Recording(samples)
     limits = _limits_in_use(recording, charge=_CVL, discharge=_DVL)
     lines = [*limits, _PACK]
+    voltages_v = recording.values(*lines)
     if _CVL in limits:
         lines.insert(0, _SETPOINT)  # The set-point caps only a charge current.
-    axes = _Axes.around(recording.values(*lines), recording, "V", _VOLTAGE_BOTTOM)
+        # A DUT that is off may report a set-point of 0 V, which would squeeze everything else into a thin strip.
+        lowest_v = min(voltages_v) * (1 - _SETPOINT_REACH)
+        highest_v = max(voltages_v) * (1 + _SETPOINT_REACH)
+        voltages_v += [value_v for value_v in recording.values(_SETPOINT) if lowest_v <= value_v <= highest_v]
+    axes = _Axes.around(voltages_v, recording, "V", _VOLTAGE_BOTTOM)
     return _draw_chart("The voltages over time", axes, recording, {}, lines, marks)
 
 

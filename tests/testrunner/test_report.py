@@ -15,7 +15,7 @@ from bmsnode.scenario.verdict import Verdict
 from bmsnode.suites import load_scenario
 from bmsnode.testrunner import measured_times
 from bmsnode.testrunner import result as results
-from bmsnode.testrunner.chart import current_chart
+from bmsnode.testrunner.chart import current_chart, voltage_chart
 from bmsnode.testrunner.html_report import page
 from bmsnode.testrunner.last_frames import describe_last_frames
 from bmsnode.testrunner.recorder import Recorder
@@ -83,6 +83,12 @@ def test_a_scenario_without_a_role_has_the_sent_limits_and_no_band(record):
     chart = current_chart(result.samples["bms"], [], has_rules=result.has_rules)
     assert shapes(chart, "limit")
     assert not shapes(chart, "allowed")
+
+
+def test_the_voltage_axis_is_not_stretched_by_a_setpoint_of_0_v(record):
+    result, _ = record("steps: [set: {charger_voltage_v: 0}, wait_s: 1, set: {charger_voltage_v: 16}, wait_s: 1]")
+    labels_v = re.findall(r">([\d.]+) V<", voltage_chart(result.samples["bms"], []))
+    assert labels_v == ["12", "13", "14", "15", "16"]
 
 
 def test_a_stale_report_is_a_gap_even_in_a_long_run():
