@@ -28,8 +28,8 @@ class MessageKeys(Section):
     name: str
     min_bytes: int | str = 0
     max_bytes: int | str = 0
-    min_period_ms: float | str = 0
-    max_period_ms: float | str = 0
+    min_period_ms: float | str = 0.0
+    max_period_ms: float | str = 0.0
 
 
 class ExpectMessage(Expectation):
