@@ -20,9 +20,9 @@ import can
 from can.util import CAN_FD_DLC, dlc2len, len2dlc
 
 from bmsnode.protocols.address import EXTENDED
+from bmsnode.protocols.frame_copy import received_copy
 from bmsnode.protocols.frame_rules import frame_length
 from bmsnode.protocols.transmitter import CLASSIC_FRAME_BYTES
-from bmsnode.sim.bus import received_copy
 
 _FD_FRAME_BYTES = max(CAN_FD_DLC)
 _CAN_ID_VALUES = range(1 << 32)

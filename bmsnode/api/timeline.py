@@ -6,14 +6,18 @@ Every such call ends in `Timeline.wait`, which works in one of two ways:
 - With one thread, `wait` steps the network until the wait is over.
 - Under `virtual_time`, `wait` hands over to the scheduler. The scheduler lets the other threads run first, and steps
   the network only when all of them wait.
+
+The batteries are in this process for a `Simulation`, and in another process for `bmsnode test --virtual-time`. So the
+timeline, the virtual bus and the scheduler import nothing of the simulator, and know only a `SteppedNetwork`.
 """
 
 import threading
 from collections.abc import Callable
 from operator import attrgetter
-from typing import Protocol, TypeVar
+from typing import Any, Protocol, TypeVar
 
-from bmsnode.sim.network import Network
+import can
+
 from bmsnode.ticks import SECOND_US
 
 # A wait with no time-out is given up after this much virtual time, so that a test fails instead of hanging.
@@ -24,6 +28,27 @@ POWER_ON_UNIX_TIME_S = 1_767_225_600
 Result = TypeVar("Result")
 
 _DUE_TIME = attrgetter("due_us")
+
+
+class SteppedNetwork(Protocol):
+    """A timeline needs these members of the simulator's `Network`, which documents them in full."""
+
+    now_us: int
+
+    def advance(self, until_us: int) -> None:
+        """Let time pass until `until_us`."""
+
+    def advance_by_instants(self, until_us: int) -> None:
+        """Let time pass until `until_us`, or until a frame makes a bus client call `halt`."""
+
+    def halt(self) -> None:
+        """End the running advance early."""
+
+    def deliver(self, bus: Any, frame: can.Message, sender: Any) -> None:
+        """Pass a frame to the batteries on one of the network's buses, and to the bus's clients except `sender`."""
+
+    def publish(self) -> None:
+        """Pass the batteries' pending frames to the bus clients."""
 
 
 class PeriodicTask(Protocol):
@@ -61,7 +86,7 @@ def never() -> bool:
 class Timeline:
     """A timeline owns the virtual time of one simulation, and decides which threads may advance it."""
 
-    def __init__(self, network: Network) -> None:
+    def __init__(self, network: SteppedNetwork) -> None:
         self.network = network
         self.periodic_tasks: list[PeriodicTask] = []
         # The scheduler sets this attribute while `virtual_time` is in force.

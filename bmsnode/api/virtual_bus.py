@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import can
 from can.broadcastmanager import (
@@ -13,12 +13,21 @@ from can.broadcastmanager import (
 
 from bmsnode.api.socketcan_send import as_sent, raise_if_refused
 from bmsnode.api.timeline import MAX_WAIT_S, POWER_ON_UNIX_TIME_S, Timeline
+from bmsnode.protocols.frame_copy import received_copy
 from bmsnode.protocols.frame_rules import why_illegal
-from bmsnode.sim.bus import Bus, received_copy
 from bmsnode.ticks import LONGEST_S, NEVER_US, to_us
 
 # A bus that nobody reads keeps this many of the newest frames.
 RX_QUEUE_FRAMES = 100_000
+
+
+class JoinableBus(Protocol):
+    """A virtual bus needs these members of the simulated bus that it joins."""
+
+    clients: list[Any]
+
+    def on_illegal_frame(self, frame: can.Message) -> None:
+        """Take note of an illegal frame, which the caller has dropped."""
 
 
 class VirtualBus(can.BusABC):
@@ -28,7 +37,7 @@ class VirtualBus(can.BusABC):
     `send_periodic` work as on any other python-can bus. Every duration is in virtual seconds.
     """
 
-    def __init__(self, timeline: Timeline, bus: Bus, *, receive_own_messages: bool = False) -> None:
+    def __init__(self, timeline: Timeline, bus: JoinableBus, *, receive_own_messages: bool = False) -> None:
         super().__init__(channel="bmsnode")
         self.channel_info = "bmsnode simulation"
         self.timeline = timeline

@@ -17,7 +17,8 @@ from typing import Any
 
 import can
 
-from bmsnode.sim.bus import Bus, received_copy
+from bmsnode.protocols.frame_copy import received_copy
+from bmsnode.sim.bus import Bus
 from bmsnode.sim.node import Node
 
 QUIET_S = 0.3  # After this long without a failure, it is worth announcing the present fault again.

@@ -38,7 +38,8 @@ import can
 
 from bmsnode.events import Event
 from bmsnode.protocols.address import address_of
-from bmsnode.sim.bus import Bus, BusClient, iface_of, ifaces_of, received_copy
+from bmsnode.protocols.frame_copy import received_copy
+from bmsnode.sim.bus import Bus, BusClient, iface_of, ifaces_of
 from bmsnode.sim.node import Node
 from bmsnode.sim.observer import Observer
 from bmsnode.sim.rx_cache import RxFrame

@@ -18,12 +18,10 @@ from typing import Any
 import can
 
 from bmsnode.api.timeline import POWER_ON_UNIX_TIME_S
-from bmsnode.api.virtual_bus import VirtualBus
 from bmsnode.api.virtual_time import long_lived, real_io, references
 from bmsnode.api.virtual_time.patching import function_patch, patch_method
 from bmsnode.api.virtual_time.references import Replacement
 from bmsnode.api.virtual_time.scheduler import Scheduler
-from bmsnode.sim.bus import Bus
 from bmsnode.ticks import SECOND_US
 
 # No clock starts at 0, because programs often write `last_heard = 0` to mean "long ago".
@@ -41,19 +39,10 @@ _MODULES_THAT_HOLD_LOCKS = ("threading", "queue")
 _CALLER_DEPTH = 2
 
 
-def install(undo: ExitStack, scheduler: Scheduler, bus_of_channel: Callable[[object], Bus]) -> None:
-    """Install every patch of virtual time. Closing `undo` removes the patches, and shuts down the opened buses."""
-
-    def open_bus(
-        scheduler: Scheduler, channel: object = None, *_: object, can_filters: Any = None, **options: Any
-    ) -> can.BusABC:
-        receive_own_messages = bool(options.get("receive_own_messages"))
-        bus = VirtualBus(scheduler.timeline, bus_of_channel(channel), receive_own_messages=receive_own_messages)
-        bus.set_filters(can_filters)
-        return undo.enter_context(bus)
-
+def install(undo: ExitStack, open_bus: Callable[..., can.BusABC]) -> None:
+    """Install every patch of virtual time, until `undo` is closed. `open_bus` does the job of `can.Bus`."""
     replacements = [
-        function_patch(can.Bus, open_bus),
+        function_patch(can.Bus, lambda _, *arguments, **keywords: open_bus(*arguments, **keywords)),
         *_clock_patches(),
         *_lock_patches(),
         *real_io.function_patches(),

@@ -219,6 +219,15 @@ class Scheduler:
         self.owner.pending_error = error
         self._pass_turn_to(self.owner)
 
+    def interrupt_owner(self, handler: Callable[[], object]) -> None:
+        """Make the waiting owner call `handler` in its next turn, as it would call a signal's handler."""
+        self.owner.interruption = handler
+        self.owner.until_us = 0
+
+    def note_crash(self, thread: threading.Thread) -> None:
+        """Take note of the exception of which a thread is dying. That thread calls this method in its last turn."""
+        self.crashes.append(f"thread {thread.name!r} died:\n{traceback.format_exc().rstrip()}")
+
     def _run_thread(self, current: VirtualThread, run: Callable[[], None]) -> None:
         """Wait on a new thread for its first turn, call `run`, and pass the turn on when `run` has ended."""
         try:
@@ -229,7 +238,7 @@ class Scheduler:
         except VirtualTimeEnded:
             pass
         except Exception:
-            self.crashes.append(f"thread {current.thread.name!r} died:\n{traceback.format_exc().rstrip()}")
+            self.note_crash(current.thread)
             raise
         finally:
             self._exiting.append(current.thread)
@@ -270,6 +279,12 @@ class Scheduler:
             if may_switch_threads:
                 self._pinning.unpin()
         self._begin_turn(current)
+
+        if current.interruption:
+            handler = current.interruption
+            current.interruption = None
+            handler()
+            self._give_up_turn(current, until_us, done, for_frames)
 
     def _refuse_wait(self, current: VirtualThread) -> None:
         """Stop a thread that tries to wait although virtual time is ending."""

@@ -45,6 +45,8 @@ class VirtualThread:
 
         # The thread raises this exception when it next gets the turn.
         self.pending_error: BaseException | None = None
+        # The thread calls this function when it next gets the turn, and then continues to wait.
+        self.interruption: Callable[[], object] | None = None
         # This counts the thread's calls that took no time, since the thread last waited for time to pass.
         self.instant_calls = 0
         # This counts the thread's attempts to wait again after it was told that virtual time has ended.

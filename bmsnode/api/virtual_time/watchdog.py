@@ -2,26 +2,32 @@
 
 A thread keeps the turn until it waits in a patched call. If it blocks in another call, or loops without waiting, the
 test would hang. The watchdog runs in real time and notices that the scheduler makes no progress. It tells the two
-cases apart by the process's CPU time: a blocked thread uses almost none.
+cases apart by the process's CPU time: a blocked thread uses almost none. A busy host makes neither case more likely,
+because a thread that waits for a core or for the disk counts as neither blocked nor spinning.
 """
 
+import math
 import signal
 import sys
 import threading
 import time
 from _thread import allocate_lock
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 from bmsnode.api.virtual_time.scheduler import Scheduler
 
-# The watchdog reports a blocked thread and a spinning thread after these real times.
+# The watchdog reports a blocked thread after this real time, and a spinning thread after this CPU time.
 BLOCKED_S = 4.0
 SPINNING_S = 15.0
 _CHECK_INTERVAL_S = 0.25
 # The process counts as idle while it uses less than this share of one core.
 _IDLE_CPU_SHARE = 0.05
+# In these states of Linux, a thread is ready to run or waits for the disk.
+_WORKING_STATES = (b"R", b"D")
 # A thread that stands at a breakpoint has one of these modules in its stack.
 _DEBUGGER_MODULES = ("bdb", "pdb", "pydevd", "_pydev", "debugpy")
 _REMEDY = (
@@ -34,7 +40,7 @@ _REMEDY = (
 @contextmanager
 def watchdog_running(scheduler: Scheduler) -> Iterator[None]:
     """Watch the scheduler from a thread in real time, for the duration of the `with` block."""
-    watchdog = _Watchdog(scheduler)
+    watchdog = _RaisingWatchdog(scheduler)
     handler_before = None
     if watchdog.can_interrupt_owner:
         # Programs seldom use SIGURG, and by default the signal does nothing.
@@ -50,16 +56,11 @@ def watchdog_running(scheduler: Scheduler) -> Iterator[None]:
             signal.signal(signal.SIGURG, handler_before or signal.SIG_DFL)
 
 
-class _Watchdog:
-    """This class checks the scheduler's progress at a fixed interval. The scheduler's owner creates it."""
+class Watchdog(ABC):
+    """This class checks the scheduler's progress at a fixed interval. A subclass decides how to report."""
 
     def __init__(self, scheduler: Scheduler) -> None:
-        # Only a signal can interrupt a blocked call, and Python runs signal handlers on the main thread only.
-        owner_is_main_thread = threading.current_thread() is threading.main_thread()
-        self.can_interrupt_owner = hasattr(signal, "pthread_kill") and owner_is_main_thread
         self._scheduler = scheduler
-        # The signal handler raises this error on the main thread.
-        self._pending_error: Exception | None = None
         # `stop` releases this real lock. An Event would wait on a patched lock.
         self._stop_lock = allocate_lock()
         self._stop_lock.acquire()
@@ -68,6 +69,69 @@ class _Watchdog:
         """Make `run` return."""
         self._stop_lock.release()
 
+    def run(self) -> None:
+        """Check the scheduler until `stop` is called, and report a running thread that is stuck."""
+        scheduler = self._scheduler
+        last_progress = -1
+        last_cpu_s = time.process_time()
+        stalled_cpu_s = 0.0
+        # This time counts checks and does not read a clock. So no thread is blamed if the whole process is paused.
+        idle_s = 0.0
+        while not self._stop_lock.acquire(timeout=_CHECK_INTERVAL_S):
+            cpu_s = time.process_time()
+            used_cpu_s = cpu_s - last_cpu_s
+            last_cpu_s = cpu_s
+
+            is_stalled = scheduler.progress == last_progress and Scheduler.active is scheduler
+            if not is_stalled or self._is_excused():
+                last_progress = scheduler.progress
+                stalled_cpu_s = 0.0
+                idle_s = 0.0
+                continue
+
+            stalled_cpu_s += used_cpu_s
+            if used_cpu_s >= _IDLE_CPU_SHARE * _CHECK_INTERVAL_S:
+                idle_s = 0.0
+            elif not _is_working(scheduler.running.thread):
+                idle_s += _CHECK_INTERVAL_S
+
+            if idle_s >= self._blocked_limit_s():
+                self._report_blocked()
+            elif stalled_cpu_s >= self._spinning_limit_s():
+                self._report_spinning()
+
+    @abstractmethod
+    def _is_excused(self) -> bool:
+        """Return whether the running thread has a good reason to stand still."""
+
+    @abstractmethod
+    def _blocked_limit_s(self) -> float:
+        """Return the real time for which the running thread may block."""
+
+    @abstractmethod
+    def _spinning_limit_s(self) -> float:
+        """Return the CPU time that the running thread may use in one turn."""
+
+    @abstractmethod
+    def _report_blocked(self) -> None:
+        """Report that the running thread is blocked."""
+
+    @abstractmethod
+    def _report_spinning(self) -> None:
+        """Report that the running thread never waits."""
+
+
+class _RaisingWatchdog(Watchdog):
+    """This watchdog makes the scheduler's owner raise an error. The owner creates it."""
+
+    def __init__(self, scheduler: Scheduler) -> None:
+        super().__init__(scheduler)
+        # Only a signal can interrupt a blocked call, and Python runs signal handlers on the main thread only.
+        owner_is_main_thread = threading.current_thread() is threading.main_thread()
+        self.can_interrupt_owner = hasattr(signal, "pthread_kill") and owner_is_main_thread
+        # The signal handler raises this error on the main thread.
+        self._pending_error: Exception | None = None
+
     def raise_pending_error(self, *_: Any) -> None:
         """Handle the signal: raise the watchdog's error on the main thread."""
         error = self._pending_error
@@ -75,42 +139,24 @@ class _Watchdog:
         if error:
             raise error
 
-    def run(self) -> None:
-        """Check the scheduler until `stop` is called, and report a running thread that is stuck."""
-        scheduler = self._scheduler
-        last_progress = -1
-        last_cpu_s = time.process_time()
-        # These two times count checks and do not read a clock. So no thread is blamed if the whole process is paused.
-        stalled_s = 0.0
-        idle_s = 0.0
-        while not self._stop_lock.acquire(timeout=_CHECK_INTERVAL_S):
-            cpu_s = time.process_time()
-            is_idle = cpu_s - last_cpu_s < _IDLE_CPU_SHARE * _CHECK_INTERVAL_S
-            last_cpu_s = cpu_s
-
-            is_stalled = scheduler.progress == last_progress and Scheduler.active is scheduler
-            if not is_stalled or self._is_in_debugger():
-                last_progress = scheduler.progress
-                stalled_s = 0.0
-                idle_s = 0.0
-                continue
-
-            stalled_s += _CHECK_INTERVAL_S
-            if is_idle:
-                idle_s += _CHECK_INTERVAL_S
-            else:
-                idle_s = 0.0
-
-            # A long computation is no fault while it keeps no other thread waiting.
-            has_other_threads = len(scheduler.threads) > 1
-            if idle_s >= BLOCKED_S:
-                self._report("is blocked on something that does not follow the battery's clock")
-            elif stalled_s >= SPINNING_S and has_other_threads:
-                self._report("runs on without ever waiting, so no other thread gets a turn")
-
-    def _is_in_debugger(self) -> bool:
+    def _is_excused(self) -> bool:
         stack = self._scheduler.running.stack()
         return any(entry.module.startswith(_DEBUGGER_MODULES) for entry in stack)
+
+    def _blocked_limit_s(self) -> float:
+        return BLOCKED_S
+
+    def _spinning_limit_s(self) -> float:
+        # A long computation is no fault while it keeps no other thread waiting.
+        if len(self._scheduler.threads) == 1:
+            return math.inf
+        return SPINNING_S
+
+    def _report_blocked(self) -> None:
+        self._report("is blocked on something that does not follow the battery's clock")
+
+    def _report_spinning(self) -> None:
+        self._report("runs on without ever waiting, so no other thread gets a turn")
 
     def _report(self, problem: str) -> None:
         """Make the scheduler's owner raise an error that names the running thread and its problem."""
@@ -124,3 +170,13 @@ class _Watchdog:
             signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGURG)
         else:
             print(f"bmsnode: {error}", file=sys.stderr)
+
+
+def _is_working(thread: threading.Thread) -> bool:
+    """Return whether a thread runs, or waits for a core or for the disk. Without /proc, the answer is False."""
+    try:
+        stat = Path(f"/proc/self/task/{thread.native_id}/stat").read_bytes()
+    except OSError:
+        return False
+    _, _, after_name = stat.rpartition(b") ")  # The name is in parentheses, and may contain spaces.
+    return after_name.startswith(_WORKING_STATES)
