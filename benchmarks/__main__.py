@@ -16,6 +16,7 @@ GROUPS = {
     "one": live.one,
     "fleet": live.fleet,
     "faster_clock": live.faster_clock,
+    "jobs": live.jobs,
     "scaling": virtual.scaling,
     "large_dbc": virtual.large_dbc,
 }

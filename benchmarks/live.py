@@ -1,6 +1,7 @@
 """These benchmarks measure nodes that run in real time: their start-up, their CPU time and their memory."""
 
 import json
+import re
 import subprocess
 import sys
 import time
@@ -93,6 +94,19 @@ def faster_clock(folder, scale):
         target="20 or more",
         met=highest_speed >= 20,
     )
+
+
+def jobs(folder, scale):
+    """Run the `charger` suite in real time, with a job for each test case. The baseline is the longest test case."""
+    command = [*BMSNODE, "test", "charger", "--config", EXAMPLES / "charger.yaml", "--jobs", "100"]
+    if scale < 1:
+        command += ["--only", "stop-*"]
+    start_s = time.perf_counter()
+    output = subprocess.check_output([*command, "--", sys.executable, EXAMPLES / "charger.py"], text=True)
+    wall_s = time.perf_counter() - start_s
+    # The console gives the battery's time, which leaves out any retry and the wait for a turn to start.
+    longest_s = max(map(float, re.findall(r"^passed +\S+: ([\d.]+) s", output, re.MULTILINE)))
+    yield ratio_row("The `charger` suite with `--jobs`", wall_s, longest_s, "{:.0f} s", at_most=2)
 
 
 def _time_to_first_frame_s():

@@ -1,7 +1,7 @@
 """Prints the results of `bmsnode test` as they come. On a terminal, a line below them shows the run's progress."""
 
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 
 from bmsnode.cli.printing import log_line, show
@@ -25,7 +25,7 @@ def console_listener() -> Iterator[RunListener]:
 class _PlainListener:
     """Prints results and messages, and shows no progress."""
 
-    def on_start(self, name: str, number: int, total: int) -> None:
+    def on_progress(self, running: Sequence[str], done: int, total: int) -> None:
         """Print nothing, because a log of the run needs only the results."""
 
     def on_result(self, result: TestResult) -> None:
@@ -36,7 +36,7 @@ class _PlainListener:
 
 
 class _TerminalListener:
-    """Prints results and messages above a line with the running test case and the elapsed time."""
+    """Prints results and messages above a line with the running test cases and the elapsed time."""
 
     def __init__(self) -> None:
         from rich.console import Console
@@ -56,9 +56,12 @@ class _TerminalListener:
         )
         self._task = self._bar.add_task("")
 
-    def on_start(self, name: str, number: int, total: int) -> None:
-        description = f"{number} of {total}: {printable(name)}"
-        self._bar.update(self._task, description=description, completed=number - 1, total=total)
+    def on_progress(self, running: Sequence[str], done: int, total: int) -> None:
+        if len(running) == 1:
+            description = f"{done + 1} of {total}: {printable(running[0])}"
+        else:
+            description = f"{done} of {total} done, {len(running)} running"
+        self._bar.update(self._task, description=description, completed=done, total=total)
         self._bar.start()
 
     def on_result(self, result: TestResult) -> None:

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from bmsnode.testrunner.runner import TestRunner
 
 _FREE_PORT = "0"
+_MAX_JOBS = 256
 
 _EXAMPLE = """
 \b
@@ -63,6 +64,13 @@ class _CommandWithProgram(click.Command):
 @bus_options(default_listen="a free port")
 @speed_option(
     "Run the clocks of the battery and of COMMAND this many times as fast as real time. This needs libfaketime."
+)
+@click.option(
+    "--jobs",
+    type=click.IntRange(1, _MAX_JOBS),
+    default=1,
+    metavar="N",
+    help="Run this many scenarios at once, each with its own battery, bus and COMMAND. The default is 1.",
 )
 @click.option(
     "--only",
@@ -153,7 +161,7 @@ def _run_and_report(options: dict[str, Any], junit: Path | None, report: Path | 
     strict = options["strict"]
     try:
         with console_listener() as listener:
-            runner.run(listener)
+            runner.run(listener, options["jobs"])
         early_stop = runner.early_stop
         if early_stop and not early_stop.is_configuration_error:
             show(str(early_stop))
@@ -193,7 +201,7 @@ def _build_runner(options: dict[str, Any], junit: Path | None, report: Path | No
     for case in selection.cases:
         case.setup.check_outputs(junit, report)
     prepare_reports(junit, report)
-    runner = TestRunner(selection, RealTimeMode(options["command"], bus, options["speed"]))
+    runner = TestRunner(selection, RealTimeMode(options["command"], bus, options["speed"], options["jobs"]))
     for warning in runner.warnings:
         log_line(f"warning: {warning}")
     return runner

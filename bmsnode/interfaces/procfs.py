@@ -76,6 +76,18 @@ def scheduled_s(pids: list[int]) -> tuple[float, float]:
     return total_ran_ns / _SECOND_NS, total_waited_ns / _SECOND_NS
 
 
+def waits_by_thread_s(pids: list[int]) -> dict[int, float]:
+    """Return how long each thread of the processes has waited for a CPU, by the thread's ID."""
+    waits_s = {}
+    for pid in pids:
+        with suppress(OSError):  # The process has ended meanwhile.
+            for thread in Path(f"/proc/{pid}/task").iterdir():
+                with suppress(OSError, ValueError):
+                    _, waited_ns = map(int, (thread / "schedstat").read_bytes().split()[:2])
+                    waits_s[int(thread.name)] = waited_ns / _SECOND_NS
+    return waits_s
+
+
 def executable(pid: int) -> Path:
     """Return the symbolic link that leads to the program of a process."""
     return Path(f"/proc/{pid}/exe")

@@ -58,6 +58,8 @@ class Observations:
 
     # These facts describe the host and the bus. They arise only in real time.
     worst_lag_us: int = 0  # The battery fell this far behind its clock.
+    dut_worst_wait_us: int = 0  # The program waited this long for a core, on its own clock.
+    host_has_other_jobs: bool = False  # Other test cases ran at the same time.
     bus_had_outage: bool = False
     bus_trouble: str = ""  # This describes the outage.
     dut_cpu_saturated: bool = False  # The program needed a whole core, so it may have fallen behind its clock.
@@ -83,23 +85,27 @@ def decide(observations: Observations) -> Decision:
     complaints = failures + warnings
     if isinstance(observations.error, UndecidedError):
         complaints.append(str(observations.error))
-    lag = f"the machine could not keep up: the battery fell {observations.worst_lag_us / SECOND_US:.1f} s behind"
+    lag_us, lag = _worst_lag(observations)
 
     # No disturbance of the host or the bus can excuse an illegal frame.
     if observations.dut_illegal_frame:
         return Decision(Verdict.FAILED, f"the DUT sent the illegal frame {observations.dut_illegal_frame}")
 
-    # The battery was so late that even a pass would mean nothing.
-    if observations.worst_lag_us >= LAG_ABORT_US:
+    # The battery or the DUT was so late that even a pass would mean nothing.
+    if lag_us >= LAG_ABORT_US:
         return Decision(Verdict.UNDECIDED, lag, host_overloaded=True)
 
     # Frames were lost, so the DUT did not see the scenario as it was written.
     if observations.bus_had_outage:
         return Decision(Verdict.UNDECIDED, f"the bus was in trouble: {observations.bus_trouble}")
 
-    # The DUT missed an expectation, but the battery's frames were late.
-    if complaints and observations.worst_lag_us >= DOUBTFUL_LAG_US:
+    # The DUT missed an expectation, but the host had held up the battery or the DUT.
+    if complaints and lag_us >= DOUBTFUL_LAG_US:
         return Decision(Verdict.UNDECIDED, _excuse(lag, complaints[0]), host_overloaded=True)
+
+    # A lag can also hide a flaw, as when it shortens a gap in the frames. Too many jobs would make that likely.
+    if observations.host_has_other_jobs and lag_us >= DOUBTFUL_LAG_US:
+        return Decision(Verdict.UNDECIDED, lag, host_overloaded=True)
 
     # The DUT missed an expectation, but the host could not run its program as fast as its clock.
     if complaints and observations.dut_cpu_saturated:
@@ -136,6 +142,16 @@ def decide(observations: Observations) -> Decision:
 
     # Every expectation was met.
     return Decision(Verdict.PASSED, summary(observations.expectations))
+
+
+def _worst_lag(observations: Observations) -> tuple[int, str]:
+    """Return the longest time for which the host held up the battery or the DUT, and a description of it."""
+    lag_us = max(observations.worst_lag_us, observations.dut_worst_wait_us)
+    if lag_us == observations.worst_lag_us:
+        problem = f"the battery fell {lag_us / SECOND_US:.1f} s behind"
+    else:
+        problem = f"the program waited {lag_us / SECOND_US:.1f} s for a core"
+    return lag_us, f"the machine could not keep up: {problem}"
 
 
 def _dut_failures(observations: Observations) -> list[str]:

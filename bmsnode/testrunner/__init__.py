@@ -3,8 +3,8 @@
 Theory of operation:
 
 1. `collect` finds the scenarios. Each scenario is one test case.
-2. `runner` checks every test case before the first one runs, and then runs them in turn. `early_stop` ends a run
-   whose first test cases show that the DUT cannot be tested.
+2. `runner` checks every test case before the first one runs, and `jobs` runs them, in turn or several at once.
+   `early_stop` ends a run whose first test cases show that the DUT cannot be tested.
 3. An attempt is one run of one test case, with fresh batteries and a fresh process for the DUT. The attempt gathers
    observations, and `bmsnode.scenario.verdict.decide` turns them into the verdict. No other code decides a verdict
    from a run. Meanwhile a `recorder` keeps the events and values that the reports show.

@@ -20,6 +20,12 @@ class PreparedCase:
         self._live = live
         self.rebuild()
 
+    @property
+    def estimated_us(self) -> int:
+        """The length of the scenario, as far as that is known before the run."""
+        assert self._setup.scenario
+        return self._setup.scenario.whole.longest_us
+
     def rebuild(self) -> None:
         """Replace the network and the executor with fresh ones. Each attempt needs its own."""
         self.network, self.executor = self._setup.build(live=self._live)

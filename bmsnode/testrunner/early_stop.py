@@ -19,6 +19,7 @@ from bmsnode.sim.network import Network
 from bmsnode.sim.node import Node
 from bmsnode.sim.startup_checks import awaited_requests
 from bmsnode.testrunner.case import PreparedCase
+from bmsnode.testrunner.result import TestResult
 
 # If the DUT's program does not join the bus in this many consecutive test cases, the other cases are not run.
 MAX_CONSECUTIVE_ABSENCES = 2
@@ -39,6 +40,45 @@ class EarlyStop:
         return "\n  ".join([f"The run has stopped, as {self.cause}.", *self.advice])
 
 
+@dataclass(frozen=True, kw_only=True)
+class SetupFindings:
+    """What one test case has shown of the set-up. Unlike a network, this can be sent from one process to another."""
+
+    dut_was_absent: bool
+    current_was_set: bool
+    dut_has_started: bool
+    # Each of these stops applies unless an earlier test case has shown the opposite.
+    unmapped_current: EarlyStop | None
+    no_start: EarlyStop | None
+
+
+def examine_setup(case: PreparedCase) -> SetupFindings:
+    """Return what a test case that has run shows of the set-up."""
+    network = case.network
+    reports = [node.current_report for node in network.nodes]
+    current_is_known = any(report.count or report.is_mapped for report in reports)
+    # The frame that was dropped as illegal may be the one with the current, so that failure must stand.
+    sent_illegal_frame = bool(case.executor.observations().dut_illegal_frame)
+    unmapped_current = None
+    if not current_is_known and not sent_illegal_frame and _lacked_the_current(case):
+        advice = list(_how_to_map_the_current(network))
+        unmapped_current = EarlyStop(_UNMAPPED_CURRENT, advice, is_configuration_error=True)
+
+    did_not_start = isinstance(case.executor.error, DutDidNotStartError)
+    no_start = None
+    if did_not_start and case.result.verdict == Verdict.FAILED:
+        no_start = EarlyStop("the DUT does not start", list(_why_no_start(network)))
+    # A current that flows and still does not count as a start has the wrong sign.
+    has_wrong_sign = did_not_start and any(map(_reports_current, network.nodes))
+    return SetupFindings(
+        dut_was_absent=case.dut_was_absent,
+        current_was_set=any(report.count for report in reports),
+        dut_has_started=case.result.dut_delivered_current and not has_wrong_sign,
+        unmapped_current=unmapped_current,
+        no_start=no_start,
+    )
+
+
 class SetupCheck:
     """Remembers what the test cases of a run have shown of the DUT."""
 
@@ -47,35 +87,26 @@ class SetupCheck:
         self._current_was_set = False
         self._dut_has_started = False
 
-    def after(self, case: PreparedCase) -> EarlyStop | None:
-        """Look at a test case that has run, and return the reason to stop the run, if there is one."""
-        if case.dut_was_absent:
+    def after(self, result: TestResult, findings: SetupFindings) -> EarlyStop | None:
+        """Look at the next test case that has run, and return the reason to stop the run, if there is one."""
+        if findings.dut_was_absent:
             self._consecutive_absences += 1
             if self._consecutive_absences >= MAX_CONSECUTIVE_ABSENCES:
                 return EarlyStop("the program does not join the bus")
             return None
         self._consecutive_absences = 0
 
-        network = case.network
-        reports = [node.current_report for node in network.nodes]
-        self._current_was_set |= any(report.count for report in reports)
-        current_is_known = self._current_was_set or any(report.is_mapped for report in reports)
-        # The frame that was dropped as illegal may be the one with the current, so that failure must stand.
-        sent_illegal_frame = bool(case.executor.observations().dut_illegal_frame)
-        if not current_is_known and not sent_illegal_frame and _lacked_the_current(case):
+        self._current_was_set |= findings.current_was_set
+        if findings.unmapped_current and not self._current_was_set:
             # The configuration is at fault, so the DUT must not be said to have failed.
-            case.result.verdict = Verdict.UNDECIDED
-            case.result.reason = _UNMAPPED_CURRENT
-            return EarlyStop(_UNMAPPED_CURRENT, list(_how_to_map_the_current(network)), is_configuration_error=True)
+            result.verdict = Verdict.UNDECIDED
+            result.reason = _UNMAPPED_CURRENT
+            return findings.unmapped_current
 
-        did_not_start = isinstance(case.executor.error, DutDidNotStartError)
-        # A current that flows and still does not count as a start has the wrong sign.
-        has_wrong_sign = did_not_start and any(map(_reports_current, network.nodes))
-        if case.result.dut_delivered_current and not has_wrong_sign:
-            self._dut_has_started = True
-        if did_not_start and not self._dut_has_started and case.result.verdict == Verdict.FAILED:
-            return EarlyStop("the DUT does not start", list(_why_no_start(network)))
-        return None
+        self._dut_has_started |= findings.dut_has_started
+        if self._dut_has_started:
+            return None
+        return findings.no_start
 
 
 def _reports_current(node: Node) -> bool:

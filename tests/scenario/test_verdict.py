@@ -27,6 +27,9 @@ SMALL_LAG = {"worst_lag_us": 499_999}
 DOUBTFUL_LAG = {"worst_lag_us": 500_000}
 LARGE_LAG = {"worst_lag_us": 1_999_999}
 ABORTING_LAG = {"worst_lag_us": 2_000_000}
+DOUBTFUL_WAIT = {"dut_worst_wait_us": 500_000}
+ABORTING_WAIT = {"dut_worst_wait_us": 2_000_000}
+JOBS = {"host_has_other_jobs": True}
 OUTAGE = {"bus_had_outage": True, "bus_trouble": "can0: bus-off"}
 SATURATED = {"dut_cpu_saturated": True}
 ENDLESS_WAIT = {"dut_in_endless_wait": True}
@@ -75,8 +78,15 @@ TABLE = {
     "pass with lag": (ALL_MET | LARGE_LAG, Verdict.PASSED, "2 of 2", False),
     "pass when saturated": (ALL_MET | SATURATED, Verdict.PASSED, "2 of 2", False),
     "pass in endless wait": (ALL_MET | ENDLESS_WAIT, Verdict.PASSED, "2 of 2", False),
+    "failure with wait": (FAILURE | DOUBTFUL_WAIT, Verdict.UNDECIDED, f"0.5 s for a core{EXCUSED}", True),
+    "pass with wait": (ALL_MET | DOUBTFUL_WAIT, Verdict.PASSED, "2 of 2", False),
+    # Among other jobs, a slight disturbance also casts doubt on a pass.
+    "pass among jobs with small lag": (ALL_MET | JOBS | SMALL_LAG, Verdict.PASSED, "2 of 2", False),
+    "pass among jobs with lag": (ALL_MET | JOBS | DOUBTFUL_LAG, Verdict.UNDECIDED, "0.5 s behind", True),
+    "pass among jobs with wait": (ALL_MET | JOBS | DOUBTFUL_WAIT, Verdict.UNDECIDED, "0.5 s for a core", True),
     # A severe disturbance casts doubt on every verdict.
     "pass with aborting lag": (ALL_MET | ABORTING_LAG, Verdict.UNDECIDED, "fell 2.0 s behind", True),
+    "pass with aborting wait": (ALL_MET | ABORTING_WAIT, Verdict.UNDECIDED, "waited 2.0 s", True),
     "skip with aborting lag": (NO_PRECONDITION | ABORTING_LAG, Verdict.UNDECIDED, "fell 2.0 s behind", True),
     "pass with outage": (ALL_MET | OUTAGE, Verdict.UNDECIDED, "the bus was in trouble: can0: bus-off", False),
     "failure with outage": (FAILURE | OUTAGE, Verdict.UNDECIDED, "the bus was in trouble", False),

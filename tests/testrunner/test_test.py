@@ -10,7 +10,7 @@ from xml.etree import ElementTree
 import pytest
 
 from bmsnode.daemon.clock import Clock
-from bmsnode.testrunner.real_time.cpu_monitor import CpuMonitor, CpuTimes
+from bmsnode.testrunner.real_time.cpu_monitor import CpuMonitor, CpuTimes, WaitMonitor
 from tests import device
 from tests.support import BMSNODE, eventually
 
@@ -149,6 +149,7 @@ def test_a_failure_of_a_starved_program_counts_once_it_has_come_twice(
 ):
     # The program seems to have waited for a core for a second, without being saturated.
     monkeypatch.setattr(CpuMonitor, "_times_since_start", lambda monitor: CpuTimes(running_s=-1.0, waiting_s=1.0))
+    monkeypatch.setattr(WaitMonitor, "worst_wait_us", lambda monitor: 0)
     monkeypatch.setattr(Clock, "worst_lag_us", property(lambda clock: 0, lambda clock, lag_us: None), raising=False)
     scenario = write("s.yaml", "steps: [{expect_frame: '123#', within_s: 8}]")
     text = f"while True:\n    time.sleep(0.5)\n    if os.environ['FAKETIME'][3:] not in {failing_at!r}:\n"
@@ -168,6 +169,7 @@ def test_a_starved_program_gets_another_attempt_after_a_warning_or_a_late_report
     cli, write, config, program, monkeypatch, steps, complaint
 ):
     monkeypatch.setattr(CpuMonitor, "_times_since_start", lambda monitor: CpuTimes(running_s=-1.0, waiting_s=1.0))
+    monkeypatch.setattr(WaitMonitor, "worst_wait_us", lambda monitor: 0)
     monkeypatch.setattr(Clock, "worst_lag_us", property(lambda clock: 0, lambda clock, lag_us: None), raising=False)
     text = """
 while True:

@@ -11,7 +11,7 @@ Theory of operation:
 """
 
 from collections.abc import Callable
-from contextlib import AsyncExitStack
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -30,7 +30,7 @@ from bmsnode.testrunner.attempt import Attempt
 from bmsnode.testrunner.dut_process import DutProcess
 from bmsnode.testrunner.real_time import faketime
 from bmsnode.testrunner.real_time.bench import Bench
-from bmsnode.testrunner.real_time.cpu_monitor import CpuMonitor
+from bmsnode.testrunner.real_time.cpu_monitor import CpuMonitor, WaitMonitor
 from bmsnode.testrunner.real_time.hang import find_hung_message
 from bmsnode.testrunner.real_time.joining import JoinDetector
 from bmsnode.testrunner.real_time.launch import dut_command, dut_environment
@@ -52,6 +52,7 @@ class RealTimeAttempt(Attempt):
         self._dut_settings = self._dut_bus.nodes[0].config.device
         self._dut = DutProcess(time_s=lambda: network.now_us / SECOND_US)
         self._cpu_monitor = CpuMonitor(self._dut, speed)
+        self._wait_monitor = WaitMonitor(self._dut, speed)
         self._join_detector = JoinDetector(self._dut_bus, self._dut, on_join=self._start_scenario)
         # The DUT's clock does not stand still in a stall. So the battery catches up, or else the attempt ends.
         self._real_time = RealTimeRun(
@@ -77,8 +78,9 @@ class RealTimeAttempt(Attempt):
             await self._connect(stack)
             earlier_outages = self._bench.interfaces.outages
             if self._bench.command:
-                await self._start_dut(stack)
-                await self._join_detector.wait(self._dut_settings.start_s, is_over=self._has_started_or_ended)
+                async with self._turn_to_start():
+                    await self._start_dut(stack)
+                    await self._join_detector.wait(self._dut_settings.start_s, is_over=self._has_started_or_ended)
             # On a real interface, the DUT may be there although that could not be seen. A frame can still prove it.
             if self._dut_joined or self._dut_bus.iface:
                 self._start_scenario()
@@ -97,11 +99,17 @@ class RealTimeAttempt(Attempt):
         self._real_time.start_receiving(self._on_frame)
         stack.callback(self._real_time.stop_receiving)
         stack.callback(self._real_time.clock.stop)
+        stack.callback(self._wait_monitor.stop)
         if interfaces.builtin_bus:
             interfaces.builtin_bus.on_client_ready = self._join_detector.confirm
         api = Api(self._network, interfaces, self._on_control_request, counters=dict)  # Only a daemon has counters.
         await servers.serve_control(stack, api, self._bench.control_socket)
         self._bench.announce(self._network)
+
+    def _turn_to_start(self) -> AbstractAsyncContextManager[None]:
+        if self._bench.start_gate:
+            return self._bench.start_gate.turn()
+        return nullcontext()
 
     async def _start_dut(self, stack: AsyncExitStack) -> None:
         """Start the DUT's program. Closing the stack ends the program."""
@@ -128,6 +136,8 @@ class RealTimeAttempt(Attempt):
                 return
             if self._speed > 1:
                 self._cpu_monitor.start()
+        if self._bench.command:
+            self._wait_monitor.start()
         self._network.power_on()
         self._real_time.start(self._executor, on_scenario_end=self._stop)
 
@@ -181,6 +191,8 @@ class RealTimeAttempt(Attempt):
         return replace(
             observations,
             dut_hung_message=hung_message,
+            dut_worst_wait_us=self._wait_monitor.worst_wait_us(),
+            host_has_other_jobs=bool(self._bench.start_gate),
             dut_cpu_saturated=cpu_load.saturated,
             dut_in_endless_wait=self._uses_faketime and faketime.has_endless_wait(self._dut.pids()),
         )

@@ -10,6 +10,7 @@ from bmsnode.errors import InputError
 from bmsnode.interfaces.pool import BusOptions, InterfacePool
 from bmsnode.sim.network import Network
 from bmsnode.testrunner.real_time import faketime
+from bmsnode.testrunner.real_time.start_gate import StartGate
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,7 @@ class Bench:
     # This command starts the DUT's program. It is empty if the DUT is hardware or is already running.
     command: Sequence[str]
     log_line: Callable[[str], None]
+    start_gate: StartGate | None  # The benches of several jobs share this gate. A single job has none.
     _announced: set[str] = field(default_factory=set)
 
     def announce(self, network: Network) -> None:
@@ -37,13 +39,32 @@ class Bench:
 
 
 @contextmanager
-def open_bench(command: Sequence[str], bus_options: BusOptions, log_line: Callable[[str], None]) -> Iterator[Bench]:
+def open_bench(
+    command: Sequence[str], bus_options: BusOptions, log_line: Callable[[str], None], start_gate: StartGate | None
+) -> Iterator[Bench]:
     """Provide a bench, and close its interfaces afterwards."""
     with (
         closing(InterfacePool(bus_options, log_line)) as interfaces,
         tempfile.TemporaryDirectory(prefix="bmsnode-") as folder,
     ):
-        yield Bench(interfaces, Path(folder) / "control.sock", command, log_line)
+        yield Bench(interfaces, Path(folder) / "control.sock", command, log_line, start_gate)
+
+
+def check_jobs(command: Sequence[str], bus_options: BusOptions, networks: Sequence[Network]) -> None:
+    """Raise InputError unless each of several jobs can have a DUT and a bus of its own."""
+    if not command:
+        raise InputError(
+            "--jobs needs a COMMAND, to start one DUT for each job; give one after --, or leave out --jobs"
+        )
+    if bus_options.listen.port:
+        raise InputError("--jobs needs a port for each job, but --listen names one port; leave out one of the two")
+    for network in networks:
+        for iface in network.buses:
+            if iface and not iface.startswith("emulated:"):
+                raise InputError(
+                    f"--jobs needs a bus for each job, but they would all share {iface}; "
+                    "use the built-in bus or --iface emulated:can0, or leave out --jobs"
+                )
 
 
 def check_speed(speed: float, command: Sequence[str], bus_options: BusOptions, networks: Sequence[Network]) -> None:

@@ -1,5 +1,6 @@
-"""Measures whether the host gave the DUT's program enough CPU time to keep up with a faster clock."""
+"""Measures whether the host gave the DUT's program enough CPU time to keep up with its clock."""
 
+import asyncio
 import time
 from typing import NamedTuple
 
@@ -9,6 +10,8 @@ from bmsnode.testrunner.dut_process import DutProcess
 from bmsnode.ticks import SECOND_US
 
 SATURATED_SHARE = 0.8  # A program that runs or waits for a core for this share of the time is saturated.
+_WINDOW_S = 1.0  # On the DUT's clock, the waits within this time count as one.
+_SHORTEST_WINDOW_REAL_S = 0.02
 
 
 class CpuTimes(NamedTuple):
@@ -60,3 +63,44 @@ class CpuMonitor:
 
     def _total_times(self) -> CpuTimes:
         return CpuTimes(*procfs.scheduled_s(self._dut.pids()))
+
+
+class WaitMonitor:
+    """Finds the longest that a thread of the DUT's program was held up, because it had to wait for a core.
+
+    On a busy host, the sum of all the waits grows with the length of the test case, although short waits do no harm.
+    """
+
+    def __init__(self, dut: DutProcess, speed: float) -> None:
+        self._dut = dut
+        self._speed = speed
+        self._pids: list[int] = []
+        self._waits_s: dict[int, float] = {}  # Each thread had waited this long at the start of the window.
+        self._worst_wait_s = 0.0
+        self._timer: asyncio.TimerHandle | None = None
+
+    def start(self) -> None:
+        """Begin to watch the processes that the program has at present. Looking for new ones would take too long."""
+        self._pids = self._dut.pids()
+        self._waits_s = procfs.waits_by_thread_s(self._pids)
+        self._next_window()
+
+    def stop(self) -> None:
+        """Stop watching."""
+        if self._timer:
+            self._timer.cancel()
+
+    def worst_wait_us(self) -> int:
+        """Return the longest wait since `start`, on the DUT's clock."""
+        self._measure()
+        return int(self._worst_wait_s * self._speed * SECOND_US)
+
+    def _next_window(self) -> None:
+        self._measure()
+        window_real_s = max(_SHORTEST_WINDOW_REAL_S, _WINDOW_S / self._speed)
+        self._timer = asyncio.get_running_loop().call_later(window_real_s, self._next_window)
+
+    def _measure(self) -> None:
+        for thread, wait_s in procfs.waits_by_thread_s(self._pids).items():
+            self._worst_wait_s = max(self._worst_wait_s, wait_s - self._waits_s.get(thread, 0.0))
+            self._waits_s[thread] = wait_s

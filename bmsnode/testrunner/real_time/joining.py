@@ -11,6 +11,7 @@ On every kind of bus, a request to the control socket also counts as joining.
 
 import asyncio
 import math
+import os
 import time
 from collections.abc import Callable
 
@@ -46,6 +47,7 @@ class JoinDetector:
         """Watch for the program until `is_over` returns True, or until the timeout.
 
         The timeout is in real seconds at any speed, because a faster clock does not make a program start faster.
+        The time for which the program or bmsnode waits for a core does not count.
         """
         is_builtin_bus = not self._bus.iface
         joining_is_visible = is_builtin_bus or self._earlier_receivers is not None
@@ -53,7 +55,13 @@ class JoinDetector:
             self._give_up_after(timeout_s)
         else:
             self._give_up_after(UNSEEN_START_S)
-        while not is_over() and time.monotonic() < self._deadline_s:
+        earlier_waits_s = procfs.waits_by_thread_s([os.getpid()])
+        waited_s = 0.0
+        while not is_over():
+            if time.monotonic() >= self._deadline_s + waited_s:
+                waited_s = self._longest_wait_for_core_s(earlier_waits_s)
+            if time.monotonic() >= self._deadline_s + waited_s:
+                break
             await asyncio.sleep(_POLL_PERIOD_S)
             self.look_for_socket()
         if not joining_is_visible:
@@ -77,6 +85,10 @@ class JoinDetector:
         """Record a frame that may be from the program or from another device. The program gets a little more time."""
         self.joined = True
         self._give_up_after(UNSEEN_START_S)
+
+    def _longest_wait_for_core_s(self, earlier_waits_s: dict[int, float]) -> float:
+        waits_s = procfs.waits_by_thread_s([os.getpid(), *self._dut.pids()])
+        return max((wait_s - earlier_waits_s.get(thread, 0.0) for thread, wait_s in waits_s.items()), default=0.0)
 
     def _give_up_after(self, seconds: float) -> None:
         self._deadline_s = min(self._deadline_s, time.monotonic() + seconds)

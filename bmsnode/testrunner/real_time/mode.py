@@ -8,8 +8,9 @@ from bmsnode.daemon.clock import new_loop
 from bmsnode.interfaces.pool import BusOptions
 from bmsnode.sim.network import Network
 from bmsnode.testrunner.case import PreparedCase
-from bmsnode.testrunner.real_time.bench import Bench, check_speed, open_bench
+from bmsnode.testrunner.real_time.bench import Bench, check_jobs, check_speed, open_bench
 from bmsnode.testrunner.real_time.retries import run_with_retries
+from bmsnode.testrunner.real_time.start_gate import StartGate
 from bmsnode.testrunner.time_mode import STOP_SIGNALS, CaseRunner
 
 
@@ -18,14 +19,19 @@ class RealTimeMode:
 
     live = True
 
-    def __init__(self, command: Sequence[str], bus_options: BusOptions, speed: float) -> None:
+    def __init__(self, command: Sequence[str], bus_options: BusOptions, speed: float, jobs: int) -> None:
         """`command` starts the DUT's program. It is empty if the DUT is hardware or is already running."""
         self._command = command
         self._bus_options = bus_options
         self._speed = speed
+        self._start_gate = None
+        if jobs > 1:
+            self._start_gate = StartGate()
 
     def check(self, networks: Sequence[Network]) -> None:
-        """Raise InputError if the DUT's clock cannot be made to run at the chosen speed."""
+        """Raise InputError if the DUT's clock cannot be made to run at the chosen speed, or if jobs would share it."""
+        if self._start_gate:
+            check_jobs(self._command, self._bus_options, networks)
         check_speed(self._speed, self._command, self._bus_options, networks)
 
     @contextmanager
@@ -35,7 +41,7 @@ class RealTimeMode:
             loop = loop_runner.get_loop()
             stack = ExitStack()
             try:
-                bench = stack.enter_context(open_bench(self._command, self._bus_options, log_line))
+                bench = stack.enter_context(open_bench(self._command, self._bus_options, log_line, self._start_gate))
                 yield _RealTimeCaseRunner(loop, bench, self._speed)
             finally:
                 loop.run_until_complete(_close(stack))

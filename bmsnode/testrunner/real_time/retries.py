@@ -49,7 +49,9 @@ async def run_with_retries(bench: Bench, case: PreparedCase, speed: float) -> Re
         if not attempts_left:
             result.verdict = Verdict.UNDECIDED
             result.coverage = Coverage.DUT
-            if speed > 1:
+            if bench.start_gate:
+                result.reason += "\nUse a lower --jobs, or a machine that is less busy"
+            elif speed > 1:
                 result.reason += "\nUse a lower --speed, or a machine that is less busy"
             return attempt
         next_speed = _slower(speed)
