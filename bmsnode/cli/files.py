@@ -64,7 +64,7 @@ def check(files: tuple[str, ...], config: Path | None, **options: Any) -> None:
 
 
 @click.command()
-@click.argument("what", type=click.Choice(["dbc", "eds", "config", "profile", "schema", "systemd"]))
+@click.argument("what", type=click.Choice(["dbc", "eds", "config", "profile", "schema", "systemd", "c-header"]))
 @click.option(
     "--protocol",
     metavar="NAME|FILE",
@@ -87,12 +87,13 @@ def export(what: str, protocol: str | None, schema_kind: str, unit: str) -> None
     """Print a file, such as a protocol's DBC or a configuration.
 
     \b
-    dbc      The DBC describes the messages of a protocol.
-    eds      The EDS describes the object dictionary of a CANopen protocol.
-    config   The configuration shows every key with its default.
-    profile  The profile maps the battery's readings to a protocol's signals.
-    schema   The JSON Schema lets an editor check your YAML files.
-    systemd  The unit runs bmsnode as a service.
+    dbc       The DBC describes the messages of a protocol.
+    eds       The EDS describes the object dictionary of a CANopen protocol.
+    config    The configuration shows every key with its default.
+    profile   The profile maps the battery's readings to a protocol's signals.
+    schema    The JSON Schema lets an editor check your YAML files.
+    systemd   The unit runs bmsnode as a service.
+    c-header  The header connects firmware to `bmsnode test --virtual-time`.
     """
     from bmsnode.tools import export as exports
 
@@ -100,6 +101,8 @@ def export(what: str, protocol: str | None, schema_kind: str, unit: str) -> None
         text = exports.schema(schema_kind)
     elif what == "systemd":
         text = exports.systemd(unit)
+    elif what == "c-header":
+        text = exports.c_header()
     else:
         text = exports.of_protocol(what, protocol)
     show_file(text)

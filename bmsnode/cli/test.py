@@ -21,7 +21,9 @@ from bmsnode.cli.startup import import_aiohttp
 from bmsnode.errors import InputError
 
 if TYPE_CHECKING:
+    from bmsnode.interfaces.pool import BusOptions
     from bmsnode.testrunner.runner import TestRunner
+    from bmsnode.testrunner.time_mode import TimeMode
 
 _FREE_PORT = "0"
 _MAX_JOBS = 256
@@ -71,6 +73,12 @@ class _CommandWithProgram(click.Command):
     default=1,
     metavar="N",
     help="Run this many scenarios at once, each with its own battery, bus and COMMAND. The default is 1.",
+)
+@click.option(
+    "--virtual-time",
+    is_flag=True,
+    help="Run COMMAND in lock-step with the battery, as fast as the machine allows and the same way each time. "
+    "COMMAND is a Python program, or is built with the header from `bmsnode export c-header`.",
 )
 @click.option(
     "--only",
@@ -187,7 +195,6 @@ def _build_runner(options: dict[str, Any], junit: Path | None, report: Path | No
     from bmsnode.scenario.context import DutPresence
     from bmsnode.scenario.setup import RunSetup
     from bmsnode.testrunner.collect import collect
-    from bmsnode.testrunner.real_time.mode import RealTimeMode
     from bmsnode.testrunner.report_files import prepare_reports
     from bmsnode.testrunner.runner import TestRunner
 
@@ -196,12 +203,38 @@ def _build_runner(options: dict[str, Any], junit: Path | None, report: Path | No
     dut_presence = DutPresence.RUNNING
     if options["command"]:
         dut_presence = DutPresence.FRESH
-    common_setup = RunSetup(config=options["config"], flags=overrides, dut_presence=dut_presence)
+    time_mode = _choose_time_mode(options, bus)
+    common_setup = RunSetup(
+        config=options["config"],
+        flags=overrides,
+        dut_presence=dut_presence,
+        dut_uses_c_header=time_mode.dut_uses_c_header,
+    )
     selection = collect(options["targets"], options["only"], options["skip"], common_setup)
     for case in selection.cases:
         case.setup.check_outputs(junit, report)
     prepare_reports(junit, report)
-    runner = TestRunner(selection, RealTimeMode(options["command"], bus, options["speed"], options["jobs"]))
+    runner = TestRunner(selection, time_mode)
     for warning in runner.warnings:
         log_line(f"warning: {warning}")
     return runner
+
+
+def _choose_time_mode(options: dict[str, Any], bus: "BusOptions") -> "TimeMode":
+    """Return real time or virtual time. Refuse the options that make no sense in virtual time."""
+    if not options["virtual_time"]:
+        from bmsnode.testrunner.real_time.mode import RealTimeMode
+
+        return RealTimeMode(options["command"], bus, options["speed"], options["jobs"])
+
+    from bmsnode.testrunner.virtual_time.mode import VirtualTimeMode
+    from bmsnode.testrunner.virtual_time.programs import launcher_for
+
+    if not options["command"]:
+        raise click.UsageError("--virtual-time can control only a program that it starts; give a COMMAND after --")
+    if options["speed"] != 1:
+        raise click.UsageError("--virtual-time already runs as fast as the machine allows; leave out --speed")
+    for flag in ("iface", "listen"):
+        if options[flag] is not None:
+            raise click.UsageError(f"--{flag} opens a bus in real time, and --virtual-time opens none; choose one")
+    return VirtualTimeMode(launcher_for(options["command"]))

@@ -15,6 +15,8 @@ _FUTEX_WAIT_BITSET = 9  # This operation waits until an absolute time, by defaul
 _FUTEX_OPERATION_MASK = 0x17F
 _TIME_T = struct.Struct("l")  # This is the first field of a timespec, which holds the whole seconds.
 _SECOND_NS = 1e9
+_CPU_TIME_FIELDS = slice(11, 15)  # These are utime, stime, cutime and cstime.
+_AWAKE_STATES = (b"R", b"D", b"t")
 
 
 def unread_bytes(own_port: int, peer_port: int) -> int | None:
@@ -86,6 +88,35 @@ def waits_by_thread_s(pids: list[int]) -> dict[int, float]:
                     _, waited_ns = map(int, (thread / "schedstat").read_bytes().split()[:2])
                     waits_s[int(thread.name)] = waited_ns / _SECOND_NS
     return waits_s
+
+
+def cpu_s(pids: list[int]) -> float:
+    """Return the CPU time of the processes, including their threads and children that have ended."""
+    clock_ticks = 0
+    for pid in pids:
+        clock_ticks += sum(map(int, _stat_fields(Path(f"/proc/{pid}"))[_CPU_TIME_FIELDS]))
+    return clock_ticks / os.sysconf("SC_CLK_TCK")
+
+
+def are_asleep(pids: list[int]) -> bool:
+    """Return whether no thread of the processes runs, waits for a CPU or a disk, or is held by a debugger."""
+    for pid in pids:
+        with suppress(OSError):  # The process has ended meanwhile.
+            for thread in Path(f"/proc/{pid}/task").iterdir():
+                fields = _stat_fields(thread)
+                if fields and fields[0] in _AWAKE_STATES:
+                    return False
+    return True
+
+
+def _stat_fields(folder: Path) -> list[bytes]:
+    """Return the fields of a process's or a thread's `stat` from its state on, or nothing if it has ended."""
+    try:
+        # The file begins with "PID (NAME) STATE", and the name may contain spaces and brackets.
+        _, _, after_name = (folder / "stat").read_bytes().rpartition(b")")
+    except OSError:
+        return []
+    return after_name.split()
 
 
 def executable(pid: int) -> Path:

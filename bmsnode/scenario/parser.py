@@ -114,6 +114,8 @@ class Scenario:
     description: str
     steps: list[Step]
     always: list[Invariant]
+    # A bundled test case can make `bmsnode_millis()` of the C header wrap at this time on the battery's clock.
+    millis_wrap_us: int | None = None
 
     @property
     def config(self) -> Document:

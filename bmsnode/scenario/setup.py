@@ -30,6 +30,7 @@ class RunSetup:
     log: Path | None = None
     spi_log: Path | None = None
     dut_presence: DutPresence = DutPresence.UNKNOWN
+    dut_uses_c_header: bool = False
 
     def first_node(self) -> Node:
         """Return the first node of the user's configuration, for which a bundled test case is written."""

@@ -54,6 +54,7 @@ class Observations:
     dut_illegal_frame: str = ""  # This shows the first illegal frame that the DUT sent, and the rule that it breaks.
     dut_joined: bool = True
     dut_exit: str = ""  # This says how and when the program ended by itself, as in "exited with code 1 at 2.0 s".
+    dut_failure: str = ""  # In virtual time, this says how the program crashed or stalled, as in "spins: …".
     dut_hung_message: str = ""  # The program stopped sending this CAN message, and also stopped reading the bus.
 
     # These facts describe the host and the bus. They arise only in real time.
@@ -157,6 +158,8 @@ def _worst_lag(observations: Observations) -> tuple[int, str]:
 def _dut_failures(observations: Observations) -> list[str]:
     """Return what the DUT did wrong. The failure that best explains the others comes first."""
     failures = []
+    if observations.dut_failure:
+        failures.append(f"the program {observations.dut_failure}")
     if observations.dut_exit:
         failures.append(f"the program {observations.dut_exit}; it must run until it is ended")
     if not observations.dut_joined:

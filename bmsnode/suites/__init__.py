@@ -14,7 +14,7 @@ from bmsnode.files.document import Document
 from bmsnode.scenario.context import Step
 from bmsnode.scenario.parser import Scenario, read_scenario
 from bmsnode.sim.node import Node
-from bmsnode.suites.case import TestCase
+from bmsnode.suites.case import MILLIS_WRAP_US, TestCase
 
 SUITES = ("chademo", "charger", "gbt27930", "load")
 
@@ -25,26 +25,31 @@ def cases_of(suite: str) -> Mapping[str, TestCase]:
     return cases
 
 
-def load_scenario(name: str, build_node: Callable[[], Node]) -> Scenario:
+def load_scenario(name: str, build_node: Callable[[], Node], *, dut_uses_c_header: bool = False) -> Scenario:
     """Return the scenario that has this path, this bundled name, or a name such as `charger/stop-silence`.
 
     `build_node` returns a node with the user's configuration. Only a bundled test case calls it.
     """
     suite, _, case_name = name.partition("/")
     if suite in SUITES and case_name in cases_of(suite):
-        return _write_scenario(cases_of(suite)[case_name], build_node)
+        return _write_scenario(cases_of(suite)[case_name], build_node, dut_uses_c_header)
     path = bundled.find("scenario", name)
     if suite in SUITES and not path.suffix and not path.exists():
         raise InputError(f"suite {suite}: {describe_unknown('test case', case_name, cases_of(suite))}")
     return read_scenario(yaml.load(path))
 
 
-def _write_scenario(case: TestCase, build_node: Callable[[], Node]) -> Scenario:
+def _write_scenario(case: TestCase, build_node: Callable[[], Node], dut_uses_c_header: bool) -> Scenario:
     try:
         data = case.write(build_node)
+        millis_wrap_us = data.pop(MILLIS_WRAP_US, None)
+        if millis_wrap_us is not None and not dut_uses_c_header:
+            raise NotApplicableError("a DUT without the C header and --virtual-time has no clock that bmsnode can wrap")
     except NotApplicableError as error:
         return Scenario(Document({}), case.description, steps=[_Inapplicable(str(error))], always=[])
-    return read_scenario(Document({"description": case.description, **data}, shows_keys=False))
+    scenario = read_scenario(Document({"description": case.description, **data}, shows_keys=False))
+    scenario.millis_wrap_us = millis_wrap_us
+    return scenario
 
 
 class _Inapplicable(Step):

@@ -8,6 +8,8 @@ from bmsnode.sim.node import Node
 # These are a scenario and one of its steps, with the keys of a scenario file.
 ScenarioData = dict[str, Any]
 StepData = dict[str, Any]
+# Only a bundled test case has this further key. It holds the time at which `bmsnode_millis()` wraps.
+MILLIS_WRAP_US = "millis_wrap_us"
 
 
 class TestCase(NamedTuple):

@@ -21,16 +21,14 @@ class Attempt(ABC):
         self._recorder = Recorder(network, executor)
         network.add_observer(self._recorder)
 
-    async def run(self, result: TestResult) -> Decision:
-        """Run the scenario, store the verdict and the recordings in the result, and return the decision.
+    def _store_recordings(self, result: TestResult) -> None:
+        """Put the recordings into the result. An interrupted attempt also does this."""
+        self._recorder.store_in(result)
+        result.output = self._dut_output()
 
-        If the attempt is cancelled, the result keeps its verdict and still gets the recordings.
-        """
-        try:
-            decision = decide(await self._observe())
-        finally:
-            self._recorder.store_in(result)
-            result.output = self._dut_output()
+    def _store_verdict(self, result: TestResult, observations: Observations) -> Decision:
+        """Decide the verdict, put it into the result, and return the decision."""
+        decision = decide(observations)
         result.verdict = decision.verdict
         result.reason = decision.reason
         result.coverage = self._coverage(decision.verdict)
@@ -44,10 +42,6 @@ class Attempt(ABC):
         if self._dut_has_acted:
             return Coverage.INDIRECT
         return Coverage.BATTERY_ONLY
-
-    @abstractmethod
-    async def _observe(self) -> Observations:
-        """Start the DUT, run the scenario, and stop the DUT. Return the facts that decide the verdict."""
 
     @abstractmethod
     def _dut_output(self) -> list[OutputLine]:

@@ -26,6 +26,13 @@ class PreparedCase:
         assert self._setup.scenario
         return self._setup.scenario.whole.longest_us
 
+    @property
+    def millis_wrap_us(self) -> int | None:
+        """The battery's time at which `bmsnode_millis()` wraps, or None if the scenario does not make it wrap."""
+        if self._setup.scenario is None:
+            return None
+        return self._setup.scenario.millis_wrap_us
+
     def rebuild(self) -> None:
         """Replace the network and the executor with fresh ones. Each attempt needs its own."""
         self.network, self.executor = self._setup.build(live=self._live)

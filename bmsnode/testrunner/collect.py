@@ -5,7 +5,7 @@ The name of a test case is the scenario's path without its suffix, such as `char
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,7 +14,6 @@ from bmsnode.files import bundled, yaml
 from bmsnode.scenario.parser import Scenario, read_scenario
 from bmsnode.scenario.setup import RunSetup
 from bmsnode.sim.loader import build_nodes, check_shape, document, kind_of
-from bmsnode.sim.node import Node
 from bmsnode.suites import SUITES, cases_of, load_scenario
 from bmsnode.suites.patterns import configured_skips, name_matches, skip_reason
 
@@ -40,7 +39,9 @@ def collect(targets: Sequence[str], only: Sequence[str], skip: Sequence[str], co
     If `only` has patterns, a scenario that matches none of them is left out altogether. A scenario that `skip` or
     `device.skip` matches stays in the selection, with the reason for skipping it.
     """
-    scenarios = _load_all(targets, cache(common_setup.first_node))
+    build_node = cache(common_setup.first_node)
+    load = partial(load_scenario, build_node=build_node, dut_uses_c_header=common_setup.dut_uses_c_header)
+    scenarios = _load_all(targets, load)
     names = list(scenarios)
     selected_names = set(names)
     if only:
@@ -83,11 +84,11 @@ def _bundled_names() -> list[str]:
     return names
 
 
-def _load_all(targets: Sequence[str], build_node: Callable[[], Node]) -> dict[str, Scenario]:
+def _load_all(targets: Sequence[str], load: Callable[[str], Scenario]) -> dict[str, Scenario]:
     """Return every scenario of the targets by its name. A file that is given twice is listed once."""
     scenarios: dict[str, Scenario] = {}
     for target in targets:
-        for display_path, scenario in _load_target(target, build_node):
+        for display_path, scenario in _load_target(target, load):
             name = display_path.with_suffix("").as_posix()
             another_file_has_the_name = name in scenarios and scenarios[name].file.path != scenario.file.path
             if another_file_has_the_name:
@@ -96,7 +97,7 @@ def _load_all(targets: Sequence[str], build_node: Callable[[], Node]) -> dict[st
     return scenarios
 
 
-def _load_target(target: str, build_node: Callable[[], Node]) -> Iterator[tuple[Path, Scenario]]:
+def _load_target(target: str, load: Callable[[str], Scenario]) -> Iterator[tuple[Path, Scenario]]:
     """Yield each scenario of one target, with the path that gives the scenario its name.
 
     A bundled name takes precedence over a folder of the same name.
@@ -104,7 +105,7 @@ def _load_target(target: str, build_node: Callable[[], Node]) -> Iterator[tuple[
     if target in SUITES:
         for case_name in cases_of(target):
             name = f"{target}/{case_name}"
-            yield Path(name), load_scenario(name, build_node)
+            yield Path(name), load(name)
     elif target not in bundled.names("scenario") and Path(target).is_dir():
         yield from _load_folder(Path(target))
     else:
@@ -113,7 +114,7 @@ def _load_target(target: str, build_node: Callable[[], Node]) -> Iterator[tuple[
         except InputError:
             known = [*SUITES, *bundled.names("scenario")]
             raise InputError(describe_unknown("scenario or suite", target, known)) from None
-        yield Path(target), load_scenario(target, build_node)
+        yield Path(target), load(target)
 
 
 def _load_folder(folder: Path) -> Iterator[tuple[Path, Scenario]]:

@@ -7,31 +7,17 @@ program with all its descendants, even if bmsnode is killed.
 import asyncio
 import json
 import os
-import pty
-import re
 import signal
 import sys
-import tty
-from collections import deque
 from collections.abc import AsyncIterator, Callable, Iterator, Mapping, Sequence
 from contextlib import asynccontextmanager, contextmanager
-from typing import NamedTuple
 
 from bmsnode.errors import InputError
 from bmsnode.testrunner import supervisor
+from bmsnode.testrunner.dut_output import MAX_OUTPUT_BYTES, DutOutput, open_terminal
 from bmsnode.testrunner.result import OutputLine
 
-MAX_OUTPUT_BYTES = 64 * 1024  # Only the end of a longer output is kept.
 _MAX_FINAL_READS = 100  # A process that could not be ended may keep writing.
-_ESCAPE_SEQUENCE = re.compile(r"\x1b\[[0-?]*[ -/]*[@-~]")
-_CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
-
-
-class _OutputChunk(NamedTuple):
-    """A piece of the program's output, with the battery's time at its arrival."""
-
-    time_s: float
-    data: bytes
 
 
 class DutProcess:
@@ -43,8 +29,7 @@ class DutProcess:
         self.exit: asyncio.Future[str] = asyncio.get_running_loop().create_future()
         self._time_s = time_s
         self._supervisor: asyncio.subprocess.Process | None = None
-        self._chunks: deque[_OutputChunk] = deque()
-        self._kept_bytes = 0
+        self._output = DutOutput()
 
     @asynccontextmanager
     async def running(self, command: Sequence[str], environment: Mapping[str, str]) -> AsyncIterator[None]:
@@ -84,48 +69,27 @@ class DutProcess:
 
     def output(self) -> list[OutputLine]:
         """Return the program's last lines as plain text."""
-        lines: list[_OutputChunk] = []
-        last_line_is_open = False
-        for chunk in self._chunks:
-            for part in chunk.data.splitlines(keepends=True):
-                if last_line_is_open:
-                    beginning = lines.pop()
-                    lines.append(_OutputChunk(beginning.time_s, beginning.data + part))
-                else:
-                    lines.append(_OutputChunk(chunk.time_s, part))
-                last_line_is_open = not part.endswith((b"\n", b"\r"))
-        return [OutputLine(line.time_s, _plain_text(line.data)) for line in lines]
+        return self._output.lines()
 
     @contextmanager
     def _capturing_terminal(self) -> Iterator[int]:
-        """Provide the descriptor of a pseudo-terminal, and keep whatever is written to it.
-
-        On a pipe, C and Python would buffer the program's output, and a crash would lose the last lines.
-        """
+        """Provide the descriptor of a pseudo-terminal, and keep whatever is written to it."""
         loop = asyncio.get_running_loop()
-        reading_end, writing_end = pty.openpty()
-        tty.setraw(writing_end)
-        os.set_blocking(reading_end, False)
-        loop.add_reader(reading_end, self._read_output, reading_end)
-        try:
-            yield writing_end
-        finally:
-            for _ in range(_MAX_FINAL_READS):
-                self._read_output(reading_end)
-            loop.remove_reader(reading_end)
-            os.close(reading_end)
-            os.close(writing_end)
+        with open_terminal() as (reading_end, writing_end):
+            loop.add_reader(reading_end, self._read_output, reading_end)
+            try:
+                yield writing_end
+            finally:
+                for _ in range(_MAX_FINAL_READS):
+                    self._read_output(reading_end)
+                loop.remove_reader(reading_end)
 
     def _read_output(self, descriptor: int) -> None:
         try:
             data = os.read(descriptor, MAX_OUTPUT_BYTES)
         except OSError:  # There is nothing to read.
             return
-        self._chunks.append(_OutputChunk(self._time_s(), data))
-        self._kept_bytes += len(data)
-        while self._kept_bytes > MAX_OUTPUT_BYTES:
-            oldest = self._chunks.popleft()
-            self._kept_bytes -= len(oldest.data)
+        self._output.add(self._time_s(), data)
 
     async def _wait_for_start(self, from_supervisor: asyncio.StreamReader, program_name: str) -> None:
         """Read the supervisor's first report. Raise InputError unless the program has started."""
@@ -144,15 +108,11 @@ class DutProcess:
         status = -signal.SIGKILL  # An empty report means that the supervisor itself was killed.
         if status_text:
             status = int(status_text)
-        if status >= 0:
-            self.exit.set_result(f"exited with code {status}")
-        else:
-            self.exit.set_result(f"was killed by signal {-status} ({signal.strsignal(-status)})")
+        self.exit.set_result(describe_exit(status))
 
 
-def _plain_text(line: bytes) -> str:
-    """Decode a line of output, and remove its colours and other control characters."""
-    text = line.decode(errors="replace")
-    text = _ESCAPE_SEQUENCE.sub("", text)
-    text = _CONTROL_CHARACTER.sub("", text)
-    return text.rstrip()
+def describe_exit(status: int) -> str:
+    """Return the words for an exit code, or for the negated number of a signal."""
+    if status >= 0:
+        return f"exited with code {status}"
+    return f"was killed by signal {-status} ({signal.strsignal(-status)})"

@@ -47,7 +47,7 @@ def descendants(ancestor_pid: int) -> list[int]:
 
 def main() -> None:
     """Start the program, wait until standard input closes or SIGTERM arrives, and end the program."""
-    _adopt_orphans()
+    adopt_orphans()
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     command, environment = json.loads(sys.stdin.readline())
     try:
@@ -68,7 +68,7 @@ def main() -> None:
         _remove_faketime_files(pids)
 
 
-def _adopt_orphans() -> None:
+def adopt_orphans() -> None:
     """Keep every process that the program starts among the supervisor's descendants, even a daemon."""
     if sys.platform == "linux":
         import ctypes

@@ -25,6 +25,7 @@ class TimeMode(Protocol):
     """The way in which time passes for the battery and the DUT."""
 
     live: bool  # The networks are built to follow a real clock.
+    dut_uses_c_header: bool  # The DUT reads its clock with `bmsnode_millis()`, so a test case can make that clock wrap.
 
     def check(self, networks: Sequence[Network]) -> None:
         """Raise InputError if the test cases with these networks cannot run in this way."""

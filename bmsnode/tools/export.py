@@ -1,6 +1,7 @@
 """This module makes the text of each file that `bmsnode export` prints."""
 
 import json
+from importlib.resources import files
 from typing import Any
 
 from bmsnode.errors import InputError
@@ -45,6 +46,11 @@ def schema(kind: str) -> str:
 def systemd(unit: str) -> str:
     """Return the systemd unit that runs a node ("node"), or the unit that creates a vcan interface ("vcan")."""
     return read_text(bundled.ROOT / "systemd" / _SYSTEMD_UNITS[unit], _MAX_SYSTEMD_UNIT_MIB)
+
+
+def c_header() -> str:
+    """Return the header with which firmware runs under `bmsnode test --virtual-time`."""
+    return (files("bmsnode.testrunner.virtual_time") / "bmsnode.h").read_text(encoding="utf-8")
 
 
 def of_protocol(kind: str, protocol: str | None) -> str:

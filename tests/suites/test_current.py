@@ -17,7 +17,10 @@ from bmsnode.suites import cases_of, load_scenario
 from tests import device
 
 ROLES = ("charger", "load")
-ALL_CASES = [(role, name) for role in ROLES for name in cases_of(role)]
+# These test cases need firmware with the C header. tests/testrunner/virtual_time runs them.
+CLOCK_WRAP_CASES = ("run-clock-wrap", "stop-clock-wrap")
+CASES = {role: [name for name in cases_of(role) if name not in CLOCK_WRAP_CASES] for role in ROLES}
+ALL_CASES = [(role, name) for role in ROLES for name in CASES[role]]
 # Victron's frames show the cells and the hottest sensor, which these flaws depend on.
 NEEDS_VICTRON = ("limit", "limit-full", "limit-empty", "-over-voltage", "-under-voltage", "-welded")
 ADVISORY_FOR_BOTH = {"limit-large", "stop-enable-flag", "stop-alarm", "stop-limits-missing"}
@@ -62,7 +65,7 @@ def run_case(write):
 def not_passed(run_case):
     def not_passed(role, *quirks, **config):
         """Run a whole suite, and return the outcome of each test case that has not passed."""
-        outcomes = {name: run_case(role, name, *quirks, **config) for name in cases_of(role)}
+        outcomes = {name: run_case(role, name, *quirks, **config) for name in CASES[role]}
         return {name: outcome for name, outcome in outcomes.items() if outcome.verdict != "passed"}
 
     return not_passed
@@ -70,7 +73,7 @@ def not_passed(run_case):
 
 @pytest.mark.parametrize("role", ROLES)
 def test_a_correct_dut_passes_the_whole_suite_within_20_minutes(run_case, role):
-    outcomes = {name: run_case(role, name) for name in cases_of(role)}
+    outcomes = {name: run_case(role, name) for name in CASES[role]}
     assert {name: outcome.reason for name, outcome in outcomes.items() if outcome.verdict != "passed"} == {}
     assert sum(outcome.seconds for outcome in outcomes.values()) < 20 * 60
 
@@ -222,6 +225,14 @@ def test_a_case_that_does_not_apply_is_skipped_with_the_reason(run_case):
     assert "DC charging session" in reason("charger", "resume-fault", protocol="chademo", pack={})
 
 
+@pytest.mark.parametrize("name", CLOCK_WRAP_CASES)
+@pytest.mark.parametrize("role", ROLES)
+def test_the_wrap_of_the_clock_is_skipped_without_the_c_header(run_case, role, name):
+    outcome = run_case(role, name)
+    assert outcome.verdict == "skipped"
+    assert "without the C header" in outcome.reason
+
+
 def test_a_dut_that_runs_on_from_one_case_to_the_next_passes(write):
     keys = {"dbc": str(write("device.dbc", device.DBC)), "resume_s": 65, **device.KEYS}
     sim = Simulation({"protocol": "pylontech", "pack": {"cells": 8}, "device": keys})
@@ -240,7 +251,7 @@ def test_the_example_charger_meets_the_advisory_cases_too(monkeypatch):
     sim = Simulation(bundled.ROOT / "examples" / "charger.yaml")
     with sim.virtual_time():
         threading.Thread(target=charger.main).start()
-        for name in cases_of("charger"):
+        for name in CASES["charger"]:
             sim.play(f"charger/{name}")
 
 

@@ -9,14 +9,15 @@ from collections.abc import Callable
 from functools import partial
 
 from bmsnode.sim.node import Node
-from bmsnode.suites.case import ScenarioData, TestCase
-from bmsnode.suites.current import limits, robustness, stops
+from bmsnode.suites.case import MILLIS_WRAP_US, ScenarioData, TestCase
+from bmsnode.suites.current import clock_wrap, limits, robustness, stops
 from bmsnode.suites.current.bench import Bench, Role, Row
 
 
 def cases_for(role: Role) -> dict[str, TestCase]:
     """Return the test cases for one role by their names."""
     rows = [*robustness.healthy_rows(role), *limits.rows(role), *stops.rows(role), *robustness.rows(role)]
+    rows += clock_wrap.rows(role)
     return {row.name: TestCase(row.description, partial(_write_scenario, role, row)) for row in rows}
 
 
@@ -25,7 +26,9 @@ def _write_scenario(role: Role, row: Row, build_node: Callable[[], Node]) -> Sce
     steps = row.steps(bench)
     if bench.starts_healthy:
         steps = [{"expect_device": "started"}, *steps]
-    scenario = {"role": role.name, "config": bench.config, "steps": steps}
+    scenario: ScenarioData = {"role": role.name, "config": bench.config, "steps": steps}
     if bench.is_advisory:
         scenario["severity"] = "advisory"
+    if bench.millis_wrap_us is not None:
+        scenario[MILLIS_WRAP_US] = bench.millis_wrap_us
     return scenario

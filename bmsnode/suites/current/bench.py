@@ -36,7 +36,7 @@ LOAD = Role("load", direction="discharge", other_direction="charge")
 
 
 class Bench:
-    """The setting of one test case. The test case may change `config` and the two flags."""
+    """The setting of one test case. The test case may change `config` and the attributes after it."""
 
     def __init__(self, role: Role, node: Node) -> None:
         self.role = role
@@ -46,6 +46,8 @@ class Bench:
         self.starts_healthy = True
         # Even a breach of the rules gives only a warning.
         self.is_advisory = False
+        # `bmsnode_millis()` wraps at this time. The test case is then skipped for a DUT without the C header.
+        self.millis_wrap_us: int | None = None
 
     def carries(self, reading: str) -> bool:
         return reading in self.node.sent.carriers

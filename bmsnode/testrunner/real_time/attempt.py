@@ -23,7 +23,7 @@ from bmsnode.daemon.real_time import RealTimeRun
 from bmsnode.errors import InputError
 from bmsnode.protocols.address import address_of
 from bmsnode.scenario.executor import ScenarioExecutor
-from bmsnode.scenario.verdict import LAG_ABORT_US, Observations
+from bmsnode.scenario.verdict import LAG_ABORT_US, Decision, Observations
 from bmsnode.sim.bus import Bus
 from bmsnode.sim.network import Network
 from bmsnode.testrunner.attempt import Attempt
@@ -34,7 +34,7 @@ from bmsnode.testrunner.real_time.cpu_monitor import CpuMonitor, WaitMonitor
 from bmsnode.testrunner.real_time.hang import find_hung_message
 from bmsnode.testrunner.real_time.joining import JoinDetector
 from bmsnode.testrunner.real_time.launch import dut_command, dut_environment
-from bmsnode.testrunner.result import OutputLine
+from bmsnode.testrunner.result import OutputLine, TestResult
 from bmsnode.ticks import SECOND_US
 
 
@@ -73,7 +73,19 @@ class RealTimeAttempt(Attempt):
         """Whether the DUT is on the bus. A DUT that the attempt does not start is taken to be there."""
         return self._join_detector.joined or not self._bench.command
 
+    async def run(self, result: TestResult) -> Decision:
+        """Run the scenario, store the verdict and the recordings in the result, and return the decision.
+
+        If the attempt is cancelled, the result keeps its verdict and still gets the recordings.
+        """
+        try:
+            observations = await self._observe()
+        finally:
+            self._store_recordings(result)
+        return self._store_verdict(result, observations)
+
     async def _observe(self) -> Observations:
+        """Start the DUT, run the scenario, and stop the DUT. Return the facts that decide the verdict."""
         async with AsyncExitStack() as stack:
             await self._connect(stack)
             earlier_outages = self._bench.interfaces.outages

@@ -18,6 +18,7 @@ class RealTimeMode:
     """The battery and the DUT each follow the host's clock, multiplied by the speed."""
 
     live = True
+    dut_uses_c_header = False
 
     def __init__(self, command: Sequence[str], bus_options: BusOptions, speed: float, jobs: int) -> None:
         """`command` starts the DUT's program. It is empty if the DUT is hardware or is already running."""

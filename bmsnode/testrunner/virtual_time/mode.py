@@ -1,0 +1,32 @@
+"""Runs test cases in virtual time, with one launcher."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, contextmanager
+
+from bmsnode.sim.network import Network
+from bmsnode.testrunner.case import PreparedCase
+from bmsnode.testrunner.time_mode import CaseRunner
+from bmsnode.testrunner.virtual_time.attempt import run_case
+from bmsnode.testrunner.virtual_time.launcher import Launcher
+
+
+class VirtualTimeMode:
+    """The battery and the DUT take turns, and neither follows the host's clock."""
+
+    live = False
+
+    def __init__(self, launcher: Launcher) -> None:
+        self.dut_uses_c_header = launcher.uses_c_header
+        self._launcher = launcher
+
+    def check(self, networks: Sequence[Network]) -> None:
+        """Accept any network. No interface is opened, so a configuration's `iface` only names a bus."""
+
+    @contextmanager
+    def open(self, log_line: Callable[[str], None]) -> Iterator[CaseRunner]:
+        """Provide the runner of the test cases, and close the launcher afterwards."""
+        with closing(self._launcher):
+            yield self
+
+    def run(self, case: PreparedCase) -> None:
+        run_case(case, self._launcher)
