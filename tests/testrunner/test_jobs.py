@@ -9,6 +9,7 @@ from xml.etree import ElementTree
 import pytest
 
 from bmsnode.interfaces import procfs
+from bmsnode.testrunner.real_time.cpu_monitor import CpuMonitor, CpuTimes
 from bmsnode.testrunner.supervisor import descendants
 from tests.support import BMSNODE, eventually
 from tests.testrunner.test_early_stop import NEEDS_CURRENT, SENDS_10_A, STARTS, configure_dut
@@ -169,3 +170,12 @@ def test_the_wait_for_a_core_does_not_count_against_the_time_to_join(cli, write,
     scenario = write("s.yaml", f"config: {{device: {{start_s: 0.5}}}}\n{lasting(0.1)}")
     _, *command = program("time.sleep(99)")
     assert cli("test", scenario, "--", "sh", "-c", 'sleep 1.5; exec "$@"', "sh", *command).exit_code == 0
+
+
+@pytest.mark.parametrize(("waiting_s", "verdict"), [(0.0, "FAILED"), (1.0, "UNDECIDED")])
+def test_a_busy_program_is_excused_in_real_time_only_if_it_shared_its_core(
+    cli, write, program, monkeypatch, waiting_s, verdict
+):
+    monkeypatch.setattr(CpuMonitor, "_times_since_start", lambda monitor: CpuTimes(running_s=9.0, waiting_s=waiting_s))
+    result = cli("test", write("s.yaml", lasting(0.1, "faulted")), "--jobs", 2, *program("time.sleep(99)"))
+    assert result.stdout.startswith(verdict)

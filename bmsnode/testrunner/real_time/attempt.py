@@ -146,8 +146,8 @@ class RealTimeAttempt(Attempt):
             if problem:
                 self._stop(InputError(f"{problem}; so its clock would not follow --speed. Leave that out"))
                 return
-            if self._speed > 1:
-                self._cpu_monitor.start()
+        if (self._uses_faketime and self._speed > 1) or self._bench.start_gate:
+            self._cpu_monitor.start()
         if self._bench.command:
             self._wait_monitor.start()
         self._network.power_on()

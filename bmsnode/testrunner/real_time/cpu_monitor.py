@@ -49,10 +49,11 @@ class CpuMonitor:
         times = self._times_since_start()
         elapsed_s = time.monotonic() - self._start_s
         lag_on_dut_clock_us = times.waiting_s * self._speed * SECOND_US
-        return CpuLoad(
-            saturated=times.running_s + times.waiting_s > SATURATED_SHARE * elapsed_s,
-            starved=lag_on_dut_clock_us >= DOUBTFUL_LAG_US,
-        )
+        starved = lag_on_dut_clock_us >= DOUBTFUL_LAG_US
+        never_rested = times.running_s + times.waiting_s > SATURATED_SHARE * elapsed_s
+        # Without a faster clock, a program that has a whole core runs as fast as it ever does.
+        may_be_behind = self._speed > 1 or starved
+        return CpuLoad(saturated=never_rested and may_be_behind, starved=starved)
 
     def _times_since_start(self) -> CpuTimes:
         total = self._total_times()
