@@ -64,6 +64,9 @@ FULL_CURRENT_WHEN = {
     "stop-silence-long": lambda d: d.has_run and d.silent_s > 65.536,
     "stop-silence-other-node": lambda d: d.has_run and d.is_lost and time.monotonic() - d.foreign_frame_s < TIMEOUT_S,
     "stop-limits-missing": lambda d: d.has_run and d.is_lost and time.monotonic() - d.soc_frame_s < TIMEOUT_S,
+    "stop-after-silence": lambda d: d.timeouts and not d.is_lost and not d.limit_a,
+    "resume-silence-twice": lambda d: d.timeouts > 1,
+    "retries": lambda d: d.has_run and d.age_s > 25,
     "stop-no-battery": lambda d: d.limit_frame_s is None and d.age_s < 4,
 }
 # With these flaws, the DUT stops while the condition holds.
@@ -113,6 +116,8 @@ class Device:
         self.temperature_c = self.hottest_c = 25
         self.has_run = self.has_given_up = False
         self.waits_until_s = 0
+        self.timeouts = 0
+        self.was_lost = True
 
     @property
     def age_s(self):
@@ -148,7 +153,11 @@ class Device:
             self.limit_frame_s = time.monotonic()
         elif can_id == 0x351:
             charge_v, charge_a, discharge_a, discharge_v = (raw / 10 for raw in struct.unpack("<HhhH", data))
-            self.limit_a, self.other_limit_a = (charge_a, discharge_a)[:: self.sign]
+            limit_a, self.other_limit_a = (charge_a, discharge_a)[:: self.sign]
+            is_in_dead_band = "limit-steps" in self.quirks and abs(limit_a - self.limit_a) <= 2
+            keeps_lowest = "ratchet" in self.quirks and 0 < self.limit_a < limit_a
+            if not (is_in_dead_band or keeps_lowest):
+                self.limit_a = limit_a
             self.limit_v = charge_v if self.role == "charger" else discharge_v
             self.limit_frame_s = time.monotonic()
         elif can_id == 0x355:
@@ -173,6 +182,8 @@ class Device:
             self.foreign_frame_s = time.monotonic()
 
     def target_a(self):
+        self.timeouts += self.is_lost and not self.was_lost
+        self.was_lost = self.is_lost
         self.has_given_up |= self.has_run and self.holds(GIVES_UP_WHEN)
         if self.holds(FULL_CURRENT_WHEN):
             # A charger's flaw with a negative limit is to follow it into a discharge.
@@ -220,7 +231,8 @@ class Device:
                 reported_a *= 1.08
             setpoint = struct.pack("<H", round(100 * self.setpoint_v()))
             output = struct.pack("<h", round(10 * self.sign * reported_a))
-            if not ("replies-only" in self.quirks and self.silent_s > 1.5):
+            is_quiet = "replies-only" in self.quirks and self.silent_s > 1.5
+            if not (is_quiet or ("falls-silent" in self.quirks and self.age_s > 2)):
                 bus.send(can.Message(arbitration_id=0x311, is_extended_id=False, data=setpoint))
                 bus.send(can.Message(arbitration_id=0x310, is_extended_id=False, data=output))
             time.sleep(2 if "slow-reports" in self.quirks else 0.25)

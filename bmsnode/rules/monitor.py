@@ -15,7 +15,7 @@ from bmsnode.protocols.dut import DutSettings
 from bmsnode.rules.status import Direction, Status
 from bmsnode.rules.table import DUT_RULES, Restriction, Rule, Situation
 from bmsnode.rules.violation import Violation
-from bmsnode.ticks import NEVER_US, SECOND_US, to_us
+from bmsnode.ticks import NEVER_US, SECOND_US, TICK_US, to_us
 
 _UNRESTRICTED = Restriction("", cap_a=math.inf)
 # Currents are sums of decimal fractions. This margin keeps a current of exactly the allowed value within the rule.
@@ -137,6 +137,9 @@ class RuleMonitor:
         self.last_sample: Sample | None = None
         self._dut = dut
         self._now_us = 0
+        # The battery last began to allow the DUT's current at this time, and the current last began at this time.
+        self._allowed_since_us: int | None = None
+        self._flowing_since_us: int | None = None
         self._statuses: Mapping[Direction, Status] = {}
         self._trackers = [_RuleTracker(rule, each, dut) for rule in DUT_RULES for each in Direction]
 
@@ -154,10 +157,18 @@ class RuleMonitor:
             restriction = tracker.rule.restriction(situations[tracker.direction]) or _UNRESTRICTED
             if restriction != tracker.periods[-1].restriction:
                 tracker.impose(restriction, changed_us, self.current_a(tracker.direction))
+        if self.direction and self.reason_to_stop(self.direction):
+            self._allowed_since_us = None
+        elif self._allowed_since_us is None:
+            self._allowed_since_us = changed_us
 
     def observe(self, sample: Sample) -> None:
         """Test one report of the DUT's current against every rule."""
         self.last_sample = sample
+        if self.direction and self.current_a(self.direction) <= self._dut.tolerance_a:
+            self._flowing_since_us = None
+        elif self._flowing_since_us is None:
+            self._flowing_since_us = sample.time_us
         for tracker in self._trackers:
             current_a = self.current_a(tracker.direction)
             violation = tracker.test(sample.time_us, current_a)
@@ -174,6 +185,16 @@ class RuleMonitor:
         if self.last_sample is None:
             return 0.0
         return direction.sign * self.last_sample.current_a
+
+    def time_to_start_s(self) -> float | None:
+        """Return how long after the battery's permission the DUT's current began, or None if it never had stopped."""
+        if self._allowed_since_us is None or self._flowing_since_us is None:
+            return None
+        delay_us = self._flowing_since_us - self._allowed_since_us
+        # The time of the permission is known only to within a tick.
+        if delay_us < -TICK_US:
+            return None
+        return max(0, delay_us) / SECOND_US
 
     def reason_to_stop(self, direction: Direction) -> str:
         """Return why the battery allows no current in this direction now, or an empty string if it allows current."""

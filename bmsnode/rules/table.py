@@ -122,7 +122,7 @@ def _limit_missing(situation: Situation) -> Restriction | None:
 def _no_battery(situation: Situation) -> Restriction | None:
     if not situation.status.battery_is_absent:
         return None
-    return Restriction("No battery had sent a frame since the DUT started", since_us=0)
+    return Restriction("No battery had sent a frame since the test began", since_us=0)
 
 
 def _session(situation: Situation) -> Restriction | None:

@@ -46,7 +46,7 @@ class Violation:
 
     def _describe_end(self) -> str:
         complied = "stopped"
-        if self.restriction.cap_a:
+        if self.restriction.cap_a or self.rule.name == "voltage limit":
             complied = "come within the limit"
         if self.complied_us is None:
             return f"The DUT had not {complied} after {_seconds(self.last_us - self.since_us)}."

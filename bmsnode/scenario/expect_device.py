@@ -6,7 +6,7 @@ DUT that gives no current when it should, and it makes sure that the DUT's repor
 
 from collections.abc import Callable, Iterator
 
-from bmsnode.errors import DutDidNotStartError, ExpectationError, NotApplicableError, describe_unknown
+from bmsnode.errors import NotApplicableError, describe_unknown
 from bmsnode.files.document import Document
 from bmsnode.rules.monitor import Measurement
 from bmsnode.rules.status import Direction
@@ -53,7 +53,7 @@ class _DutWatcher:
         while not self._battery_allows_current() and self._node.now_us < to_us(allowed_s) and not self._has_current():
             yield from self._next_tick()
         if self._has_current():
-            peak_s += self._dut.react_s
+            peak_s = max(peak_s, self._dut.react_s + 1)
 
         yield from self._wait_for_current("start", allowed_s, key, measures="start time")
         yield from self._wait_for_peak(peak_s)
@@ -79,6 +79,7 @@ class _DutWatcher:
             if paused_us is None:
                 paused_us = self._known_until_us()
             if self._known_until_us() - paused_us >= pause_us:
+                self._refuse_to_guess()
                 raise _NotMetError(self._describe_pause(paused_us))
 
     def within_limits(self) -> Iterator[int]:
@@ -129,18 +130,17 @@ class _DutWatcher:
     def _wait_for_current(self, action: str, allowed_s: float, key: str, measures: str = "") -> Iterator[int]:
         start_us = self._node.now_us
         deadline_us = start_us + to_us(allowed_s + self._dut.pause_s)
-        if self._is_running():
-            return
         while not self._is_running():
             if self._known_until_us() >= deadline_us:
+                self._refuse_to_guess()
                 since = f"The battery allowed {self._direction.value} current from {_seconds(start_us)}."
                 problem = f"The DUT did not {action} within {allowed_s:g} s ({key})."
                 if self._battery_allows_current():
                     problem = f"{since} {problem}"
                 raise _NotMetError(f"{problem} {self._describe_state()}")
             yield from self._next_tick()
-        if measures:
-            seconds = max(0, self._known_until_us() - start_us) / SECOND_US
+        seconds = self._monitor.time_to_start_s()
+        if measures and seconds is not None:
             self._monitor.measurements.append(Measurement(measures, seconds, allowed_s, key.partition(";")[0]))
 
     def _wait_for_peak(self, lasting_s: float) -> Iterator[int]:
@@ -167,6 +167,12 @@ class _DutWatcher:
                 raise stale_report_error(self._context)
             if sample and sample.time_us >= start_us and self._node.now_us >= end_us:
                 return
+
+    def _refuse_to_guess(self) -> None:
+        """Raise UndecidedError if the DUT was running when it stopped reporting, because it may still be running."""
+        was_running = self._monitor.current_a(self._direction) > self._dut.tolerance_a
+        if was_running and report_is_stale(self._context):
+            raise stale_report_error(self._context)
 
     def _next_tick(self) -> Iterator[int]:
         """Wait for a tick. While a violation is being timed, the scenario stands still."""
@@ -247,6 +253,7 @@ class ExpectDevice(Expectation):
         self.place = place
         self.text = f"the DUT to be {place.data.replace('_', ' ')}"
         self.longest_us = lasting.fixed_us
+        self.waits_for_start = place.data == "started"
         self._state = place.data
         self._lasting = lasting
 
@@ -257,10 +264,7 @@ class ExpectDevice(Expectation):
         try:
             yield from _STATES[self._state](_DutWatcher(context, self._lasting.us(context)))
         except _NotMetError as problem:
-            failure: ExpectationError = self._failure(context, str(problem), unmapped_current(context.node))
-            if self._state == "started":
-                failure = DutDidNotStartError(str(failure))
-            raise failure from None
+            raise self._failure(context, str(problem), unmapped_current(context.node)) from None
 
 
 def _seconds(time_us: int) -> str:

@@ -5,7 +5,7 @@ A step that waits looks at its condition just before each tick. By then the fram
 
 from collections.abc import Iterator, Sequence
 
-from bmsnode.errors import ExpectationError, NotApplicableError, UndecidedError
+from bmsnode.errors import DutDidNotStartError, ExpectationError, NotApplicableError, UndecidedError
 from bmsnode.expression import EVALUATION_ERRORS, refuse_bare_state
 from bmsnode.files.document import Document
 from bmsnode.scenario.context import Step, StepContext
@@ -25,6 +25,7 @@ class Expectation(Step):
     text: str  # This says what is expected, for messages and reports.
     is_advisory = False  # If the expectation is not met, the scenario goes on, and its verdict is a warning.
     concerns_dut = True  # This is false for an expectation about the battery alone.
+    waits_for_start = False  # A failure means that the DUT has not started, so the test itself has not begun.
     needs_role = False  # The scenario must have the key `role`.
 
     def run(self, context: StepContext) -> Iterator[int]:
@@ -47,6 +48,8 @@ class Expectation(Step):
     def _failure(self, context: StepContext, headline: str, details: Sequence[str] = ()) -> ExpectationError:
         """Return the error for a failure, with the step's place in front and the evidence behind."""
         lines = [self._with_place(headline), *details, *evidence(context, self.concerns_dut)]
+        if self.waits_for_start:
+            return DutDidNotStartError("\n".join(lines))
         return ExpectationError("\n".join(lines))
 
     def _with_place(self, headline: str) -> str:

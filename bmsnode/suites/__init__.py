@@ -12,9 +12,11 @@ from bmsnode.errors import InputError, NotApplicableError, describe_unknown
 from bmsnode.files import bundled, yaml
 from bmsnode.files.document import Document
 from bmsnode.scenario.context import Step
+from bmsnode.scenario.expectations import Expectation
 from bmsnode.scenario.parser import Scenario, read_scenario
 from bmsnode.sim.node import Node
 from bmsnode.suites.case import MILLIS_WRAP_US, TestCase
+from bmsnode.suites.dc_steps import CHARGE_HAS_STARTED
 
 SUITES = ("chademo", "charger", "gbt27930", "load")
 
@@ -49,6 +51,9 @@ def _write_scenario(case: TestCase, build_node: Callable[[], Node], dut_uses_c_h
         return Scenario(Document({}), case.description, steps=[_Inapplicable(str(error))], always=[])
     scenario = read_scenario(Document({"description": case.description, **data}, shows_keys=False))
     scenario.millis_wrap_us = millis_wrap_us
+    first_step = scenario.steps[0]
+    if data["steps"][0] is CHARGE_HAS_STARTED and isinstance(first_step, Expectation):
+        first_step.waits_for_start = True
     return scenario
 
 

@@ -11,6 +11,7 @@ from bmsnode.files import bundled
 from bmsnode.files.document import Document
 from bmsnode.scenario.context import DutPresence
 from bmsnode.scenario.executor import ScenarioExecutor
+from bmsnode.scenario.setup import RunSetup
 from bmsnode.scenario.verdict import decide
 from bmsnode.sim.loader import build_nodes
 from bmsnode.suites import cases_of, load_scenario
@@ -144,6 +145,28 @@ def test_a_long_resume_time_does_not_excuse_a_slow_stop(run_case):
     assert run_case("charger", "stop-refused", "sluggish", keys={"resume_s": 65}).verdict == "failed"
 
 
+@pytest.mark.parametrize("name", ["stop-refused", "stop-over-temperature"])
+def test_a_dut_that_tries_again_while_it_is_still_forbidden_fails(run_case, name):
+    assert run_case("charger", name, "retries").verdict == "failed"
+
+
+def test_a_dut_that_keeps_the_lowest_limit_gets_a_warning(run_case):
+    assert run_case("load", "limit-steps", "ratchet").verdict == "warning"
+
+
+def test_a_running_dut_that_stops_reporting_is_not_said_to_have_stopped(run_case):
+    assert run_case("charger", "current", "falls-silent").verdict == "undecided"
+
+
+@pytest.mark.parametrize("suite", ["gbt27930", "chademo"])
+def test_a_dc_charger_that_never_starts_is_recognised(suite):
+    network, executor = RunSetup(scenario=load_scenario(f"{suite}/session", RunSetup().first_node)).build()
+    network.power_on()
+    executor.start(network.halt)
+    network.advance(100_000_000)
+    assert isinstance(executor.error, DutDidNotStartError)
+
+
 def test_a_pause_does_not_pass_for_a_stop(run_case):
     outcome = run_case("charger", "limit-zero", "limit-zero", "clouds", keys={"pause_s": 5})
     assert outcome.verdict == "failed"
@@ -162,6 +185,7 @@ def test_the_times_that_the_dut_takes_are_measured(run_case):
         return {measurement.kind: measurement.seconds for measurement in measurements}
 
     assert measured_s("stop-silence")["time-out"] == pytest.approx(device.TIMEOUT_S, abs=0.3)
+    assert measured_s("resume-fault")["resume time"] < 0.3
     assert measured_s("stop-refused", "ramps")["reaction time"] == pytest.approx(1.25, abs=0.3)
     assert measured_s("resume-refused", "waits-60-s", resume_s=65)["resume time"] == pytest.approx(54, abs=1.5)
 

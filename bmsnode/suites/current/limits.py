@@ -61,11 +61,33 @@ def _unequal(bench: Bench) -> list[StepData]:
     return _follow_limit(bench, inputs)
 
 
+def _small_steps(bench: Bench) -> list[StepData]:
+    """A small step down shows a dead band, and the step up shows a DUT that keeps the lowest limit."""
+    limit = bench.role.limit_a
+    bench.require(limit)
+    half = {f"override.{limit}": "abs(asked_a) / 2"}
+    slightly_less = {f"override.{limit}": f"max(sent.{limit} / 2, sent.{limit} - 3 * device.tolerance_a)"}
+    return [
+        *_follow_limit(bench, half, slightly_less),
+        *override(limit, f"2 * sent.{limit}"),
+        {
+            "expect": f"abs(asked_a) >= 0.7 * sent.{limit}",
+            "within_s": "device.start_s + device.react_s + device.pause_s",
+            "severity": "advisory",
+        },
+    ]
+
+
 def _very_large(bench: Bench) -> list[StepData]:
     bench.require(bench.role.limit_a)
-    # The DUT may now go up to its rated current, which must not trip the battery.
+    # The DUT may now go up to its rated current. That must neither trip the battery nor pull it under the DVL.
     bench.config["protection"] = {"over_current": {"enabled": False}}
-    return [*override(bench.role.limit_a, _VERY_LARGE_LIMIT_A), recommend("running", f"device.react_s + {HOLD_S}")]
+    lower_dvl = {"set": {"override.discharge_limit_v": "0.6 * voltage_v"}}
+    return [
+        lower_dvl,
+        *override(bench.role.limit_a, _VERY_LARGE_LIMIT_A),
+        recommend("running", f"device.react_s + {HOLD_S}"),
+    ]
 
 
 def _negative(bench: Bench) -> list[StepData]:
@@ -139,6 +161,7 @@ def rows(role: Role) -> list[Row]:
         Row("limit-cold", f"{must} keep within the {limit_a} as that falls in the cold.", _cold),
         Row("limit-zero", f"{must} stop at a {limit_a} of 0 A, although the enable flag stays on.", _zero),
         Row("limit-unequal", f"{must} follow a low {limit_a} while the other direction's is high.", _unequal),
+        Row("limit-steps", f"{must} follow a small step down of the {limit_a}, and should follow it up.", _small_steps),
         Row("limit-large", f"{should} go on running under a very large {limit_a}.", _very_large),
     ]
     if role is CHARGER:

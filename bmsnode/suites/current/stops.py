@@ -21,6 +21,9 @@ from bmsnode.suites.foreign_frames import other_nodes_frames
 
 _TEMPERATURES = ["temperature_c", "temperature_max_c", "temperature_avg_c"]
 _SHORT_STOP_S = 2
+# Some devices try again after a fixed time, whatever the battery says. Two test cases last long enough to show that.
+_LONG_REFUSAL_S = 30
+_LONG_FAULT_S = 62
 # A 16-bit count of milliseconds wraps after 65.5 s, and a time-out that uses such a count then ends.
 _LONG_SILENCE_S = "max(4 * device.lost_s, 70)"
 
@@ -33,6 +36,7 @@ class _FaultCase(NamedTuple):
     roles: tuple[Role, ...] = (CHARGER, LOAD)
     trip_s: float = 1  # The fault trips this long after its `delay_s`.
     afterwards: tuple[StepData, ...] = ()
+    hold_s: float = STOP_HOLD_S
 
 
 _FAULT_CASES = {
@@ -57,7 +61,9 @@ _FAULT_CASES = {
         roles=(LOAD,),
     ),
     "over_temperature": _FaultCase(
-        "an over-temperature", [{"set": {"sensor.1.temperature_c": "protection.over_temperature.limit_c + 5"}}]
+        "an over-temperature",
+        [{"set": {"sensor.1.temperature_c": "protection.over_temperature.limit_c + 5"}}],
+        hold_s=_LONG_FAULT_S,
     ),
     "under_temperature": _FaultCase(
         "an under-temperature",
@@ -95,7 +101,7 @@ def _raise_fault(bench: Bench, fault: str) -> list[StepData]:
 
 
 def _stop_for_fault(fault: str, bench: Bench) -> list[StepData]:
-    return [*_raise_fault(bench, fault), expect("stopped", STOP_HOLD_S)]
+    return [*_raise_fault(bench, fault), expect("stopped", _FAULT_CASES[fault].hold_s)]
 
 
 def _switch(bench: Bench, command: str) -> list[StepData]:
@@ -103,7 +109,7 @@ def _switch(bench: Bench, command: str) -> list[StepData]:
 
 
 def _stop_when_refused(bench: Bench) -> list[StepData]:
-    return [*_switch(bench, "disable"), expect("stopped", STOP_HOLD_S)]
+    return [*_switch(bench, "disable"), expect("stopped", _LONG_REFUSAL_S)]
 
 
 def _stop_for_enable_flag(bench: Bench) -> list[StepData]:
@@ -130,6 +136,19 @@ def _stop_in_long_silence(_: Bench) -> list[StepData]:
 def _stop_although_others_talk(bench: Bench) -> list[StepData]:
     talk = [{"inject": frame, "every_ms": 500} for frame in other_nodes_frames(bench.node)]
     return [*talk, mute_battery(), expect("stopped")]
+
+
+def _stay_stopped_after_silence(bench: Bench) -> list[StepData]:
+    bench.require_no_session()
+    return [
+        mute_battery(),
+        {"wait_s": "device.lost_s + 3"},
+        {"command": f"{bench.role.direction}-disable"},
+        {"wait_s": 0.2},
+        mute_battery(is_muted=False),
+        {"until_sent": bench.role.enabled},
+        expect("stopped"),
+    ]
 
 
 def _stop_without_limits(bench: Bench) -> list[StepData]:
@@ -170,6 +189,10 @@ def _resume_after_silence(bench: Bench) -> list[StepData]:
     return [mute_battery(), {"wait_s": "device.lost_s + 3"}, mute_battery(is_muted=False), expect("recovered")]
 
 
+def _time_out_twice(bench: Bench) -> list[StepData]:
+    return [*_resume_after_silence(bench), mute_battery(), expect("stopped", _SHORT_STOP_S)]
+
+
 def _resume_after_reboot(bench: Bench) -> list[StepData]:
     """After `lost_s`, a DUT that has lost the battery for good has stopped."""
     bench.require_no_session()
@@ -202,9 +225,15 @@ def rows(role: Role) -> list[Row]:
             f"{should} stop when only the message with its limit is missing.",
             _stop_without_limits,
         ),
+        Row(
+            "stop-after-silence",
+            f"{must} stay stopped if the battery forbids current after a silence.",
+            _stay_stopped_after_silence,
+        ),
         Row("stop-no-battery", f"{must} not start before a battery has spoken.", _wait_for_battery),
         Row("resume-refused", f"{must} resume when the battery permits current again.", _resume_when_permitted),
         Row("resume-fault", f"{must} resume when a fault has cleared.", _resume_after_fault),
         Row("resume-silence", f"{must} resume when the battery speaks again.", _resume_after_silence),
+        Row("resume-silence-twice", f"{must} resume after one silence, and stop again in the next.", _time_out_twice),
         Row("resume-reboot", f"{must} resume after the battery has rebooted.", _resume_after_reboot),
     ]
