@@ -5,7 +5,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import clients, live, timing, virtual
+from benchmarks import clients, live, lock_step, timing, virtual
 
 GROUPS = {
     "period": timing.period,
@@ -17,6 +17,8 @@ GROUPS = {
     "fleet": live.fleet,
     "faster_clock": live.faster_clock,
     "jobs": live.jobs,
+    "lock_step_c": lock_step.firmware,
+    "lock_step_python": lock_step.python_program,
     "scaling": virtual.scaling,
     "large_dbc": virtual.large_dbc,
 }

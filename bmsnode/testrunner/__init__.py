@@ -14,6 +14,6 @@ A busy host must never be mistaken for a faulty DUT. So an attempt also observes
 attempt is undecided instead of failed.
 
 Everything that depends on real time is in the package `real_time`: the CAN interfaces, waiting for the DUT to join the
-bus, watching the host's load, and repeating an attempt at a lower speed. `attempt` holds the part of an attempt that
-does not depend on how time passes.
+bus, watching the host's load, and repeating an attempt at a lower speed. The package `virtual_time` runs the DUT in
+lock-step instead. `attempt` holds the part of an attempt that does not depend on how time passes.
 """

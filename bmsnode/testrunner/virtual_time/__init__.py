@@ -7,5 +7,9 @@ which is fresh for each attempt. Neither process follows the host's clock. They 
 as the host allows, and gives the same frames under any load.
 
 - `link` defines the records that the two processes exchange, and the rules for taking turns. Read it first.
-- A `launcher` starts the DUT's process. There is one launcher for each kind of program.
+- `attempt` is the battery's side of the link. Its function `run_case` runs one test case, and `mode` gives that
+  function to the runner.
+- `connection` waits for the process's records, its output and its exit. `stall` notices that none of them will come.
+- A `launcher` starts the DUT's process, and `programs` chooses the launcher for the user's command.
+- For firmware, the DUT's side of the link is the header `bmsnode.h`. `compiled` and `spawner` start such a program.
 """
