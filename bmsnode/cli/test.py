@@ -17,7 +17,7 @@ from bmsnode.cli.arguments import (
     speed_option,
 )
 from bmsnode.cli.printing import log_line, show
-from bmsnode.cli.startup import import_aiohttp
+from bmsnode.cli.startup import collect_garbage_rarely, import_aiohttp
 from bmsnode.errors import InputError
 
 if TYPE_CHECKING:
@@ -128,7 +128,10 @@ def test(junit: Path | None, report: Path | None, invocation: str, list_only: bo
     # This comes first, so that a run that is refused or killed leaves no earlier verdict behind.
     remove_old_reports(junit, report)
     require_unix()
-    import_aiohttp()
+    if options["virtual_time"]:
+        collect_garbage_rarely()
+    else:
+        import_aiohttp()
     context = click.get_current_context()
     try:
         passed = _run_and_report(options, junit, report, invocation)

@@ -124,6 +124,11 @@ class Network:
         """Return the earliest time at which a node or a script may have something to do."""
         return min(self._due_nodes[0][_TIME], self._due_scripts[0][_TIME])
 
+    @property
+    def idle_before_us(self) -> int:
+        """Return the earliest time for which `advance` may have something to do. It runs no node at that very time."""
+        return min(self._due_nodes[0][_TIME] + 1, self._due_scripts[0][_TIME])
+
     def add_observer(self, observer: Observer) -> None:
         self._observers.append(observer)
         # Stopping after every tick slows a run down, so the network does it only for an observer that wants ticks.

@@ -253,7 +253,7 @@ class VirtualTimeAttempt(Attempt):
 
     def _send_answer(self) -> None:
         self._network.publish()
-        self._answer.append(Record(Kind.TIME, self._network.now_us, until_us=self._network.due_us))
+        self._answer.append(Record(Kind.TIME, self._network.now_us, until_us=self._network.idle_before_us))
         self._dut.send(self._answer)
         self._answer = []
 
