@@ -5,11 +5,12 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import clients, live, lock_step, timing, virtual
+from benchmarks import clients, emulation, live, lock_step, timing, virtual
 
 GROUPS = {
     "period": timing.period,
     "reply": timing.reply,
+    "emulation": emulation.emulation,
     "speed": virtual.speed,
     "own_bus": clients.own_bus,
     "clients": clients.clients,

@@ -19,7 +19,7 @@ from typing import Any
 import click
 
 from bmsnode import __version__
-from bmsnode.cli import files, fit, live, running, test
+from bmsnode.cli import execute, files, fit, live, running, test
 from bmsnode.errors import ExpectationError, InputError, OutputError
 from bmsnode.files.text import DISK_FULL, abandon_standard_output, write_error
 
@@ -27,6 +27,7 @@ _COMMANDS = (
     running.run,
     running.simulate,
     test.test,
+    execute.execute,
     live.status,
     live.set_inputs,
     live.command,

@@ -73,7 +73,7 @@ def bus_options(default_listen: str) -> OptionDecorator:
             "--iface",
             metavar="[BACKEND:]CHANNEL",
             help="Connect to this CAN interface. Give a SocketCAN name such as can0, or a python-can backend and "
-            "channel such as slcan:/dev/ttyACM0.",
+            "channel such as slcan:/dev/ttyACM0. For `test`, emulated:can0 gives COMMAND a can0 without the kernel.",
         ),
         click.option(
             "--listen",

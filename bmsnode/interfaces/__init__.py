@@ -1,1 +1,1 @@
-"""The CAN interfaces that connect a network to the outside: SocketCAN, python-can and the built-in bus."""
+"""The CAN interfaces of a network: real and emulated SocketCAN, python-can and the built-in bus."""

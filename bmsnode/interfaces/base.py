@@ -133,6 +133,10 @@ class CanInterface(ABC):
             return True
         return False
 
+    def unread_bytes(self) -> list[int | None]:
+        """Return how much each client has received and not read. Most interfaces cannot see their clients."""
+        return []
+
     def status(self) -> dict[str, Any]:
         """Return the interface's part of the control API's answer."""
         return {"name": self.name, "trouble": self.trouble, **self.counts}

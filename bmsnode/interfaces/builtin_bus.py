@@ -9,6 +9,8 @@ A client connects over TCP, and goes through this handshake:
 python-can fails the handshake unless the last `< ok >` arrives alone. The server therefore holds a client's first
 frames back for HOLD_S, or until the client shows that it has read the `< ok >`.
 
+`bmsnode exec` sends `< packetmode >` in place of `< rawmode >`, and its frames are not held back.
+
 No client can stop the nodes or the other clients. A client that does not read loses frames, and a client that sends
 much is served READ_BYTES at a time.
 """
@@ -24,7 +26,8 @@ import can
 
 from bmsnode.interfaces import procfs
 from bmsnode.interfaces.base import CanInterface
-from bmsnode.interfaces.socketcand import frame_text, parse_send
+from bmsnode.interfaces.emulated.packets import frame_of, packet_of
+from bmsnode.interfaces.socketcand import frame_text, packet_text, parse_packet, parse_send
 from bmsnode.interfaces.tcp_address import TcpAddress, cannot_listen
 from bmsnode.protocols.frame_rules import why_illegal
 from bmsnode.sim.node import BUILTIN_CHANNEL
@@ -41,6 +44,8 @@ _COMMAND_START = re.compile(rb"\s*(<\s*([a-z][^<]*)?)?")
 _QUICK_ACK = getattr(socket, "TCP_QUICKACK", None)  # Only Linux has this option.
 _LOOPBACK_FOR_WILDCARD = {"0.0.0.0": "127.0.0.1", "::": "::1"}
 
+_Encoder = Callable[[list[can.Message]], bytes]
+
 
 class BuiltinBus(CanInterface):
     """The socketcand server that is the bus when the user names no interface."""
@@ -53,8 +58,8 @@ class BuiltinBus(CanInterface):
         self.on_client_ready: Callable[[], None] = lambda: None
         self.counts |= {"clients_refused": 0, "client_errors": 0}
         self._server: asyncio.Server | None = None
-        # One call of `transmit` collects the text of its frames here.
-        self._unsent: list[bytes] = []
+        # One call of `transmit` collects its frames here.
+        self._unsent: list[can.Message] = []
         self._logged_problems: set[str] = set()
 
     async def open(self, wait: bool) -> None:
@@ -89,19 +94,23 @@ class BuiltinBus(CanInterface):
     def status(self) -> dict[str, Any]:
         return super().status() | {"clients": len(self.clients)}
 
-    def relay(self, text: bytes, sender: "_Client | None") -> None:
-        """Send the text of one or more frames to every client except the sender."""
+    def relay(self, frames: list[can.Message], sender: "_Client | None") -> None:
+        """Send frames to every client except the sender."""
+        texts: dict[_Encoder, bytes] = {}
         for client in self.clients:
-            if client is not sender:
-                client.send_frames(text)
+            if client is sender:
+                continue
+            if client.encode not in texts:
+                texts[client.encode] = client.encode(frames)
+            client.send_frames(texts[client.encode])
 
     def transmit(self, frames: list[can.Message]) -> list[can.Message]:
         """Send the frames to each client in one write, because the writes are most of the cost of many nodes."""
         on_the_bus = super().transmit(frames)
         if self._unsent:
-            text = b"".join(self._unsent)
+            unsent = self._unsent
             self._unsent = []
-            self.relay(text, sender=None)
+            self.relay(unsent, sender=None)
         return on_the_bus
 
     def count_problem(self, counter: str, problem: str, number: int = 1) -> None:
@@ -112,15 +121,26 @@ class BuiltinBus(CanInterface):
             self._log_line(f"{self.name}: {problem}; `bmsnode status` counts any more")
 
     def _write_frame(self, frame: can.Message) -> bool:
-        if self.clients and not frame.is_remote_frame:  # socketcand has no text for a remote frame.
-            self._unsent.append(frame_text(frame))
+        if self.clients:
+            self._unsent.append(frame)
         return True
+
+
+def _raw_mode_text(frames: list[can.Message]) -> bytes:
+    # socketcand has no text for a remote frame.
+    return b"".join([frame_text(frame) for frame in frames if not frame.is_remote_frame])
+
+
+def _packet_mode_text(frames: list[can.Message]) -> bytes:
+    return b"".join([packet_text(packet_of(frame)) for frame in frames])
 
 
 class _Client(asyncio.BufferedProtocol):
     """The server's end of one client's connection."""
 
     def __init__(self, bus: BuiltinBus) -> None:
+        # This function gives the text in which the client receives frames.
+        self.encode: _Encoder = _raw_mode_text
         self._bus = bus
         self._buffer = bytearray(READ_BYTES)
         # This is the beginning of a command whose closing bracket has not arrived.
@@ -196,6 +216,8 @@ class _Client(asyncio.BufferedProtocol):
 
     def send_frames(self, text: bytes) -> None:
         """Send the text of one or more frames to the client, or hold the text back, or drop the text."""
+        if not text:
+            return
         if self._held is not None and len(self._held) < MAX_HELD:
             self._held.append(text)
         elif self._writing_paused or self._held:
@@ -232,6 +254,14 @@ class _Client(asyncio.BufferedProtocol):
                     return False
                 self._end_hold()  # A client that sends a frame has finished its handshake.
                 self._pass_on(frame)
+            case [b"packet", *packet_words] if self.encode is _packet_mode_text:
+                packet = parse_packet(packet_words)
+                if packet is None:
+                    return False
+                frame = frame_of(packet)
+                if frame.is_error_frame:
+                    return False
+                self._pass_on(frame)
             case [b"open", _]:
                 self._channel_open = True
                 self._timer.cancel()
@@ -243,6 +273,11 @@ class _Client(asyncio.BufferedProtocol):
                     self._held = []
                 self._timer.cancel()
                 self._hold(HOLD_S)
+            case [b"packetmode"] if self._channel_open and not self._raw_mode:
+                self._write(b"< ok >")
+                self.encode = _packet_mode_text
+                self._raw_mode = True
+                self._bus.on_client_ready()
             case [b"echo"]:
                 self._write(b"< echo >")
             case _:
@@ -256,8 +291,7 @@ class _Client(asyncio.BufferedProtocol):
             self._bus.report_illegal(frame)
             return
         frame.timestamp = self._bus.time_s()
-        if not frame.is_remote_frame:  # socketcand has no text for a remote frame.
-            self._bus.relay(frame_text(frame), sender=self)
+        self._bus.relay([frame], sender=self)
         self._bus.deliver(frame)
 
     def _hold(self, left_s: float) -> None:

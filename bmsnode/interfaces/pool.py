@@ -12,6 +12,7 @@ from typing import Any
 from bmsnode.errors import InputError
 from bmsnode.interfaces.base import CanInterface
 from bmsnode.interfaces.builtin_bus import DEFAULT_ADDRESS, BuiltinBus
+from bmsnode.interfaces.emulated import emulated_name
 from bmsnode.interfaces.tcp_address import TcpAddress
 from bmsnode.sim.bus import Bus
 from bmsnode.sim.network import Network
@@ -32,8 +33,10 @@ class BusOptions:
 class InterfacePool:
     """The open interfaces, by the `iface` of their buses."""
 
-    def __init__(self, options: BusOptions, log_line: Callable[[str], None]) -> None:
+    def __init__(self, options: BusOptions, log_line: Callable[[str], None], *, can_emulate: bool = False) -> None:
+        """Pass `can_emulate` if this process starts the DUT's program. No other program can use an emulated bus."""
         self._options = options
+        self._can_emulate = can_emulate
         self._log_line = log_line
         self._interfaces: dict[str, CanInterface] = {}
 
@@ -69,7 +72,13 @@ class InterfacePool:
         return self._interfaces[bus.iface]
 
     def check(self, network: Network) -> None:
-        """Refuse --bus-option if no bus of the network would use the option."""
+        """Refuse --bus-option if no bus of the network would use the option, and an emulated bus without a program."""
+        for iface in network.buses:
+            if emulated_name(iface) and not self._can_emulate:
+                raise InputError(
+                    f"{iface} exists only for the COMMAND of `bmsnode test ... -- COMMAND`; otherwise use the built-in "
+                    "bus, by naming no interface, and start your program with `bmsnode exec -- COMMAND`"
+                )
         uses_python_can = any(_names_backend(iface) for iface in network.buses)
         if self._options.options and not uses_python_can:
             raise InputError("--bus-option is for a python-can backend; name one, as in --iface socketcand:can0")
@@ -107,6 +116,10 @@ class InterfacePool:
         """Create the kind of interface that `iface` names. The imports are here so that start-up stays fast."""
         if not iface:
             return BuiltinBus(self._options.listen, self._log_line)
+        if emulated_name(iface):
+            from bmsnode.interfaces.emulated.interface import EmulatedInterface
+
+            return EmulatedInterface(iface, self._log_line)
         if _names_backend(iface):
             from bmsnode.interfaces.python_can import PythonCanInterface
 
@@ -118,4 +131,4 @@ class InterfacePool:
 
 def _names_backend(iface: str) -> bool:
     """Return whether `iface` has the form BACKEND:CHANNEL, which names a python-can backend."""
-    return ":" in iface
+    return ":" in iface and not emulated_name(iface)

@@ -2,6 +2,9 @@
 
 A client sends `< send ID LENGTH BYTE BYTE ... >`, as in `< send 400 1 2 >`.
 The server sends `< frame ID TIME DATA >`, as in `< frame 100 12.345678 01003C >`.
+
+That text has no remote frames and no flags of CAN FD. So the built-in bus also has a packet mode, for `bmsnode exec`.
+In that mode both sides send `< packet HEX >`, with the bytes of Linux's `struct can_frame` or `struct canfd_frame`.
 """
 
 import re
@@ -9,6 +12,7 @@ import re
 import can
 from can.util import CAN_FD_DLC
 
+from bmsnode.interfaces.emulated.packets import CLASSIC_BYTES, FD_BYTES
 from bmsnode.protocols.address import EXTENDED, ID_BITS, LAST_STANDARD_ID, REMOTE, address_of, format_id
 
 # SavvyCAN writes an ID or a byte whose top bit is set as a negative number, or sign-extended to 64 bits.
@@ -64,3 +68,20 @@ def parse_send(words: list[bytes]) -> can.Message | None:
 def frame_text(frame: can.Message) -> bytes:
     """Return the text with which the server sends a frame to a client."""
     return f"< frame {format_id(address_of(frame))} {frame.timestamp:.6f} {frame.data.hex().upper()} >".encode()
+
+
+def packet_text(packet: bytes) -> bytes:
+    """Return the text with which either side sends a frame in packet mode."""
+    return f"< packet {packet.hex()} >".encode()
+
+
+def parse_packet(words: list[bytes]) -> bytes | None:
+    """Return the packet that the words after `packet` describe, or None if the words are malformed."""
+    try:
+        (digits,) = words
+        packet = bytes.fromhex(digits.decode())
+    except ValueError:
+        return None
+    if len(packet) not in (CLASSIC_BYTES, FD_BYTES):
+        return None
+    return packet

@@ -30,12 +30,15 @@ def frame_length(frame: can.Message) -> int:
     return len(frame.data)
 
 
-def describe_illegal(frame: can.Message) -> str:
-    """Return an illegal frame in cansend's notation, with all the bits of its ID, and the rule that it breaks."""
+def describe_illegal(frame: can.Message, rule: str = "") -> str:
+    """Return an illegal frame in cansend's notation, with all the bits of its ID, and the rule that it breaks.
+
+    Give `rule` if the frame breaks a rule of the interface, and not a rule of CAN.
+    """
     can_id = f"{frame.arbitration_id:03X}"
     if frame.is_extended_id:
         can_id = f"{frame.arbitration_id:08X}"
     content = frame.data.hex().upper()
     if frame.is_remote_frame:
         content = f"R{frame.dlc}"
-    return f"{can_id}#{content}: {why_illegal(frame)}"
+    return f"{can_id}#{content}: {rule or why_illegal(frame)}"

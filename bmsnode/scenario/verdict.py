@@ -22,6 +22,7 @@ _ENDLESS_WAIT = (
     "Queue.get, Timer); use sleep there, or leave out --speed"
 )
 _NEVER_JOINED = "the program never joined the bus; see CAN_INTERFACE, CAN_CHANNEL and CAN_CONFIG, or device.start_s"
+_TRY_EMULATION = "If the program opens SocketCAN by name, add --iface emulated:can0"
 
 
 class Verdict(Enum):
@@ -53,6 +54,7 @@ class Observations:
     # These facts describe the DUT's program.
     dut_illegal_frame: str = ""  # This shows the first illegal frame that the DUT sent, and the rule that it breaks.
     dut_joined: bool = True
+    dut_bus_is_builtin: bool = False  # A program that knows only SocketCAN cannot join that bus.
     dut_exit: str = ""  # This says how and when the program ended by itself, as in "exited with code 1 at 2.0 s".
     dut_failure: str = ""  # In virtual time, this says how the program crashed or stalled, as in "spins: …".
     dut_hung_message: str = ""  # The program stopped sending this CAN message, and also stopped reading the bus.
@@ -164,6 +166,8 @@ def _dut_failures(observations: Observations) -> list[str]:
         failures.append(f"the program {observations.dut_exit}; it must run until it is ended")
     if not observations.dut_joined:
         failures.append(_NEVER_JOINED)
+        if observations.dut_bus_is_builtin:
+            failures[0] += f". {_TRY_EMULATION}"
     if observations.an_expectation_failed:
         failures.append(str(observations.error))
     if observations.dut_hung_message:

@@ -50,8 +50,12 @@ class Bus:
 
     def on_illegal_frame(self, frame: can.Message) -> None:
         """Take note of an illegal frame, which the caller has dropped."""
+        self.note_illegal_frame(describe_illegal(frame))
+
+    def note_illegal_frame(self, description: str) -> None:
+        """Keep the description of an illegal frame, if that frame is the first."""
         if not self.illegal_frame:
-            self.illegal_frame = describe_illegal(frame)
+            self.illegal_frame = description
 
     def on_frame_lost(self, frame: can.Message) -> None:
         """Take a frame that the CAN interface has dropped out of its node's count of sent frames."""

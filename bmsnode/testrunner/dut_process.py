@@ -32,11 +32,16 @@ class DutProcess:
         self._output = DutOutput()
 
     @asynccontextmanager
-    async def running(self, command: Sequence[str], environment: Mapping[str, str]) -> AsyncIterator[None]:
+    async def running(
+        self, command: Sequence[str], environment: Mapping[str, str], setup: supervisor.ChildSetup | None = None
+    ) -> AsyncIterator[None]:
         """Run the program for the length of an `async with` block. Raise InputError if the program cannot start.
 
         After the block, neither the program nor any process that it started is left.
         """
+        inherited_descriptors = []
+        if setup:
+            inherited_descriptors.append(setup.descriptor)
         with self._capturing_terminal() as terminal:
             # The options -I and -S keep the user's Python settings and packages away from the supervisor.
             self._supervisor = await asyncio.create_subprocess_exec(
@@ -45,12 +50,13 @@ class DutProcess:
                 stdout=asyncio.subprocess.PIPE,
                 stderr=terminal,
                 start_new_session=True,
+                pass_fds=inherited_descriptors,
             )
             to_supervisor = self._supervisor.stdin
             from_supervisor = self._supervisor.stdout
             assert to_supervisor and from_supervisor
             try:
-                to_supervisor.write(json.dumps([command, dict(environment)]).encode() + b"\n")
+                to_supervisor.write(json.dumps([command, dict(environment), setup]).encode() + b"\n")
                 await self._wait_for_start(from_supervisor, program_name=command[0])
                 exit_watcher = asyncio.create_task(self._wait_for_exit(from_supervisor))
                 try:

@@ -3,21 +3,24 @@
 The supervisor is a program of its own, and imports nothing from bmsnode. It talks to bmsnode through its standard
 streams:
 
-- Standard input brings one line of JSON, with the command and its environment. When standard input closes, the
-  supervisor ends the program. The kernel closes that pipe even if bmsnode is killed.
+- Standard input brings one line of JSON, with the command, its environment and its `ChildSetup` or null. When standard
+  input closes, the supervisor ends the program. The kernel closes that pipe even if bmsnode is killed.
 - Standard output carries the reports `started`, `unstartable REASON` and `exited STATUS`, one on a line.
 - Standard error carries all the output of the program.
 """
 
 import json
 import os
+import runpy
 import signal
 import subprocess
 import sys
 import threading
 import time
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 KILL_AFTER_S = 1.0  # SIGKILL follows this long after SIGTERM.
 GIVE_UP_AFTER_S = 5.0  # A process that belongs to another user cannot be ended at all.
@@ -26,6 +29,13 @@ _PR_SET_CHILD_SUBREAPER = 36
 _NO_SIGNAL = 0  # kill() sends nothing for this number.
 _STDOUT = 1
 _STDERR = 2
+
+
+class ChildSetup(NamedTuple):
+    """The program's process calls `install(descriptor)` of this Python file, just before the program starts."""
+
+    path: str
+    descriptor: int
 
 
 def descendants(ancestor_pid: int) -> list[int]:
@@ -49,10 +59,19 @@ def main() -> None:
     """Start the program, wait until standard input closes or SIGTERM arrives, and end the program."""
     adopt_orphans()
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    command, environment = json.loads(sys.stdin.readline())
+    command, environment, setup_fields = json.loads(sys.stdin.readline())
+    set_up_child = None
+    if setup_fields:
+        setup = ChildSetup(*setup_fields)
+        set_up_child = partial(runpy.run_path(setup.path)["install"], setup.descriptor)
     try:
         program = subprocess.Popen(
-            command, env=environment, stdin=subprocess.DEVNULL, stdout=_STDERR, start_new_session=True
+            command,
+            env=environment,
+            stdin=subprocess.DEVNULL,
+            stdout=_STDERR,
+            start_new_session=True,
+            preexec_fn=set_up_child,
         )
     except OSError as error:
         _report(f"unstartable {error.strerror}")
@@ -63,13 +82,13 @@ def main() -> None:
         sys.stdin.read()
 
     pids = [program.pid, *descendants(os.getpid())]
-    _end_all(program)
+    end_all(program)
     if "FAKETIME" in environment:
         _remove_faketime_files(pids)
 
 
 def adopt_orphans() -> None:
-    """Keep every process that the program starts among the supervisor's descendants, even a daemon."""
+    """Keep every process that the program starts among this process's descendants, even a daemon."""
     if sys.platform == "linux":
         import ctypes
 
@@ -81,7 +100,7 @@ def _report(line: str) -> None:
         os.write(_STDOUT, f"{line}\n".encode())
 
 
-def _end_all(program: "subprocess.Popen[bytes]") -> None:
+def end_all(program: "subprocess.Popen[bytes]") -> None:
     """Send SIGTERM to the program and its descendants, then SIGKILL, and wait until they have ended."""
     _signal_all(program, signal.SIGTERM)
     start_s = time.monotonic()

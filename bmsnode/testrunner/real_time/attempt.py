@@ -32,8 +32,8 @@ from bmsnode.testrunner.real_time import faketime
 from bmsnode.testrunner.real_time.bench import Bench
 from bmsnode.testrunner.real_time.cpu_monitor import CpuMonitor, WaitMonitor
 from bmsnode.testrunner.real_time.hang import find_hung_message
-from bmsnode.testrunner.real_time.joining import JoinDetector
-from bmsnode.testrunner.real_time.launch import dut_command, dut_environment
+from bmsnode.testrunner.real_time.joining import JoinDetector, is_shared
+from bmsnode.testrunner.real_time.launch import dut_command, dut_emulator, dut_environment, running_with_emulator
 from bmsnode.testrunner.result import OutputLine, TestResult
 from bmsnode.ticks import SECOND_US
 
@@ -94,7 +94,7 @@ class RealTimeAttempt(Attempt):
                     await self._start_dut(stack)
                     await self._join_detector.wait(self._dut_settings.start_s, is_over=self._has_started_or_ended)
             # On a real interface, the DUT may be there although that could not be seen. A frame can still prove it.
-            if self._dut_joined or self._dut_bus.iface:
+            if self._dut_joined or is_shared(self._dut_bus):
                 self._start_scenario()
             if self._has_started_or_ended():
                 await self._real_time.wait_for_end()
@@ -129,7 +129,11 @@ class RealTimeAttempt(Attempt):
         command = dut_command(self._bench.command, interface)
         environment = dut_environment(interface, self._bench.control_socket, self._speed)
         self._join_detector.count_existing_sockets(interface)
-        await stack.enter_async_context(self._dut.running(command, environment))
+        emulator = dut_emulator(self._bench, self._network, self._speed, self._join_detector.note_bound_socket)
+        if emulator:
+            await stack.enter_async_context(running_with_emulator(self._dut, command, environment, emulator))
+        else:
+            await stack.enter_async_context(self._dut.running(command, environment))
         # libfaketime starts the program's clock at the present time of day. The frames' timestamps must agree with it.
         self._real_time.clock.sync_time_of_day()
         self._dut.exit.add_done_callback(lambda _: self._stop())
@@ -161,7 +165,7 @@ class RealTimeAttempt(Attempt):
 
     def _on_frame(self, bus: Bus, frame: can.Message) -> None:
         waiting_for_program = bool(self._bench.command) and not self._real_time.started
-        if waiting_for_program and bus.iface:
+        if waiting_for_program and is_shared(bus):
             # A real bus may have other devices on it, so the frame alone must not start the scenario.
             self._join_detector.look_for_socket()
             if not self._real_time.started:
@@ -187,6 +191,7 @@ class RealTimeAttempt(Attempt):
         observations = replace(
             self._executor.observations(),
             dut_joined=self._dut_joined,
+            dut_bus_is_builtin=not self._dut_bus.iface,
             dut_exit=self._describe_dut_exit(),
             worst_lag_us=self._real_time.clock.worst_lag_us,
             bus_had_outage=interfaces.outages > earlier_outages or interfaces.has_outage,
@@ -197,7 +202,7 @@ class RealTimeAttempt(Attempt):
         program_is_on_the_bus = self._join_detector.joined and not observations.dut_exit
         if self._bench.command and program_is_on_the_bus and not observations.an_expectation_failed:
             react_real_s = self._dut_settings.react_s / self._speed
-            hung_message = await find_hung_message(self._network, interfaces.builtin_bus, react_real_s)
+            hung_message = await find_hung_message(self._network, interfaces.of(self._dut_bus), react_real_s)
         cpu_load = self._cpu_monitor.load()
         self.dut_cpu_starved = cpu_load.starved
         return replace(

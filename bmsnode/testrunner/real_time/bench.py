@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from bmsnode.errors import InputError
+from bmsnode.interfaces.emulated import emulated_name
 from bmsnode.interfaces.pool import BusOptions, InterfacePool
 from bmsnode.sim.network import Network
 from bmsnode.testrunner.real_time import faketime
@@ -44,7 +45,7 @@ def open_bench(
 ) -> Iterator[Bench]:
     """Provide a bench, and close its interfaces afterwards."""
     with (
-        closing(InterfacePool(bus_options, log_line)) as interfaces,
+        closing(InterfacePool(bus_options, log_line, can_emulate=bool(command))) as interfaces,
         tempfile.TemporaryDirectory(prefix="bmsnode-") as folder,
     ):
         yield Bench(interfaces, Path(folder) / "control.sock", command, log_line, start_gate)
@@ -60,7 +61,7 @@ def check_jobs(command: Sequence[str], bus_options: BusOptions, networks: Sequen
         raise InputError("--jobs needs a port for each job, but --listen names one port; leave out one of the two")
     for network in networks:
         for iface in network.buses:
-            if iface and not iface.startswith("emulated:"):
+            if iface and not emulated_name(iface):
                 raise InputError(
                     f"--jobs needs a bus for each job, but they would all share {iface}; "
                     "use the built-in bus or --iface emulated:can0, or leave out --jobs"

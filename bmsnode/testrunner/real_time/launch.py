@@ -1,13 +1,24 @@
-"""Tells the DUT's program where the bus is, through its arguments and its environment."""
+"""Tells the DUT's program where the bus is, through its arguments, its environment and emulated SocketCAN."""
 
 import json
 import os
-from collections.abc import Sequence
+from collections.abc import AsyncIterator, Callable, Mapping, Sequence
+from contextlib import asynccontextmanager, closing
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from bmsnode.errors import InputError
 from bmsnode.interfaces.base import CanInterface
+from bmsnode.interfaces.emulated.interface import EmulatedInterface
+from bmsnode.sim.network import Network
+from bmsnode.testrunner.dut_process import DutProcess
 from bmsnode.testrunner.real_time import faketime
+from bmsnode.testrunner.real_time.bench import Bench
+from bmsnode.testrunner.supervisor import ChildSetup
+
+# The emulator can be imported only on Linux.
+if TYPE_CHECKING:
+    from bmsnode.interfaces.emulated.emulator import Emulator
 
 
 def dut_command(template: Sequence[str], interface: CanInterface) -> list[str]:
@@ -33,3 +44,30 @@ def dut_environment(interface: CanInterface, control_socket: Path, speed: float)
     if speed != 1:
         environment.update(faketime.environment(speed))
     return environment
+
+
+def dut_emulator(bench: Bench, network: Network, speed: float, on_bind: Callable[[], None]) -> "Emulator | None":
+    """Return an emulator with all the network's emulated interfaces, or None if the network has none."""
+    buses = {}
+    for bus in network.buses.values():
+        interface = bench.interfaces.of(bus)
+        if isinstance(interface, EmulatedInterface):
+            buses[interface.channel] = interface.emulated_bus
+    if not buses:
+        return None
+    from bmsnode.interfaces.emulated.emulator import Emulator
+
+    return Emulator(buses, bench.log_line, speed=speed, on_bind=on_bind)
+
+
+@asynccontextmanager
+async def running_with_emulator(
+    dut: DutProcess, command: Sequence[str], environment: Mapping[str, str], emulator: "Emulator"
+) -> AsyncIterator[None]:
+    """Run the program as `DutProcess.running` does, while the emulator answers its SocketCAN calls."""
+    from bmsnode.interfaces.emulated import seccomp
+
+    with closing(emulator):
+        async with dut.running(command, environment, ChildSetup(seccomp.__file__, emulator.handover_descriptor)):
+            emulator.start()
+            yield
