@@ -41,6 +41,8 @@ class VirtualBus(can.BusABC):
         super().__init__(channel="bmsnode")
         self.channel_info = "bmsnode simulation"
         self.timeline = timeline
+        # A program under `--virtual-time` may bring python-can 4.0 or 4.1, which do not keep this flag.
+        self._is_shutdown = False
         self._bus = bus
         self._receive_own_messages = receive_own_messages
         self._rx_queue: deque[can.Message] = deque(maxlen=RX_QUEUE_FRAMES)
@@ -119,6 +121,7 @@ class VirtualBus(can.BusABC):
     def shutdown(self) -> None:
         """Stop the periodic tasks of this bus, and disconnect it from the simulation. A second call does nothing."""
         super().shutdown()
+        self._is_shutdown = True
         if self in self._bus.clients:
             self._bus.clients.remove(self)
 

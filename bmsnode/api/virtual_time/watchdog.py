@@ -6,13 +6,11 @@ cases apart by the process's CPU time: a blocked thread uses almost none. A busy
 because a thread that waits for a core or for the disk counts as neither blocked nor spinning.
 """
 
-import math
 import signal
 import sys
 import threading
 import time
 from _thread import allocate_lock
-from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -40,7 +38,7 @@ _REMEDY = (
 @contextmanager
 def watchdog_running(scheduler: Scheduler) -> Iterator[None]:
     """Watch the scheduler from a thread in real time, for the duration of the `with` block."""
-    watchdog = _RaisingWatchdog(scheduler)
+    watchdog = _Watchdog(scheduler)
     handler_before = None
     if watchdog.can_interrupt_owner:
         # Programs seldom use SIGURG, and by default the signal does nothing.
@@ -56,11 +54,16 @@ def watchdog_running(scheduler: Scheduler) -> Iterator[None]:
             signal.signal(signal.SIGURG, handler_before or signal.SIG_DFL)
 
 
-class Watchdog(ABC):
-    """This class checks the scheduler's progress at a fixed interval. A subclass decides how to report."""
+class _Watchdog:
+    """This class checks the scheduler's progress at a fixed interval. The scheduler's owner creates it."""
 
     def __init__(self, scheduler: Scheduler) -> None:
+        # Only a signal can interrupt a blocked call, and Python runs signal handlers on the main thread only.
+        owner_is_main_thread = threading.current_thread() is threading.main_thread()
+        self.can_interrupt_owner = hasattr(signal, "pthread_kill") and owner_is_main_thread
         self._scheduler = scheduler
+        # The signal handler raises this error on the main thread.
+        self._pending_error: Exception | None = None
         # `stop` releases this real lock. An Event would wait on a patched lock.
         self._stop_lock = allocate_lock()
         self._stop_lock.acquire()
@@ -68,6 +71,13 @@ class Watchdog(ABC):
     def stop(self) -> None:
         """Make `run` return."""
         self._stop_lock.release()
+
+    def raise_pending_error(self, *_: Any) -> None:
+        """Handle the signal: raise the watchdog's error on the main thread."""
+        error = self._pending_error
+        self._pending_error = None
+        if error:
+            raise error
 
     def run(self) -> None:
         """Check the scheduler until `stop` is called, and report a running thread that is stuck."""
@@ -83,7 +93,7 @@ class Watchdog(ABC):
             last_cpu_s = cpu_s
 
             is_stalled = scheduler.progress == last_progress and Scheduler.active is scheduler
-            if not is_stalled or self._is_excused():
+            if not is_stalled or self._is_in_debugger():
                 last_progress = scheduler.progress
                 stalled_cpu_s = 0.0
                 idle_s = 0.0
@@ -95,68 +105,16 @@ class Watchdog(ABC):
             elif not _is_working(scheduler.running.thread):
                 idle_s += _CHECK_INTERVAL_S
 
-            if idle_s >= self._blocked_limit_s():
-                self._report_blocked()
-            elif stalled_cpu_s >= self._spinning_limit_s():
-                self._report_spinning()
+            # A long computation is no fault while it keeps no other thread waiting.
+            has_other_threads = len(scheduler.threads) > 1
+            if idle_s >= BLOCKED_S:
+                self._report("is blocked on something that does not follow the battery's clock")
+            elif stalled_cpu_s >= SPINNING_S and has_other_threads:
+                self._report("runs on without ever waiting, so no other thread gets a turn")
 
-    @abstractmethod
-    def _is_excused(self) -> bool:
-        """Return whether the running thread has a good reason to stand still."""
-
-    @abstractmethod
-    def _blocked_limit_s(self) -> float:
-        """Return the real time for which the running thread may block."""
-
-    @abstractmethod
-    def _spinning_limit_s(self) -> float:
-        """Return the CPU time that the running thread may use in one turn."""
-
-    @abstractmethod
-    def _report_blocked(self) -> None:
-        """Report that the running thread is blocked."""
-
-    @abstractmethod
-    def _report_spinning(self) -> None:
-        """Report that the running thread never waits."""
-
-
-class _RaisingWatchdog(Watchdog):
-    """This watchdog makes the scheduler's owner raise an error. The owner creates it."""
-
-    def __init__(self, scheduler: Scheduler) -> None:
-        super().__init__(scheduler)
-        # Only a signal can interrupt a blocked call, and Python runs signal handlers on the main thread only.
-        owner_is_main_thread = threading.current_thread() is threading.main_thread()
-        self.can_interrupt_owner = hasattr(signal, "pthread_kill") and owner_is_main_thread
-        # The signal handler raises this error on the main thread.
-        self._pending_error: Exception | None = None
-
-    def raise_pending_error(self, *_: Any) -> None:
-        """Handle the signal: raise the watchdog's error on the main thread."""
-        error = self._pending_error
-        self._pending_error = None
-        if error:
-            raise error
-
-    def _is_excused(self) -> bool:
+    def _is_in_debugger(self) -> bool:
         stack = self._scheduler.running.stack()
         return any(entry.module.startswith(_DEBUGGER_MODULES) for entry in stack)
-
-    def _blocked_limit_s(self) -> float:
-        return BLOCKED_S
-
-    def _spinning_limit_s(self) -> float:
-        # A long computation is no fault while it keeps no other thread waiting.
-        if len(self._scheduler.threads) == 1:
-            return math.inf
-        return SPINNING_S
-
-    def _report_blocked(self) -> None:
-        self._report("is blocked on something that does not follow the battery's clock")
-
-    def _report_spinning(self) -> None:
-        self._report("runs on without ever waiting, so no other thread gets a turn")
 
     def _report(self, problem: str) -> None:
         """Make the scheduler's owner raise an error that names the running thread and its problem."""

@@ -11,5 +11,7 @@ as the host allows, and gives the same frames under any load.
   function to the runner.
 - `connection` waits for the process's records, its output and its exit. `stall` notices that none of them will come.
 - A `launcher` starts the DUT's process, and `programs` chooses the launcher for the user's command.
-- For firmware, the DUT's side of the link is the header `bmsnode.h`. `compiled` and `spawner` start such a program.
+- Every launcher keeps a `spawner` process, and talks to it through `spawning`.
+- For firmware, the DUT's side of the link is the header `bmsnode.h`. `compiled` starts such a program.
+- For a Python program, the package `python` holds the DUT's side of the link and the launcher.
 """

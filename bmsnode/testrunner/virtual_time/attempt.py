@@ -40,7 +40,6 @@ from bmsnode.ticks import MS_US, SECOND_US
 # A program that sends this many records while no time passes is in an endless loop.
 MAX_RECORDS_AT_ONE_INSTANT = 100_000
 _MILLIS_VALUES = 1 << 32
-_HEADER_STALL_ADVICE = "Only bmsnode_delay_ms(), or polling bmsnode_millis() or bmsnode_receive(), lets time pass"
 
 
 def run_case(case: PreparedCase, launcher: Launcher) -> Decision:
@@ -265,10 +264,9 @@ class VirtualTimeAttempt(Attempt):
 
     def _on_stall(self, how: str) -> None:
         self._dut_stalled = True
-        failure = f"{how}, {self._moment}"
-        if self._launcher.uses_c_header:
-            failure += f". {_HEADER_STALL_ADVICE}"
-        self._fail(failure)
+        self._fail(f"{how}, {self._moment}. {self._launcher.stall_advice}")
+        if self._launcher.stack_signal:
+            self._dut.end_with(self._launcher.stack_signal)
 
     def _fail(self, failure: str) -> None:
         """End the run because of the program, unless the scenario has already ended."""

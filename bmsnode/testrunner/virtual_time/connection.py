@@ -7,9 +7,10 @@ exit, and the terminal is read to its end before any time passes.
 
 import os
 import select
+import signal
 import socket
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 
 from bmsnode.testrunner.dut_output import MAX_OUTPUT_BYTES, open_terminal
 from bmsnode.testrunner.dut_process import describe_exit
@@ -18,6 +19,7 @@ from bmsnode.testrunner.virtual_time.link import Record, RecordDecoder
 from bmsnode.testrunner.virtual_time.stall import SAMPLE_PERIOD_S, StallDetector
 
 _READ_BYTES = 64 * 1024
+_LAST_WORDS_S = 5.0  # A program has this long to print its stack and exit.
 _MAX_TERMINAL_READS = 100  # Another thread or process of the program may never stop printing.
 
 
@@ -73,6 +75,12 @@ class DutConnection:
         printed = self._printed
         self._printed = b""
         return printed
+
+    def end_with(self, signal_number: signal.Signals) -> None:
+        """Send a signal that ends the program, and wait for the exit, so that its last output can be taken."""
+        with suppress(OSError):
+            os.kill(self._process.pid, signal_number)
+        select.select([self._process.exit_descriptor], [], [], _LAST_WORDS_S)
 
     def _write_link(self) -> None:
         if not self._link_is_open:

@@ -4,6 +4,7 @@ The attempt makes the link and the terminal, reads both, and watches for a progr
 only starts and ends processes. Its methods are synchronous, and KeyboardInterrupt may interrupt any of them.
 """
 
+import signal
 from typing import Protocol
 
 
@@ -28,6 +29,8 @@ class Launcher(Protocol):
     """
 
     uses_c_header: bool  # The program reads its clock with `bmsnode_millis()`.
+    stall_advice: str  # This sentence tells the user what lets time pass in this kind of program.
+    stack_signal: signal.Signals | None  # This signal makes the program print where it stands, and exit.
 
     def start(self, link: int, terminal: int) -> LaunchedProcess:
         """Start a fresh process, outside bmsnode's process group. Raise InputError if the program cannot start.

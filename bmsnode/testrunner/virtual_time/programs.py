@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from bmsnode.errors import InputError
 from bmsnode.testrunner.virtual_time.compiled import CompiledLauncher, uses_c_header
 from bmsnode.testrunner.virtual_time.launcher import Launcher
+from bmsnode.testrunner.virtual_time.python.launcher import python_launcher_for
 
 
 def launcher_for(command: Sequence[str]) -> Launcher:
@@ -13,6 +14,9 @@ def launcher_for(command: Sequence[str]) -> Launcher:
     program = command[0]
     if not shutil.which(program):
         raise InputError(f"{program}: cannot start: there is no such program; check the command after --")
+    python_launcher = python_launcher_for(command)
+    if python_launcher:
+        return python_launcher
     if uses_c_header(command):
         return CompiledLauncher(command)
     raise InputError(
