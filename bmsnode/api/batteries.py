@@ -3,7 +3,7 @@
 import os
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping, MutableMapping, Sequence
 from numbers import Real
 from operator import itemgetter
 from pathlib import PurePath
@@ -11,6 +11,7 @@ from typing import Any, NoReturn, TypeVar
 
 import can
 
+from bmsnode.api.output_callables import OutputCallables
 from bmsnode.errors import ExpectationError, InputError, NotApplicableError, describe_unknown
 from bmsnode.events import HISTORY_LENGTH
 from bmsnode.files.document import Document
@@ -22,6 +23,7 @@ from bmsnode.scenario.formula import Duration
 from bmsnode.scenario.frames import parse_frame
 from bmsnode.scenario.parser import Scenario
 from bmsnode.scenario.verdict import Verdict, decide
+from bmsnode.sim import output_names
 from bmsnode.sim.bus import Bus
 from bmsnode.sim.loader import ConfigSource, build_nodes, document
 from bmsnode.sim.network import Network
@@ -79,6 +81,7 @@ class Batteries(ABC):
         else:
             self._layers = [document(config)]
         self._network = Network(build_nodes(self._layers), live=live)
+        self._outputs = OutputCallables(self._check_output_name, self._update_outputs)
 
     @abstractmethod
     def _act(self, action: Callable[[], Result]) -> Result:
@@ -107,6 +110,15 @@ class Batteries(ABC):
         if len(self._network.nodes) > 1:
             raise InputError(f"several nodes run here; say whose, as in nodes[{first_node.name!r}].readings")
         return first_node.readings
+
+    @property
+    def outputs(self) -> MutableMapping[str, Callable[..., object]]:
+        """Callables that return what the DUT has understood, as in ``outputs["soc_percent"] = lambda: driver.soc``.
+
+        The names are those of `device.outputs`. The callable for a name such as ``"cell_v[n]"`` gets the number of
+        the cell, from 1. A callable returns None while the DUT has no value.
+        """
+        return self._outputs
 
     @property
     def time_s(self) -> float:
@@ -167,7 +179,7 @@ class Batteries(ABC):
         :raises InputError: If the scenario is not found or has a mistake.
         """
         __tracebackhide__ = True
-        loaded = load_scenario(os.fspath(scenario), lambda: build_nodes(self._layers)[0])
+        loaded = load_scenario(os.fspath(scenario), lambda: self._build_nodes()[0])
         name = PurePath(scenario).with_suffix("").as_posix()
         reason_to_skip = skip_reason(name, configured_skips(self._network.nodes))
         if reason_to_skip:
@@ -216,6 +228,24 @@ class Batteries(ABC):
         elapsed_s = self._execute(executor)
         executor.raise_error()
         return elapsed_s
+
+    def _build_nodes(self, *more_layers: Document) -> list[Node]:
+        """Return fresh nodes with the user's configuration and the user's `outputs`."""
+        nodes = build_nodes([*self._layers, *more_layers])
+        for node in nodes:
+            node.outputs.use_callables(self._outputs)
+        return nodes
+
+    def _check_output_name(self, name: str) -> None:
+        declared_names = [declared for node in self._network.nodes for declared in node.outputs.names]
+        output_names.check_name(name, declared_names)
+
+    def _update_outputs(self) -> None:
+        def update_each_node() -> None:
+            for node in self._network.nodes:
+                node.outputs.use_callables(self._outputs)
+
+        self._act(update_each_node)
 
     def _send_frame(self, bus: Bus, frame: can.Message) -> None:
         self._act(lambda: self._network.deliver(bus, frame))

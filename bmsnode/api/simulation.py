@@ -13,7 +13,7 @@ from bmsnode.output.observers import FrameWriter
 from bmsnode.scenario.executor import ScenarioExecutor
 from bmsnode.scenario.parser import Scenario
 from bmsnode.sim.bus import Bus, ifaces_of
-from bmsnode.sim.loader import ConfigSource, build_nodes
+from bmsnode.sim.loader import ConfigSource
 from bmsnode.ticks import LONGEST_S, SECOND_US, to_us
 
 
@@ -111,7 +111,7 @@ class Simulation(Batteries):
 
     def _apply_config(self, scenario: Scenario) -> None:
         """Replace the nodes with fresh ones. The buses stay, so that their clients stay connected."""
-        nodes = build_nodes([*self._layers, scenario.config])
+        nodes = self._build_nodes(scenario.config)
         if set(ifaces_of(nodes)) != set(self._network.buses):
             raise scenario.config.error("changes the buses; give the Simulation the same `iface` keys")
         self._act(lambda: self._network.connect(nodes))

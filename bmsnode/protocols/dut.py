@@ -4,12 +4,14 @@ The description does not depend on the protocol, so a user can add the DUT's mes
 """
 
 from dataclasses import dataclass, field
+from typing import Any
 
 from pydantic import Field
 
 from bmsnode.protocols.dbc.database import DbcDatabase
 from bmsnode.protocols.engine.incoming import Incoming
 from bmsnode.protocols.engine.keys import ReceiveKeys
+from bmsnode.protocols.output_keys import MqttKeys, OutputKeys
 from bmsnode.schema import Section
 
 
@@ -49,6 +51,11 @@ class DutSettings(Section):
         default=0, ge=0, le=3600, description="Pauses in the DUT's current up to this long are normal"
     )
     skip: dict[str, str] = Field(default={}, description="Test cases to skip, as a name or pattern with the reason")
+    outputs: dict[str, OutputKeys | None] = Field(
+        default={}, description="Where the DUT shows what it has understood, by the name of the reading"
+    )
+    set: dict[str, Any] = Field(default={}, description="Inputs that follow the outputs, as in current_a: output.amps")
+    mqtt: MqttKeys = Field(default=MqttKeys(), description="The broker for outputs with `mqtt`")
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ A profile's expression sees only the firmware's readings. A formula also sees th
     device.KEY, protection.KEY                the settings of the device under test (DUT) and of the protections
     heard.MESSAGE.SIGNAL, silent_s.MESSAGE    the latest value of a received signal, and the age of a message
     sent.READING, sent_age_s.READING          a reading as the battery's frames last gave it, and the age of that frame
+    output.NAME, output_age_s.NAME            the value that an output of the DUT last showed, and its age
     session.STATE, reason.NAME                the state of a charging session, and the reason why it ended
     plug.d1, plug.d2, plug.k                  the signal lines of a CHAdeMO plug
 """
@@ -35,7 +36,8 @@ SETTING_PREFIXES = ("device.", "protection.")
 _BUS_PREFIXES = ("heard.", "silent_s.")
 _SESSION_PREFIXES = ("session.", "reason.", "plug.")
 _SENT_PREFIXES = ("sent.", "sent_age_s.")
-_ALL_PREFIXES = SETTING_PREFIXES + _BUS_PREFIXES + _SENT_PREFIXES + _SESSION_PREFIXES
+OUTPUT_PREFIXES = ("output.", "output_age_s.")
+_ALL_PREFIXES = SETTING_PREFIXES + _BUS_PREFIXES + _SENT_PREFIXES + OUTPUT_PREFIXES + _SESSION_PREFIXES
 
 
 class Formula:
@@ -64,6 +66,8 @@ class Formula:
                     _check_bus_variable(node, name)
                 elif name.startswith(_SENT_PREFIXES):
                     _check_sent_variable(node, name)
+                elif name.startswith(OUTPUT_PREFIXES):
+                    _check_output_variable(node, name)
                 elif name.startswith(_SESSION_PREFIXES):
                     _session_value(node, name)
 
@@ -94,6 +98,8 @@ class Formula:
         for name, value in self._variables(context).items():
             if value is None and name.startswith(_SENT_PREFIXES):
                 parts.append(f"{name} has no value in the battery's frames")
+            elif value is None and name.startswith(OUTPUT_PREFIXES):
+                parts.append(_describe_missing_output(node, name))
             elif value is None:
                 parts.append(f"{name} has not been heard")
             else:
@@ -121,6 +127,8 @@ class Formula:
                 variables[name] = _sent_value(context.node, name)
             elif name.startswith("sent_age_s."):
                 variables[name] = _sent_age_s(context.node, name)
+            elif name.startswith(OUTPUT_PREFIXES):
+                variables[name] = _output_value(context.node, name)
             elif name.startswith("silent_s."):
                 variables[name] = _silence_s(context, name)
             else:
@@ -213,6 +221,34 @@ def _sent_age_s(node: Node, name: str) -> float:
     """Return the value of `sent_age_s.READING`: the time since a frame last carried the reading, or since power-on."""
     carried_us = node.sent.last_carried_us(name.removeprefix("sent_age_s."), node.now_us)
     return (node.now_us - (carried_us or 0)) / SECOND_US
+
+
+def _check_output_variable(node: Node, name: str) -> None:
+    """Raise InputError unless the name is an `output.NAME` or an `output_age_s.NAME` of an output that is mapped."""
+    _, _, output_name = name.partition(".")
+    if not node.outputs.names:
+        raise InputError(f"{name}: the DUT has no outputs; say in `device.outputs` where it shows {output_name}")
+    if output_name not in node.outputs.names:
+        raise InputError(f"{name}: {describe_unknown('output', output_name, node.outputs.names)}")
+
+
+def _output_value(node: Node, name: str) -> float | None:
+    """Return the value of `output.NAME` or `output_age_s.NAME`. An output that was never shown is as old as the run."""
+    prefix, _, output_name = name.partition(".")
+    node.outputs.refresh()
+    output = node.outputs.by_name[output_name]
+    if prefix == "output_age_s":
+        return (node.now_us - (output.shown_us or 0)) / SECOND_US
+    if output.latest is None:
+        return None
+    return output.latest.value
+
+
+def _describe_missing_output(node: Node, name: str) -> str:
+    problem = node.outputs.by_name[name.removeprefix("output.")].problem
+    if problem:
+        return f"{name} has no value ({problem})"
+    return f"{name} has no value"
 
 
 def _find_message(node: Node, name: str) -> Message:

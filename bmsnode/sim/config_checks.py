@@ -11,9 +11,12 @@ from bmsnode.errors import describe_unknown
 from bmsnode.files import bundled
 from bmsnode.files.document import Document, find_in_layers
 from bmsnode.protocols.address import EXTENDED, ID_BITS, LAST_STANDARD_ID, format_id
+from bmsnode.protocols.dut import DutSettings
 from bmsnode.protocols.protocol import LoadedProtocol
+from bmsnode.sim import output_names
 from bmsnode.sim.config import NodeConfig
 from bmsnode.sim.node import Node
+from bmsnode.sim.output_inputs import InputRule
 
 
 def check_config(config: NodeConfig, protocol: LoadedProtocol, layers: Sequence[Document]) -> None:
@@ -41,9 +44,36 @@ def check_config(config: NodeConfig, protocol: LoadedProtocol, layers: Sequence[
             problem = describe_unknown(f"parameter of {protocol.name}", name, known_parameters)
             raise find_in_layers(layers, "parameters", name).error(problem)
 
+    _check_outputs(config.device, layers)
+
+
+def _check_outputs(dut: DutSettings, layers: Sequence[Document]) -> None:
+    """Check the expressions of `device.set`, and that the keys of each entry of `device.outputs` suit its name."""
+    names_in_use = []
+    for input_name, source in dut.set.items():
+        if source is not None:
+            with find_in_layers(layers, "device", "set", input_name).error_context():
+                names_in_use += InputRule(input_name, source).output_names
+
+    for name, keys in dut.outputs.items():
+        if keys is None:
+            continue
+        place = find_in_layers(layers, "device", "outputs", name)
+        with place.error_context():
+            output_names.check_name(name, names_in_use)
+        if output_names.is_pattern(name) and keys.source and not keys.has_placeholder:
+            raise place.error("put {n} where the DUT shows the number of the cell or sensor, or {n-1} to count from 0")
+        if keys.has_placeholder and "[" not in name:
+            raise place.error("{n} needs a name with a number, such as cell_v[n]")
+        is_number = not output_names.is_flag(name) and not output_names.is_free(name)
+        if is_number and keys.equals is not None:
+            raise place.error(f"`equals` gives true or false, but {name} is a number; remove `equals`")
+        if output_names.is_flag(name) and (keys.scale != 1 or keys.offset != 0):
+            raise place.error(f"{name} is true or false, so it has no `scale` or `offset`; use `equals`")
+
 
 def check_node(node: Node, layers: Sequence[Document]) -> None:
-    """Check the CAN IDs and the `receive` rules of a node that has been built."""
+    """Check the CAN IDs, the `receive` rules and `device.set` of a node that has been built."""
     for service in node.services:
         for address in (*service.sends.values(), *service.listens):
             if not _stays_in_range(address, node.id_offset):
@@ -58,6 +88,14 @@ def check_node(node: Node, layers: Sequence[Document]) -> None:
         for input_name in rules.inputs:
             with rules.place.at("set", input_name).error_context():
                 node.input_validator.change(input_name, None)
+
+    for rule in node.input_rules:
+        place = find_in_layers(layers, "device", "set", rule.input_name)
+        with place.error_context():
+            node.input_validator.change(rule.input_name, None)
+        for name in rule.output_names:
+            if name not in node.outputs.names:
+                raise place.error(describe_unknown("output", name, node.outputs.names))
 
 
 def check_against_earlier_nodes(node: Node, earlier_nodes: Sequence[Node], entry: Document) -> None:

@@ -30,10 +30,8 @@ from bmsnode.firmware.controller import Firmware, check_command
 from bmsnode.firmware.gauge import Gauge
 from bmsnode.firmware.monitor import Monitor
 from bmsnode.firmware.nvm import Nvm
-from bmsnode.firmware.protection import FaultChange
 from bmsnode.firmware.readings import Readings
 from bmsnode.firmware.settings import SAVED_SECTION, Settings, changed
-from bmsnode.firmware.state import State
 from bmsnode.pack.circuit import Pack
 from bmsnode.pack.parallel import DcBus
 from bmsnode.pack.sensors import Sensors
@@ -42,10 +40,13 @@ from bmsnode.protocols.lossy_link import LossyLink
 from bmsnode.protocols.overrides import ReadingOverrides
 from bmsnode.protocols.service import Service
 from bmsnode.protocols.transmitter import Transmitter
+from bmsnode.sim.change_reporter import ChangeReporter
 from bmsnode.sim.current_report import LOAD_INPUTS, CurrentReport
 from bmsnode.sim.input_validator import InputValidator
 from bmsnode.sim.inputs import InputChange, Plant, describe_changes
 from bmsnode.sim.node_spec import NodeSpec
+from bmsnode.sim.output_inputs import InputRule, input_rules, output_entries, rules_on_fresh_samples
+from bmsnode.sim.output_store import OutputStore
 from bmsnode.sim.sent import decoder_of_node
 from bmsnode.ticks import MS_US, TICK_S, TICK_US
 
@@ -93,20 +94,21 @@ class Node:
         self.firmware = Firmware(config, Monitor(layout, self.board.chains), self.gauge)
         self._attach_services()
         self.input_validator = InputValidator(layout, self.services)
+        self._change_reporter = ChangeReporter(self.events, self.reading_overrides, self.services)
 
+        self.input_rules = input_rules(config.device)  # These are the entries of `device.set`.
+        self.outputs = OutputStore(self, output_entries(config.device, self.input_rules), layout.cells, layout.sensors)
+        output_is_current = any(rule.input_name in LOAD_INPUTS for rule in self.input_rules)
         load_rules = [rules for rules in spec.incoming if LOAD_INPUTS & rules.inputs.keys()]
         self.current_report = CurrentReport(
-            is_mapped=bool(load_rules), has_timeout=any(rules.timeout_us for rules in load_rules)
+            is_mapped=bool(load_rules) or output_is_current, has_timeout=any(rules.timeout_us for rules in load_rules)
         )
 
         self._frames_received = 0
         self._frames_rejected = 0
-        self._logged_state: State | None = None
         # During a reset, this is the time at which the firmware starts again. Otherwise it is None.
         self._restart_us: int | None = None
         self._is_powered_on = False
-        self._has_had_a_fault = False
-        self._must_repeat_fault = False
 
     def _build_hardware(self, layout: ChipLayout) -> None:
         """Create the pack, its sensors, the board with the chips, and the fuel gauge. All of them survive a reset."""
@@ -244,6 +246,12 @@ class Node:
         self._apply(self.input_validator.check(inputs))
         self.current_report.record(self.now_us, inputs, from_frame=True)
 
+    def apply_output(self, name: str, time_us: int) -> None:
+        """Apply the entries of `device.set` that use an output, which the DUT has shown at this time."""
+        for rule in self.input_rules:
+            if name in rule.output_names:
+                self._apply_input_rule(rule, time_us)
+
     def command(self, name: str) -> None:
         """Carry out a command such as `clear-fault`, or raise InputError. Commands are ignored during a reset."""
         check_command(name)
@@ -258,7 +266,7 @@ class Node:
 
     def repeat_fault_report(self) -> None:
         """Report the present fault again in the next tick, because a bus that was down may have missed it."""
-        self._must_repeat_fault = self._has_had_a_fault
+        self._change_reporter.repeat_fault_report()
 
     def fets(self) -> tuple[bool, bool]:
         """Return whether the charge FET and the discharge FET conduct."""
@@ -289,6 +297,12 @@ class Node:
                 service.on_frame_inputs_changed()
             self._update_due_time()
 
+    def _apply_input_rule(self, rule: InputRule, time_us: int) -> None:
+        inputs = rule.inputs(self.outputs, self.readings, self.input_validator)
+        self._apply(self.input_validator.check(inputs))
+        is_sample = all(self.outputs.is_sampled(name) for name in rule.output_names)
+        self.current_report.record(time_us, inputs, from_frame=True, is_sample=is_sample)
+
     def _begin_reset(self) -> None:
         """Replace the firmware with a fresh one, and keep the node silent until `_tick` starts that firmware."""
         self._restart_us = self.now_us + RESET_SILENCE_US
@@ -316,6 +330,9 @@ class Node:
 
         This is the simulator's inner loop, so its steps are not separate methods.
         """
+        if self.input_rules and self.outputs.has_callables:
+            for rule in rules_on_fresh_samples(self.input_rules, self.outputs):
+                self._apply_input_rule(rule, self.now_us)
         pack = self.pack
         sensors = self._sensors
         firmware = self.firmware
@@ -353,7 +370,7 @@ class Node:
         # The firmware measures and decides, and the services see the result.
         self._update_chip_inputs()
         firmware.tick(sensors.shunt_a(current_a), pack.link_v, sensors.isolation_kohm)
-        self._report_changes(firmware.protection.take_changes())
+        self._change_reporter.report(firmware.readings, firmware.protection.take_changes())
         for service in self._services_following_ticks:
             service.on_tick()
 
@@ -362,30 +379,6 @@ class Node:
         cell_inputs_v = self._sensors.cell_inputs_v(self.pack.string.voltages_v)
         temperatures_c = [cell.temperature_c for cell in self._cells_with_thermistor]
         self.board.apply_voltages(cell_inputs_v, self._sensors.thermistor_inputs_v(temperatures_c))
-
-    def _report_changes(self, fault_changes: list[FaultChange]) -> None:
-        """Log this tick's changes of fault and of state, and tell the services about the faults."""
-        for change in fault_changes:
-            if change.cleared:
-                self.events.record("cleared", str(change))
-            else:
-                self.events.record("fault", str(change))
-
-        readings = self.firmware.readings
-        if fault_changes or self.reading_overrides.affect_faults:
-            fault_changes = self.reading_overrides.fault_changes_to_announce(readings, fault_changes)
-        if self._must_repeat_fault and not fault_changes:
-            fault_changes = [FaultChange(self.reading_overrides.most_severe_fault(readings))]
-        self._must_repeat_fault = False
-        if fault_changes:
-            self._has_had_a_fault = True
-            for service in self.services:
-                service.on_fault_changes(fault_changes)
-
-        if readings.state != self._logged_state:
-            self._logged_state = readings.state
-            summary = f"{readings.voltage_v:.1f} V, {readings.current_a:.1f} A, {readings.soc_percent:.0f} %"
-            self.events.record("state", f"{readings.state.name}: {summary}")
 
 
 def wire_in_parallel(nodes: list[Node]) -> None:
