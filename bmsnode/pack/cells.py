@@ -18,6 +18,7 @@ currents, the resistances and the heat in this module are those of one measured 
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from math import floor
 
 from bmsnode.pack.model import CEILING_V, CURVE_STEPS, FLOOR_V, CellModel, arrhenius, charge_transfer_v
@@ -106,13 +107,19 @@ class String:
         polarisation_factors = sum(cell.polarisation_factor for cell in self.cells)
         return self.series_ohm() + (fast_ohm + slow_ohm) * polarisation_factors * self._measured_cell_share
 
+    @cached_property
+    def _steepest_slopes_v(self) -> list[float]:
+        """This holds, for each segment of the curve, the steepest slope from that segment to a little way ahead."""
+        rises_v = [segment.open_rise_v for segment in self._model.curve.segments]
+        return [CURVE_STEPS * max(rises_v[index : index + _SEGMENTS_AHEAD]) for index in range(CURVE_STEPS)]
+
     def step_ohm(self, step_s: float) -> float:
         """Return an upper bound on how far the voltage moves in one step for each further amp, in either direction.
 
         The bound takes the knees and the curve as steep as they are at the present SOC.
         """
         dynamics = self._dynamics
-        segments = self._model.curve.segments
+        steepest_slopes_v = self._steepest_slopes_v
         # In one step, a first-order filter moves at most `step_s / time constant` of the way to its input.
         fast_ohm = max(dynamics.fast_charge_ohm, dynamics.fast_discharge_ohm) * min(1, step_s / dynamics.fast_s)
         slow_ohm = dynamics.slow_ohm * min(1, step_s / dynamics.slow_s)
@@ -134,7 +141,7 @@ class String:
 
             # The current also moves the SOC, and with it the rest voltage.
             index = max(0, min(CURVE_STEPS - 1, int((cell.soc + surface_lead_soc) * CURVE_STEPS)))
-            slope_v = CURVE_STEPS * max(segment.open_rise_v for segment in segments[index : index + _SEGMENTS_AHEAD])
+            slope_v = steepest_slopes_v[index]
             bulk_soc_per_a = step_s / 3600 / cell.capacity_ah / self._measured_cell_share
             total_ohm += slope_v * (bulk_soc_per_a + surface_soc_per_a)
         return self.series_ohm() + total_ohm * self._measured_cell_share
