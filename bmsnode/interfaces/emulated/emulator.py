@@ -263,11 +263,7 @@ def _get_option(call: TrappedCall, can_socket: CanSocket) -> int:
     _, _, _, buffer_address, size_address, _ = call.arguments
     size = _read_size(call, size_address)
     if level == socket.SOL_SOCKET:
-        identity = {
-            socket.SO_DOMAIN: seccomp.AF_CAN,
-            socket.SO_TYPE: can_socket.TYPE,
-            socket.SO_PROTOCOL: can_socket.PROTOCOL,
-        }
+        identity = {socket.SO_DOMAIN: seccomp.AF_CAN, socket.SO_TYPE: can_socket.TYPE}
         value = _INT.pack(identity[option])
     else:
         value = can_socket.get_option(option)

@@ -85,7 +85,7 @@ _TRAPS = (
     _Trap("getsockname", {}),
     _Trap("setsockopt", {1: [SOL_CAN_RAW]}),
     _Trap("getsockopt", {1: [SOL_CAN_RAW]}),
-    _Trap("getsockopt", {1: [socket.SOL_SOCKET], 2: [socket.SO_TYPE, socket.SO_PROTOCOL, socket.SO_DOMAIN]}),
+    _Trap("getsockopt", {1: [socket.SOL_SOCKET], 2: [socket.SO_TYPE, socket.SO_DOMAIN]}),
     _Trap("ioctl", {1: [SIOCGSTAMP, SIOCGSTAMPNS, SIOCGIFNAME, SIOCGIFFLAGS, SIOCGIFMTU, SIOCGIFHWADDR, SIOCGIFINDEX]}),
 )
 

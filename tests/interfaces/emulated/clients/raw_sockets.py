@@ -146,7 +146,7 @@ def test_timestamps_give_the_arrival_and_not_the_reading():
 
 def test_a_socket_describes_itself():
     with raw("vcan1", socket.CAN_RAW_FD_FRAMES) as original, socket.socket(fileno=os.dup(original.fileno())) as copy:
-        assert (copy.family, copy.type, copy.proto) == (socket.AF_CAN, socket.SOCK_RAW, socket.CAN_RAW)
+        assert (copy.family, copy.type, copy.proto) == (socket.AF_CAN, socket.SOCK_RAW, 0)
         assert copy.getsockname() == ("vcan1",)
         assert [copy.getsockopt(socket.SOL_CAN_RAW, option) for option in range(2, 7)] == [0, 1, 0, 1, 0]
         set_filters(original, (1, 2), (3, 4))
