@@ -13,7 +13,7 @@ from bmsnode.testrunner.real_time.cpu_monitor import CpuMonitor, CpuTimes
 from bmsnode.testrunner.supervisor import descendants
 from tests.support import BMSNODE, eventually
 from tests.testrunner.test_early_stop import NEEDS_CURRENT, SENDS_10_A, STARTS, configure_dut
-from tests.testrunner.test_test import alive
+from tests.testrunner.test_test import DEVICE, alive
 
 # The file's name is the DUT's process ID. The DUT's parent is its supervisor, whose parent is the job.
 NOTES_ITS_JOB = """
@@ -179,3 +179,13 @@ def test_a_busy_program_is_excused_in_real_time_only_if_it_shared_its_core(
     monkeypatch.setattr(CpuMonitor, "_times_since_start", lambda monitor: CpuTimes(running_s=9.0, waiting_s=waiting_s))
     result = cli("test", write("s.yaml", lasting(0.1, "faulted")), "--jobs", 2, *program("time.sleep(99)"))
     assert result.stdout.startswith(verdict)
+
+
+def test_jobs_in_virtual_time_give_the_output_of_one_job(finished, config):
+    arguments = ["test", "charger", *config, "--only", "stop-silence", "--only", "resume-*", "--virtual-time"]
+    command = ["--", *DEVICE, "charger", "stop-silence"]
+    one = finished(*arguments, *command)
+    several = finished(*arguments, "--jobs", 3, *command)
+    assert several.stdout == one.stdout
+    assert "FAILED     charger/stop-silence" in several.stdout
+    assert "passed     charger/resume-fault" in several.stdout
