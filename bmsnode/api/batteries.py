@@ -198,6 +198,8 @@ class Batteries(ABC):
             for bus in self._network.buses.values():
                 bus.illegal_frame = ""
 
+        if decision.verdict != Verdict.PASSED:
+            self._refuse_broken_callables()
         if decision.verdict == Verdict.FAILED:
             raise ExpectationError(decision.reason)
         if decision.verdict == Verdict.WARNING:
@@ -235,6 +237,15 @@ class Batteries(ABC):
         for node in nodes:
             node.outputs.use_callables(self._outputs)
         return nodes
+
+    def _refuse_broken_callables(self) -> None:
+        """Raise InputError if a callable has never worked, because the DUT must not be blamed for that."""
+        for node in self._network.nodes:
+            outputs = node.outputs.by_name.values()
+            working_entries = {output.entry for output in outputs if output.has_matched}
+            for output in outputs:
+                if output.sample and output.problem and output.entry not in working_entries:
+                    raise InputError(f"outputs[{output.entry!r}] has never given a value: {output.problem}")
 
     def _check_output_name(self, name: str) -> None:
         declared_names = [declared for node in self._network.nodes for declared in node.outputs.names]

@@ -115,7 +115,7 @@ def test(junit: Path | None, report: Path | None, invocation: str, list_only: bo
     again. Leave out COMMAND if the DUT is hardware, or is already running.
 
     COMMAND finds the bus in the environment variables CAN_INTERFACE, CAN_CHANNEL and CAN_CONFIG, which python-can
-    reads. You can also write {channel}, {host} and {port} in the arguments of COMMAND.
+    reads. You can also write {channel}, {host}, {port} and {mqtt_port} in the arguments of COMMAND.
 
     The exit code is 0 if at least one scenario passed and the others were skipped. A warning counts as a pass,
     unless you give --strict. The exit code is 2 for a bad argument, file or configuration, and otherwise 1.
@@ -240,4 +240,4 @@ def _choose_time_mode(options: dict[str, Any], bus: "BusOptions") -> "TimeMode":
     for flag in ("iface", "listen"):
         if options[flag] is not None:
             raise click.UsageError(f"--{flag} opens a bus in real time, and --virtual-time opens none; choose one")
-    return VirtualTimeMode(launcher_for(options["command"]))
+    return VirtualTimeMode(launcher_for(options["command"]), options["command"])

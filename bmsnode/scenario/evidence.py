@@ -30,6 +30,11 @@ def evidence(context: StepContext, about_the_device: bool) -> list[str]:
     elif about_the_device:
         lines.append("  the device has sent no frame")
 
+    for name in dict.fromkeys(name for rule in node.input_rules for name in rule.output_names):
+        problem = node.outputs.by_name[name].problem
+        if problem:
+            lines.append(f"  output.{name} gives no value: {problem}")
+
     events = list(node.events.history)
     if events:
         lines.append("  last events:")

@@ -169,6 +169,7 @@ class ScenarioExecutor:
 
     def _main_script(self) -> Script:
         """Run the steps, wait until every `always` entry is decided, and end the scenario."""
+        self._refuse_unread_outputs()
         network = self._network
         start_us = network.now_us
         max_wakes = MAX_WAKES_AT_ONE_INSTANT * len(self._contexts)
@@ -197,6 +198,20 @@ class ScenarioExecutor:
         self._require_reports()
         self._completed = True
         self._end()
+
+    def _refuse_unread_outputs(self) -> None:
+        """Raise InputError if the DUT is to be tested, but nothing in this run reads one of its outputs."""
+        if not any(isinstance(step, Expectation) and step.concerns_dut for step in self._reachable_steps):
+            return
+        for context in self._contexts:
+            if context.dut_presence != DutPresence.UNKNOWN:
+                continue
+            for output in context.node.outputs.by_name.values():
+                if output.keys.source and output.sample is None:
+                    raise InputError(
+                        f"device.outputs.{output.entry}: only `bmsnode test` reads `{output.keys.source}`; use that "
+                        f"command, or remove the output, or in Python give a callable to outputs[{output.entry!r}]"
+                    )
 
     def _require_reports(self) -> None:
         """Raise UndecidedError if an expectation took the current of a DUT that never reported to be 0 A."""

@@ -11,7 +11,7 @@ from bmsnode.files.document import Document
 from bmsnode.scenario.context import Step, StepContext
 from bmsnode.scenario.dut_current import report_is_stale, stale_report_error
 from bmsnode.scenario.evidence import evidence, unmapped_current
-from bmsnode.scenario.formula import Duration, Formula
+from bmsnode.scenario.formula import OUTPUT_PREFIXES, Duration, Formula
 from bmsnode.scenario.frames import format_frame, frame_pattern
 from bmsnode.scenario.results import Outcome
 from bmsnode.sim.node import Node
@@ -79,7 +79,8 @@ class _FormulaExpectation(Expectation):
         self.text = self._formula.text
         self.watches_the_bus = self._formula.watches_the_bus
         self._reads_dut_current = "asked_a" in self._formula.names
-        self.concerns_dut = self._reads_dut_current or self.watches_the_bus
+        reads_outputs = any(name.startswith(OUTPUT_PREFIXES) for name in self._formula.names)
+        self.concerns_dut = self._reads_dut_current or self.watches_the_bus or reads_outputs
         with place.error_context():
             refuse_bare_state(self.text)
 

@@ -63,6 +63,8 @@ class Observations:
     worst_lag_us: int = 0  # The battery fell this far behind its clock.
     dut_worst_wait_us: int = 0  # The program waited this long for a core, on its own clock.
     host_has_other_jobs: bool = False  # Other test cases ran at the same time.
+    slow_poll: str = ""  # This describes an HTTP request or a command that was slow to read an output of the DUT.
+    clocks_are_fast: bool = False  # The run had a --speed above 1.
     bus_had_outage: bool = False
     bus_trouble: str = ""  # This describes the outage.
     dut_cpu_saturated: bool = False  # The program needed a whole core, so it may have fallen behind its clock.
@@ -118,6 +120,12 @@ def decide(observations: Observations) -> Decision:
     # The DUT missed an expectation, but the faster clock had blocked one of its threads. A lower speed is no help.
     if complaints and observations.dut_in_endless_wait:
         return Decision(Verdict.UNDECIDED, _excuse(_ENDLESS_WAIT, complaints[0]))
+
+    # The DUT missed an expectation, but its output was read too slowly to know. A lower speed makes a poll shorter.
+    if complaints and observations.slow_poll and not observations.dut_exit:
+        slow_poll = f"{observations.slow_poll}, which is too long for device.react_s"
+        reason = _excuse(slow_poll, complaints[0])
+        return Decision(Verdict.UNDECIDED, reason, host_overloaded=observations.clocks_are_fast)
 
     # The DUT failed, and nothing else explains the failure.
     if failures:

@@ -48,7 +48,12 @@ class Output:
     latest: ShownValue | None = None
     shown_us: int | None = None  # The DUT last showed something at this time, even if that was "no value".
     resolution: float | None = None  # This is None until the DUT has shown a value.
-    problem: str = ""  # This says why the last thing that could not be read was no value.
+    problem: str = ""  # This says why the output has no value, unless the DUT has said so itself.
+
+    @property
+    def has_matched(self) -> bool:
+        """Whether the DUT has ever shown a value, or has last said that it has none."""
+        return self.resolution is not None or (self.shown_us is not None and not self.problem)
 
 
 class OutputStore:
@@ -144,6 +149,7 @@ class OutputStore:
             output.resolution = resolution
         output.latest = ShownValue(value, time_us, output.resolution)
         output.shown_us = time_us
+        output.problem = ""
         self._new.append((name, output.latest))
         if output.sample is None:
             self._host.apply_output(name, time_us)
@@ -152,9 +158,8 @@ class OutputStore:
         """Record that the output has no value. Without a `problem`, the DUT has said so itself."""
         output = self.by_name[name]
         output.latest = None
-        if problem:
-            output.problem = problem
-        else:
+        output.problem = problem
+        if not problem:
             output.shown_us = time_us
         if output.sample is None:
             self._host.apply_output(name, time_us)

@@ -5,6 +5,8 @@ from abc import ABC, abstractmethod
 from bmsnode.scenario.executor import ScenarioExecutor
 from bmsnode.scenario.verdict import Decision, Observations, Verdict, decide
 from bmsnode.sim.network import Network
+from bmsnode.testrunner.outputs.reader import OutputReader
+from bmsnode.testrunner.outputs.unmatched import OutputFindings, examine_outputs
 from bmsnode.testrunner.recorder import Recorder
 from bmsnode.testrunner.result import Coverage, OutputLine, TestResult
 
@@ -14,7 +16,9 @@ class Attempt(ABC):
 
     def __init__(self, network: Network, executor: ScenarioExecutor) -> None:
         """Take a network that has not been powered on, and a scenario that has not been started."""
+        self.output_findings = OutputFindings()
         self._network = network
+        self._output_reader = OutputReader(network)
         self._executor = executor
         # A subclass sets this when a frame or a control request of the DUT reaches a battery.
         self._dut_has_acted = False
@@ -32,6 +36,7 @@ class Attempt(ABC):
         result.verdict = decision.verdict
         result.reason = decision.reason
         result.coverage = self._coverage(decision.verdict)
+        self.output_findings = examine_outputs(self._network, self._output_reader, observations, decision)
         return decision
 
     def _coverage(self, verdict: Verdict) -> Coverage:

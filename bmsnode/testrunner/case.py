@@ -3,6 +3,7 @@
 from bmsnode.scenario.executor import ScenarioExecutor
 from bmsnode.scenario.setup import RunSetup
 from bmsnode.sim.network import Network
+from bmsnode.testrunner.outputs.unmatched import OutputFindings
 from bmsnode.testrunner.result import TestResult
 
 
@@ -16,6 +17,7 @@ class PreparedCase:
         """Build the batteries. Raise InputError for a mistake, and NotApplicableError if the scenario cannot apply."""
         self.result = result
         self.dut_was_absent = False  # In the last attempt, the DUT's program kept running but never joined the bus.
+        self.output_findings = OutputFindings()  # These are from the last attempt.
         self._setup = setup
         self._live = live
         self.rebuild()

@@ -50,7 +50,7 @@ class DutOutput:
                 else:
                     lines.append(_OutputChunk(chunk.time_s, part))
                 last_line_is_open = not part.endswith((b"\n", b"\r"))
-        return [OutputLine(line.time_s, _plain_text(line.data)) for line in lines]
+        return [OutputLine(line.time_s, plain_text(line.data)) for line in lines]
 
 
 @contextmanager
@@ -69,7 +69,7 @@ def open_terminal() -> Iterator[tuple[int, int]]:
         os.close(writing_end)
 
 
-def _plain_text(line: bytes) -> str:
+def plain_text(line: bytes) -> str:
     """Decode a line of output, and remove its colours and other control characters."""
     text = line.decode(errors="replace")
     text = _ESCAPE_SEQUENCE.sub("", text)

@@ -23,11 +23,15 @@ _MAX_FINAL_READS = 100  # A process that could not be ended may keep writing.
 class DutProcess:
     """One run of the DUT's program."""
 
-    def __init__(self, time_s: Callable[[], float]) -> None:
-        """`time_s` returns the battery's time, with which each line of output is stamped."""
+    def __init__(self, time_s: Callable[[], float], on_printed: Callable[[bytes], None] = lambda data: None) -> None:
+        """`time_s` returns the battery's time, with which each line of output is stamped.
+
+        `on_printed` gets the output as it arrives.
+        """
         # If the program ends by itself, this future gets a description such as "exited with code 1".
         self.exit: asyncio.Future[str] = asyncio.get_running_loop().create_future()
         self._time_s = time_s
+        self._on_printed = on_printed
         self._supervisor: asyncio.subprocess.Process | None = None
         self._output = DutOutput()
 
@@ -96,6 +100,7 @@ class DutProcess:
         except OSError:  # There is nothing to read.
             return
         self._output.add(self._time_s(), data)
+        self._on_printed(data)
 
     async def _wait_for_start(self, from_supervisor: asyncio.StreamReader, program_name: str) -> None:
         """Read the supervisor's first report. Raise InputError unless the program has started."""

@@ -19,12 +19,15 @@ from bmsnode.sim.network import Network
 from bmsnode.sim.node import Node
 from bmsnode.sim.startup_checks import awaited_requests
 from bmsnode.testrunner.case import PreparedCase
+from bmsnode.testrunner.outputs.unmatched import OutputFindings
+from bmsnode.testrunner.outputs.unmatched import advice as advice_on_outputs
 from bmsnode.testrunner.result import TestResult
 
 # If the DUT's program does not join the bus in this many consecutive test cases, the other cases are not run.
 MAX_CONSECUTIVE_ABSENCES = 2
 
 _UNMAPPED_CURRENT = "nothing tells the battery the DUT's current"
+_UNMATCHED_OUTPUT = "an output of the DUT has never given a value"
 _READS_DUT_CURRENT = re.compile(r"\basked_a\b")
 
 
@@ -47,6 +50,7 @@ class SetupFindings:
     dut_was_absent: bool
     current_was_set: bool
     dut_has_started: bool
+    outputs: OutputFindings
     # Each of these stops applies unless an earlier test case has shown the opposite.
     unmapped_current: EarlyStop | None
     no_start: EarlyStop | None
@@ -74,6 +78,7 @@ def examine_setup(case: PreparedCase) -> SetupFindings:
         dut_was_absent=case.dut_was_absent,
         current_was_set=any(report.count for report in reports),
         dut_has_started=case.result.dut_delivered_current and not has_wrong_sign,
+        outputs=case.output_findings,
         unmapped_current=unmapped_current,
         no_start=no_start,
     )
@@ -86,6 +91,7 @@ class SetupCheck:
         self._consecutive_absences = 0
         self._current_was_set = False
         self._dut_has_started = False
+        self._matched_outputs: set[str] = set()
 
     def after(self, result: TestResult, findings: SetupFindings) -> EarlyStop | None:
         """Look at the next test case that has run, and return the reason to stop the run, if there is one."""
@@ -95,6 +101,15 @@ class SetupCheck:
                 return EarlyStop("the program does not join the bus")
             return None
         self._consecutive_absences = 0
+
+        self._matched_outputs |= findings.outputs.matched
+        unmatched = {
+            entry: output for entry, output in findings.outputs.unmatched.items() if entry not in self._matched_outputs
+        }
+        if unmatched:
+            result.verdict = Verdict.UNDECIDED
+            result.reason = f"{_UNMATCHED_OUTPUT}: {', '.join(unmatched)}"
+            return EarlyStop(_UNMATCHED_OUTPUT, list(advice_on_outputs(unmatched)), is_configuration_error=True)
 
         self._current_was_set |= findings.current_was_set
         if findings.unmapped_current and not self._current_was_set:
@@ -153,6 +168,7 @@ def _how_to_map_the_current(network: Network) -> Iterator[str]:
     yield f"      {message_name}: {{set: {{current_a: {signal_name}}}, timeout_ms: 1000}}"
     yield f"A positive current charges the battery. If a load reports a positive current, write -{signal_name}."
     yield "A DUT that does not send its current can run `bmsnode set current_a=VALUE` instead."
+    yield "If it prints or publishes its current, map that under device.outputs, and name the output in device.set."
 
 
 def _why_no_start(network: Network) -> Iterator[str]:
@@ -194,7 +210,8 @@ def _what_the_dut_reported(network: Network, node: Node) -> Iterator[str]:
             if LOAD_INPUTS & rules.inputs.keys():
                 yield f"The DUT has not reported its current in {_name_message(node, rules)}."
     elif _reports_current(node):
-        yield "The DUT reports a current. Check its sign under device.receive: a positive current charges the battery."
+        key = "device.set" if node.input_rules else "device.receive"
+        yield f"The DUT reports a current. Check its sign under {key}: a positive current charges the battery."
 
 
 def _name_message(node: Node, rules: Incoming) -> str:

@@ -13,6 +13,7 @@ from bmsnode.testrunner.case import PreparedCase
 from bmsnode.testrunner.collect import SelectedCase, Selection
 from bmsnode.testrunner.early_stop import EarlyStop, SetupCheck, SetupFindings
 from bmsnode.testrunner.jobs import EndedCase, JobListener, run_at_once, run_in_turn
+from bmsnode.testrunner.outputs.checks import unused_output_warnings
 from bmsnode.testrunner.result import TestResult
 from bmsnode.testrunner.time_mode import TimeMode, interrupt_on_signal
 
@@ -36,6 +37,7 @@ class TestRunner:
         self._pending: deque[PreparedCase] = deque()  # These test cases have yet to run.
         for selected in selection.cases:
             self._prepare(selected)
+        self.warnings += unused_output_warnings(self._pending)
 
     def check(self) -> None:
         """Raise InputError if the test cases cannot run in the chosen way."""

@@ -50,3 +50,12 @@ def test_a_misspelt_reading_is_refused(name, suggestion):
         Simulation().outputs[name] = lambda: 1
     with pytest.raises(InputError, match=f"did you mean '{suggestion}'"):
         Simulation({"device": {"outputs": {name: {}}}})
+
+
+def test_a_callable_that_never_works_is_the_callers_mistake(tmp_path):
+    scenario = tmp_path / "soc.yaml"
+    scenario.write_text("steps: [{expect: output.soc_percent > 0, within_s: 1}]")
+    sim = Simulation()
+    sim.outputs["soc_percent"] = lambda: sim.no_such_attribute
+    with pytest.raises(InputError, match="has never given a value: its callable raised AttributeError"):
+        sim.play(scenario)

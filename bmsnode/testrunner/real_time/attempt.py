@@ -28,6 +28,7 @@ from bmsnode.sim.bus import Bus
 from bmsnode.sim.network import Network
 from bmsnode.testrunner.attempt import Attempt
 from bmsnode.testrunner.dut_process import DutProcess
+from bmsnode.testrunner.outputs.live import LiveOutputs
 from bmsnode.testrunner.real_time import faketime
 from bmsnode.testrunner.real_time.bench import Bench
 from bmsnode.testrunner.real_time.cpu_monitor import CpuMonitor, WaitMonitor
@@ -50,7 +51,7 @@ class RealTimeAttempt(Attempt):
         self._uses_faketime = bool(bench.command) and speed != 1
         self._dut_bus = _bus_for_dut(network)
         self._dut_settings = self._dut_bus.nodes[0].config.device
-        self._dut = DutProcess(time_s=lambda: network.now_us / SECOND_US)
+        self._dut = DutProcess(time_s=lambda: network.now_us / SECOND_US, on_printed=self._on_printed)
         self._cpu_monitor = CpuMonitor(self._dut, speed)
         self._wait_monitor = WaitMonitor(self._dut, speed)
         self._join_detector = JoinDetector(self._dut_bus, self._dut, on_join=self._start_scenario)
@@ -62,6 +63,7 @@ class RealTimeAttempt(Attempt):
             max_lag_us=LAG_ABORT_US,
             on_stall=lambda missed_ticks: self._stop(),
         )
+        self._outputs = LiveOutputs(self._output_reader, network, self._real_time, speed=speed, on_error=self._stop)
 
     @property
     def dut_was_absent(self) -> bool:
@@ -88,11 +90,13 @@ class RealTimeAttempt(Attempt):
         """Start the DUT, run the scenario, and stop the DUT. Return the facts that decide the verdict."""
         async with AsyncExitStack() as stack:
             await self._connect(stack)
+            await self._outputs.open(stack, self._bench.command)
             earlier_outages = self._bench.interfaces.outages
             if self._bench.command:
                 async with self._turn_to_start():
                     await self._start_dut(stack)
                     await self._join_detector.wait(self._dut_settings.start_s, is_over=self._has_started_or_ended)
+            self._outputs.prepare_polls(stack)
             # On a real interface, the DUT may be there although that could not be seen. A frame can still prove it.
             if self._dut_joined or is_shared(self._dut_bus):
                 self._start_scenario()
@@ -126,8 +130,9 @@ class RealTimeAttempt(Attempt):
     async def _start_dut(self, stack: AsyncExitStack) -> None:
         """Start the DUT's program. Closing the stack ends the program."""
         interface = self._bench.interfaces.of(self._dut_bus)
-        command = dut_command(self._bench.command, interface)
+        command = dut_command(self._outputs.dut_command(self._bench.command), interface)
         environment = dut_environment(interface, self._bench.control_socket, self._speed)
+        environment = self._outputs.dut_environment(command, environment)
         self._join_detector.count_existing_sockets(interface)
         emulator = dut_emulator(self._bench, self._network, self._speed, self._join_detector.note_bound_socket)
         if emulator:
@@ -156,6 +161,7 @@ class RealTimeAttempt(Attempt):
             self._wait_monitor.start()
         self._network.power_on()
         self._real_time.start(self._executor, on_scenario_end=self._stop)
+        self._outputs.on_power_on()
 
     def _stop(self, error: BaseException | None = None) -> None:
         """End the run at this instant, so that the recordings end with the moment of the verdict."""
@@ -174,6 +180,9 @@ class RealTimeAttempt(Attempt):
         if bus.listeners.of(address_of(frame)):
             self._dut_has_acted = True
         self._act_for_dut(self._network.deliver, bus, frame)
+
+    def _on_printed(self, data: bytes) -> None:
+        self._outputs.on_printed(data)
 
     def _on_control_request(self, action: Callable[..., Any], *arguments: object) -> None:
         self._dut_has_acted = True
@@ -196,6 +205,8 @@ class RealTimeAttempt(Attempt):
             worst_lag_us=self._real_time.clock.worst_lag_us,
             bus_had_outage=interfaces.outages > earlier_outages or interfaces.has_outage,
             bus_trouble=interfaces.last_trouble,
+            slow_poll=self._outputs.slow_poll(),
+            clocks_are_fast=self._speed > 1,
         )
         # Looking for a hang takes time, and cannot change the verdict of a DUT that has already failed.
         hung_message = ""

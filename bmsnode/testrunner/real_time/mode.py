@@ -8,6 +8,7 @@ from bmsnode.daemon.clock import new_loop
 from bmsnode.interfaces.pool import BusOptions
 from bmsnode.sim.network import Network
 from bmsnode.testrunner.case import PreparedCase
+from bmsnode.testrunner.outputs.checks import check_real_time
 from bmsnode.testrunner.real_time.bench import Bench, check_jobs, check_speed, open_bench
 from bmsnode.testrunner.real_time.retries import run_with_retries
 from bmsnode.testrunner.real_time.start_gate import StartGate
@@ -30,10 +31,12 @@ class RealTimeMode:
             self._start_gate = StartGate()
 
     def check(self, networks: Sequence[Network]) -> None:
-        """Raise InputError if the DUT's clock cannot be made to run at the chosen speed, or if jobs would share it."""
+        """Raise InputError if the speed, the jobs or the DUT's outputs cannot work with this DUT."""
         if self._start_gate:
             check_jobs(self._command, self._bus_options, networks)
         check_speed(self._speed, self._command, self._bus_options, networks)
+        for network in networks:
+            check_real_time(network, self._command, has_other_jobs=bool(self._start_gate))
 
     @contextmanager
     def open(self, log_line: Callable[[str], None]) -> Iterator[CaseRunner]:
@@ -67,6 +70,7 @@ class _RealTimeCaseRunner:
         self._loop.run_until_complete(asyncio.wait([task]))
         if not task.cancelled():
             case.dut_was_absent = task.result().dut_was_absent
+            case.output_findings = task.result().output_findings
         if self._interrupted:
             raise KeyboardInterrupt
 

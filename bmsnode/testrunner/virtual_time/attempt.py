@@ -54,6 +54,7 @@ def run_case(case: PreparedCase, launcher: Launcher) -> Decision:
     attempt = VirtualTimeAttempt(case, launcher)
     decision = attempt.run(case.result)
     case.dut_was_absent = attempt.dut_was_absent
+    case.output_findings = attempt.output_findings
     return decision
 
 
@@ -76,7 +77,6 @@ class VirtualTimeAttempt(Attempt):
 
     def __init__(self, case: PreparedCase, launcher: Launcher) -> None:
         super().__init__(case.network, case.executor)
-        self.outputs: dict[str, float] = {}  # These are the last values that the DUT has given to `bmsnode_output`.
         self._launcher = launcher
         self._millis_wrap_us = case.millis_wrap_us
         self._output = DutOutput()
@@ -105,7 +105,7 @@ class VirtualTimeAttempt(Attempt):
     def run(self, result: TestResult) -> Decision:
         """Run the scenario, store the verdict and the recordings in the result, and return the decision."""
         try:
-            with connect_to_fresh_dut(self._launcher) as self._dut:
+            with connect_to_fresh_dut(self._launcher, self._output_reader.read_printed) as self._dut:
                 self._serve_dut()
         finally:
             self._store_recordings(result)
@@ -219,8 +219,8 @@ class VirtualTimeAttempt(Attempt):
             self._fail(f"set an invalid input {self._moment}: {error}")
 
     def _on_output(self, record: Record) -> None:
-        """Take a value that the DUT has understood. It has no effect on the batteries."""
-        self.outputs[record.text] = record.value
+        """Take a value that the DUT has understood."""
+        self._output_reader.read_header_output(record.text, record.value, self._network.now_us)
 
     def _on_wait(self, record: Record) -> None:
         self._keep_printed_text()
@@ -261,6 +261,7 @@ class VirtualTimeAttempt(Attempt):
         printed = self._dut.take_printed()
         if printed:
             self._output.add(self._network.now_us / SECOND_US, printed)
+        self._output_reader.deliver()
 
     def _on_stall(self, how: str) -> None:
         self._dut_stalled = True

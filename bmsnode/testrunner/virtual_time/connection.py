@@ -9,7 +9,7 @@ import os
 import select
 import signal
 import socket
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 
 from bmsnode.testrunner.dut_output import MAX_OUTPUT_BYTES, open_terminal
@@ -34,11 +34,14 @@ class DutStalledError(Exception):
 class DutConnection:
     """Exchanges records with a running process, and keeps what the process prints."""
 
-    def __init__(self, process: LaunchedProcess, link: socket.socket, terminal: int) -> None:
+    def __init__(
+        self, process: LaunchedProcess, link: socket.socket, terminal: int, on_printed: Callable[[bytes], None]
+    ) -> None:
         self.stall_detector = StallDetector(process.pid)
         self._process = process
         self._link = link
         self._terminal = terminal
+        self._on_printed = on_printed
         self._decoder = RecordDecoder()
         self._unsent = b""
         self._printed = b""
@@ -113,13 +116,15 @@ class DutConnection:
     def _read_terminal(self) -> None:
         for _ in range(_MAX_TERMINAL_READS):
             try:
-                self._printed = (self._printed + os.read(self._terminal, _READ_BYTES))[-MAX_OUTPUT_BYTES:]
+                data = os.read(self._terminal, _READ_BYTES)
             except OSError:  # There is nothing more to read.
                 return
+            self._printed = (self._printed + data)[-MAX_OUTPUT_BYTES:]
+            self._on_printed(data)
 
 
 @contextmanager
-def connect_to_fresh_dut(launcher: Launcher) -> Iterator[DutConnection]:
+def connect_to_fresh_dut(launcher: Launcher, on_printed: Callable[[bytes], None]) -> Iterator[DutConnection]:
     """Run the program for the length of a `with` block. Raise InputError if the program cannot start."""
     with ExitStack() as stack:
         reading_end, writing_end = stack.enter_context(open_terminal())
@@ -129,4 +134,4 @@ def connect_to_fresh_dut(launcher: Launcher) -> Iterator[DutConnection]:
         with duts_end:
             process = launcher.start(duts_end.fileno(), writing_end)
         stack.callback(process.end)
-        yield DutConnection(process, own_end, reading_end)
+        yield DutConnection(process, own_end, reading_end, on_printed)

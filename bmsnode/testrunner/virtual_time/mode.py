@@ -5,6 +5,7 @@ from contextlib import closing, contextmanager
 
 from bmsnode.sim.network import Network
 from bmsnode.testrunner.case import PreparedCase
+from bmsnode.testrunner.outputs.checks import check_virtual_time
 from bmsnode.testrunner.time_mode import CaseRunner
 from bmsnode.testrunner.virtual_time.attempt import run_case
 from bmsnode.testrunner.virtual_time.launcher import Launcher
@@ -15,12 +16,15 @@ class VirtualTimeMode:
 
     live = False
 
-    def __init__(self, launcher: Launcher) -> None:
+    def __init__(self, launcher: Launcher, command: Sequence[str]) -> None:
         self.dut_uses_c_header = launcher.uses_c_header
         self._launcher = launcher
+        self._command = command
 
     def check(self, networks: Sequence[Network]) -> None:
-        """Accept any network. No interface is opened, so a configuration's `iface` only names a bus."""
+        """Raise InputError if an output needs real time. No interface is opened, so `iface` only names a bus."""
+        for network in networks:
+            check_virtual_time(network, self._command)
 
     @contextmanager
     def open(self, log_line: Callable[[str], None]) -> Iterator[CaseRunner]:

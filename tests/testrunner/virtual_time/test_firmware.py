@@ -272,3 +272,10 @@ def test_what_cannot_run_in_virtual_time_is_refused(arguments, reason):
     ended = bmsnode_test("charger", *arguments)
     assert ended.returncode == 2
     assert reason in ended.stderr
+
+
+def test_an_output_of_the_header_is_scaled_and_can_be_the_current(cli, firmware, write):
+    program = firmware('for (;;) { bmsnode_output("setpoint", 125); bmsnode_output("x", 1); bmsnode_delay_ms(100); }')
+    config = write("c.yaml", "device: {outputs: {setpoint: {scale: 0.1}}, set: {current_a: output.setpoint}}")
+    scenario = write("s.yaml", "steps: [{expect: output.setpoint == 12.5 and current_a > 12, within_s: 2, for_s: 2}]")
+    assert cli("test", scenario, "--config", config, "--virtual-time", "--", program).exit_code == 0
