@@ -109,7 +109,7 @@ class _CommandWithProgram(click.Command):
 def test(junit: Path | None, report: Path | None, invocation: str, list_only: bool, **options: Any) -> None:
     """Test your device against scenarios or a bundled suite.
 
-    The bundled suites are chademo, charger, gbt27930 and load.
+    The bundled suites are chademo, charger, gbt27930, load and monitor.
 
     COMMAND is the program of the device under test (DUT). Each scenario gets a fresh battery, and starts COMMAND
     again. Leave out COMMAND if the DUT is hardware, or is already running.
@@ -164,7 +164,7 @@ def _run_and_report(options: dict[str, Any], junit: Path | None, report: Path | 
     from bmsnode.testrunner.html_report import page
     from bmsnode.testrunner.junit import junit_of_results
     from bmsnode.testrunner.report_files import write_reports
-    from bmsnode.testrunner.result import all_passed, tally
+    from bmsnode.testrunner.result import all_passed, tally, untested_outputs
 
     runner = _build_runner(options, junit, report)
     runner.check()
@@ -179,6 +179,8 @@ def _run_and_report(options: dict[str, Any], junit: Path | None, report: Path | 
         table_of_times = measured_times.as_text(results)
         if table_of_times:
             show(f"\n{table_of_times}\n")
+        for sentence in untested_outputs(results):
+            show(sentence)
         show(tally(results))
     finally:
         # An interrupted run also gets its reports.

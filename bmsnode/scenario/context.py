@@ -20,6 +20,7 @@ from bmsnode.sim.rx_cache import RxFrame
 
 if TYPE_CHECKING:
     from bmsnode.rules.monitor import RuleMonitor
+    from bmsnode.scenario.output_watch import OutputMonitor
 
 MAX_UNMATCHED_FRAMES = 10_000
 
@@ -90,6 +91,8 @@ class StepContext:
         self.relied_on_dut_current = False
         # A scenario with the key `role` holds the DUT to the rules with this monitor.
         self.rule_monitor: RuleMonitor | None = None
+        # With `role: monitor`, this monitor compares the DUT's outputs with the sent values instead.
+        self.output_monitor: OutputMonitor | None = None
         # The DUT has broken a rule, and is being watched a little longer.
         self.is_timing_a_violation = False
 

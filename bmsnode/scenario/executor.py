@@ -32,6 +32,7 @@ from bmsnode.ticks import SECOND_US, TICK_US, tick_after_us
 
 if TYPE_CHECKING:
     from bmsnode.rules.monitor import RuleMonitor
+    from bmsnode.scenario.output_watch import OutputMonitor
 
 # A scenario that continues this often for each node, while no time passes, is in an endless loop.
 MAX_WAKES_AT_ONE_INSTANT = 200_000
@@ -118,6 +119,10 @@ class ScenarioExecutor:
     def rule_monitor(self, node: Node) -> "RuleMonitor | None":
         """Return the monitor that holds the DUT to the rules on a node, if the scenario has the key `role`."""
         return next(context.rule_monitor for context in self._contexts if context.node is node)
+
+    def output_monitors(self) -> "list[OutputMonitor]":
+        """Return the monitor of the DUT's outputs on each node, if the scenario has `role: monitor`."""
+        return [context.output_monitor for context in self._contexts if context.output_monitor]
 
     def _check_steps(self) -> None:
         node_names = [node.name for node in self._network.nodes]

@@ -2,6 +2,8 @@
 
 `RuleWatch` fails a DUT that gives too much current, at any time. This step adds the other half of a test. It fails a
 DUT that gives no current when it should, and it makes sure that the DUT's reports cover the time that matters.
+
+For a DUT that shows values and controls no current, `expect_outputs` holds the step's states.
 """
 
 from collections.abc import Callable, Iterator
@@ -14,8 +16,10 @@ from bmsnode.rules.violation import CURRENT_VERBS
 from bmsnode.scenario.context import DutPresence, StepContext
 from bmsnode.scenario.dut_current import report_is_stale, stale_report_error
 from bmsnode.scenario.evidence import unmapped_current
+from bmsnode.scenario.expect_outputs import OUTPUT_STATES, OutputsWaiter
 from bmsnode.scenario.expectations import Expectation
 from bmsnode.scenario.formula import Duration
+from bmsnode.scenario.rule_watch import ROLE_DIRECTIONS
 from bmsnode.sim.node import Node
 from bmsnode.ticks import SECOND_US, tick_after_us, to_us
 
@@ -245,22 +249,33 @@ class ExpectDevice(Expectation):
     """The step `expect_device`. It needs the scenario's key `role`."""
 
     watches_the_bus = True
-    needs_role = True
 
     def __init__(self, place: Document, lasting: Duration) -> None:
-        if place.data not in _STATES:
-            raise place.error(describe_unknown("state", place.data, _STATES))
         self.place = place
         self.text = f"the DUT to be {place.data.replace('_', ' ')}"
         self.longest_us = lasting.fixed_us
         self.waits_for_start = place.data == "started"
         self._state = place.data
         self._lasting = lasting
+        self._is_about_outputs = False
+
+    def take_role(self, role: str | None) -> None:
+        if role is None:
+            raise self.place.error("add `role: charger` or `role: load` or `role: monitor` at the top of the scenario")
+        self._is_about_outputs = role not in ROLE_DIRECTIONS
+        states = list(_STATES)
+        if self._is_about_outputs:
+            states = list(OUTPUT_STATES)
+        if self._state not in states:
+            raise self.place.error(describe_unknown("state", self._state, states))
 
     def check(self, node: Node) -> None:
         self._lasting.check(node)
 
     def _test(self, context: StepContext) -> Iterator[int]:
+        if self._is_about_outputs:
+            yield from OUTPUT_STATES[self._state](OutputsWaiter(context, self._lasting.us(context)))
+            return
         try:
             yield from _STATES[self._state](_DutWatcher(context, self._lasting.us(context)))
         except _NotMetError as problem:

@@ -26,7 +26,9 @@ class Expectation(Step):
     is_advisory = False  # If the expectation is not met, the scenario goes on, and its verdict is a warning.
     concerns_dut = True  # This is false for an expectation about the battery alone.
     waits_for_start = False  # A failure means that the DUT has not started, so the test itself has not begun.
-    needs_role = False  # The scenario must have the key `role`.
+
+    def take_role(self, role: str | None) -> None:
+        """Take the scenario's key `role`. Raise InputError if the step cannot serve that role."""
 
     def run(self, context: StepContext) -> Iterator[int]:
         try:

@@ -14,7 +14,7 @@ class Inject(Step):
 
     def __init__(self, place: Document, every_ms: float | None) -> None:
         with place.error_context():
-            self._frame = parse_frame(place.data)
+            self.frame = parse_frame(place.data)
         self._period_us = round((every_ms or 0) * MS_US)
 
     def act(self, context: StepContext) -> None:
@@ -23,7 +23,7 @@ class Inject(Step):
         # A `repeat` around this step must not multiply the rate of the frame.
         if context.node is not self._acting_node(bus) or self in context.background_steps:
             return
-        network.inject(bus, self._frame)
+        network.inject(bus, self.frame)
         if self._period_us:
             context.background_steps.add(self)
             network.start(self._repeat(context, bus, network.now_us))
@@ -39,4 +39,4 @@ class Inject(Step):
             yield due_us
             if self not in context.background_steps:
                 return
-            context.network.inject(bus, self._frame)
+            context.network.inject(bus, self.frame)

@@ -103,7 +103,7 @@ class ScenarioKeys(Section):
     always: list[AlwaysKeys] | None = None
     steps: list[StepKeys]
     severity: Severity = "required"
-    role: Literal["charger", "load"] | None = None
+    role: Literal["charger", "load", "monitor"] | None = None
 
 
 @dataclass
@@ -143,15 +143,18 @@ def read_scenario(file: Document) -> Scenario:
 def _apply_role_key(scenario: Scenario) -> None:
     """If the scenario names the role of the DUT, hold the DUT to the rules throughout."""
     role = scenario.file.at("role")
-    if role.data:
-        # The rules and the decoder are imported only when a scenario needs them, to keep start-up fast.
+    # The rules and the decoder are imported only when a scenario needs them, to keep start-up fast.
+    if role.data == "monitor":
+        from bmsnode.scenario.output_watch import OutputWatch
+
+        scenario.always.insert(0, OutputWatch(role))
+    elif role.data:
         from bmsnode.scenario.rule_watch import RuleWatch
 
         scenario.always.insert(0, RuleWatch(role))
-        return
     for step in scenario.whole.walk():
-        if isinstance(step, Expectation) and step.needs_role:
-            raise step.place.error("add `role: charger` or `role: load` at the top of the scenario")
+        if isinstance(step, Expectation):
+            step.take_role(role.data)
 
 
 def _list_items(place: Document) -> list[Document]:

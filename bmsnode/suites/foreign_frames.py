@@ -1,6 +1,9 @@
 """Makes up the frames of other nodes, in cansend's notation, so that they suit the user's protocol and DUT."""
 
+from collections.abc import Mapping
+
 from bmsnode.protocols.address import EXTENDED, LAST_STANDARD_ID, format_id
+from bmsnode.scenario.frames import parse_frame
 from bmsnode.sim.node import Node
 
 # These IDs belong to no bundled protocol.
@@ -31,22 +34,33 @@ def other_nodes_frames(node: Node) -> list[str]:
     return frames
 
 
-def lookalike_frames(node: Node) -> list[str]:
-    """Return frames that say "stop" in the battery's layout, under IDs that differ a little from the battery's."""
+def lookalike_frames(node: Node, values: Mapping[str, object] = _STOPPING_VALUES) -> list[str]:
+    """Return frames with these values in the battery's layout, under IDs that differ a little from the battery's."""
     frames = []
-    for address, data in _stopping_payloads(node).items():
+    for address, data in _payloads_with(node, values).items():
         if address & EXTENDED:
             lookalikes = [address ^ _HIGH_EXTENDED_BIT, address & LAST_STANDARD_ID]
         else:
             lookalikes = [address ^ _HIGH_STANDARD_BIT, EXTENDED | address, EXTENDED | _EXTENDED_PREFIX | address]
         frames += [_format(lookalike, data) for lookalike in lookalikes if not _is_known(node, lookalike)]
+    # Some protocols ignore a part of the ID, such as the priority.
+    return [frame for frame in frames if not node.sent.feed(parse_frame(frame), time_us=0)]
+
+
+def short_frames(node: Node, values: Mapping[str, object]) -> list[str]:
+    """Return the battery's own broadcasts with these values, each without its last byte and with one byte alone."""
+    broadcasts = [node.sends[message.name] for message in node.spec.outgoing if message.period_us]
+    frames = []
+    for address, data in _payloads_with(node, values).items():
+        if address in broadcasts:
+            frames += [_format(address, data[:length]) for length in sorted({1, len(data) - 1}) if length < len(data)]
     return frames
 
 
-def _stopping_payloads(node: Node) -> dict[int, bytes]:
-    """Return the data of each single-frame message that can stop the DUT, by the message's address."""
-    names = {carrier.message for reading in _STOPPING_VALUES for carrier in node.sent.carriers.get(reading, ())}
-    inputs = {f"override.{reading}": value for reading, value in _STOPPING_VALUES.items()}
+def _payloads_with(node: Node, values: Mapping[str, object]) -> dict[int, bytes]:
+    """Return the data of each single-frame message that carries one of these values, by the message's address."""
+    names = {carrier.message for reading in values for carrier in node.sent.carriers.get(reading, ())}
+    inputs = {f"override.{reading}": value for reading, value in values.items()}
     node.power_on()
     node.set(inputs, quiet=True)
     payloads = {}

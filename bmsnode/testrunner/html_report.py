@@ -11,7 +11,7 @@ from bmsnode.scenario.verdict import Verdict
 from bmsnode.testrunner import measured_times
 from bmsnode.testrunner.chart import EventMark, current_chart, voltage_chart
 from bmsnode.testrunner.early_stop import EarlyStop
-from bmsnode.testrunner.result import Coverage, TestResult, all_passed, tally
+from bmsnode.testrunner.result import Coverage, TestResult, all_passed, tally, untested_outputs
 from bmsnode.ticks import SECOND_US
 
 _MARKED_EVENT_KINDS = ("input", "command", "fault", "cleared")  # The charts mark the events of these kinds.
@@ -42,6 +42,7 @@ def page(results: Sequence[TestResult], invocation: str, early_stop: EarlyStop |
     for result in sorted(results, key=_urgency):
         lines += _section(result)
     lines += _table_of_times(results)
+    lines += _listing("Not tested", untested_outputs(results))
     lines.append("</body></html>\n")
     return "\n".join(lines)
 
@@ -83,7 +84,12 @@ def _section(result: TestResult) -> Iterator[str]:
 
     events = _number_events(result)
     name_the_nodes = len({entry.node for entry in events}) > 1
-    yield from _charts(result, events, name_the_nodes=name_the_nodes)
+    if result.output_findings:
+        # The battery's values are overridden, and the DUT controls no current, so a chart would show nothing.
+        yield from _table_of_values(result)
+        events = [entry._replace(number=None) for entry in events]
+    else:
+        yield from _charts(result, events, name_the_nodes=name_the_nodes)
     yield from _listing("Events", [_event_line(entry, name_the_node=name_the_nodes) for entry in events])
     yield from _listing("What the battery last sent", result.frames)
     yield from _listing("The program's output", result.output_lines)
@@ -118,6 +124,23 @@ def _charts(result: TestResult, events: Sequence[_NumberedEvent], *, name_the_no
         yield current_chart(samples, marks, has_rules=result.has_rules)
         yield f"<h2>Voltage{subtitle}</h2>"
         yield voltage_chart(samples, marks)
+
+
+def _table_of_values(result: TestResult) -> Iterator[str]:
+    """Yield the table of sent against shown values, in which the wrong values come first."""
+    rows = [row for findings in result.output_findings for row in findings.values]
+    if not rows:
+        return
+    yield '<h2>Sent and shown values</h2><div class="values"><table>'
+    yield "<tr><th>Output</th><th>time</th><th>sent</th><th>shown</th><th></th></tr>"
+    for row in sorted(rows, key=lambda row: row.agrees):
+        cells = (row.name, f"{row.time_s:.1f} s", row.sent, row.shown)
+        cells_html = "".join(f"<td>{escape(cell)}</td>" for cell in cells)
+        if row.agrees:
+            yield f'<tr>{cells_html}<td class="passed">agrees</td></tr>'
+        else:
+            yield f'<tr class="failed">{cells_html}<td>wrong</td></tr>'
+    yield "</table></div>"
 
 
 def _table_of_times(results: Sequence[TestResult]) -> Iterator[str]:

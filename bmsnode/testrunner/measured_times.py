@@ -7,7 +7,7 @@ from bmsnode.rules.monitor import Measurement
 from bmsnode.testrunner.result import TestResult
 
 HEADINGS = ("The DUT's times", "shortest", "longest", "allowed", "key")
-_KINDS = ("start time", "reaction time", "time-out", "resume time")  # The rows are in this order.
+_KINDS = ("start time", "reaction time", "time to publish", "time-out", "resume time")  # The rows are in this order.
 
 
 def rows(results: Sequence[TestResult]) -> list[tuple[str, ...]]:

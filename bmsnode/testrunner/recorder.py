@@ -26,6 +26,7 @@ class Recorder(Observer):
     def __init__(self, network: Network, executor: ScenarioExecutor) -> None:
         self._network = network
         self._monitors = {node: executor.rule_monitor(node) for node in network.nodes}
+        self._output_monitors = executor.output_monitors()
         self._events: deque[NodeEvent] = deque(maxlen=MAX_EVENTS)
         self._dut_delivered_current = False
         self._samples = {node: Envelope(MAX_CHART_POINTS) for node in network.nodes[:MAX_CHARTED_NODES]}
@@ -52,6 +53,9 @@ class Recorder(Observer):
         result.measurements = []
         for monitor in filter(None, self._monitors.values()):
             result.measurements += monitor.measurements
+        for output_monitor in self._output_monitors:
+            result.measurements += output_monitor.measurements
+        result.output_findings = [output_monitor.findings() for output_monitor in self._output_monitors]
         result.has_rules = any(self._monitors.values())
 
     def _sample(self, node: Node, time_us: int, asked_a: float) -> ChartSample:

@@ -11,6 +11,7 @@ from bmsnode.events import Event
 from bmsnode.files import bundled
 from bmsnode.output.envelope import Envelope
 from bmsnode.rules.monitor import Measurement
+from bmsnode.scenario.output_coverage import OutputFindings, describe_coverage
 from bmsnode.scenario.verdict import Verdict
 
 CONSOLE_OUTPUT_LINES = 12  # The console shows this many of the DUT's last lines.
@@ -76,6 +77,8 @@ class TestResult:
     samples: dict[str, Envelope] = field(default_factory=dict)  # These are the `ChartSample`s, by the node's name.
     has_rules: bool = False  # The scenario has a `role`, so the rules say which current is allowed.
     measurements: list[Measurement] = field(default_factory=list)
+    # With `role: monitor`, this holds what the DUT has shown, for each node.
+    output_findings: list[OutputFindings] = field(default_factory=list)
     # These lines describe the latest frame of each of the battery's messages.
     frames: list[str] = field(default_factory=list)
     output: list[OutputLine] = field(default_factory=list)
@@ -127,6 +130,11 @@ def all_passed(results: Sequence[TestResult], *, strict: bool) -> bool:
         passing_verdicts.add(Verdict.WARNING)
     verdicts = {result.verdict for result in results} - {Verdict.SKIPPED}
     return bool(verdicts) and verdicts <= passing_verdicts
+
+
+def untested_outputs(results: Sequence[TestResult]) -> list[str]:
+    """Return sentences that list the outputs and the readings which no test case has compared."""
+    return describe_coverage([findings for result in results for findings in result.output_findings])
 
 
 def tally(results: Sequence[TestResult]) -> str:

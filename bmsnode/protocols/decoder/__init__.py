@@ -35,6 +35,6 @@ A reading can have several sources, and `choice` decides between their samples:
 """
 
 from bmsnode.protocols.decoder.choice import SentValue
-from bmsnode.protocols.decoder.readings_decoder import Carrier, ReadingsDecoder
+from bmsnode.protocols.decoder.readings_decoder import Carrier, ReadingsDecoder, Span
 
-__all__ = ["Carrier", "ReadingsDecoder", "SentValue"]
+__all__ = ["Carrier", "ReadingsDecoder", "SentValue", "Span"]

@@ -101,8 +101,8 @@ class NumberDecoder:
         self._raws_without_value = _raws_without_value(signal)
 
         ends = [line.reading_at(end) for end in queries.physical_range(signal, queries.raw_range(signal))]
-        self._lowest = max(line.lowest, min(ends))
-        self._highest = min(line.highest, max(ends))
+        self.lowest = max(line.lowest, min(ends))
+        self.highest = min(line.highest, max(ends))
         # The step of a float depends on its value, so `decode` works it out again.
         self.resolution = self._resolution_at(raw=0)
 
@@ -129,8 +129,8 @@ class NumberDecoder:
         return Number(
             value,
             resolution,
-            is_at_lowest=value <= self._lowest + half_step,
-            is_at_highest=value >= self._highest - half_step,
+            is_at_lowest=value <= self.lowest + half_step,
+            is_at_highest=value >= self.highest - half_step,
             may_be_substitute=any(abs(value - substitute) <= half_step for substitute in line.substitutes),
         )
 

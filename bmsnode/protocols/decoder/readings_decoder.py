@@ -25,6 +25,16 @@ class Carrier(NamedTuple):
     period_us: int | None
 
 
+class Span(NamedTuple):
+    """These are the values that the signals of one number can hold."""
+
+    # Every signal holds this range.
+    lowest: float
+    highest: float
+    finest_step: float
+    coarsest_step: float
+
+
 class ReadingsDecoder:
     """The decoder is fed with the frames of a bus in order of time, and knows what one battery has last sent.
 
@@ -69,6 +79,22 @@ class ReadingsDecoder:
     def last_frame_us(self) -> int | None:
         """Return the time of the battery's last frame, whether or not that frame could be decoded."""
         return self._activity.last_frame_us
+
+    def span(self, name: str) -> Span | None:
+        """Return the range and the steps of a carried number, or None for any other reading."""
+        decoders = [source.decoder for source in self._number_sources.get(name, ())]
+        if not decoders:
+            return None
+        steps = [decoder.resolution for decoder in decoders]
+        lowest = max(decoder.lowest for decoder in decoders)
+        highest = min(decoder.highest for decoder in decoders)
+        return Span(lowest, highest, finest_step=min(steps), coarsest_step=max(steps))
+
+    def source_of(self, name: str) -> str:
+        """Return the reading that the signals really hold, as `charge_available_a` may stand in for a limit."""
+        if name in self._number_sources:
+            return self._number_sources[name][0].decoder.reading
+        return name
 
     def feed(self, frame: can.Message, time_us: int) -> bool:
         """Take the next frame of the bus, and return whether the frame is one of the battery's."""
