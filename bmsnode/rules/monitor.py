@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from bmsnode.protocols.dut import DutSettings
 from bmsnode.rules.status import Direction, Status
-from bmsnode.rules.table import DUT_RULES, Restriction, Rule, Situation
+from bmsnode.rules.table import DUT_RULES, Restriction, Rule, Situation, is_beyond_voltage_limit
 from bmsnode.rules.violation import Violation
 from bmsnode.ticks import NEVER_US, SECOND_US, TICK_US, to_us
 
@@ -58,6 +58,7 @@ class _RuleTracker:
         self.direction = direction
         self.delay_s: float = getattr(dut, rule.delay_key, 0.0)
         self.violation: Violation | None = None  # This violation is not over yet.
+        self.restricts = False  # Most rules do not apply most of the time, and then need not be looked at.
         self._dut = dut
         # These periods have not expired. Their caps fall from first to last, and the last period is the present one.
         # So the first period says what is allowed.
@@ -76,6 +77,7 @@ class _RuleTracker:
             since_us = restriction.since_us
         period = _Period(restriction, allowed_a + _ROUNDING_A, since_us)
         self.periods.append(period)
+        self.restricts = restriction is not _UNRESTRICTED or self.violation is not None
 
         if current_a <= period.allowed_a:
             self.awaited = None
@@ -141,13 +143,17 @@ class RuleMonitor:
         self._allowed_since_us: int | None = None
         self._flowing_since_us: int | None = None
         self._statuses: Mapping[Direction, Status] = {}
+        self._beyond_voltage_limits: list[bool] = []
         self._trackers = [_RuleTracker(rule, each, dut) for rule in DUT_RULES for each in Direction]
+        self._active_trackers: list[_RuleTracker] = []
 
     def update(self, statuses: Mapping[Direction, Status], now_us: int, changed_us: int) -> None:
         """Take the status of both directions. Any change since the last call had been sent by `changed_us`."""
         self._now_us = now_us
-        if statuses == self._statuses:
+        beyond_voltage_limits = [is_beyond_voltage_limit(status, self._dut) for status in statuses.values()]
+        if statuses == self._statuses and beyond_voltage_limits == self._beyond_voltage_limits:
             return
+        self._beyond_voltage_limits = beyond_voltage_limits
         self._statuses = statuses
         situations = {
             direction: Situation(statuses[direction], statuses[direction.opposite], self._dut, self.direction)
@@ -157,6 +163,7 @@ class RuleMonitor:
             restriction = tracker.rule.restriction(situations[tracker.direction]) or _UNRESTRICTED
             if restriction != tracker.periods[-1].restriction:
                 tracker.impose(restriction, changed_us, self.current_a(tracker.direction))
+        self._active_trackers = [tracker for tracker in self._trackers if tracker.restricts]
         if self.direction and self.reason_to_stop(self.direction):
             self._allowed_since_us = None
         elif self._allowed_since_us is None:
@@ -169,7 +176,7 @@ class RuleMonitor:
             self._flowing_since_us = None
         elif self._flowing_since_us is None:
             self._flowing_since_us = sample.time_us
-        for tracker in self._trackers:
+        for tracker in self._active_trackers:
             current_a = self.current_a(tracker.direction)
             violation = tracker.test(sample.time_us, current_a)
             if violation:
@@ -212,7 +219,7 @@ class RuleMonitor:
     def allowed_range_a(self) -> tuple[float, float]:
         """Return the lowest and the highest current that the required rules allow now, with delays and tolerances."""
         allowed_a = dict.fromkeys(Direction, math.inf)
-        for tracker in self._trackers:
+        for tracker in self._active_trackers:
             period = tracker.allowing_period(self._now_us)
             if not period.restriction.is_advisory:
                 allowed_a[tracker.direction] = min(allowed_a[tracker.direction], period.allowed_a)

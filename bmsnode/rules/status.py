@@ -1,6 +1,6 @@
 """Collects what the battery has told the device under test (DUT) about one direction of current."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import Enum
 
 from bmsnode.firmware.faults import RULES, Blocks
@@ -44,7 +44,8 @@ class Status:
     enabled: bool | None = None
     alarm: str = ""  # This fault is signalled, and it forbids current in this direction.
     # This is the pack's voltage. If the true and the sent voltage differ, it is the one that favours the DUT.
-    voltage_v: float | None = None
+    # It changes on every tick, so it is left out when two statuses are compared.
+    voltage_v: float | None = field(default=None, compare=False)
     # While the battery's next frame is overdue, this is the time of its last frame.
     silent_since_us: int | None = None
     # If other frames have come since the current limit was due, this is the time at which the limit was last sent.

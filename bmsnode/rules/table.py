@@ -80,7 +80,7 @@ def _voltage_limit(situation: Situation) -> Restriction | None:
     """Without its set-point, a DUT that regulates on its own terminals looks as if it ignored the limit."""
     status = situation.status
     is_tested = situation.dut_direction in (None, status.direction)
-    if not is_tested or not _is_beyond_voltage_limit(status, situation.dut):
+    if not is_tested or not is_beyond_voltage_limit(status, situation.dut):
         return None
     return Restriction(_voltage_cause(status, situation.dut), is_advisory=not status.has_setpoint)
 
@@ -88,7 +88,7 @@ def _voltage_limit(situation: Situation) -> Restriction | None:
 def _reversal_at_voltage_limit(situation: Situation) -> Restriction | None:
     """A charger must not pull the pack's voltage down to the CVL."""
     charge = situation.opposite
-    if not _is_reversed_charger(situation) or not _is_beyond_voltage_limit(charge, situation.dut):
+    if not _is_reversed_charger(situation) or not is_beyond_voltage_limit(charge, situation.dut):
         return None
     cause = f"A charger must not discharge because of a limit. {_voltage_cause(charge, situation.dut)}"
     return Restriction(cause, is_advisory=not charge.has_setpoint)
@@ -135,7 +135,7 @@ def _is_reversed_charger(situation: Situation) -> bool:
     return situation.dut_direction is Direction.CHARGE and situation.status.direction is Direction.DISCHARGE
 
 
-def _is_beyond_voltage_limit(status: Status, dut: DutSettings) -> bool:
+def is_beyond_voltage_limit(status: Status, dut: DutSettings) -> bool:
     if status.limit_v is None or status.voltage_v is None:
         return False
     excess_v = status.direction.sign * (status.voltage_v - status.limit_v)

@@ -17,7 +17,7 @@ class Uplink(Protocol):
         """Take note of an illegal frame, which has been dropped."""
 
 
-class Receiver(Protocol):
+class FrameReceiver(Protocol):
     """A socket of the program that receives from a bus."""
 
     def receive(self, packet: bytes, id_and_flags: int) -> None:
@@ -31,10 +31,10 @@ class EmulatedBus:
     """The program's side of one bus."""
 
     def __init__(self, uplink: Uplink) -> None:
-        self.receivers: list[Receiver] = []
+        self.receivers: list[FrameReceiver] = []
         self._uplink = uplink
 
-    def send_to_program(self, packet: bytes, except_to: Receiver | None = None) -> None:
+    def send_to_program(self, packet: bytes, except_to: FrameReceiver | None = None) -> None:
         """Offer a packet to the program's sockets."""
         id_and_flags = packets.id_and_flags_of(packet)
         for receiver in self.receivers:
@@ -51,7 +51,7 @@ class EmulatedBus:
         return frame
 
     def send_from_program(
-        self, packet: bytes, *, fd_is_enabled: bool, loopback: bool = True, except_to: Receiver | None = None
+        self, packet: bytes, *, fd_is_enabled: bool, loopback: bool = True, except_to: FrameReceiver | None = None
     ) -> bool:
         """Put a packet of the program on the bus. Return False if the packet is illegal.
 

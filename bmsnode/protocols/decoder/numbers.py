@@ -25,7 +25,7 @@ _MAX_MAGNITUDE = 1e30
 
 
 @dataclass(frozen=True)
-class _Line:
+class _LinearTerm:
     """A term's value is `gain * reading + offset`, apart from rounding, clamps and constant branches.
 
     The other fields are in the reading's unit, so that a later factor or offset leaves them as they are.
@@ -47,13 +47,13 @@ class _Line:
         """Return the reading for which the term has this value."""
         return (value - self.offset) / self.gain
 
-    def scaled(self, factor: float) -> "_Line":
+    def scaled(self, factor: float) -> "_LinearTerm":
         return replace(self, gain=self.gain * factor, offset=self.offset * factor)
 
-    def shifted(self, summand: float) -> "_Line":
+    def shifted(self, summand: float) -> "_LinearTerm":
         return replace(self, offset=self.offset + summand)
 
-    def rounded(self, term_step: float, error_in_steps: float) -> "_Line":
+    def rounded(self, term_step: float, error_in_steps: float) -> "_LinearTerm":
         """Return the line after its value has been rounded to a multiple of `term_step`."""
         step = abs(term_step / self.gain)
         origin = self.reading_at(0)
@@ -68,7 +68,7 @@ class _Line:
             return False
         return _is_whole(self.grid_step / step) and _is_whole((self.grid_origin - origin) / step)
 
-    def clamped(self, bound: float, *, is_upper_bound: bool) -> "_Line":
+    def clamped(self, bound: float, *, is_upper_bound: bool) -> "_LinearTerm":
         """Return the line after `min` or `max` with a constant."""
         reading_bound = self.reading_at(bound)
         if is_upper_bound == (self.gain > 0):
@@ -91,7 +91,7 @@ class Number(NamedTuple):
 class NumberDecoder:
     """This class turns the raw values of one signal into one reading."""
 
-    def __init__(self, signal: Signal, line: _Line) -> None:
+    def __init__(self, signal: Signal, line: _LinearTerm) -> None:
         self.reading = line.reading
         # A direct signal holds the reading itself, at most in another unit or with the other sign.
         self.is_direct = _is_whole(math.log10(abs(line.gain)))
@@ -157,7 +157,7 @@ def number_decoder(signal: Signal, term: ast.expr) -> NumberDecoder | None:
     return decoder
 
 
-def _line_on_the_wire(signal: Signal, line: _Line, raw: float) -> _Line:
+def _line_on_the_wire(signal: Signal, line: _LinearTerm, raw: float) -> _LinearTerm:
     """Return the line after the encoder has rounded it to a raw value near `raw`."""
     raw_step = 1.0
     if signal.is_float:
@@ -168,15 +168,15 @@ def _line_on_the_wire(signal: Signal, line: _Line, raw: float) -> _Line:
     return line.shifted(-signal.offset).rounded(raw_step * signal.scale, error_in_steps=0.5)
 
 
-def _line_of(term: ast.expr) -> _Line | None:
+def _line_of(term: ast.expr) -> _LinearTerm | None:
     """Return the line that a term describes, or None if the term is not linear in exactly one reading."""
     name = terms.leaf_name(term)
     if name is not None:
         if terms.is_variable(name) or terms.is_discrete(name):
             return None
         if terms.is_count(name):
-            return _Line(name, step=1, grid_step=1)
-        return _Line(name)
+            return _LinearTerm(name, step=1, grid_step=1)
+        return _LinearTerm(name)
 
     match term:
         case ast.UnaryOp(ast.UAdd(), operand):
@@ -200,7 +200,7 @@ def _line_of(term: ast.expr) -> _Line | None:
     return None
 
 
-def _line_with_constant(operand: ast.expr, operator: ast.operator, constant: float) -> _Line | None:
+def _line_with_constant(operand: ast.expr, operator: ast.operator, constant: float) -> _LinearTerm | None:
     """Return the line of `operand OPERATOR constant`."""
     line = _line_of(operand)
     if line is None:
@@ -220,14 +220,14 @@ def _line_with_constant(operand: ast.expr, operator: ast.operator, constant: flo
     return None
 
 
-def _rounded_line(operand: ast.expr, digits: int) -> _Line | None:
+def _rounded_line(operand: ast.expr, digits: int) -> _LinearTerm | None:
     line = _line_of(operand)
     if line is None:
         return None
     return line.rounded(10.0**-digits, error_in_steps=0.5)
 
 
-def _clamped_line(arguments: list[ast.expr], *, is_upper_bound: bool) -> _Line | None:
+def _clamped_line(arguments: list[ast.expr], *, is_upper_bound: bool) -> _LinearTerm | None:
     """Return the line of a `min` or a `max` in which all arguments but one are constants."""
     bounds, others = _split_constants(arguments)
     if len(others) != 1:
@@ -240,7 +240,7 @@ def _clamped_line(arguments: list[ast.expr], *, is_upper_bound: bool) -> _Line |
     return line
 
 
-def _line_of_branches(term: ast.IfExp) -> _Line | None:
+def _line_of_branches(term: ast.IfExp) -> _LinearTerm | None:
     """Return the line of a conditional term, whose branches must all be either that line or a constant."""
     branches = []
     pending: list[ast.expr] = [term]

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
+from itertools import chain
 from typing import NamedTuple
 
 import can
@@ -75,6 +76,11 @@ class ReadingsDecoder:
             for name, sources in sources_by_name.items()
         }
 
+        # A test asks for the same readings on every tick. Unless a value can expire, only a frame changes the answer.
+        all_sources = [*catalogue.flag_sources, *chain.from_iterable(self._number_sources.values())]
+        self._values_can_expire = any(source.origin.lifetime_us is not None for source in all_sources)
+        self._answers: dict[str, SentValue | None] = {}
+
     @property
     def last_frame_us(self) -> int | None:
         """Return the time of the battery's last frame, whether or not that frame could be decoded."""
@@ -105,12 +111,14 @@ class ReadingsDecoder:
         if not routes[0](can_id, bytes(frame.data), time_us):
             return False
         self._activity.note_frame(time_us)
+        self._answers.clear()
         return True
 
     def feed_payload(self, message: str, can_id: int, payload: bytes, time_us: int) -> None:
         """Take a whole payload of the named message, as it was before any transport split it into frames."""
         self._router.store_payload(message, can_id, payload, time_us)
         self._activity.note_frame(time_us)
+        self._answers.clear()
 
     def latest(self, name: str, now_us: int) -> SentValue | None:
         """Return the reading as the frames last gave it.
@@ -118,6 +126,11 @@ class ReadingsDecoder:
         Return None if no frame has carried the reading yet, or if the last frames leave its value open. That is so for
         "not available", and for a fault that a more severe fault hides.
         """
+        if self._values_can_expire or name not in self._answers:
+            self._answers[name] = self._decode(name, now_us)
+        return self._answers[name]
+
+    def _decode(self, name: str, now_us: int) -> SentValue | None:
         if name in self._number_sources:
             return choose_number(self._number_samples(name, now_us))
         if name in self._alarm_sources:

@@ -36,7 +36,7 @@ class _AnyNonZero:
         raise TypeError("an unknown number cannot be a result")
 
 
-class Row(NamedTuple):
+class TruthRow(NamedTuple):
     """A row gives the term's result for one value of each discrete reading."""
 
     readings: dict[str, Any]
@@ -46,7 +46,7 @@ class Row(NamedTuple):
 class TruthTable(NamedTuple):
     """The table holds everything that a term can do."""
 
-    rows: list[Row]  # without the rows of a closed gate
+    rows: list[TruthRow]  # without the rows of a closed gate
     results: set[float]  # with the results of a closed gate
 
 
@@ -70,7 +70,7 @@ def tabulate(term: ast.expr, boolean_variables: Collection[str]) -> TruthTable |
         try:
             for input_values in _combinations(inputs):
                 result = evaluate(None, gate_values | input_values)
-                rows.append(Row({name: input_values[name] for name in readings}, result))
+                rows.append(TruthRow({name: input_values[name] for name in readings}, result))
             results = {row.result for row in rows}
         except EVALUATION_ERRORS:
             return None

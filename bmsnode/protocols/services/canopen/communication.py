@@ -13,9 +13,9 @@ from bmsnode.protocols.services.canopen.dictionary import (
     RPDO_MAPPING,
     TPDO_COMMUNICATION,
     TPDO_MAPPING,
+    DictionaryRecord,
     ObjectEntry,
     ObjectTable,
-    Record,
 )
 
 # The pre-defined connection set assigns these CAN IDs. The node ID is added to each base.
@@ -82,10 +82,10 @@ def tpdo_base(number: int) -> int:
     return _TPDO1_BASE + number * _PDO_BASE_STEP
 
 
-def _record(name: str, entries: dict[int, ObjectEntry]) -> Record:
+def _record(name: str, entries: dict[int, ObjectEntry]) -> DictionaryRecord:
     """Build a record whose sub-index 0 holds its highest sub-index."""
     highest_sub_index = ObjectEntry("Highest sub-index supported", size=1, access="const", default=max(entries))
-    return Record(name, {0: highest_sub_index} | entries)
+    return DictionaryRecord(name, {0: highest_sub_index} | entries)
 
 
 def _pdo_communication_entries(cob_id_base: int) -> dict[int, ObjectEntry]:
@@ -96,7 +96,7 @@ def _pdo_communication_entries(cob_id_base: int) -> dict[int, ObjectEntry]:
     }
 
 
-def _tpdo_communication_record(number: int) -> Record:
+def _tpdo_communication_record(number: int) -> DictionaryRecord:
     """Build the communication record of a TPDO, whose number is counted from 0."""
     entries = _pdo_communication_entries(COB_ID_NO_RTR | tpdo_base(number))
     entries[PDO_INHIBIT_TIME] = ObjectEntry("Inhibit time", size=2, access="rw")
@@ -104,11 +104,11 @@ def _tpdo_communication_record(number: int) -> Record:
     return _record(f"TPDO{number + 1} communication parameter", entries)
 
 
-def _pdo_mapping_record(pdo_name: str, indices: list[int]) -> Record:
+def _pdo_mapping_record(pdo_name: str, indices: list[int]) -> DictionaryRecord:
     """Build a mapping record that maps these 32-bit objects, and whose other entries are empty."""
     mappings = [index << 16 | _MAPPED_OBJECT_BITS for index in indices]
     mappings += [0] * (MAX_MAPPED_OBJECTS - len(indices))
     entries = {0: ObjectEntry("Number of mapped objects", size=1, access="rw", default=len(indices))}
     for sub_index, mapping in enumerate(mappings, start=1):
         entries[sub_index] = ObjectEntry(f"Mapped object {sub_index}", size=4, access="rw", default=mapping)
-    return Record(f"{pdo_name} mapping parameter", entries)
+    return DictionaryRecord(f"{pdo_name} mapping parameter", entries)

@@ -74,14 +74,14 @@ class ObjectEntry(NamedTuple):
     read_live: Callable[[], int] | None = None  # This supplies a process value. Only such an entry can be in a PDO.
 
 
-class Record(NamedTuple):
+class DictionaryRecord(NamedTuple):
     """A record is an object with several entries, by sub-index."""
 
     name: str
     entries: dict[int, ObjectEntry]
 
 
-ObjectTable = dict[int, ObjectEntry | Record]  # The key is the index.
+ObjectTable = dict[int, ObjectEntry | DictionaryRecord]  # The key is the index.
 
 
 class ObjectDictionary:
@@ -154,7 +154,7 @@ def _flatten(table: ObjectTable) -> dict[ObjectKey, ObjectEntry]:
     """Return every entry of the table by its index and sub-index."""
     entries = {}
     for index, item in table.items():
-        if isinstance(item, Record):
+        if isinstance(item, DictionaryRecord):
             for sub_index, entry in item.entries.items():
                 entries[index, sub_index] = entry
         else:

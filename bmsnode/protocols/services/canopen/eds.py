@@ -3,7 +3,7 @@
 from configparser import ConfigParser
 from io import StringIO
 
-from bmsnode.protocols.services.canopen.dictionary import DEVICE_NAME, ObjectDictionary, ObjectEntry, Record
+from bmsnode.protocols.services.canopen.dictionary import DEVICE_NAME, DictionaryRecord, ObjectDictionary, ObjectEntry
 
 _IniSection = dict[str, object]
 
@@ -100,7 +100,7 @@ def _object_list(indices: list[int]) -> _IniSection:
     return section
 
 
-def _object_sections(index: int, item: ObjectEntry | Record) -> dict[str, _IniSection]:
+def _object_sections(index: int, item: ObjectEntry | DictionaryRecord) -> dict[str, _IniSection]:
     """Return the sections that describe one object. A record has a further section for each sub-index."""
     section_name = f"{index:04X}"
     if isinstance(item, ObjectEntry):
