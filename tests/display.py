@@ -6,6 +6,8 @@ simulation's network, so it needs no thread. A flaw has the name of the test cas
 
 import math
 import struct
+from collections.abc import Callable
+from typing import NamedTuple
 
 import can
 
@@ -21,6 +23,7 @@ REQUESTS = {
     "pylontech-hv": [f"00004200#{what}00000000000000" for what in ("00", "02")],
     "foxess": [f"00001871#0100{detail}0000000000" for detail in ("00", "01", "02", "04")],
 }
+NEED_OTHER_READINGS = {"values-rest", "limits-voltage", "enable-flags", "warnings", "wrong-direction"}
 NMEA_DC_DETAIL = 0x1F212
 
 
@@ -39,6 +42,11 @@ class Display:
         self._published = {}
         self._packet = b""
         self._spliced_min = None
+
+    def understand_only(self, names):
+        """Save time by decoding only these readings, and those that the flaws depend on."""
+        if not self.quirks & NEED_OTHER_READINGS:
+            self.names = [name for name in self.names if name in names]
 
     def start(self):
         self._sim._network.start(self._run())
@@ -155,8 +163,12 @@ def signed(value, step, bits):
     return (value + half) % (2 * half) - half
 
 
-# Each flaw changes the outputs that it names. Its function gets the right value, and all the right values.
-VALUE_FLAWS = {
+class ValueFlaw(NamedTuple):
+    outputs: str
+    change: Callable  # This function gets the right value, and all the right values.
+
+
+_VALUE_FLAWS = {
     "values-rest": ("soc_percent", lambda _, right: right["soh_percent"]),
     "values-charging": ("current_a", lambda value, _: min(value, 0)),
     "values-discharging": ("current_a", lambda value, _: value % 6553.6),
@@ -185,3 +197,4 @@ VALUE_FLAWS = {
         lambda value, right: value or right["fault.discharge_over_current"],
     ),
 }
+VALUE_FLAWS = {name: ValueFlaw(*flaw) for name, flaw in _VALUE_FLAWS.items()}

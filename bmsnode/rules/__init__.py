@@ -1,4 +1,4 @@
-"""The rules that a charger or a load must keep, whatever the battery does.
+"""The rules that a charger, a load or a display must keep, whatever the battery does.
 
 Theory of operation:
 
@@ -11,6 +11,9 @@ rules compare the DUT's current with the decoded frames:
 
 Each rule turns the status into a *cap*, which is the most current that may flow in one direction. A DUT needs time
 to follow a lower cap. So the allowed current is the highest cap within the rule's delay, plus the DUT's tolerance.
+
+A display or a logger controls no current. `comparison` holds each value that such a DUT shows to the sent values, and
+`likely_cause` explains a wrong number.
 
 This package does no I/O, and knows neither scenarios nor nodes. So it can test a recording as well as a live DUT.
 """

@@ -85,6 +85,7 @@ class FollowedReading:
             self.extra_delay_us = self.period_us
 
         self._node = node
+        self._decoded_traffic: object = None  # Decoding is slow, and is needed only after a new frame.
         self._meant = 0.0  # The battery would send this value in its next frame.
         self._content: object = None  # The next frame's value depends on this.
         self._content_since_us = node.now_us
@@ -129,13 +130,16 @@ class FollowedReading:
         if self.sent and abs(self.sent.value - self._meant) <= self.sent.resolution:
             return False
         # An alarm can start a message of its own, which takes a tick longer than the other frames.
-        carried_us = self._node.sent.last_carried_us(self.name, self._node.now_us)
+        carried_us = self._carried_us()
         return carried_us is None or carried_us <= self._content_since_us + TICK_US
 
     def _refresh(self) -> None:
         node = self._node
         readings = node.reported_readings
-        self.sent = node.sent.latest(self.name, node.now_us)
+        traffic = (node.transmitter.frames_sent, node.sent.last_frame_us)
+        if traffic != self._decoded_traffic:
+            self._decoded_traffic = traffic
+            self.sent = node.sent.latest(self.name, node.now_us)
         self._meant = reading_in(readings, node.sent.source_of(self.name))
         content: object = self._meant
         if is_alarm(self.name):
@@ -145,8 +149,14 @@ class FollowedReading:
             self._content_since_us = node.now_us
 
     def _was_sent_since_change(self) -> bool:
-        carried_us = self._node.sent.last_carried_us(self.name, self._node.now_us)
+        carried_us = self._carried_us()
         return carried_us is not None and carried_us >= self._content_since_us
+
+    def _carried_us(self) -> int | None:
+        """Return the time of the last frame that carried the reading, even if that frame gave no value."""
+        if self.sent:
+            return self.sent.time_us
+        return self._node.sent.last_carried_us(self.name, self._node.now_us)
 
     def _is_overdue(self) -> bool:
         return self.sent is not None and _is_late(self._node, self.sent.time_us, self.period_us)

@@ -83,8 +83,6 @@ class MismatchText:
         value = self.value(mismatch.name, shown.value)
         if mismatch.flaw is Flaw.NOT_UPDATED:
             return f"The DUT last showed {value} at {_seconds(shown.time_us)}, and had shown no other value by {now}."
-        if mismatch.tolerance:
-            return f"The DUT showed {value} at {now}, and may differ by {mismatch.tolerance:.3g}."
         return f"The DUT showed {value} at {now}."
 
     def _cause(self, mismatch: Mismatch) -> str:
@@ -110,7 +108,7 @@ class MismatchText:
         cause = likely_cause(wrong)
         if mismatch.expected.is_disturbed:
             return f"Frames were being lost or damaged, so the DUT may have made that value up. {cause}"
-        return cause
+        return f"{cause} The value may differ by {mismatch.tolerance:.3g} (the output's `tolerance`)."
 
     def _has_changed_only_lately(self, mismatch: Mismatch) -> bool:
         """Return whether the DUT has yet to show the sent value. Otherwise the wrong value is not a leftover."""

@@ -18,7 +18,7 @@ class ComparedValue(NamedTuple):
 
 
 @dataclass
-class OutputFindings:
+class OutputCoverage:
     """What one scenario has shown of the DUT's outputs."""
 
     values: list[ComparedValue] = field(default_factory=list)
@@ -43,7 +43,7 @@ class _Run:
         return f"{self.stem}[{self.first}..{self.last}]"
 
 
-def describe_coverage(findings: Sequence[OutputFindings]) -> list[str]:
+def describe_coverage(findings: Sequence[OutputCoverage]) -> list[str]:
     """Return a sentence for each group of outputs and readings that none of the scenarios has tested."""
     tested = {name for each in findings for name in each.tested}
     reasons: dict[str, str] = {}

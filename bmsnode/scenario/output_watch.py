@@ -13,7 +13,7 @@ from bmsnode.scenario.evidence import EVENTS_SHOWN
 from bmsnode.scenario.expectations import Invariant
 from bmsnode.scenario.expected_outputs import ExpectedOutputs, why_untestable
 from bmsnode.scenario.mismatch_text import MismatchText, is_stale
-from bmsnode.scenario.output_coverage import ComparedValue, OutputFindings, list_names
+from bmsnode.scenario.output_coverage import ComparedValue, OutputCoverage, list_names
 from bmsnode.scenario.results import Outcome
 from bmsnode.sim.node import Node
 from bmsnode.sim.output_names import ONLINE, is_alarm
@@ -90,7 +90,7 @@ class OutputMonitor:
                 shown_text = self.text.value(name, shown.value)
                 self._values.append(ComparedValue(self._node.now_us / SECOND_US, name, sent_text, shown_text, True))
 
-    def findings(self) -> OutputFindings:
+    def findings(self) -> OutputCoverage:
         """Return what was compared, with the wrong values first, and what was not tested."""
         self.list_values()
         untested = dict(self.untestable)
@@ -99,7 +99,7 @@ class OutputMonitor:
             if comparison.has_been_shown:
                 untested[name] = "the battery sent no value for them"
         carried = [name for name in self._node.sent.carriers if not why_untestable(self._node, name)]
-        return OutputFindings(
+        return OutputCoverage(
             values=[*map(self._row_of, self.mismatches()), *self._values],
             tested=list(self._compared_names),
             untested={name: reason for name, reason in untested.items() if name not in self._compared_names},

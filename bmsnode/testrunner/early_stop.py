@@ -58,6 +58,8 @@ class SetupFindings:
 
 def examine_setup(case: PreparedCase) -> SetupFindings:
     """Return what a test case that has run shows of the set-up."""
+    if case.executor.output_monitors():
+        return _examine_display(case)
     network = case.network
     reports = [node.current_report for node in network.nodes]
     current_is_known = any(report.count or report.is_mapped for report in reports)
@@ -82,6 +84,30 @@ def examine_setup(case: PreparedCase) -> SetupFindings:
         unmapped_current=unmapped_current,
         no_start=no_start,
     )
+
+
+def _examine_display(case: PreparedCase) -> SetupFindings:
+    """Return what a test case shows of a DUT that controls no current."""
+    no_start = None
+    if isinstance(case.executor.error, DutDidNotStartError) and case.result.verdict == Verdict.FAILED:
+        advice = [sentence for node in case.network.nodes for sentence in _why_nothing_is_shown(node)]
+        no_start = EarlyStop("the DUT shows no value", advice)
+    return SetupFindings(
+        dut_was_absent=case.dut_was_absent,
+        current_was_set=False,
+        dut_has_started=any(coverage.tested for coverage in case.result.output_coverage),
+        outputs=case.output_findings,
+        unmapped_current=None,
+        no_start=no_start,
+    )
+
+
+def _why_nothing_is_shown(node: Node) -> Iterator[str]:
+    requests = awaited_requests(node)
+    if requests:
+        yield f"The battery is waiting for a request from the DUT: {', '.join(requests)}."
+    yield f"Check that the DUT is set to protocol {node.spec.protocol.name}."
+    yield f"If the DUT needs more than {node.config.device.start_s:g} s to show its values, raise device.start_s."
 
 
 class SetupCheck:

@@ -84,7 +84,7 @@ def _section(result: TestResult) -> Iterator[str]:
 
     events = _number_events(result)
     name_the_nodes = len({entry.node for entry in events}) > 1
-    if result.output_findings:
+    if result.output_coverage:
         # The battery's values are overridden, and the DUT controls no current, so a chart would show nothing.
         yield from _table_of_values(result)
         events = [entry._replace(number=None) for entry in events]
@@ -128,7 +128,7 @@ def _charts(result: TestResult, events: Sequence[_NumberedEvent], *, name_the_no
 
 def _table_of_values(result: TestResult) -> Iterator[str]:
     """Yield the table of sent against shown values, in which the wrong values come first."""
-    rows = [row for findings in result.output_findings for row in findings.values]
+    rows = [row for findings in result.output_coverage for row in findings.values]
     if not rows:
         return
     yield '<h2>Sent and shown values</h2><div class="values"><table>'

@@ -55,7 +55,7 @@ class Recorder(Observer):
             result.measurements += monitor.measurements
         for output_monitor in self._output_monitors:
             result.measurements += output_monitor.measurements
-        result.output_findings = [output_monitor.findings() for output_monitor in self._output_monitors]
+        result.output_coverage = [output_monitor.findings() for output_monitor in self._output_monitors]
         result.has_rules = any(self._monitors.values())
 
     def _sample(self, node: Node, time_us: int, asked_a: float) -> ChartSample:

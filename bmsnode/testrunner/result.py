@@ -11,7 +11,7 @@ from bmsnode.events import Event
 from bmsnode.files import bundled
 from bmsnode.output.envelope import Envelope
 from bmsnode.rules.monitor import Measurement
-from bmsnode.scenario.output_coverage import OutputFindings, describe_coverage
+from bmsnode.scenario.output_coverage import OutputCoverage, describe_coverage
 from bmsnode.scenario.verdict import Verdict
 
 CONSOLE_OUTPUT_LINES = 12  # The console shows this many of the DUT's last lines.
@@ -78,7 +78,7 @@ class TestResult:
     has_rules: bool = False  # The scenario has a `role`, so the rules say which current is allowed.
     measurements: list[Measurement] = field(default_factory=list)
     # With `role: monitor`, this holds what the DUT has shown, for each node.
-    output_findings: list[OutputFindings] = field(default_factory=list)
+    output_coverage: list[OutputCoverage] = field(default_factory=list)
     # These lines describe the latest frame of each of the battery's messages.
     frames: list[str] = field(default_factory=list)
     output: list[OutputLine] = field(default_factory=list)
@@ -134,7 +134,7 @@ def all_passed(results: Sequence[TestResult], *, strict: bool) -> bool:
 
 def untested_outputs(results: Sequence[TestResult]) -> list[str]:
     """Return sentences that list the outputs and the readings which no test case has compared."""
-    return describe_coverage([findings for result in results for findings in result.output_findings])
+    return describe_coverage([findings for result in results for findings in result.output_coverage])
 
 
 def tally(results: Sequence[TestResult]) -> str:

@@ -13,11 +13,13 @@ from bmsnode.scenario.output_coverage import describe_coverage
 from bmsnode.scenario.parser import read_scenario
 from bmsnode.scenario.verdict import decide
 from bmsnode.suites import cases_of, load_scenario
-from tests.display import Display
+from tests.display import VALUE_FLAWS, Display
 
 CASES = list(cases_of("monitor"))
 ADVISORY = ("values-extreme-current", "values-small-pack", "values-large-pack", "other-address")
+FEW = ["soc_percent", "current_a", "online"]
 PUSHING_HABITS = {"every-10-s", "on-change"}
+SHORT_TIMES = {"react_s": 1.5, "start_s": 6, "lost_s": 5}
 NUMBERED = ("cell_v", "temperature_c", "cell_balancing")
 # These flaws need something that Pylontech's protocol lacks.
 PROTOCOLS = {"values-balancing": "daly", "frames-lost-in-message": "nmea2000", "other-address": "jk"}
@@ -30,8 +32,8 @@ class Outcome(NamedTuple):
     seconds: float = 0
 
 
-def run_case(name, *quirks, outputs=None, device=None, **config):
-    """Run a test case, or the scenario at a path, against a fresh display that shows every carried reading."""
+def run_case(name, *quirks, outputs=FEW, device=None, **config):
+    """Run a test case, or the scenario at a path, against a fresh display. `outputs=None` maps every reading."""
     config = {"protocol": "pylontech", "device": dict(device or {}), **config}
     sim = Simulation(config)
     if outputs is None:
@@ -54,10 +56,21 @@ def run_case(name, *quirks, outputs=None, device=None, **config):
     except NotApplicableError as error:
         return Outcome("skipped", str(error))
     display = Display(sim, *quirks)
+    if len(outputs) < len(display.names):
+        display.understand_only(sim._network.nodes[0].outputs.names)
     display.start()
     sim._execute(executor)
     decision = decide(executor.observations())
     return Outcome(decision.verdict.value, decision.reason, executor.output_monitors()[0], sim.time_s)
+
+
+def outputs_for(flaw):
+    """Return the few outputs that can show a flaw. Fewer outputs make a test faster."""
+    if flaw.startswith("alarm-"):
+        return ["fault." + flaw.removeprefix("alarm-").replace("-", "_")]
+    if flaw in VALUE_FLAWS:
+        return [name.replace("[4]", "[n]") for name in VALUE_FLAWS[flaw].outputs.split()]
+    return {"frames-lost-in-message": ["time_to_empty_min"], "sticky-alarm": ["fault.over_temperature"]}.get(flaw, FEW)
 
 
 def complaints(names, *quirks, **config):
@@ -66,8 +79,9 @@ def complaints(names, *quirks, **config):
     return {name: outcome.reason for name, outcome in outcomes.items() if outcome.verdict not in ("passed", "skipped")}
 
 
+@pytest.mark.long
 def test_a_correct_display_passes_the_whole_suite_within_10_minutes():
-    outcomes = {name: run_case(name) for name in CASES}
+    outcomes = {name: run_case(name, outputs=None) for name in CASES}
     not_passed = {name: outcome.verdict for name, outcome in outcomes.items() if outcome.verdict != "passed"}
     assert not_passed == dict.fromkeys(PROTOCOLS, "skipped")
     assert sum(outcome.seconds for outcome in outcomes.values()) < 10 * 60
@@ -75,30 +89,35 @@ def test_a_correct_display_passes_the_whole_suite_within_10_minutes():
 
 @pytest.mark.parametrize("name", CASES)
 def test_a_display_with_only_that_flaw_is_caught(name):
-    outcome = run_case(name, name, protocol=PROTOCOLS.get(name, "pylontech"))
+    config = {"protocol": PROTOCOLS.get(name, "pylontech"), "outputs": outputs_for(name), "device": SHORT_TIMES}
+    outcome = run_case(name, name, **config)
     assert outcome.verdict == ("warning" if name in ADVISORY else "failed"), outcome.reason
+    if name != "healthy-long":
+        assert run_case(name, **config).verdict == "passed"
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", [name for name in CASES if name not in ("values-rest", "limits-voltage")])
 def test_each_flaw_is_hidden_while_the_battery_is_at_rest(name):
-    assert run_case("values-rest", name, protocol=PROTOCOLS.get(name, "pylontech")).verdict == "passed"
+    assert run_case("values-rest", name, protocol=PROTOCOLS.get(name, "pylontech"), outputs=None).verdict == "passed"
 
 
 @pytest.mark.parametrize("protocol", ["daly", "nmea2000", "jk"])
 def test_a_correct_display_passes_with_polled_and_multi_frame_messages(protocol):
     names = ["values-discharging", "alarm-over-temperature", "frames-lost-in-message"]
-    assert complaints(names, protocol=protocol, pack={"cells": 6}) == {}
+    outputs = [*FEW, "cell_v[n]", "fault.over_temperature"]
+    assert complaints(names, protocol=protocol, pack={"cells": 6}, outputs=outputs, device=SHORT_TIMES) == {}
 
 
 @pytest.mark.parametrize("habit", ["rounds", "truncates", "zero-placeholder", "every-10-s", "on-change"])
 def test_a_correct_display_passes_whatever_its_habits(habit):
-    assert complaints(["values-discharging", "silence-recovery"], habit) == {}
+    assert complaints(["values-discharging", "silence"], habit) == {}
 
 
 @pytest.mark.long
 @pytest.mark.parametrize("habit", ["rounds", "truncates", "zero-placeholder", "every-10-s", "on-change"])
 def test_a_correct_display_passes_the_whole_suite_whatever_its_habits(habit):
-    assert complaints(CASES, habit) == {}
+    assert complaints(CASES, habit, outputs=None) == {}
 
 
 @pytest.mark.long
@@ -108,7 +127,7 @@ def test_a_correct_display_passes_the_whole_suite_whatever_its_habits(habit):
 def test_a_correct_display_passes_the_whole_suite_under_other_protocols(protocol):
     config = {"protocol": protocol, "pack": {"cells": 8}}
     names = [name for name in CASES if (protocol, name) != ("pylontech-hv", "other-address")]
-    assert complaints(names, **config) == {}
+    assert complaints(names, outputs=None, **config) == {}
 
 
 @pytest.mark.parametrize(
@@ -129,13 +148,13 @@ def test_a_correct_display_passes_the_whole_suite_under_other_protocols(protocol
     ],
 )
 def test_a_failure_says_what_was_sent_and_shown_and_names_the_likely_cause(name, flaw, words):
-    outcome = run_case(name, flaw)
+    outcome = run_case(name, flaw, outputs=outputs_for(flaw))
     assert outcome.verdict == "failed"
     assert words in outcome.reason
 
 
 def test_a_display_that_drops_a_sensor_fails():
-    outcome = run_case("values-rest", "drops-a-sensor", protocol="jk")
+    outcome = run_case("values-rest", "drops-a-sensor", protocol="jk", outputs=["temperature_c[n]"], device=SHORT_TIMES)
     assert outcome.verdict == "failed"
     assert "That is the value of temperature_c[2]." in outcome.reason
 
