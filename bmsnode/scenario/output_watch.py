@@ -5,7 +5,7 @@ from textwrap import shorten
 
 from bmsnode.errors import DutDidNotStartError, ExpectationError, InputError, NotApplicableError
 from bmsnode.files.document import Document
-from bmsnode.protocols.decoder.terms import is_count
+from bmsnode.protocols.decoder.terms import FAULT, WARNING, is_count
 from bmsnode.rules.comparison import Flaw, Mismatch, OutputComparison, Shown
 from bmsnode.rules.monitor import Measurement
 from bmsnode.scenario.context import StepContext
@@ -103,7 +103,7 @@ class OutputMonitor:
             values=[*map(self._row_of, self.mismatches()), *self._values],
             tested=list(self._compared_names),
             untested={name: reason for name, reason in untested.items() if name not in self._compared_names},
-            unmapped=[name for name in carried if name not in self.store.names],
+            unmapped=_shorten_groups([name for name in carried if name not in self.store.names], carried),
         )
 
     def _new_comparison(self, name: str) -> OutputComparison:
@@ -218,6 +218,15 @@ class OutputWatch(Invariant):
             raise DutDidNotStartError(message)
         else:
             raise ExpectationError(message)
+
+
+def _shorten_groups(unmapped: list[str], carried: list[str]) -> list[str]:
+    """Write `fault.*` or `warning.*` in place of the single names, if no flag of that group is mapped."""
+    for prefix in (FAULT, WARNING):
+        group = [name for name in carried if name.startswith(prefix)]
+        if group and set(group) <= set(unmapped):
+            unmapped = [*(name for name in unmapped if name not in group), f"{prefix}*"]
+    return unmapped
 
 
 def _is_late_reaction(mismatch: Mismatch) -> bool:

@@ -21,7 +21,7 @@ def _is_signalled(bench: DisplayBench, name: str, summary: str) -> bool:
 
 
 def _raise_and_clear(bench: DisplayBench, name: str) -> list[StepData]:
-    return [*bench.show({name: True}), *bench.show({name: None})]
+    return [*bench.show_flag(name, True), *bench.show({name: None})]
 
 
 def _one_fault(flag: str, bench: DisplayBench) -> list[StepData]:

@@ -10,6 +10,7 @@ from bmsnode.scenario.expected_outputs import why_untestable
 from bmsnode.sim.node import Node
 from bmsnode.suites.case import StepData
 from bmsnode.suites.display.conditions import AT_REST, Condition, readings_in
+from bmsnode.ticks import SECOND_US
 
 HOLD_S = 1  # The DUT must go on showing a value for this long.
 _DIGITS = 4  # A value is sent with at most this many decimal places, which keeps the list of events readable.
@@ -81,6 +82,14 @@ class DisplayBench:
     def show(self, values: Mapping[str, float | None]) -> list[StepData]:
         """Return the steps that send these readings, and wait until the DUT shows them."""
         return [self.send(values), wait_until("up_to_date")]
+
+    def show_flag(self, name: str, value: bool | None) -> list[StepData]:
+        """Return the steps that change one flag. If no output shows it, the other outputs get time to go wrong."""
+        if self.testable(name):
+            return self.show({name: value})
+        periods_us = [carrier.period_us or 0 for carrier in self.node.sent.carriers.get(name, ())]
+        for_s = max(periods_us, default=0) / SECOND_US + self.node.config.device.react_s
+        return [self.send({name: value}), wait_until("up_to_date", for_s)]
 
     def show_each(self, *conditions: Condition) -> list[StepData]:
         """Return the steps that take the battery through these conditions."""

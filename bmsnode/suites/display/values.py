@@ -106,7 +106,7 @@ def _with_a_large_pack(bench: DisplayBench) -> list[StepData]:
 
 
 def _while_balancing(bench: DisplayBench) -> list[StepData]:
-    bench.require("the balancing", "balancing", "cell_balancing*")
+    bench.require("which cells are being balanced", "balancing", "cell_balancing*")
     numbers = range(1, bench.layout.cells + 1)
     steps = []
     for bleeding in (numbers[::3], numbers[1::2], ()):
@@ -137,7 +137,7 @@ def _each_enable_flag(bench: DisplayBench) -> list[StepData]:
     bench.require("an enable flag", *names)
     steps = []
     for name in names:
-        steps += [*bench.show({name: False}), *bench.show({name: True})]
+        steps += [*bench.show_flag(name, False), *bench.show({name: True})]
     return steps
 
 
