@@ -110,6 +110,11 @@ device:                             # Your device under test (DUT)
   resume_s: null                    # The time that the DUT has to start again; by default react_s
   pause_s: 0                        # Pauses in the DUT's current up to this long are normal
   skip: {}                          # Test cases to skip, as a name or pattern with the reason
+  outputs: {}                       # Where the DUT shows what it has understood, by the name of the reading
+  set: {}                           # Inputs that follow the outputs, as in current_a: output.amps
+  mqtt:                             # The broker for outputs with `mqtt`
+    host: null                      # A running broker; null starts a private one for each test
+    port: null                      # The broker's port; null is a free port, or 1883 with `host`
 
 tabos:                              # For `protocol: tabos`
   switch: 0                         # The position of the rotary switch; the CANopen node ID is 0x10 plus this
