@@ -42,6 +42,7 @@ class Display:
         self._published = {}
         self._packet = b""
         self._spliced_min = None
+        self._hot_us = -math.inf
 
     def understand_only(self, names):
         """Save time by decoding only these readings, and those that the flaws depend on."""
@@ -127,6 +128,10 @@ class Display:
             sent = self._decoder.latest(name, now_us)
             if sent is not None:
                 values[name] = self._digest(name, sent, now_us)
+        if values.get("fault.over_temperature"):
+            self._hot_us = now_us
+        if "holds-alarm-6-s" in self.quirks and now_us - self._hot_us < 6 * SECOND_US:
+            values["fault.over_temperature"] = True
         self._values = self._with_flaws(values)
         if not is_online and "zero-placeholder" in self.quirks:
             self._values = dict.fromkeys(self.names, 0)
@@ -186,6 +191,8 @@ _VALUE_FLAWS = {
     "warnings": ("warning.under_temperature", lambda _, right: right["warning.over_temperature"]),
     "reversed": ("current_a", lambda value, _: -float(value)),
     "times-10": ("voltage_v", lambda value, _: value * 10),
+    "coulombs": ("remaining_ah", lambda value, _: value * 3600),
+    "arbitrary": ("soh_percent", lambda *_: 251),
     "offset": ("temperature_avg_c", lambda value, _: value + 40),
     "swapped": (
         "charge_limit_a discharge_limit_a",

@@ -136,6 +136,7 @@ class OutputComparison:
         is_exact: bool = False,
         tolerance: float | None = None,
         extra_delay_us: int = 0,
+        extra_hold_us: int = 0,
         may_be_lower: bool = False,
         may_be_higher: bool = False,
         default: float | None = None,
@@ -145,6 +146,7 @@ class OutputComparison:
         :param is_exact: The reading is a flag or a count, for which no resolution is allowed.
         :param tolerance: This replaces the resolutions of the sent and the shown value.
         :param extra_delay_us: This is added to `react_s`, if the DUT may take the reading from a slower message.
+        :param extra_hold_us: A flag may stay true this much longer, if no frame tells the DUT that it has cleared.
         :param may_be_lower: Only a higher value is wrong, as for a current limit that a gateway forwards.
         :param may_be_higher: Only a lower value is wrong, as for a discharge voltage limit that a gateway forwards.
         :param default: Showing no value means this value, as for an alarm that is announced only when it is raised.
@@ -156,6 +158,7 @@ class OutputComparison:
         self.has_been_shown = False
         self.react_us = to_us(dut.react_s) + extra_delay_us
 
+        self._extra_hold_us = extra_hold_us
         self._is_exact = is_exact
         self._tolerance = tolerance
         self._may_be_lower = may_be_lower
@@ -184,6 +187,11 @@ class OutputComparison:
     def since_us(self) -> int:
         """The time since which the expected value has applied."""
         return self._periods[-1].since_us
+
+    @property
+    def is_held(self) -> bool:
+        """Whether the flag has cleared, and the DUT has more than `react_s` to notice that."""
+        return self._extra_hold_us > 0 and self.expected.value == 0
 
     @property
     def agrees(self) -> bool:
@@ -269,12 +277,20 @@ class OutputComparison:
         lowest = self._kept_lowest
         highest = self._kept_highest
         for period in reversed(self._periods):
-            if period.until_us + self.react_us >= time_us or self._may_be_kept(period, time_us):
+            if self._allowed_until_us(period) >= time_us or self._may_be_kept(period, time_us):
                 lowest = min(lowest, period.expected.lowest)
                 highest = max(highest, period.expected.highest)
-            elif not self._disturbed.holds(time_us):
+            elif not self._disturbed.holds(time_us) and not self._extra_hold_us:
                 break
         return self._lies_within(shown, lowest, highest)
+
+    def _allowed_until_us(self, period: _SentPeriod) -> int:
+        """Return the time until which the DUT may show the value of a period."""
+        until_us = period.until_us + self.react_us
+        was_raised = period.expected.highest == 1
+        if was_raised:
+            until_us += self._extra_hold_us
+        return until_us
 
     def _may_be_kept(self, period: _SentPeriod, time_us: int) -> bool:
         """Return whether a disturbance lets the DUT keep the value of a period that is over."""
@@ -311,7 +327,7 @@ class OutputComparison:
         if not self._disturbed.holds(now_us):
             self._kept_lowest = math.inf
             self._kept_highest = -math.inf
-        while self._periods[0].until_us + self.react_us + _LONGEST_POLL_US < now_us:
+        while self._allowed_until_us(self._periods[0]) + _LONGEST_POLL_US < now_us:
             period = self._periods.popleft()
             if self._may_be_kept(period, now_us):
                 self._kept_lowest = min(self._kept_lowest, period.expected.lowest)

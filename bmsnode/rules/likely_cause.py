@@ -4,10 +4,11 @@ import math
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
-_FACTORS = (10, 100, 1000, 1_000_000)
+_FACTORS = (10, 100, 1000, 1_000_000, 60, 3600)  # The last two turn minutes into seconds, and Ah into coulombs.
 _SIGNAL_BITS = (8, 16, 32)
 _KELVIN_OFFSET = 273.15
 _OFFSET_STEP = 10  # The offsets of signals are round numbers, such as 40 °C and 3,000 A.
+_J1939_OFFSETS = (125, 1600, 3200)
 _ROUNDING = 1e-6
 
 
@@ -78,10 +79,11 @@ def _other_reading(wrong: WrongNumber) -> str:
 
 def _offset(wrong: WrongNumber) -> str:
     difference = wrong.shown - wrong.sent
-    offsets = [math.copysign(_KELVIN_OFFSET, difference)]
-    # With a wide tolerance, any difference would pass for a round number.
+    offsets = [math.copysign(offset, difference) for offset in (_KELVIN_OFFSET, *_J1939_OFFSETS)]
+    # With a wide tolerance, or with more than one digit, any difference would pass for a round number.
     if wrong.tolerance <= _OFFSET_STEP / 5:
-        offsets.append(round(difference / _OFFSET_STEP) * _OFFSET_STEP)
+        nearest = round(difference / _OFFSET_STEP) * _OFFSET_STEP
+        offsets.append(float(f"{nearest:.0e}"))
     for offset in offsets:
         if offset and wrong.shows(wrong.sent + offset):
             return f"It looks as if the value had an offset of {offset:+g}."

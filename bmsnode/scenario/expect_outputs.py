@@ -43,7 +43,8 @@ class OutputsWaiter:
         yield from self._wait_for_agreement()
         # The time until a pushed value says more about the DUT's period than about its reaction, and has another limit.
         store = self._monitor.store
-        sampled = [name for name in self._monitor.comparisons if store.is_sampled(name)]
+        held = [name for name, comparison in self._monitor.comparisons.items() if comparison.is_held]
+        sampled = [name for name in self._monitor.comparisons if store.is_sampled(name) and name not in held]
         pushed = [name for name in self._monitor.comparisons if not store.is_sampled(name)]
         self._measure("reaction time", self._longest_delay_s(sampled), self._dut.react_s, "react_s")
         self._measure("time to publish", self._longest_delay_s(pushed), self._dut.start_s, "start_s")

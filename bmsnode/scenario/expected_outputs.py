@@ -68,6 +68,7 @@ class FollowedReading:
         period_us: The period of the slowest message that carries the reading, or 0 if none has a period.
         span: The range and the resolution of a number, or None for a flag.
         sent: The reading as the frames last gave it.
+        extra_hold_us: The time beyond `react_s` for which the DUT may keep the alarm after it has ended.
     """
 
     def __init__(self, node: Node, name: str) -> None:
@@ -83,6 +84,11 @@ class FollowedReading:
         self.extra_delay_us = 0
         if len(carriers) > 1:
             self.extra_delay_us = self.period_us
+        # If no frame says that an alarm has ended, the DUT can only find that out with its time-out.
+        self.extra_hold_us = 0
+        if is_alarm(name) and node.sent.ends_by_absence(name):
+            dut = node.config.device
+            self.extra_hold_us = to_us(max(0, dut.lost_s - dut.react_s))
 
         self._node = node
         self._decoded_traffic: object = None  # Decoding is slow, and is needed only after a new frame.
@@ -175,7 +181,10 @@ class FollowedReading:
         """Return what the battery would answer. Otherwise a DUT could pass every test by never asking."""
         if self.span is None:
             readings = self._node.reported_readings
-            if is_alarm(self.name) and not self._meant and (readings.faulted or readings.warned):
+            may_be_shared = is_alarm(self.name) and not self._meant and (readings.faulted or readings.warned)
+            # The DUT has no reason to raise a shared alarm before an answer has carried it.
+            was_clear = self.sent is not None and not self.sent.value
+            if may_be_shared and not was_clear:
                 return _EITHER
             return Expected(self._meant, self._meant, self._meant)
         if self.sent and abs(self.sent.value - self._meant) <= self.sent.resolution / 2:
@@ -198,6 +207,12 @@ class ExpectedOutputs:
         self._node = node
         self._start_us = node.now_us
         self._muted_since_us: int | None = None
+
+    @property
+    def has_foreign_frames(self) -> bool:
+        """Whether an `inject` step is repeating frames, and none of them has one of the battery's IDs."""
+        is_injecting = any(isinstance(step, Inject) for step in self._context.background_steps)
+        return is_injecting and not self._has_an_impostor()
 
     def read(self) -> dict[str, Expected]:
         """Return what each output may show at this tick. The result always includes `online`."""

@@ -90,6 +90,11 @@ class MismatchText:
         if name == ONLINE:
             return ""
         if is_stale(mismatch) and self._has_changed_only_lately(mismatch):
+            if self._comparisons[name].is_held:
+                return (
+                    "That value is stale. The battery ends this alarm by stopping its message, "
+                    f"which the DUT must notice within {self._dut.lost_s:g} s (device.lost_s)."
+                )
             return f"That value is stale. The DUT has {self._dut.react_s:g} s to follow a change (device.react_s)."
         if is_alarm(name):
             return self._active_alarms(name)
@@ -108,6 +113,8 @@ class MismatchText:
         cause = likely_cause(wrong)
         if mismatch.expected.is_disturbed:
             return f"Frames were being lost or damaged, so the DUT may have made that value up. {cause}"
+        if self._expected.has_foreign_frames and self._comparisons[name].agreed_us is not None:
+            return "The DUT had shown the right value, so it may have taken another node's frame for the battery's."
         return f"{cause} The value may differ by {mismatch.tolerance:.3g} (the output's `tolerance`)."
 
     def _has_changed_only_lately(self, mismatch: Mismatch) -> bool:

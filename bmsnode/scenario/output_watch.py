@@ -118,6 +118,7 @@ class OutputMonitor:
             is_exact=reading.span is None or is_count(name),
             tolerance=self.store.tolerance(name),
             extra_delay_us=reading.extra_delay_us,
+            extra_hold_us=reading.extra_hold_us,
             default=0 if is_alarm(name) else None,
         )
 

@@ -143,6 +143,7 @@ def test_a_correct_display_passes_the_whole_suite_under_other_protocols(protocol
         ("values-charging", "lags-5-s", "stale. The DUT has 3 s to follow a change (device.react_s). The DUT had foll"),
         ("alarm-over-temperature", "sticky-alarm", "fault.over_temperature = false from"),
         ("alarm-discharge-over-current", "wrong-direction", "was signalling fault.discharge_over_current"),
+        ("frames-foreign", "frames-foreign", "may have taken another node's frame for the battery's."),
         ("silence", "silence", "had to be false 10 s later (device.lost_s)"),
         ("silence", "silence", "The DUT had followed after 17."),
     ],
@@ -157,6 +158,28 @@ def test_a_display_that_drops_a_sensor_fails():
     outcome = run_case("values-rest", "drops-a-sensor", protocol="jk", outputs=["temperature_c[n]"], device=SHORT_TIMES)
     assert outcome.verdict == "failed"
     assert "That is the value of temperature_c[2]." in outcome.reason
+
+
+@pytest.mark.parametrize(("flaw", "words"), [("coulombs", "a factor of 3600."), ("arbitrary", "difference is +158.")])
+def test_an_offset_is_not_blamed_for_a_difference_that_is_round_by_chance(flaw, words):
+    assert words in run_case("values-rest", flaw, protocol="nmea2000", outputs=outputs_for(flaw)).reason
+
+
+@pytest.mark.parametrize("habits", [(), ("on-change",), ("lags-5-s",)])
+def test_a_wrong_alarm_is_caught_in_a_polled_protocol_if_the_right_alarm_has_no_output(habits):
+    setting = {"protocol": "daly", "outputs": ["fault.charge_over_current"], "device": {"react_s": 6.5}}
+    assert run_case("alarm-discharge-over-current", *habits, **setting).verdict == "passed"
+    assert run_case("alarm-discharge-over-current", *habits, "wrong-direction", **setting).verdict == "failed"
+
+
+def test_an_alarm_that_ends_by_the_absence_of_its_message_may_last_for_the_time_out():
+    def outcome(protocol, **device):
+        outputs = ["fault.over_temperature"]
+        return run_case("alarm-over-temperature", "holds-alarm-6-s", protocol=protocol, outputs=outputs, device=device)
+
+    assert outcome("jk").verdict == "passed"
+    assert "must notice within 4 s (device.lost_s). The DUT had followed after" in outcome("jk", lost_s=4).reason
+    assert outcome("pylontech").verdict == "failed"
 
 
 def test_a_slow_display_passes_once_the_configuration_allows_its_times():

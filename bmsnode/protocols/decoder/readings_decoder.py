@@ -102,6 +102,11 @@ class ReadingsDecoder:
             return self._number_sources[name][0].decoder.reading
         return name
 
+    def ends_by_absence(self, name: str) -> bool:
+        """Return whether the end of an alarm shows only in that its messages stop."""
+        sources = self._alarm_sources.get(name) or self._flag_sources.get(name, [])
+        return bool(sources) and all(source.origin.lifetime_us is not None for source in sources)
+
     def feed(self, frame: can.Message, time_us: int) -> bool:
         """Take the next frame of the bus, and return whether the frame is one of the battery's."""
         can_id = frame.arbitration_id

@@ -86,7 +86,8 @@ def _is_expected(node: Node, name: str) -> bool:
         return bool(output.problem)
     if output_names.is_free(name) or name == output_names.ONLINE:
         return True
-    return name in node.sent.carriers and node.sent.last_carried_us(name, node.now_us) is not None
+    # A DUT may leave out a reading that the battery sends as "not available".
+    return name in node.sent.carriers and node.sent.latest(name, node.now_us) is not None
 
 
 def _had_its_chance(node: Node, name: str, decision: Decision) -> bool:

@@ -140,6 +140,16 @@ def test_an_output_that_never_matches_is_a_configuration_error(cli, arguments, p
     assert "fault.over_temperature" not in result.stderr
 
 
+@pytest.mark.parametrize(("current_a", "exit_code"), [(0, 0), (-20, 2)])
+def test_an_output_may_stay_unseen_while_its_reading_is_not_available(cli, arguments, write, current_a, exit_code):
+    dut = write("dut.py", "import can, time\ncan.Bus()\nprint('SOC=53')\ntime.sleep(99)")
+    outputs = {**PRINTED_SOC, "time_to_empty_min": {"stdout": r"left=(\d+)"}}
+    scenario = f"steps: [set: {{current_a: {current_a}}}, wait_s: 25, expect: output.soc_percent == 53]"
+    options = ["--protocol", "nmea2000", "--virtual-time"]
+    result = cli(*arguments(outputs, scenario), *options, "--", sys.executable, dut)
+    assert result.exit_code == exit_code, result.output
+
+
 @pytest.mark.parametrize(
     ("outputs", "device", "options", "message"),
     [
