@@ -21,6 +21,7 @@ DALY_REQUESTS = [f"18{command:02X}0140#{'00' * 8}" for command in range(0x90, 0x
 REQUESTS = {
     "daly": [*DALY_REQUESTS, f"18500140#{'00' * 8}"],
     "pylontech-hv": [f"00004200#{what}00000000000000" for what in ("00", "02")],
+    "byd-hv": [f"151#01{'00' * 7}"],
     "foxess": [f"00001871#0100{detail}0000000000" for detail in ("00", "01", "02", "04")],
 }
 NEED_OTHER_READINGS = {"values-rest", "limits-voltage", "enable-flags", "warnings", "wrong-direction"}
@@ -64,7 +65,8 @@ class Display:
             while self._bus._rx_queue:
                 self._receive(self._bus._rx_queue.popleft(), now_us)
             step = now_us // STEP_US
-            if step % 10 == 0 and not ("asks-once" in self.quirks and step):
+            is_tired = "asks-nothing" in self.quirks or ("asks-once" in self.quirks and step)
+            if step % 10 == 0 and not is_tired:
                 self._poll()
             self._think(now_us)
             if "every-10-s" in self.quirks and step % 100 == 7:
@@ -78,7 +80,9 @@ class Display:
         network = self._sim._network
         for request in REQUESTS.get(self._node.spec.protocol.name, []):
             can_id, data = request.split("#")
-            frame = can.Message(arbitration_id=int(can_id, 16), data=bytes.fromhex(data))
+            frame = can.Message(
+                arbitration_id=int(can_id, 16), is_extended_id=len(can_id) > 3, data=bytes.fromhex(data)
+            )
             network.deliver(network.bus_of(self._node), frame, self._bus)
 
     def _publish(self, values, now_us):
@@ -112,6 +116,7 @@ class Display:
     def _think(self, now_us):
         if self._alive_us is None:
             self._values = dict.fromkeys(self.names, 0) if "zero-placeholder" in self.quirks else {}
+            self._values["online"] = False
             return
         timeout_us = 18 * SECOND_US if "silence" in self.quirks else TIMEOUT_US
         is_online = now_us - self._alive_us < timeout_us

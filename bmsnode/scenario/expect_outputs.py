@@ -33,7 +33,7 @@ class OutputsWaiter:
     def started(self) -> Iterator[int]:
         """Wait until every output has shown what the battery sends."""
         yield from self._wait_for_agreement()
-        while not self._monitor.has_compared and not self._context.failures:
+        while not (self._monitor.has_compared or self._context.failures or self._monitor.expected.link.is_impaired):
             yield from self._next_tick()
         self._measure("start time", self._longest_delay_s(self._monitor.comparisons), self._dut.start_s, "start_s")
         yield from self._hold()

@@ -18,6 +18,7 @@ from bmsnode.scenario.results import Outcome
 from bmsnode.sim.node import Node
 from bmsnode.sim.output_names import ONLINE, is_alarm
 from bmsnode.sim.output_store import OutputStore
+from bmsnode.sim.startup_checks import awaited_requests
 from bmsnode.ticks import SECOND_US, TICK_US, tick_after_us, to_us
 
 NO_OUTPUTS = (
@@ -70,9 +71,14 @@ class OutputMonitor:
 
         for name, comparison in self.comparisons.items():
             comparison.end_tick(now_us, shows_a_value=self.store.latest(name) is not None)
-            if comparison.last_shown and not comparison.expected.is_absent:
+            if comparison.last_shown and self.is_testing(comparison):
                 self._compared_names[name] = None
         self._previous_us = now_us
+
+    def is_testing(self, comparison: OutputComparison) -> bool:
+        """Return whether the battery puts an output to the test. A battery that waits to be woken tests nothing."""
+        waits_to_be_woken = self._node.sent.last_frame_us is None and not self.expected.link.is_impaired
+        return not comparison.expected.is_absent and not (comparison.expected.is_due and waits_to_be_woken)
 
     def mismatches(self) -> list[Mismatch]:
         """Return the first breach of each output, with the earliest first."""
@@ -193,12 +199,18 @@ class OutputWatch(Invariant):
         node = context.node
         if not monitor.comparisons:
             raise NotApplicableError(f"protocol {node.spec.protocol.name} carries none of the DUT's outputs")
-        if any(not comparison.expected.is_absent for comparison in monitor.comparisons.values()):
+        if any(map(monitor.is_testing, monitor.comparisons.values())):
             names = list_names(monitor.comparisons)
             problem = f"The DUT had shown none of its outputs by {node.now_us / SECOND_US:.1f} s: {names}."
             self._complain(context, monitor, f"{problem} It has {node.config.device.start_s:g} s (device.start_s).")
-        elif not monitor.expected.link.is_impaired:
-            raise NotApplicableError("the battery has sent none of the readings that the DUT shows")
+        elif monitor.expected.link.is_impaired:
+            context.outcomes[self] = Outcome.NOT_REACHED  # The scenario may yet let the battery speak.
+        else:
+            problem = "the battery has sent none of the readings that the DUT shows"
+            requests = awaited_requests(node)
+            if requests:
+                problem += f"; it is waiting for {', '.join(requests)}"
+            raise NotApplicableError(problem)
 
     def _complain(self, context: StepContext, monitor: OutputMonitor, cause: str) -> None:
         """Raise ExpectationError, or record a warning if the scenario is advisory."""

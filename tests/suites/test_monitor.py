@@ -223,6 +223,17 @@ def test_a_battery_that_never_speaks_cannot_pass_a_display():
     assert run_case("values-rest", protocol="gbt27930", outputs=["soc_percent"], pack={"cells": 8}).verdict == "skipped"
 
 
+def test_a_display_that_is_rightly_offline_has_not_passed_if_nobody_woke_the_battery():
+    outcome = run_case("values-rest", "asks-nothing", "on-change", protocol="byd-hv", pack={"cells": 8})
+    assert outcome.verdict == "skipped"
+    assert "it is waiting for 091 InverterValues" in outcome.reason
+
+
+def test_a_scenario_whose_battery_is_always_muted_ends_undecided(write):
+    path = write("mute.yaml", "role: monitor\nsteps: [{set: {message.*.fault: mute}}, {expect_device: started}]")
+    assert run_case(path, "zero-placeholder", outputs=["soc_percent"]).verdict == "undecided"
+
+
 def test_the_untested_outputs_and_the_unmapped_readings_are_listed():
     outcome = run_case("values-rest", protocol="nmea2000", outputs=["soc_percent", "cell_v[n]", "time_to_empty_min"])
     assert describe_coverage([outcome.monitor.findings()]) == [
