@@ -22,7 +22,7 @@ REQUESTS = {
     "daly": [*DALY_REQUESTS, f"18500140#{'00' * 8}"],
     "pylontech-hv": [f"00004200#{what}00000000000000" for what in ("00", "02")],
     "byd-hv": [f"151#01{'00' * 7}"],
-    "foxess": [f"00001871#0100{detail}0000000000" for detail in ("00", "01", "02", "04")],
+    "foxess": [f"00001871#01000100{detail}000000" for detail in ("00", "01", "02", "04")],
 }
 NEED_OTHER_READINGS = {"values-rest", "limits-voltage", "enable-flags", "warnings", "wrong-direction"}
 NMEA_DC_DETAIL = 0x1F212
