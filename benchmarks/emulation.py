@@ -7,6 +7,7 @@ from statistics import median
 from benchmarks.harness import BMSNODE, Row, connect, free_port, process
 
 FRAMES_PER_S = 8000  # This is a full bus at 1 Mbit/s.
+OFFERED_PER_S = 8400  # The sender offers a little more, so that the measured rate can reach the target.
 FLOOD_S = 60
 MIN_FLOOD_S = 3
 REQUEST_COUNT = 3000
@@ -20,7 +21,7 @@ bus = socket.socket(socket.AF_CAN, socket.SOCK_RAW, socket.CAN_RAW)
 bus.setsockopt(socket.SOL_CAN_RAW, socket.CAN_RAW_FILTER, struct.pack("II", 0x7A0, 0x7FF))
 bus.bind(("can0",))
 """
-# This script sends numbered frames at a given rate, and prints the rate that it has reached.
+# This script sends numbered frames at a given rate.
 SENDER_SCRIPT = """
 count, rate = map(int, sys.argv[1:])
 start_s = time.perf_counter()
@@ -28,9 +29,8 @@ for number in range(count):
     if number % 8 == 0:
         time.sleep(max(0, start_s + number / rate - time.perf_counter()))
     bus.send(frame.pack(0x7A0, 8, number))
-print(count / (time.perf_counter() - start_s))
 """
-# This script prints how many frames have arrived in order.
+# This script prints how many frames have arrived in order, and the time from the first frame to the last.
 RECEIVER_SCRIPT = """
 print(flush=True)
 bus.settimeout(10)
@@ -39,10 +39,13 @@ expected = 0
 try:
     while expected < int(sys.argv[1]):
         _, _, number = frame.unpack(bus.recv(16))
+        last_s = time.perf_counter()
+        if not in_order:
+            first_s = last_s
         in_order += number >= expected
         expected = number + 1
 finally:
-    print(in_order)
+    print(in_order, last_s - first_s)
 """
 # This script has two connections to the bus by TCP, and an emulated socket. It prints the delays, in seconds, of a
 # frame from TCP to TCP, from the emulated socket to TCP, and from TCP to the emulated socket.
@@ -89,18 +92,19 @@ def emulation(folder, scale):
 
 def _throughput(port, scale):
     """Send frames from one emulated socket, through the built-in bus, to an emulated socket of another program."""
-    count = FRAMES_PER_S * max(MIN_FLOOD_S, round(FLOOD_S * scale))
+    count = OFFERED_PER_S * max(MIN_FLOOD_S, round(FLOOD_S * scale))
     with subprocess.Popen(_under_exec(port, RECEIVER_SCRIPT, count), stdout=subprocess.PIPE) as receiver:
         receiver.stdout.readline()
-        rate = float(subprocess.check_output(_under_exec(port, SENDER_SCRIPT, count, FRAMES_PER_S)))
-        lost = count - int(receiver.stdout.readline())
-    kept_the_rate = rate >= 0.99 * FRAMES_PER_S
+        subprocess.run(_under_exec(port, SENDER_SCRIPT, count, OFFERED_PER_S), check=True)
+        in_order, duration_s = receiver.stdout.readline().split()
+    lost = count - int(in_order)
+    rate = int(in_order) / float(duration_s)
     return Row(
         "Emulated socket, frames a second",
         measured=f"{rate:.0f}, {lost} lost",
         baseline="",
-        target=f"{FRAMES_PER_S}, none lost",
-        met=kept_the_rate and lost == 0,
+        target=f"{FRAMES_PER_S} or more, none lost",
+        met=rate >= FRAMES_PER_S and lost == 0,
     )
 
 

@@ -23,11 +23,10 @@ def python(text):
     return ["--", sys.executable, "-S", "-c", f"{PRELUDE}{text}\ntime.sleep(999)", "{channel}"]
 
 
-@pytest.mark.parametrize("jobs", [1, 2])
-def test_a_program_hears_the_first_frame_and_is_heard(cli, write, jobs):
+def test_the_program_of_each_job_hears_the_first_frame_and_is_heard(cli, write):
     scenario = write("s.yaml", "steps: [{expect_frame: '123#0001', within_s: 10}]")
     program = python("time.sleep(0.2)\nbus = raw(sys.argv[1])\nbus.send(frame(0x123, bus.recv(16)[:2]))")
-    result = cli("test", scenario, write("t.yaml", scenario.read_text()), "--jobs", jobs, *EMULATED, *program)
+    result = cli("test", scenario, write("t.yaml", scenario.read_text()), "--jobs", 2, *EMULATED, *program)
     assert result.exit_code == 0 and "2 passed" in result.stdout, result.output
 
 

@@ -2,7 +2,7 @@ import time
 
 import can
 import pytest
-from wire import TIMEOUT_S, raw, received
+from wire import TIMEOUT_S, raw, received, settle
 
 
 def message(can_id, data=b"", **keys):
@@ -55,6 +55,7 @@ def test_send_periodic_repeats_changes_and_stops(sender, receiver):
     task.modify_data(message(1, b"b"))
     assert any(receiver.recv(TIMEOUT_S).data == b"b" for _ in range(500))
     task.stop()
+    settle()
     with raw() as witness:
         time.sleep(0.06)
         assert received(witness) == []

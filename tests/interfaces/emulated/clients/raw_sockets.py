@@ -21,6 +21,7 @@ from wire import (
     raw,
     received,
     set_filters,
+    settle,
 )
 
 SIOCGSTAMP = 0x8906
@@ -108,6 +109,9 @@ def test_a_new_socket_does_not_get_earlier_frames():
     with raw() as sender:
         for _ in range(100):
             sender.send(classic(1))
+        kernel_has_can = Path("/proc/net/can").exists()
+        if kernel_has_can:
+            settle()
         with raw() as late:
             assert received(late) == []
 

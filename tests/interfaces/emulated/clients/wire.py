@@ -14,6 +14,7 @@ INVERTED = 0x20000000
 ERR_FILTER = 2
 TIMEOUT_S = 30
 MARKER_ID = 0x7FF
+BARRIER_CLASS = 0x100
 
 
 def classic(can_id, data=b""):
@@ -43,12 +44,27 @@ def set_filters(can_socket, *filters):
     can_socket.setsockopt(socket.SOL_CAN_RAW, socket.CAN_RAW_FILTER, value)
 
 
+def settle(name="vcan0"):
+    """Wait until the earlier frames have been delivered, which a busy kernel does after `send` has returned.
+
+    The barrier is an error frame, which other sockets do not receive by default.
+    """
+    barrier = classic(ERROR | BARRIER_CLASS)
+    with raw(name, socket.CAN_RAW_RECV_OWN_MSGS) as witness:
+        witness.setsockopt(socket.SOL_CAN_RAW, ERR_FILTER, BARRIER_CLASS)
+        witness.send(barrier)
+        while witness.recv(100) != barrier:
+            pass
+
+
 def received(can_socket, name="vcan0"):
     """Return all that a socket has received so far. A marker shows where that ends, so the filters are removed."""
+    settle(name)
     set_filters(can_socket, (0, 0))
     with raw(name) as sender:
         sender.send(classic(MARKER_ID))
-        return list(iter(lambda: can_socket.recv(100), classic(MARKER_ID)))
+        packets = iter(lambda: can_socket.recv(100), classic(MARKER_ID))
+        return [packet for packet in packets if id_of(packet) != ERROR | BARRIER_CLASS]
 
 
 @contextmanager
