@@ -17,10 +17,10 @@ from bmsnode.events import HISTORY_LENGTH
 from bmsnode.files.document import Document
 from bmsnode.firmware.readings import Readings
 from bmsnode.output.observers import event_line
+from bmsnode.protocols.frame_text import parse_frame
 from bmsnode.scenario.executor import ScenarioExecutor
 from bmsnode.scenario.expectations import Expect
 from bmsnode.scenario.formula import Duration
-from bmsnode.scenario.frames import parse_frame
 from bmsnode.scenario.parser import Scenario
 from bmsnode.scenario.verdict import Verdict, decide
 from bmsnode.sim import output_names

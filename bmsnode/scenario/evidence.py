@@ -4,8 +4,8 @@ import can
 from cantools.database import Message
 
 from bmsnode.protocols.dbc import queries
+from bmsnode.protocols.frame_text import format_frame
 from bmsnode.scenario.context import StepContext
-from bmsnode.scenario.frames import format_frame
 from bmsnode.sim.node import Node
 from bmsnode.ticks import SECOND_US
 

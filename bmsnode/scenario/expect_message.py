@@ -9,10 +9,10 @@ from math import inf
 
 from bmsnode.errors import ExpectationError
 from bmsnode.files.document import Document
+from bmsnode.protocols.frame_text import format_frame
 from bmsnode.scenario.context import StepContext
 from bmsnode.scenario.expectations import Expectation
 from bmsnode.scenario.formula import Duration, Formula, check_watchable
-from bmsnode.scenario.frames import format_frame
 from bmsnode.schema import Section
 from bmsnode.sim.node import Node
 from bmsnode.sim.rx_cache import RxFrame

@@ -8,11 +8,11 @@ from collections.abc import Iterator, Sequence
 from bmsnode.errors import DutDidNotStartError, ExpectationError, NotApplicableError, UndecidedError
 from bmsnode.expression import EVALUATION_ERRORS, refuse_bare_state
 from bmsnode.files.document import Document
+from bmsnode.protocols.frame_text import format_frame, frame_pattern
 from bmsnode.scenario.context import Step, StepContext
 from bmsnode.scenario.dut_current import report_is_stale, stale_report_error
 from bmsnode.scenario.evidence import evidence, unmapped_current
 from bmsnode.scenario.formula import OUTPUT_PREFIXES, Duration, Formula
-from bmsnode.scenario.frames import format_frame, frame_pattern
 from bmsnode.scenario.results import Outcome
 from bmsnode.sim.node import Node
 from bmsnode.ticks import SECOND_US, tick_after_us

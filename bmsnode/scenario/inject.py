@@ -1,8 +1,8 @@
 """Implements the step `inject`, which puts a frame on the bus as if a third node had sent the frame."""
 
 from bmsnode.files.document import Document
+from bmsnode.protocols.frame_text import parse_frame
 from bmsnode.scenario.context import Step, StepContext
-from bmsnode.scenario.frames import parse_frame
 from bmsnode.sim.bus import Bus
 from bmsnode.sim.network import Script
 from bmsnode.sim.node import Node

@@ -8,9 +8,9 @@ from collections.abc import Iterator, Sequence
 from bmsnode.files.document import Document
 from bmsnode.files.scalar import scalar
 from bmsnode.firmware.controller import check_command
+from bmsnode.protocols.frame_text import parse_frame
 from bmsnode.scenario.context import Step, StepContext
 from bmsnode.scenario.formula import Duration, Formula
-from bmsnode.scenario.frames import parse_frame
 from bmsnode.sim.node import Node
 from bmsnode.ticks import tick_after_us
 

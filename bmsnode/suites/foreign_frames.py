@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 from bmsnode.protocols.address import EXTENDED, LAST_STANDARD_ID, format_id
-from bmsnode.scenario.frames import parse_frame
+from bmsnode.protocols.frame_text import parse_frame
 from bmsnode.sim.node import Node
 
 # These IDs belong to no bundled protocol.

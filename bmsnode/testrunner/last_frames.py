@@ -16,8 +16,8 @@ from bmsnode.firmware.faults import Flags
 from bmsnode.protocols.dbc import queries
 from bmsnode.protocols.engine.encoder import Source
 from bmsnode.protocols.engine.text import Text
+from bmsnode.protocols.frame_text import format_frame
 from bmsnode.scenario.evidence import explain_frame
-from bmsnode.scenario.frames import format_frame
 from bmsnode.sim.node import Node
 from bmsnode.terminal import printable
 
