@@ -195,11 +195,12 @@ class Batteries(ABC):
             decision = decide(executor.observations())
         finally:
             # An illegal frame fails one scenario, even if the DUT sent the frame before that scenario began.
-            for bus in self._network.buses.values():
+            for bus in self._network.all_buses:
                 bus.illegal_frame = ""
 
         if decision.verdict != Verdict.PASSED:
             self._refuse_broken_callables()
+            self._refuse_unused_second_bus()
         if decision.verdict == Verdict.FAILED:
             raise ExpectationError(decision.reason)
         if decision.verdict == Verdict.WARNING:
@@ -278,6 +279,12 @@ class Batteries(ABC):
                 self._network.act(node, node.command, name)
 
         self._act(command_each_node)
+
+    def _refuse_unused_second_bus(self) -> None:
+        """Raise InputError if a scenario has ended for want of any frame in the protocol of `device.forwards`."""
+        forwarded = self._network.nodes[0].forwarded
+        if forwarded and forwarded.absence and not forwarded.has_frames:
+            raise InputError(forwarded.absence)
 
     def _select_nodes(self, name: str | None) -> list[Node]:
         """Return the node with this name, or every node if no name is given."""

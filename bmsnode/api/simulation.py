@@ -14,6 +14,7 @@ from bmsnode.scenario.executor import ScenarioExecutor
 from bmsnode.scenario.parser import Scenario
 from bmsnode.sim.bus import Bus, ifaces_of
 from bmsnode.sim.loader import ConfigSource
+from bmsnode.sim.node import Node
 from bmsnode.ticks import LONGEST_S, SECOND_US, to_us
 
 
@@ -114,12 +115,17 @@ class Simulation(Batteries):
         nodes = self._build_nodes(scenario.config)
         if set(ifaces_of(nodes)) != set(self._network.buses):
             raise scenario.config.error("changes the buses; give the Simulation the same `iface` keys")
+        if _second_channel(nodes) != _second_channel(self._network.nodes):
+            raise scenario.config.error("changes the buses; give the Simulation the same device.forwards.channel")
         self._act(lambda: self._network.connect(nodes))
         self._act(self._network.power_on)
 
     def _bus_for_channel(self, channel: object) -> Bus:
-        """Return the bus that `can.Bus(channel)` joins. If there is only one bus, the channel does not matter."""
-        buses = {bus.nodes[0].transmitter.channel: bus for bus in self._network.buses.values()}
+        """Return the bus that `can.Bus(channel)` joins. If there is only one battery's bus, any name means it."""
+        second_bus = self._network.second_bus
+        if second_bus and channel == second_bus.channel:
+            return second_bus
+        buses = {bus.channel: bus for bus in self._network.buses.values()}
         if len(buses) == 1:
             return next(iter(buses.values()))
         if channel not in buses:
@@ -139,3 +145,10 @@ class Simulation(Batteries):
         """Drop the kept frames if time has passed since they were sent."""
         if self._frames_for_run and to_us(self._frames_for_run[-1].timestamp) < self._network.now_us:
             self._frames_for_run = []
+
+
+def _second_channel(nodes: list[Node]) -> str | None:
+    spec = nodes[0].spec.second_bus
+    if spec is None:
+        return None
+    return spec.channel

@@ -109,13 +109,14 @@ class _CommandWithProgram(click.Command):
 def test(junit: Path | None, report: Path | None, invocation: str, list_only: bool, **options: Any) -> None:
     """Test your device against scenarios or a bundled suite.
 
-    The bundled suites are chademo, charger, gbt27930, load and monitor.
+    The bundled suites are chademo, charger, gateway, gbt27930, load and monitor.
 
     COMMAND is the program of the device under test (DUT). Each scenario gets a fresh battery, and starts COMMAND
     again. Leave out COMMAND if the DUT is hardware, or is already running.
 
     COMMAND finds the bus in the environment variables CAN_INTERFACE, CAN_CHANNEL and CAN_CONFIG, which python-can
-    reads. You can also write {channel}, {host}, {port} and {mqtt_port} in the arguments of COMMAND.
+    reads. You can also write {channel}, {host}, {port} and {mqtt_port} in the arguments of COMMAND. A gateway finds
+    its second bus in BMSNODE_SECOND_CHANNEL or {second_channel}.
 
     The exit code is 0 if at least one scenario passed and the others were skipped. A warning counts as a pass,
     unless you give --strict. The exit code is 2 for a bad argument, file or configuration, and otherwise 1.

@@ -144,6 +144,8 @@ class Daemon:
                 lines.append(f"{describe(bus.nodes[0])}, on {interface_name}")
             else:
                 lines.append(f"{len(bus.nodes)} batteries, on {interface_name}")
+        if self._network.second_bus:
+            lines.append(f"the gateway's second bus, on {self.interfaces.of(self._network.second_bus).name}")
         return lines
 
     async def _open_servers(self, stack: AsyncExitStack) -> list[str]:

@@ -59,19 +59,19 @@ class RealTimeRun:
         With `unfiltered`, the interfaces also receive the frames that no node listens to.
         """
         self._interfaces.check(self._network)
-        for bus in self._network.buses.values():
-            decodes_dut_frames = any(node.config.device.dbc for node in bus.nodes)
+        for bus in self._network.all_buses:
+            decodes_dut_frames = bus is self._network.second_bus or any(node.config.device.dbc for node in bus.nodes)
             interface = await self._interfaces.join(bus, unfiltered=unfiltered or decodes_dut_frames)
             interface.set_clock(self.clock.time_of_day_s, self._speed)
 
     def start_receiving(self, on_frame: Callable[[Bus, can.Message], None]) -> None:
         """Pass each frame that an interface receives to `on_frame`, together with its bus."""
-        for bus in self._network.buses.values():
+        for bus in self._network.all_buses:
             self._interfaces.of(bus).deliver = partial(on_frame, bus)
 
     def stop_receiving(self) -> None:
         """Discard received frames. The interfaces stay open, so that another run can use them."""
-        for bus in self._network.buses.values():
+        for bus in self._network.all_buses:
             self._interfaces.of(bus).leave()
 
     def start(self, executor: ScenarioExecutor, on_scenario_end: Callable[[], None], end_us: int = NEVER_US) -> None:

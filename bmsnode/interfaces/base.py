@@ -95,8 +95,8 @@ class CanInterface(ABC):
         self.own_addresses = set()
         for node in bus.nodes:
             self.own_addresses |= _send_only_addresses(node)
-        self.fd = any(node.spec.sends_fd for node in bus.nodes)
-        self._config = bus.nodes[0].config  # The nodes of a bus agree on its bit rates.
+        self.fd = bus.carries_fd
+        self._config = bus.config
 
     def leave(self) -> None:
         """Discard received frames until the interface joins another bus."""

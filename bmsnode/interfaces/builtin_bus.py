@@ -54,6 +54,8 @@ class BuiltinBus(CanInterface):
         super().__init__("built-in", log_line)
         self.address = address
         self.clients: list[_Client] = []
+        # A client that opens one of these channels moves to that bus. Any other name means this bus.
+        self.other_channels: dict[bytes, BuiltinBus] = {}
         # The bus calls this when a client has finished its handshake.
         self.on_client_ready: Callable[[], None] = lambda: None
         self.counts |= {"clients_refused": 0, "client_errors": 0}
@@ -156,7 +158,8 @@ class _Client(asyncio.BufferedProtocol):
         self._transport = cast(asyncio.Transport, transport)
         # The timer is first the timeout of the handshake, and later the end of the hold.
         self._timer = asyncio.get_running_loop().call_later(HANDSHAKE_S, self.disconnect)
-        if len(self._bus.clients) >= MAX_CLIENTS:
+        buses = [self._bus, *self._bus.other_channels.values()]
+        if sum(len(bus.clients) for bus in buses) >= MAX_CLIENTS:
             self._bus.count_problem("clients_refused", f"a client was refused, as {MAX_CLIENTS} are connected")
             self._write(b"< error too many clients >")
             self.disconnect()
@@ -262,7 +265,8 @@ class _Client(asyncio.BufferedProtocol):
                 if frame.is_error_frame:
                     return False
                 self._pass_on(frame)
-            case [b"open", _]:
+            case [b"open", channel]:
+                self._move_to(self._bus.other_channels.get(channel, self._bus))
                 self._channel_open = True
                 self._timer.cancel()
                 self._write(b"< ok >")
@@ -283,6 +287,12 @@ class _Client(asyncio.BufferedProtocol):
             case _:
                 return False
         return True
+
+    def _move_to(self, bus: BuiltinBus) -> None:
+        if bus is not self._bus:
+            self._bus.clients.remove(self)
+            self._bus = bus
+            bus.clients.append(self)
 
     def _pass_on(self, frame: can.Message) -> None:
         """Pass the client's frame to the other clients and to the nodes, or drop the frame if it is illegal."""

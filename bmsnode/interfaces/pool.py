@@ -12,10 +12,12 @@ from typing import Any
 from bmsnode.errors import InputError
 from bmsnode.interfaces.base import CanInterface
 from bmsnode.interfaces.builtin_bus import DEFAULT_ADDRESS, BuiltinBus
+from bmsnode.interfaces.builtin_channel import BuiltinChannel
 from bmsnode.interfaces.emulated import emulated_name
 from bmsnode.interfaces.tcp_address import TcpAddress
 from bmsnode.sim.bus import Bus
 from bmsnode.sim.network import Network
+from bmsnode.sim.second_bus import SecondBus
 
 CLOSE_S = 0.5  # All the adapters together get this long to shut down.
 _BUILTIN_IFACE = ""
@@ -69,17 +71,18 @@ class InterfacePool:
 
     def of(self, bus: Bus) -> CanInterface:
         """Return the interface of a bus that has been joined."""
-        return self._interfaces[bus.iface]
+        return self._interfaces[_key_of(bus)]
 
     def check(self, network: Network) -> None:
         """Refuse --bus-option if no bus of the network would use the option, and an emulated bus without a program."""
-        for iface in network.buses:
+        ifaces = [bus.iface for bus in network.all_buses]
+        for iface in ifaces:
             if emulated_name(iface) and not self._can_emulate:
                 raise InputError(
                     f"{iface} exists only for the COMMAND of `bmsnode test ... -- COMMAND`; otherwise use the built-in "
                     "bus, by naming no interface, and start your program with `bmsnode exec -- COMMAND`"
                 )
-        uses_python_can = any(_names_backend(iface) for iface in network.buses)
+        uses_python_can = any(_names_backend(iface) for iface in ifaces)
         if self._options.options and not uses_python_can:
             raise InputError("--bus-option is for a python-can backend; name one, as in --iface socketcand:can0")
 
@@ -88,10 +91,10 @@ class InterfacePool:
 
         With `unfiltered`, the interface also receives the frames that no node listens to.
         """
-        is_new = bus.iface not in self._interfaces
+        is_new = _key_of(bus) not in self._interfaces
         if is_new:
-            self._interfaces[bus.iface] = self._create(bus.iface)
-        interface = self._interfaces[bus.iface]
+            self._interfaces[_key_of(bus)] = self._create(bus)
+        interface = self.of(bus)
         interface.join(bus, unfiltered)  # This comes first, because opening needs the filters and the bit rates.
         if is_new:
             await interface.open(self._options.wait)
@@ -99,7 +102,7 @@ class InterfacePool:
 
     def poll(self, network: Network) -> None:
         """Poll the interfaces, once on each tick. After an outage, the nodes announce their present fault again."""
-        for bus in network.buses.values():
+        for bus in network.all_buses:
             if self.of(bus).poll():
                 for node in bus.nodes:
                     node.repeat_fault_report()
@@ -112,8 +115,12 @@ class InterfacePool:
         for interface in self._interfaces.values():
             interface.wait_closed(until_s)
 
-    def _create(self, iface: str) -> CanInterface:
-        """Create the kind of interface that `iface` names. The imports are here so that start-up stays fast."""
+    def _create(self, bus: Bus) -> CanInterface:
+        """Create the kind of interface that the bus names. The imports are here so that start-up stays fast."""
+        iface = bus.iface
+        if not iface and isinstance(bus, SecondBus):
+            assert self.builtin_bus
+            return BuiltinChannel(self.builtin_bus, bus.channel, self._log_line)
         if not iface:
             return BuiltinBus(self._options.listen, self._log_line)
         if emulated_name(iface):
@@ -127,6 +134,13 @@ class InterfacePool:
         from bmsnode.interfaces.socketcan import SocketCanInterface
 
         return SocketCanInterface(iface, self._log_line)
+
+
+def _key_of(bus: Bus) -> str:
+    """Return the `iface` of a bus. The second channel of the built-in bus has none, and gets a key of its own."""
+    if not bus.iface and isinstance(bus, SecondBus):
+        return f"built-in {bus.channel}"
+    return bus.iface
 
 
 def _names_backend(iface: str) -> bool:

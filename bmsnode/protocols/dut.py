@@ -11,6 +11,7 @@ from pydantic import Field
 from bmsnode.protocols.dbc.database import DbcDatabase
 from bmsnode.protocols.engine.incoming import Incoming
 from bmsnode.protocols.engine.keys import ReceiveKeys
+from bmsnode.protocols.forward_keys import ForwardKeys
 from bmsnode.protocols.output_keys import MqttKeys, OutputKeys
 from bmsnode.schema import Section
 
@@ -56,6 +57,7 @@ class DutSettings(Section):
     )
     set: dict[str, Any] = Field(default={}, description="Inputs that follow the outputs, as in current_a: output.amps")
     mqtt: MqttKeys = Field(default=MqttKeys(), description="The broker for outputs with `mqtt`")
+    forwards: ForwardKeys | None = Field(default=None, description="The second bus of a gateway, and its protocol")
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ from pydantic import Field, model_validator
 
 from bmsnode.pack.settings import MAX_CELLS
 from bmsnode.protocols.engine.keys import ReceiveKeys, SendKeys, UnusedBits
+from bmsnode.protocols.forward_keys import InverterFrameKeys
 from bmsnode.protocols.services.registry import SERVICES
 from bmsnode.schema import Format, Section, extended
 
@@ -40,6 +41,8 @@ class Profile(Section):
     variables: dict[str, Any] | None = None
     commands: dict[str, Any] | None = None
     unused_bits: UnusedBits = "zeros"
+    # These frames are sent only on the second bus of a gateway that speaks this protocol.
+    inverter_sends: list[InverterFrameKeys] = Field(default=[])
 
     @model_validator(mode="after")
     def _check_is_usable(self) -> Self:

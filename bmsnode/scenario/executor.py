@@ -113,7 +113,7 @@ class ScenarioExecutor:
 
     def observations(self) -> Observations:
         """Return the facts that the scenario contributes to the verdict."""
-        illegal_frames = (bus.illegal_frame for bus in self._network.buses.values() if bus.illegal_frame)
+        illegal_frames = (bus.illegal_frame for bus in self._network.all_buses if bus.illegal_frame)
         return Observations(expectations=self.results(), error=self.error, dut_illegal_frame=next(illegal_frames, ""))
 
     def rule_monitor(self, node: Node) -> "RuleMonitor | None":

@@ -16,7 +16,7 @@ from bmsnode.rules.violation import CURRENT_VERBS
 from bmsnode.scenario.context import DutPresence, StepContext
 from bmsnode.scenario.dut_current import report_is_stale, stale_report_error
 from bmsnode.scenario.evidence import unmapped_current
-from bmsnode.scenario.expect_outputs import OUTPUT_STATES, OutputsWaiter
+from bmsnode.scenario.expect_outputs import GATEWAY_STATES, OUTPUT_STATES, OutputsWaiter
 from bmsnode.scenario.expectations import Expectation
 from bmsnode.scenario.formula import Duration
 from bmsnode.scenario.rule_watch import ROLE_DIRECTIONS
@@ -266,6 +266,8 @@ class ExpectDevice(Expectation):
         states = list(_STATES)
         if self._is_about_outputs:
             states = list(OUTPUT_STATES)
+        if role == "gateway":
+            states = list(GATEWAY_STATES)
         if self._state not in states:
             raise self.place.error(describe_unknown("state", self._state, states))
 
@@ -274,7 +276,7 @@ class ExpectDevice(Expectation):
 
     def _test(self, context: StepContext) -> Iterator[int]:
         if self._is_about_outputs:
-            yield from OUTPUT_STATES[self._state](OutputsWaiter(context, self._lasting.us(context)))
+            yield from GATEWAY_STATES[self._state](OutputsWaiter(context, self._lasting.us(context)))
             return
         try:
             yield from _STATES[self._state](_DutWatcher(context, self._lasting.us(context)))

@@ -6,10 +6,11 @@ scenario from moving on before that has been decided, and measures how long the 
 
 from collections.abc import Callable, Iterable, Iterator
 
-from bmsnode.errors import NotApplicableError
+from bmsnode.errors import ExpectationError, NotApplicableError
 from bmsnode.rules.comparison import OutputComparison
 from bmsnode.rules.monitor import Measurement
 from bmsnode.scenario.context import StepContext
+from bmsnode.scenario.gateway_watch import GatewayMonitor
 from bmsnode.sim.output_names import ONLINE
 from bmsnode.ticks import SECOND_US, tick_after_us, to_us
 
@@ -86,6 +87,17 @@ class OutputsWaiter:
             self._measure("time-out", max(0, offline_us - silent_since_us) / SECOND_US, self._dut.lost_s, "lost_s")
         yield from self._hold()
 
+    def exact(self) -> Iterator[int]:
+        """Raise ExpectationError if a gateway has so far forwarded any limit or flag that was not the battery's."""
+        monitor = self._monitor
+        assert isinstance(monitor, GatewayMonitor)
+        deadline_us = self._start_us + 2 * to_us(max(self._dut.start_s, self._dut.resume_s or 0))
+        while any(limit.is_in_doubt for limit in monitor.limits) and self._node.now_us < deadline_us:
+            yield from self._next_tick()
+        yield from self._hold()
+        if monitor.first_deviation():
+            raise ExpectationError(monitor.first_deviation())
+
     def _wait_for_agreement(self) -> Iterator[int]:
         # The firmware takes a tick to measure a change.
         yield from self._next_tick()
@@ -147,3 +159,4 @@ OUTPUT_STATES: dict[str, Callable[[OutputsWaiter], Iterator[int]]] = {
     "offline": OutputsWaiter.offline,
     "recovered": OutputsWaiter.recovered,
 }
+GATEWAY_STATES = {**OUTPUT_STATES, "exact": OutputsWaiter.exact}

@@ -257,7 +257,8 @@ class ExpectedOutputs:
 
     def _has_an_impostor(self) -> bool:
         """Return whether an `inject` step repeats a frame with one of the battery's IDs."""
-        injected = [step.frame for step in self._context.background_steps if isinstance(step, Inject)]
+        steps = [step for step in self._context.background_steps if isinstance(step, Inject)]
+        injected = [step.frame for step in steps if step.is_on_the_bus_of(self._node)]
         return any(address_of(frame) in self._node.sends.values() for frame in injected)
 
     def _has_an_overdue_message(self) -> bool:

@@ -24,6 +24,7 @@ from bmsnode.protocols.dbc import queries
 from bmsnode.protocols.dbc.messages import layouts
 from bmsnode.scenario.context import StepContext
 from bmsnode.sim.node import Node
+from bmsnode.sim.output_store import OutputStore
 from bmsnode.sim.rx_cache import RxFrame
 from bmsnode.ticks import LONGEST_S, SECOND_US, to_us
 
@@ -223,20 +224,30 @@ def _sent_age_s(node: Node, name: str) -> float:
     return (node.now_us - (carried_us or 0)) / SECOND_US
 
 
+def _store_of(node: Node, output_name: str) -> OutputStore:
+    """Return the store in which to look for an output. A mapped output comes before a reading on the second bus."""
+    is_unmapped = output_name not in node.outputs.names
+    if node.forwarded and is_unmapped and (output_name in node.forwarded.names or not node.outputs.names):
+        return node.forwarded
+    return node.outputs
+
+
 def _check_output_variable(node: Node, name: str) -> None:
     """Raise InputError unless the name is an `output.NAME` or an `output_age_s.NAME` of an output that is mapped."""
     _, _, output_name = name.partition(".")
-    if not node.outputs.names:
+    names = _store_of(node, output_name).names
+    if not names:
         raise InputError(f"{name}: the DUT has no outputs; say in `device.outputs` where it shows {output_name}")
-    if output_name not in node.outputs.names:
-        raise InputError(f"{name}: {describe_unknown('output', output_name, node.outputs.names)}")
+    if output_name not in names:
+        raise InputError(f"{name}: {describe_unknown('output', output_name, names)}")
 
 
 def _output_value(node: Node, name: str) -> float | None:
     """Return the value of `output.NAME` or `output_age_s.NAME`. An output that was never shown is as old as the run."""
     prefix, _, output_name = name.partition(".")
-    node.outputs.refresh()
-    output = node.outputs.by_name[output_name]
+    store = _store_of(node, output_name)
+    store.refresh()
+    output = store.by_name[output_name]
     if prefix == "output_age_s":
         return (node.now_us - (output.shown_us or 0)) / SECOND_US
     if output.latest is None:
@@ -245,7 +256,8 @@ def _output_value(node: Node, name: str) -> float | None:
 
 
 def _describe_missing_output(node: Node, name: str) -> str:
-    problem = node.outputs.by_name[name.removeprefix("output.")].problem
+    output_name = name.removeprefix("output.")
+    problem = _store_of(node, output_name).by_name[output_name].problem
     if problem:
         return f"{name} has no value ({problem})"
     return f"{name} has no value"

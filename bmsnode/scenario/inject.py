@@ -1,5 +1,6 @@
 """Implements the step `inject`, which puts a frame on the bus as if a third node had sent the frame."""
 
+from bmsnode.errors import describe_unknown
 from bmsnode.files.document import Document
 from bmsnode.protocols.frame_text import parse_frame
 from bmsnode.scenario.context import Step, StepContext
@@ -12,10 +13,22 @@ from bmsnode.ticks import MS_US
 class Inject(Step):
     """The step takes no time. With `every_ms`, a script of its own repeats the frame until the scenario ends."""
 
-    def __init__(self, place: Document, every_ms: float | None) -> None:
+    def __init__(self, place: Document, every_ms: float | None, channel: Document) -> None:
         with place.error_context():
             self.frame = parse_frame(place.data)
         self._period_us = round((every_ms or 0) * MS_US)
+        self._channel = channel
+
+    def check(self, node: Node) -> None:
+        channels = [node.transmitter.channel]
+        if node.spec.second_bus:
+            channels.append(node.spec.second_bus.channel)
+        if self._channel.data not in (None, *channels):
+            raise self._channel.error(describe_unknown("channel", self._channel.data, channels))
+
+    def is_on_the_bus_of(self, node: Node) -> bool:
+        """Return whether the frame goes to the node's own bus. Otherwise it goes to the second bus of a gateway."""
+        return self._channel.data in (None, node.transmitter.channel)
 
     def act(self, context: StepContext) -> None:
         network = context.network
@@ -23,6 +36,8 @@ class Inject(Step):
         # A `repeat` around this step must not multiply the rate of the frame.
         if context.node is not self._acting_node(bus) or self in context.background_steps:
             return
+        if network.second_bus and not self.is_on_the_bus_of(context.node):
+            bus = network.second_bus
         network.inject(bus, self.frame)
         if self._period_us:
             context.background_steps.add(self)

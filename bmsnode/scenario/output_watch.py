@@ -6,7 +6,8 @@ from textwrap import shorten
 from bmsnode.errors import DutDidNotStartError, ExpectationError, InputError, NotApplicableError
 from bmsnode.files.document import Document
 from bmsnode.protocols.decoder.terms import FAULT, WARNING, is_count
-from bmsnode.rules.comparison import Flaw, Mismatch, OutputComparison, Shown
+from bmsnode.protocols.dut import DutSettings
+from bmsnode.rules.comparison import Expected, Flaw, Mismatch, OutputComparison, Shown
 from bmsnode.rules.monitor import Measurement
 from bmsnode.scenario.context import StepContext
 from bmsnode.scenario.evidence import EVENTS_SHOWN
@@ -44,7 +45,7 @@ class OutputMonitor:
         names = [name for name in store.names if name not in self.untestable]
         self.expected = ExpectedOutputs(context, names)
         self._node = node
-        self.comparisons = {name: self._new_comparison(name) for name in names}
+        self.comparisons = {name: self._new_comparison(name, node.config.device) for name in names}
         self.text = MismatchText(node, self.expected, self.comparisons)
         self.measurements: list[Measurement] = []
         self._compared_names: dict[str, None] = {}  # The DUT has shown these outputs while their readings were sent.
@@ -60,7 +61,7 @@ class OutputMonitor:
     def tick(self) -> None:
         """Compare the values that the DUT has shown since the last tick."""
         now_us = self._node.now_us
-        expected = self.expected.read()
+        expected = self._read_expected()
         for name, comparison in self.comparisons.items():
             comparison.update(expected[name], now_us, self._changed_us(name))
 
@@ -112,14 +113,17 @@ class OutputMonitor:
             unmapped=_shorten_groups([name for name in carried if name not in self.store.names], carried),
         )
 
-    def _new_comparison(self, name: str) -> OutputComparison:
+    def _read_expected(self) -> dict[str, Expected]:
+        return self.expected.read()
+
+    def _new_comparison(self, name: str, dut: DutSettings) -> OutputComparison:
         node = self._node
         reading = self.expected.readings.get(name)
         if reading is None:
-            return OutputComparison(name, node.config.device, node.now_us, is_exact=True, default=0)
+            return OutputComparison(name, dut, node.now_us, is_exact=True, default=0)
         return OutputComparison(
             name,
-            node.config.device,
+            dut,
             node.now_us,
             is_exact=reading.span is None or is_count(name),
             tolerance=self.store.tolerance(name),

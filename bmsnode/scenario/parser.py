@@ -81,6 +81,7 @@ class StepKeys(Section):
     until_peak: Any = None
     inject: str = ""
     every_ms: float = Field(default=1000, ge=1, le=LONGEST_S)
+    channel: str = ""
     expect_device: str = ""
     severity: Severity = "required"
 
@@ -103,7 +104,7 @@ class ScenarioKeys(Section):
     always: list[AlwaysKeys] | None = None
     steps: list[StepKeys]
     severity: Severity = "required"
-    role: Literal["charger", "load", "monitor"] | None = None
+    role: Literal["charger", "load", "monitor", "gateway"] | None = None
 
 
 @dataclass
@@ -148,6 +149,10 @@ def _apply_role_key(scenario: Scenario) -> None:
         from bmsnode.scenario.output_watch import OutputWatch
 
         scenario.always.insert(0, OutputWatch(role))
+    elif role.data == "gateway":
+        from bmsnode.scenario.gateway_watch import GatewayWatch
+
+        scenario.always.insert(0, GatewayWatch(role))
     elif role.data:
         from bmsnode.scenario.rule_watch import RuleWatch
 
@@ -213,6 +218,10 @@ def _read_repeat(value: Document, step: Document) -> Step:
     return steps.Repeat(value.data, _read_steps(step.at("steps")))
 
 
+def _read_inject(value: Document, step: Document) -> Step:
+    return Inject(value, step.at("every_ms").data, step.at("channel"))
+
+
 def _read_expect(value: Document, step: Document) -> Step:
     return Expect(value, Duration(step.at("within_s")), Duration(step.at("for_s")))
 
@@ -267,7 +276,7 @@ _STEP_KINDS = {
     "wait_s": _StepKind(lambda value, _: steps.Wait(Duration(value))),
     "set": _StepKind(lambda value, _: steps.Set(value)),
     "send": _StepKind(lambda value, _: steps.Send(value)),
-    "inject": _StepKind(lambda value, step: Inject(value, step.at("every_ms").data), options=("every_ms",)),
+    "inject": _StepKind(_read_inject, options=("every_ms", "channel")),
     "command": _StepKind(lambda value, _: steps.Command(value)),
     "play": _StepKind(_read_play),
     "replay": _StepKind(_read_replay),

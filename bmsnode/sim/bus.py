@@ -8,6 +8,7 @@ import can
 
 from bmsnode.protocols.address import Listeners, address_of
 from bmsnode.protocols.frame_rules import describe_illegal
+from bmsnode.sim.config import NodeConfig
 from bmsnode.sim.node import Node
 from bmsnode.sim.rx_cache import RxCache
 
@@ -21,6 +22,10 @@ class BusClient(Protocol):
 
 class Bus:
     """A record of who is connected to one CAN bus. The network reads this record to route each frame."""
+
+    channel: str  # Frames carry this name in logs, and a program opens the bus by this name.
+    config: NodeConfig  # This holds the bit rates.
+    carries_fd: bool
 
     def __init__(self, iface: str) -> None:
         # The name of the CAN interface. The built-in bus has an empty name.
@@ -37,6 +42,10 @@ class Bus:
     def connect(self, nodes: list[Node]) -> None:
         """Put these nodes on the bus, in place of any earlier nodes. The clients stay connected."""
         self.nodes = nodes
+        if nodes:
+            self.channel = nodes[0].transmitter.channel
+            self.config = nodes[0].config  # The nodes of a bus agree on its bit rates.
+            self.carries_fd = any(node.spec.sends_fd for node in nodes)
         self.rx_cache = RxCache(nodes)
         # This index finds the nodes that listen to an address.
         self.listeners = Listeners(

@@ -4,6 +4,7 @@ Each check raises InputError at the line of the file that gave the value. `layer
 node's configuration was merged, as `loader` explains.
 """
 
+import fnmatch
 from collections.abc import Sequence
 
 from bmsnode.ad7280a.layout import max_sensors
@@ -97,10 +98,29 @@ def check_node(node: Node, layers: Sequence[Document]) -> None:
             if name not in node.outputs.names:
                 raise place.error(describe_unknown("output", name, node.outputs.names))
 
+    _check_second_bus(node, layers)
+
+
+def _check_second_bus(node: Node, layers: Sequence[Document]) -> None:
+    """Check that the second bus has a name of its own, and that `ignore` names readings of its protocol."""
+    if node.forwarded is None:
+        return
+    spec = node.forwarded.spec
+    if spec.channel == node.transmitter.channel:
+        raise find_in_layers(layers, "device", "forwards", "channel").error(
+            f"{spec.channel} is the battery's bus; give the second bus another `channel`"
+        )
+    for pattern in spec.keys.ignore:
+        if pattern not in node.forwarded.names and not fnmatch.filter(node.forwarded.names, pattern):
+            problem = describe_unknown(f"reading of {spec.protocol.name}", pattern, node.forwarded.names)
+            raise find_in_layers(layers, "device", "forwards", "ignore").error(problem)
+
 
 def check_against_earlier_nodes(node: Node, earlier_nodes: Sequence[Node], entry: Document) -> None:
     """Check that the node can run beside the earlier nodes. `entry` is the node's entry in the list `nodes`."""
     for other in earlier_nodes:
+        if node.forwarded or other.forwarded:
+            raise entry.error("device.forwards tests a gateway with one battery; remove the other nodes")
         if other.name == node.name:
             raise entry.error(f"two nodes are called {node.name!r}; give each its own `name`")
         if other.config.iface == node.config.iface:

@@ -35,6 +35,7 @@ from bmsnode.sim.config import Config, NodeConfig
 from bmsnode.sim.config_checks import check_against_earlier_nodes, check_config, check_node
 from bmsnode.sim.node import Node, wire_in_parallel
 from bmsnode.sim.node_spec import NodeSpec
+from bmsnode.sim.second_bus_spec import SecondBusSpec, build_second_bus_spec
 
 # A configuration can be given as its keys, as the path of its file, or not at all.
 ConfigSource = Mapping[str, Any] | str | os.PathLike[str] | None
@@ -204,6 +205,7 @@ class _NodeBuilder:
             timing=timing,
             compiled_profile=compiled_profile,
             device=self._build_dut_spec(layers, config, compiled_profile),
+            second_bus=self._build_second_bus_spec(layers, config),
         )
         node = Node(spec)
         check_node(node, layers)
@@ -218,6 +220,12 @@ class _NodeBuilder:
             cache[read, path] = read(path)
         loaded: Loaded = cache[read, path]
         return loaded
+
+    def _build_second_bus_spec(self, layers: list[Document], config: NodeConfig) -> SecondBusSpec | None:
+        if config.device.forwards is None:
+            return None
+        path = _find_named_file(layers, "protocol", keys=["device", "forwards", "protocol"])
+        return build_second_bus_spec(config, self._read_once(_read_protocol, path), layers)
 
     def _build_dut_spec(self, layers: list[Document], config: NodeConfig, profile: CompiledProfile) -> DutSpec:
         """Read the DBC of the device under test (DUT), if it has one, and compile the rules in `device.receive`."""

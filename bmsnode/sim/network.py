@@ -43,6 +43,7 @@ from bmsnode.sim.bus import Bus, BusClient, iface_of, ifaces_of
 from bmsnode.sim.node import Node
 from bmsnode.sim.observer import Observer
 from bmsnode.sim.rx_cache import RxFrame
+from bmsnode.sim.second_bus import SecondBus
 from bmsnode.ticks import MS_US, NEVER_US, SECOND_US, TICK_US, to_us
 
 # Frames pass between nodes one at a time, and each takes this long. So nodes that answer each other cannot stop time.
@@ -81,6 +82,10 @@ class Network:
         """Connect the nodes to their buses. Pass `live=True` if a real-time clock will drive the network."""
         self.now_us = 0
         self.buses = {iface: Bus(iface) for iface in ifaces_of(nodes)}
+        # A gateway's second bus has no node, and is not among `buses`.
+        self.second_bus: SecondBus | None = None
+        if nodes[0].forwarded:
+            self.second_bus = SecondBus(nodes[0])
         self._live = live
         self._halted = False
         self._observers: list[Observer] = []
@@ -98,6 +103,8 @@ class Network:
         self.nodes = list(nodes)
         for iface, bus in self.buses.items():
             bus.connect([node for node in nodes if iface_of(node) == iface])
+        if self.second_bus:
+            self.second_bus.follow(nodes[0])
 
         self._stations: list[_Station] = []
         first_on_dc_bus: dict[object, int] = {}
@@ -118,6 +125,13 @@ class Network:
         nodes_exchange_frames = any(bus.has_node_to_node_traffic for bus in self.buses.values())
         # A node may run ahead of the others only if nothing that it does can affect them.
         self._lockstep = self._live or packs_share_dc_bus or nodes_exchange_frames
+
+    @property
+    def all_buses(self) -> list[Bus]:
+        """Return the buses of the nodes, and then the second bus if there is one."""
+        if self.second_bus:
+            return [*self.buses.values(), self.second_bus]
+        return list(self.buses.values())
 
     @property
     def due_us(self) -> int:
@@ -148,6 +162,9 @@ class Network:
     def power_on(self) -> None:
         for node in self.nodes:
             self.act(node, node.power_on)
+        if self.second_bus:
+            for script in self.second_bus.inverter_scripts(self.now_us, self.inject):
+                self.start(script)
 
     def start(self, script: Script) -> None:
         """Schedule a script for the present time. The script first runs in the next `advance`."""
@@ -206,19 +223,21 @@ class Network:
 
     def deliver(self, bus: Bus, frame: can.Message, sender: BusClient | None = None) -> None:
         """Pass a frame from a bus client or a CAN interface to the other clients and to the nodes of the bus."""
-        frame = self._stamp_as_received(frame, bus.nodes[0])
+        frame = self._stamp_as_received(frame, bus)
         self.publish()  # The frames that were sent earlier must arrive first.
         for client in bus.clients:
             if client is not sender:
                 client.receive_frames([frame])
         self._pending_frames[bus] = [frame]
         bus.rx_cache.store(RxFrame(self.now_us, frame, None))
+        if isinstance(bus, SecondBus):
+            self.act(bus.battery, bus.forwarded.receive, frame)
         for node in bus.listeners.of(address_of(frame)):
             self.act(node, node.receive, frame)
 
     def inject(self, bus: Bus, frame: can.Message) -> None:
         """Put a frame on the bus as a third node would. The frame is not cached, so it never counts as the DUT's."""
-        frame = self._stamp_as_received(frame, bus.nodes[0])
+        frame = self._stamp_as_received(frame, bus)
         self.publish()  # The frames that were sent earlier must arrive first.
         if bus.transmit_injected and not bus.transmit_injected(frame):
             return
@@ -230,8 +249,8 @@ class Network:
 
     def send_to_node(self, node: Node, frame: can.Message) -> None:
         """Pass a frame to one node alone. The observers see the frame, but it does not appear on the bus."""
-        frame = self._stamp_as_received(frame, node)
         bus = self.bus_of(node)
+        frame = self._stamp_as_received(frame, bus)
         self._pending_frames.setdefault(bus, []).append(frame)
         bus.rx_cache.store(RxFrame(self.now_us, frame, None), watched=False)
         self.act(node, node.receive, frame)
@@ -268,11 +287,11 @@ class Network:
         for observer in self._observers:
             observer.on_frames(observed)
 
-    def _stamp_as_received(self, frame: can.Message, node: Node) -> can.Message:
-        """Return a copy of the frame with the present time and the node's channel."""
+    def _stamp_as_received(self, frame: can.Message, bus: Bus) -> can.Message:
+        """Return a copy of the frame with the present time and the bus's channel."""
         frame = received_copy(frame)
         frame.timestamp = self.now_us / SECOND_US
-        frame.channel = node.transmitter.channel
+        frame.channel = bus.channel
         return frame
 
     def _run_next_script(self) -> None:

@@ -47,11 +47,12 @@ from bmsnode.sim.inputs import InputChange, Plant, describe_changes
 from bmsnode.sim.node_spec import NodeSpec
 from bmsnode.sim.output_inputs import InputRule, input_rules, output_entries, rules_on_fresh_samples
 from bmsnode.sim.output_store import OutputStore
-from bmsnode.sim.sent import decoder_of_node
+from bmsnode.sim.sent import decoder_of_node, forwarded_outputs
 from bmsnode.ticks import MS_US, TICK_S, TICK_US
 
 if TYPE_CHECKING:
     from bmsnode.protocols.decoder import ReadingsDecoder
+    from bmsnode.sim.forwarded import ForwardedOutputs
 
 # After the command `reset`, the node neither sends nor receives for this long.
 RESET_SILENCE_US = 200 * MS_US
@@ -98,6 +99,7 @@ class Node:
 
         self.input_rules = input_rules(config.device)  # These are the entries of `device.set`.
         self.outputs = OutputStore(self, output_entries(config.device, self.input_rules), layout.cells, layout.sensors)
+        self.forwarded: ForwardedOutputs | None = forwarded_outputs(self, spec, layout)
         output_is_current = any(rule.input_name in LOAD_INPUTS for rule in self.input_rules)
         load_rules = [rules for rules in spec.incoming if LOAD_INPUTS & rules.inputs.keys()]
         self.current_report = CurrentReport(

@@ -16,6 +16,7 @@ from bmsnode.protocols.engine.incoming import Incoming
 from bmsnode.protocols.engine.outgoing import Outgoing
 from bmsnode.protocols.protocol import LoadedProtocol
 from bmsnode.sim.config import NodeConfig
+from bmsnode.sim.second_bus_spec import SecondBusSpec
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,8 @@ class NodeSpec:
     compiled_profile: CompiledProfile
     # This holds the DBC and the `receive` rules of the device under test (DUT).
     device: DutSpec
+    # This describes `device.forwards`, if the DUT is a gateway.
+    second_bus: SecondBusSpec | None = None
 
     @property
     def outgoing(self) -> list[Outgoing]:

@@ -1,13 +1,25 @@
-"""Creates the decoder that follows the frames of one node, at any time in the node's life."""
+"""Creates the decoders that follow the frames of one node, and those of a gateway that forwards them."""
 
 from typing import TYPE_CHECKING
 
+from bmsnode.ad7280a.layout import ChipLayout
 from bmsnode.protocols.transmitter import Transmitter
 from bmsnode.sim.node_spec import NodeSpec
+from bmsnode.sim.output_store import OutputHost
 from bmsnode.ticks import to_us
 
 if TYPE_CHECKING:
     from bmsnode.protocols.decoder import ReadingsDecoder
+    from bmsnode.sim.forwarded import ForwardedOutputs
+
+
+def forwarded_outputs(host: OutputHost, spec: NodeSpec, layout: ChipLayout) -> "ForwardedOutputs | None":
+    """Return the store of the readings on the second bus, or None if the DUT is no gateway."""
+    if spec.second_bus is None:
+        return None
+    from bmsnode.sim.forwarded import ForwardedOutputs
+
+    return ForwardedOutputs(host, spec.second_bus, layout.cells, layout.sensors)
 
 
 def decoder_of_node(spec: NodeSpec, transmitter: Transmitter, phase_us: int) -> "ReadingsDecoder":

@@ -18,7 +18,7 @@ from bmsnode.sim.node import Node
 from bmsnode.suites.case import MILLIS_WRAP_US, TestCase
 from bmsnode.suites.dc_steps import CHARGE_HAS_STARTED
 
-SUITES = ("chademo", "charger", "gbt27930", "load", "monitor")
+SUITES = ("chademo", "charger", "gateway", "gbt27930", "load", "monitor")
 
 
 def cases_of(suite: str) -> Mapping[str, TestCase]:

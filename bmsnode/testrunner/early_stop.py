@@ -28,6 +28,7 @@ MAX_CONSECUTIVE_ABSENCES = 2
 
 _UNMAPPED_CURRENT = "nothing tells the battery the DUT's current"
 _UNMATCHED_OUTPUT = "an output of the DUT has never given a value"
+_UNUSED_SECOND_BUS = "the second bus has carried no frame of its protocol"
 _READS_DUT_CURRENT = re.compile(r"\basked_a\b")
 
 
@@ -50,10 +51,12 @@ class SetupFindings:
     dut_was_absent: bool
     current_was_set: bool
     dut_has_started: bool
+    dut_has_forwarded: bool
     outputs: OutputFindings
     # Each of these stops applies unless an earlier test case has shown the opposite.
     unmapped_current: EarlyStop | None
     no_start: EarlyStop | None
+    unused_second_bus: EarlyStop | None
 
 
 def examine_setup(case: PreparedCase) -> SetupFindings:
@@ -74,15 +77,24 @@ def examine_setup(case: PreparedCase) -> SetupFindings:
     no_start = None
     if did_not_start and case.result.verdict == Verdict.FAILED:
         no_start = EarlyStop("the DUT does not start", list(_why_no_start(network)))
+    forwarded = network.nodes[0].forwarded
+    unused_second_bus = None
+    if forwarded and forwarded.absence and not forwarded.has_frames and not sent_illegal_frame:
+        advice = [forwarded.absence]
+        if awaited_requests(network.nodes[0]):
+            advice.append(f"The battery is still waiting for {', '.join(awaited_requests(network.nodes[0]))}.")
+        unused_second_bus = EarlyStop(_UNUSED_SECOND_BUS, advice, is_configuration_error=True)
     # A current that flows and still does not count as a start has the wrong sign.
     has_wrong_sign = did_not_start and any(map(_reports_current, network.nodes))
     return SetupFindings(
         dut_was_absent=case.dut_was_absent,
         current_was_set=any(report.count for report in reports),
         dut_has_started=case.result.dut_delivered_current and not has_wrong_sign,
+        dut_has_forwarded=bool(forwarded and forwarded.has_frames),
         outputs=case.output_findings,
         unmapped_current=unmapped_current,
         no_start=no_start,
+        unused_second_bus=unused_second_bus,
     )
 
 
@@ -117,6 +129,7 @@ class SetupCheck:
         self._consecutive_absences = 0
         self._current_was_set = False
         self._dut_has_started = False
+        self._dut_has_forwarded = False
         self._matched_outputs: set[str] = set()
 
     def after(self, result: TestResult, findings: SetupFindings) -> EarlyStop | None:
@@ -137,6 +150,12 @@ class SetupCheck:
             result.reason = f"{_UNMATCHED_OUTPUT}: {', '.join(unmatched)}"
             return EarlyStop(_UNMATCHED_OUTPUT, list(advice_on_outputs(unmatched)), is_configuration_error=True)
 
+        self._dut_has_forwarded |= findings.dut_has_forwarded
+        if findings.unused_second_bus and not self._dut_has_forwarded:
+            result.verdict = Verdict.UNDECIDED
+            result.reason = _UNUSED_SECOND_BUS
+            return findings.unused_second_bus
+
         self._current_was_set |= findings.current_was_set
         if findings.unmapped_current and not self._current_was_set:
             # The configuration is at fault, so the DUT must not be said to have failed.
@@ -145,7 +164,7 @@ class SetupCheck:
             return findings.unmapped_current
 
         self._dut_has_started |= findings.dut_has_started
-        if self._dut_has_started:
+        if self._dut_has_started or self._dut_has_forwarded:
             return None
         return findings.no_start
 

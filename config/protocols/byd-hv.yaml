@@ -63,3 +63,6 @@ send:
     trigger: reply
     index: {n: 4}
     signals: {Part: n - 1, Text: {text: "{name}", skip: 7 * (n - 1)}}
+inverter_sends:  # These frames are sent only on the second bus of a gateway.
+  - {inject: "151#00474F4F44574500", every_ms: 10000}
+  - {inject: "091#0000000000000000", every_ms: 1000}

@@ -89,3 +89,14 @@ send:
       FaultDischargeCurrent: fault.discharge_over_current
       FaultMonitorChip: fault.communication or fault.balancing
       FaultPrecharge: fault.precharge
+inverter_sends:  # These frames are sent only on the second bus of a gateway.
+  - {inject: "18500140#0000000000000000", every_ms: 1000}
+  - {inject: "18900140#0000000000000000", every_ms: 1000}
+  - {inject: "18910140#0000000000000000", every_ms: 1000}
+  - {inject: "18920140#0000000000000000", every_ms: 1000}
+  - {inject: "18930140#0000000000000000", every_ms: 1000}
+  - {inject: "18940140#0000000000000000", every_ms: 1000}
+  - {inject: "18950140#0000000000000000", every_ms: 1000}
+  - {inject: "18960140#0000000000000000", every_ms: 1000}
+  - {inject: "18970140#0000000000000000", every_ms: 1000}
+  - {inject: "18980140#0000000000000000", every_ms: 1000}

@@ -101,3 +101,8 @@ send:
     trigger: reply
     keep_absent: true
     signals: {"Point_{n}": "temperature_c[(n - 1) * sensors // (8 * modules) + 1]"}
+inverter_sends:  # These frames are sent only on the second bus of a gateway.
+  - {inject: "00001871#0100010000000000", every_ms: 1000}
+  - {inject: "00001871#0100010001000000", every_ms: 1000}
+  - {inject: "00001871#0100010002000000", every_ms: 1000}
+  - {inject: "00001871#0100010004000000", every_ms: 1000}

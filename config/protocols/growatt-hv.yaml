@@ -110,3 +110,5 @@ send:
     while: *running
     signals: {"Pack_{n}": 1, Discharged: discharged_wh / 1000, Charged: charged_wh / 1000}
   "Spare_{n}": {while: *running}
+inverter_sends:  # These frames are sent only on the second bus of a gateway.
+  - {inject: "00003010#0000000000000000", every_ms: 1000}

@@ -92,3 +92,5 @@ send:
       ChargeEnable: ready and charge_enabled
       TerminalsOpen: not connected
       Grouping: Parallel if packs > 1 else Alone
+inverter_sends:  # These frames are sent only on the second bus of a gateway.
+  - {inject: "301#0B16212C37424D58", every_ms: 1000}

@@ -132,3 +132,6 @@ send:
     <<: *answer
     while: repeat_name
     signals: {Text: {text: "{name}", skip: 8 * n}}
+inverter_sends:  # These frames are sent only on the second bus of a gateway.
+  - {inject: "00004200#0000000000000000", every_ms: 1000}
+  - {inject: "00004200#0200000000000000", every_ms: 5000}

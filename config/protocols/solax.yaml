@@ -70,3 +70,5 @@ send:
   Unit:
     trigger: reply
     signals: {BatteryType: battery_type, Firmware: 0x22 if unit else 0, Which: 16 * unit if unit else 2}
+inverter_sends:  # These frames are sent only on the second bus of a gateway.
+  - {inject: "00001871#0100010000000000", every_ms: 1000}

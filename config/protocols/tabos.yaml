@@ -6,3 +6,5 @@ about:
   evidence: one source
 services:
   tabos: true
+inverter_sends:  # These frames are sent only on the second bus of a gateway.
+  - {inject: "460#60", every_ms: 1000}

@@ -43,6 +43,7 @@ class ReadingsDecoder:
 
     Attributes:
         carriers: The messages that carry each reading. A reading that cannot be decoded has no entry.
+        alarm_groups: For each alarm that names faults or warnings, the full names of those that can raise the alarm.
         shortest_period_us: The shortest period among the broadcasts of a healthy battery, or None if it only answers.
     """
 
@@ -69,6 +70,9 @@ class ReadingsDecoder:
             name: [source for source in catalogue.flag_sources if name in source.field.covered_alarms]
             for name in naming_sources
         }
+
+        meanings = [meaning for source in catalogue.flag_sources for meaning in source.field.meanings.values()]
+        self.alarm_groups = list(dict.fromkeys(meaning.named for meaning in meanings if meaning.named))
 
         self.carriers: Mapping[str, list[Carrier]] = {
             name: _carriers_of(sources)

@@ -10,6 +10,7 @@ from functools import partial
 
 from bmsnode.sim.node import Node
 from bmsnode.suites.case import ScenarioData, TestCase
+from bmsnode.suites.current.bench import mute_battery
 from bmsnode.suites.display import alarms, link, values
 from bmsnode.suites.display.bench import DisplayBench, DisplayRow, wait_until
 
@@ -31,7 +32,10 @@ def _write_scenario(
         bench.require_a_carried_output()
         steps = row.steps(bench)
     # The DUT may show anything until `react_s` after the first frames, which would hide a wrong alarm.
-    steps = [bench.send(bench.values(bench.start)), wait_until("started", for_s="device.react_s"), *steps]
+    start = wait_until("started", for_s="device.react_s")
+    if bench.starts_silent:
+        start = mute_battery()
+    steps = [bench.send(bench.values(bench.start)), start, *steps]
     scenario: ScenarioData = {"role": bench.role, "config": bench.config, "steps": steps}
     if bench.is_advisory:
         scenario["severity"] = "advisory"

@@ -25,10 +25,12 @@ class DisplayBench:
         self.node = node  # This node has the user's configuration. It never runs.
         node.power_on()
         self._rated = node.readings
+        self.max_cells = node.spec.protocol.profile.max_cells
         self.config: dict[str, Any] = {"pack": {"soc_percent": 50, "ambient_c": 25, "noise": 0}}
         self.layout = ChipLayout(node.config.pack.cells, node.config.pack.sensors)
         self.start = AT_REST  # The battery is in this condition until the DUT has started.
         self.is_advisory = False  # Even a wrong value gives only a warning.
+        self.starts_silent = False  # The battery sends nothing at first, so the DUT is not expected to start.
 
     @property
     def outputs(self) -> Collection[str]:

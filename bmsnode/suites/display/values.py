@@ -99,7 +99,7 @@ def _with_a_small_pack(bench: DisplayBench) -> list[StepData]:
 
 
 def _with_a_large_pack(bench: DisplayBench) -> list[StepData]:
-    most_cells = min(MAX_CELLS, bench.node.spec.protocol.profile.max_cells)
+    most_cells = min(MAX_CELLS, bench.max_cells)
     if bench.layout.cells >= most_cells:
         raise NotApplicableError(f"protocol {bench.protocol} carries at most {most_cells} cells")
     return _with_cells(bench, min(most_cells, _LARGE_PACK_FACTOR * bench.layout.cells))

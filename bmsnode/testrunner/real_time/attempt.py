@@ -26,6 +26,7 @@ from bmsnode.scenario.executor import ScenarioExecutor
 from bmsnode.scenario.verdict import LAG_ABORT_US, Decision, Observations
 from bmsnode.sim.bus import Bus
 from bmsnode.sim.network import Network
+from bmsnode.testrunner import second_channel
 from bmsnode.testrunner.attempt import Attempt
 from bmsnode.testrunner.dut_process import DutProcess
 from bmsnode.testrunner.outputs.live import LiveOutputs
@@ -133,6 +134,11 @@ class RealTimeAttempt(Attempt):
         command = dut_command(self._outputs.dut_command(self._bench.command), interface)
         environment = dut_environment(interface, self._bench.control_socket, self._speed)
         environment = self._outputs.dut_environment(command, environment)
+        second_bus = self._network.second_bus
+        if second_bus:
+            _, channel, _ = self._bench.interfaces.of(second_bus).client_config()
+            command = second_channel.with_second_channel(command, channel)
+            environment = {**environment, second_channel.VARIABLE: channel}
         self._join_detector.count_existing_sockets(interface)
         emulator = dut_emulator(self._bench, self._network, self._speed, self._join_detector.note_bound_socket)
         if emulator:
@@ -171,6 +177,8 @@ class RealTimeAttempt(Attempt):
 
     def _on_frame(self, bus: Bus, frame: can.Message) -> None:
         waiting_for_program = bool(self._bench.command) and not self._real_time.started
+        if waiting_for_program and bus is self._network.second_bus:
+            return  # The battery stays off until the program has also joined the battery's bus.
         if waiting_for_program and is_shared(bus):
             # A real bus may have other devices on it, so the frame alone must not start the scenario.
             self._join_detector.look_for_socket()

@@ -31,7 +31,7 @@ class Bench:
         """Tell the user, once, where a DUT without a command finds the network's buses and the control socket."""
         if self.command:
             return
-        lines = [f"bus: {self.interfaces.of(bus).name}" for bus in network.buses.values()]
+        lines = [f"bus: {self.interfaces.of(bus).name}" for bus in network.all_buses]
         lines.append(f"control socket: {self.control_socket}")
         for line in lines:
             if line not in self._announced:
@@ -60,7 +60,7 @@ def check_jobs(command: Sequence[str], bus_options: BusOptions, networks: Sequen
     if bus_options.listen.port:
         raise InputError("--jobs needs a port for each job, but --listen names one port; leave out one of the two")
     for network in networks:
-        for iface in network.buses:
+        for iface in (bus.iface for bus in network.all_buses):
             if iface and not emulated_name(iface):
                 raise InputError(
                     f"--jobs needs a bus for each job, but they would all share {iface}; "
@@ -77,6 +77,6 @@ def check_speed(speed: float, command: Sequence[str], bus_options: BusOptions, n
         return
     # Without a command, a DUT can only reach the battery through an interface or a port that the user has chosen.
     for network in networks:
-        uses_an_interface = any(bus.iface for bus in network.buses.values())
+        uses_an_interface = any(bus.iface for bus in network.all_buses)
         if uses_an_interface or bus_options.listen.port:
             raise InputError("--speed cannot change the clock of a device that `test` did not start; give a COMMAND")

@@ -49,7 +49,7 @@ def dut_environment(interface: CanInterface, control_socket: Path, speed: float)
 def dut_emulator(bench: Bench, network: Network, speed: float, on_bind: Callable[[], None]) -> "Emulator | None":
     """Return an emulator with all the network's emulated interfaces, or None if the network has none."""
     buses = {}
-    for bus in network.buses.values():
+    for bus in network.all_buses:
         interface = bench.interfaces.of(bus)
         if isinstance(interface, EmulatedInterface):
             buses[interface.channel] = interface.emulated_bus

@@ -12,6 +12,7 @@ from bmsnode.testrunner.outputs.checks import check_real_time
 from bmsnode.testrunner.real_time.bench import Bench, check_jobs, check_speed, open_bench
 from bmsnode.testrunner.real_time.retries import run_with_retries
 from bmsnode.testrunner.real_time.start_gate import StartGate
+from bmsnode.testrunner.second_channel import check_second_channel
 from bmsnode.testrunner.time_mode import STOP_SIGNALS, CaseRunner
 
 
@@ -36,6 +37,7 @@ class RealTimeMode:
             check_jobs(self._command, self._bus_options, networks)
         check_speed(self._speed, self._command, self._bus_options, networks)
         for network in networks:
+            check_second_channel(network, self._command)
             check_real_time(network, self._command, has_other_jobs=bool(self._start_gate))
 
     @contextmanager

@@ -80,7 +80,7 @@ class VirtualTimeAttempt(Attempt):
         self._launcher = launcher
         self._millis_wrap_us = case.millis_wrap_us
         self._output = DutOutput()
-        self._buses = list(self._network.buses.values())
+        self._buses = self._network.all_buses
         self._taps = [_BusTap(number, self._on_battery_frame) for number in range(len(self._buses))]
         self._answer: list[Record] = []  # These records go to the DUT when its wait ends.
         self._wakes_on_frame = False
@@ -183,7 +183,10 @@ class VirtualTimeAttempt(Attempt):
             first_millis = -(self._millis_wrap_us // MS_US) % _MILLIS_VALUES
         self._answer.append(Record(Kind.WELCOME, number=first_millis))
         for number, bus in enumerate(self._buses):
-            self._answer.append(Record(Kind.CHANNEL, bus=number, data=bus.nodes[0].transmitter.channel.encode()))
+            flags = 0
+            if bus is self._network.second_bus:
+                flags = link.SECOND_BUS
+            self._answer.append(Record(Kind.CHANNEL, bus=number, flags=flags, data=bus.channel.encode()))
             bus.clients.append(self._taps[number])
         self._keep_printed_text()
         self._network.power_on()

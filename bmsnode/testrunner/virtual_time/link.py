@@ -48,6 +48,9 @@ ERROR_FRAME = 0x10
 # This is the flag of a WAIT. The wait ends early when the battery sends a frame, on any bus.
 WAKE_ON_FRAME = 0x01
 
+# This is the flag of a CHANNEL. The bus is the second bus of a gateway, and has no battery.
+SECOND_BUS = 0x01
+
 _LAYOUT = struct.Struct("=BBBBIqqd64s")
 _DATA_BYTES = 64
 

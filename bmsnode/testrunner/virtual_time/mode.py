@@ -3,9 +3,11 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
 
+from bmsnode.errors import InputError
 from bmsnode.sim.network import Network
 from bmsnode.testrunner.case import PreparedCase
 from bmsnode.testrunner.outputs.checks import check_virtual_time
+from bmsnode.testrunner.second_channel import check_second_channel
 from bmsnode.testrunner.time_mode import CaseRunner
 from bmsnode.testrunner.virtual_time.attempt import run_case
 from bmsnode.testrunner.virtual_time.launcher import Launcher
@@ -24,7 +26,13 @@ class VirtualTimeMode:
     def check(self, networks: Sequence[Network]) -> None:
         """Raise InputError if an output needs real time. No interface is opened, so `iface` only names a bus."""
         for network in networks:
+            check_second_channel(network, self._command)
             check_virtual_time(network, self._command)
+            if network.second_bus and self.dut_uses_c_header:
+                raise InputError(
+                    "device.forwards needs two buses, and the C header has one; build the program for SocketCAN, "
+                    "and use --iface emulated:can0 instead of --virtual-time"
+                )
 
     @contextmanager
     def open(self, log_line: Callable[[str], None]) -> Iterator[CaseRunner]:

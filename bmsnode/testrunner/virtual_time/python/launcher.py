@@ -6,9 +6,10 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from bmsnode.errors import InputError
+from bmsnode.testrunner import second_channel
 from bmsnode.testrunner.virtual_time.python.command import PythonCommand, parse_python_command
 from bmsnode.testrunner.virtual_time.python.fork_server import STACK_SIGNAL
-from bmsnode.testrunner.virtual_time.python.program_bus import FIRST_CHANNEL
+from bmsnode.testrunner.virtual_time.python.program_bus import FIRST_CHANNEL, SECOND_CHANNEL
 from bmsnode.testrunner.virtual_time.spawning import SpawningLauncher
 
 _BOOTSTRAP = Path(__file__).with_name("bootstrap.py")
@@ -38,6 +39,8 @@ def python_launcher_for(command: Sequence[str]) -> PythonLauncher | None:
     # A child process of the program that calls `can.Bus()` must not reach a real adapter.
     environment = {**os.environ, "CAN_INTERFACE": "virtual", "CAN_CHANNEL": FIRST_CHANNEL, "CAN_CONFIG": "{}"}
     words = [word.replace("{channel}", FIRST_CHANNEL) for word in command]
+    environment[second_channel.VARIABLE] = SECOND_CHANNEL
+    words = second_channel.with_second_channel(words, SECOND_CHANNEL)
     python_command = parse_python_command(words, environment)
     if not python_command:
         return None

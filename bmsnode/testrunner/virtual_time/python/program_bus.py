@@ -14,6 +14,8 @@ from bmsnode.testrunner.virtual_time.python.remote_network import RemoteBus, Rem
 
 # CAN_CHANNEL and {channel} give this name, which always means the bus of the first battery.
 FIRST_CHANNEL = "bmsnode"
+# BMSNODE_SECOND_CHANNEL and {second_channel} give this name, which always means the second bus of a gateway.
+SECOND_CHANNEL = "bmsnode-second"
 EMULATION_REMEDY = "leave out --virtual-time, and use --iface emulated:can0"
 
 
@@ -29,7 +31,12 @@ class Channels:
         """Return the bus for a channel. The first call powers the battery on."""
         self.timeline.check_thread()
         self.network.join()
-        buses = self.network.buses
+        second_bus = self.network.second_bus
+        if second_bus and channel in (SECOND_CHANNEL, second_bus.channel):
+            return second_bus
+        if channel == SECOND_CHANNEL:
+            self.network.refuse("opens the second bus of a gateway", "describe that bus under device.forwards")
+        buses = [bus for bus in self.network.buses if bus is not second_bus]
         if channel in (None, "", FIRST_CHANNEL):
             return buses[0]
         name = str(channel)
@@ -46,10 +53,16 @@ class Channels:
         """Refuse a second name, because the frames for another bus must not reach the battery."""
         if not self._name_of_only_bus:
             self._name_of_only_bus = name
+        if name != self._name_of_only_bus and self.network.second_bus:
+            self.network.refuse(
+                f"opens {self._name_of_only_bus} and {name}, but the second bus is {self.network.second_bus.channel}",
+                "correct device.forwards.channel",
+            )
         if name != self._name_of_only_bus:
             self.network.refuse(
                 f"opens both {self._name_of_only_bus} and {name}, but the configuration has one bus",
-                "put a battery on each with `iface`, or leave out --virtual-time",
+                "put a battery on each with `iface`, or name a gateway's second bus under device.forwards, "
+                "or leave out --virtual-time",
             )
 
 

@@ -48,6 +48,7 @@ class RemoteNetwork:
     def __init__(self, link_descriptor: int, on_test_over: Callable[[], None]) -> None:
         self.now_us = 0
         self.buses: list[RemoteBus] = []
+        self.second_bus: RemoteBus | None = None  # A gateway has this bus, which is the last of `buses`.
         # A bus sets this flag if the program may wait for its frames in `select`, where the scheduler cannot tell.
         self.always_wakes_on_frames = False
         self._link = link_descriptor
@@ -152,6 +153,8 @@ class RemoteNetwork:
                     client.receive_frames([frame])
             elif record.kind == Kind.CHANNEL:
                 self.buses.append(RemoteBus(self, record.bus, record.text))
+                if record.flags & link.SECOND_BUS:
+                    self.second_bus = self.buses[-1]
             elif record.kind == Kind.TIME:
                 self.now_us = record.time_us + self._power_on_us
                 self._deadline_us = record.until_us + self._power_on_us

@@ -1,0 +1,139 @@
+"""Each test case of `gateway` passes a correct gateway, and catches a gateway that has only that flaw."""
+
+import pytest
+
+from bmsnode import Simulation
+from bmsnode.errors import NotApplicableError
+from bmsnode.scenario.context import DutPresence
+from bmsnode.scenario.executor import ScenarioExecutor
+from bmsnode.scenario.output_coverage import describe_coverage
+from bmsnode.scenario.verdict import decide
+from bmsnode.suites import cases_of, load_scenario
+from tests.gateway import Gateway
+from tests.suites.test_monitor import Outcome
+
+CASES = list(cases_of("gateway"))
+
+
+def run_case(name, *quirks, battery="pylontech", second="sma", **forwards):
+    sim = Simulation(
+        {"protocol": battery, "pack": {"cells": 8}, "device": {"forwards": {"protocol": second, **forwards}}}
+    )
+    scenario = load_scenario(f"gateway/{name}", lambda: sim._build_nodes()[0])
+    sim._apply_config(scenario)
+    try:
+        executor = ScenarioExecutor(sim._network, scenario.steps, scenario.always, DutPresence.FRESH)
+    except NotApplicableError as error:
+        return Outcome("skipped", str(error))
+    Gateway(sim, *quirks).start()
+    sim._execute(executor)
+    decision = decide(executor.observations())
+    return Outcome(decision.verdict.value, decision.reason, executor.output_monitors()[0])
+
+
+def test_the_suite_includes_every_test_case_of_monitor():
+    assert set(cases_of("monitor")) < set(CASES)
+
+
+@pytest.mark.parametrize(
+    ("name", "flaw", "second", "verdict", "reason"),
+    [
+        ("values-discharging", "reversed", "sma", "failed", "sign"),
+        ("values-rest", "raises-cvl", "sma", "failed", "charge_limit_v"),
+        ("values-rest", "lowers-dvl", "sma", "failed", "discharge_limit_v"),
+        ("values-rest", "own-soh", "sma", "failed", "device.forwards.ignore"),
+        ("limits-current", "limits-current", "sma", "failed", "charge_limit_a = 0"),
+        ("limits-current", "caps-at-30-a", "sma", "warning", "showed 30"),
+        ("limits-voltage", "lowers-cvl", "sma", "warning", "charge_limit_v"),
+        ("limits-low", "limits-low", "sma", "failed", "showed 5"),
+        ("enable-flags", "ignores-flags", "sma", "warning", "only charge_limit_a = 0 disables"),
+        ("direction-disabled", "always-enabled", "pylontech", "failed", "discharge_enabled = false"),
+        ("alarm-over-temperature", "drops-heat", "sma", "failed", "as fault.over_temperature"),
+        ("alarm-over-temperature", "heat-is-also-cold", "sma", "failed", "fault.under_temperature = false"),
+        ("alarm-isolation", "drops-system-error", "sma", "failed", "or faulted"),
+        ("alarms-together", "alarms-together", "sma", "failed", "fault.over_temperature = true"),
+        ("silence", "silence", "sma", "failed", "go silent or send limits of 0 within 10 s"),
+        ("silence", "stops-only-charging", "sma", "failed", "still allowed a current"),
+        ("silence", "raises-in-silence", "sma", "failed", "showed 100"),
+        ("silence-other-node", "silence-other-node", "sma", "failed", "still allowed a current"),
+        ("silence-from-start", "silence-from-start", "sma", "failed", "silent from 1.0 s"),
+        ("silence-lower-limits", "silence-lower-limits", "sma", "failed", "showed 37.4"),
+    ],
+)
+def test_a_gateway_with_only_that_flaw_is_caught(name, flaw, second, verdict, reason):
+    outcome = run_case(name, flaw, second=second)
+    assert outcome.verdict == verdict, outcome.reason
+    assert reason in outcome.reason
+
+
+@pytest.mark.parametrize(
+    ("name", "habit", "battery", "second"),
+    [
+        ("values-rest", "chatters", "pylontech", "pylontech"),
+        ("values-rest", "lowers-cvl", "pylontech", "sma"),
+        ("values-rest", "sends-no-temperatures", "jk", "victron"),
+        ("values-extreme-current", "", "pylontech", "foxess"),
+        ("alarm-communication", "names-one-fault", "pylontech", "sma"),
+        ("alarm-contactor-welded", "", "sma", "pylontech"),
+        ("silence-from-start", "sends-zeros", "pylontech", "pylontech-hv"),
+        ("silence-lower-limits", "resumes-slowly", "pylontech", "sma"),
+    ],
+)
+def test_a_good_habit_passes(name, habit, battery, second):
+    outcome = run_case(name, habit, battery=battery, second=second)
+    assert outcome.verdict == "passed", outcome.reason
+
+
+def test_a_flag_is_required_if_the_battery_sends_no_limit():
+    outcome = run_case("enable-flags", "ignores-flags", battery="daly")
+    assert outcome.verdict == "failed"
+    assert "only charge_limit_a = 0 disables" in outcome.reason
+
+
+def test_readings_that_were_not_tested_are_listed():
+    outcome = run_case("values-rest", "own-soh", battery="victron", ignore=["soh_*"])
+    assert outcome.verdict == "passed", outcome.reason
+    text = " ".join(describe_coverage([outcome.monitor.findings()]))
+    assert "as device.forwards.ignore names them: soh_percent." in text
+    assert "as protocol sma does not carry them: cell_max_v, cell_min_v" in text
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("battery", "second", "habit"),
+    [
+        ("pylontech", "sma", "sends-zeros"),
+        ("sma", "pylontech", "resumes-slowly"),
+        ("daly", "victron", ""),
+        ("jk", "pylontech-hv", ""),
+    ],
+)
+def test_a_correct_gateway_passes_the_whole_suite(battery, second, habit):
+    outcomes = {name: run_case(name, habit, battery=battery, second=second) for name in CASES}
+    assert {name: each.reason for name, each in outcomes.items() if each.verdict not in ("passed", "skipped")} == {}
+    assert sum(each.verdict == "passed" for each in outcomes.values()) > len(CASES) / 2
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("second", ["byd-hv", "daly", "foxess", "growatt", "growatt-hv", "solax", "tabos"])
+def test_the_inverter_speaks_first_with_no_configuration(second):
+    outcome = run_case("values-rest", second=second)
+    assert outcome.verdict == "passed", outcome.reason
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    "name",
+    [
+        "values-high-current",
+        "values-frost",
+        "values-empty",
+        "values-full",
+        "healthy-long",
+        "silence-recovery",
+        "frames-short",
+        "frames-foreign",
+    ],
+)
+def test_a_flaw_of_a_display_is_also_caught_in_a_gateway(name):
+    assert run_case(name, name).verdict == "failed"
