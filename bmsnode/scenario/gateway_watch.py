@@ -144,6 +144,8 @@ class GatewayMonitor(OutputMonitor):
 class _GatewayText(MismatchText):
     """Describes a wrong output in the terms of the second bus."""
 
+    tolerance_source = "the resolutions of both protocols"
+
     def __init__(self, monitor: GatewayMonitor, node: Node) -> None:
         super().__init__(node, monitor.expected, monitor.comparisons)
         self._store = monitor.store

@@ -26,6 +26,8 @@ def is_stale(mismatch: Mismatch) -> bool:
 class MismatchText:
     """Describes the outputs of the DUT on one node, as they are at present."""
 
+    tolerance_source = "the output's `tolerance`"
+
     def __init__(self, node: Node, expected: ExpectedOutputs, comparisons: Mapping[str, OutputComparison]) -> None:
         self._node = node
         self._dut = node.config.device
@@ -115,7 +117,7 @@ class MismatchText:
             return f"Frames were being lost or damaged, so the DUT may have made that value up. {cause}"
         if self._expected.has_foreign_frames and self._comparisons[name].agreed_us is not None:
             return "The DUT had shown the right value, so it may have taken another node's frame for the battery's."
-        return f"{cause} The value may differ by {mismatch.tolerance:.3g} (the output's `tolerance`)."
+        return f"{cause} The value may differ by {mismatch.tolerance:.3g} ({self.tolerance_source})."
 
     def _has_changed_only_lately(self, mismatch: Mismatch) -> bool:
         """Return whether the DUT has yet to show the sent value. Otherwise the wrong value is not a leftover."""

@@ -51,12 +51,12 @@ class SetupFindings:
     dut_was_absent: bool
     current_was_set: bool
     dut_has_started: bool
-    dut_has_forwarded: bool
+    dut_has_forwarded: bool = False
     outputs: OutputFindings
     # Each of these stops applies unless an earlier test case has shown the opposite.
     unmapped_current: EarlyStop | None
     no_start: EarlyStop | None
-    unused_second_bus: EarlyStop | None
+    unused_second_bus: EarlyStop | None = None
 
 
 def examine_setup(case: PreparedCase) -> SetupFindings:
@@ -77,24 +77,15 @@ def examine_setup(case: PreparedCase) -> SetupFindings:
     no_start = None
     if did_not_start and case.result.verdict == Verdict.FAILED:
         no_start = EarlyStop("the DUT does not start", list(_why_no_start(network)))
-    forwarded = network.nodes[0].forwarded
-    unused_second_bus = None
-    if forwarded and forwarded.absence and not forwarded.has_frames and not sent_illegal_frame:
-        advice = [forwarded.absence]
-        if awaited_requests(network.nodes[0]):
-            advice.append(f"The battery is still waiting for {', '.join(awaited_requests(network.nodes[0]))}.")
-        unused_second_bus = EarlyStop(_UNUSED_SECOND_BUS, advice, is_configuration_error=True)
     # A current that flows and still does not count as a start has the wrong sign.
     has_wrong_sign = did_not_start and any(map(_reports_current, network.nodes))
     return SetupFindings(
         dut_was_absent=case.dut_was_absent,
         current_was_set=any(report.count for report in reports),
         dut_has_started=case.result.dut_delivered_current and not has_wrong_sign,
-        dut_has_forwarded=bool(forwarded and forwarded.has_frames),
         outputs=case.output_findings,
         unmapped_current=unmapped_current,
         no_start=no_start,
-        unused_second_bus=unused_second_bus,
     )
 
 
@@ -104,6 +95,7 @@ def _examine_display(case: PreparedCase) -> SetupFindings:
     if isinstance(case.executor.error, DutDidNotStartError) and case.result.verdict == Verdict.FAILED:
         advice = [sentence for node in case.network.nodes for sentence in _why_nothing_is_shown(node)]
         no_start = EarlyStop("the DUT shows no value", advice)
+    forwarded = case.network.nodes[0].forwarded
     return SetupFindings(
         dut_was_absent=case.dut_was_absent,
         current_was_set=False,
@@ -111,7 +103,20 @@ def _examine_display(case: PreparedCase) -> SetupFindings:
         outputs=case.output_findings,
         unmapped_current=None,
         no_start=no_start,
+        dut_has_forwarded=bool(forwarded and forwarded.has_frames),
+        unused_second_bus=_unused_second_bus(case),
     )
+
+
+def _unused_second_bus(case: PreparedCase) -> EarlyStop | None:
+    """Return the reason to stop, if a gateway has sent no frame in the protocol of `device.forwards`."""
+    node = case.network.nodes[0]
+    forwarded = node.forwarded
+    # The frames may be missing because they were dropped as illegal, so that failure must stand.
+    if not forwarded or not forwarded.absence or forwarded.has_frames or case.executor.observations().dut_illegal_frame:
+        return None
+    advice = [forwarded.absence, *_why_nothing_is_shown(node)]
+    return EarlyStop(_UNUSED_SECOND_BUS, advice, is_configuration_error=True)
 
 
 def _why_nothing_is_shown(node: Node) -> Iterator[str]:
