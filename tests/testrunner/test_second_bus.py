@@ -170,3 +170,22 @@ def test_the_example_passes_the_whole_suite(cli):
     command = [sys.executable, EXAMPLES / "gateway.py", "can1"]
     result = cli("test", "gateway", "--strict", "--config", EXAMPLES / "gateway.yaml", "--virtual-time", "--", *command)
     assert result.exit_code == 0, result.output
+
+
+def test_an_adapter_can_be_the_second_bus(cli, write):
+    config = write("c.yaml", "{protocol: pylontech, device: {forwards: {protocol: pylontech}}}")
+    with can.Bus("can1", interface="virtual") as second:
+        notifier = can.Notifier(second, [lambda asked: second.send(frame(0x355, asked.data + bytes(3)))], timeout=0.05)
+        try:
+            result = cli("test", write("s.yaml", SCENARIO), "--config", config, "--iface", "virtual:can0")
+        finally:
+            notifier.stop()
+    assert result.exit_code == 0, result.output
+
+
+def test_the_c_header_is_refused(cli, write):
+    program = write("firmware", "This program is built with bmsnode.h, and runs only in lock-step with a battery.")
+    program.chmod(0o755)
+    result = cli("test", "gateway/silence", "--config", EXAMPLES / "gateway.yaml", "--virtual-time", "--", program)
+    assert result.exit_code == 2
+    assert "the C header has one" in result.output
