@@ -123,9 +123,9 @@ class LiveOutputs:
         topics = [source.address for source in self._sources if source.kind == "mqtt"]
         if not topics:
             return
-        from bmsnode.testrunner.outputs.mqtt import Subscription
+        from bmsnode.testrunner.outputs.mqtt import MqttSubscription
 
-        subscription = Subscription(topics, self._on_mqtt_message, self._on_error)
+        subscription = MqttSubscription(topics, self._on_mqtt_message, self._on_error)
         host = keys.host or LOOPBACK
         await stack.enter_async_context(subscription.running(host, self._mqtt_port, is_private=not keys.host))
 

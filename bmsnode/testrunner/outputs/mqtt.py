@@ -26,7 +26,7 @@ class MqttMessage(NamedTuple):
     is_retained: bool  # The message was published before the subscription began.
 
 
-class Subscription:
+class MqttSubscription:
     """One client of a broker, which runs on the event loop."""
 
     def __init__(

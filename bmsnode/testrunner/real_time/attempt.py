@@ -31,7 +31,7 @@ from bmsnode.testrunner.attempt import Attempt
 from bmsnode.testrunner.dut_process import DutProcess
 from bmsnode.testrunner.outputs.live import LiveOutputs
 from bmsnode.testrunner.real_time import faketime
-from bmsnode.testrunner.real_time.bench import Bench
+from bmsnode.testrunner.real_time.bench import RealTimeBench
 from bmsnode.testrunner.real_time.cpu_monitor import CpuMonitor, WaitMonitor
 from bmsnode.testrunner.real_time.hang import find_hung_message
 from bmsnode.testrunner.real_time.joining import JoinDetector, is_shared
@@ -43,7 +43,7 @@ from bmsnode.ticks import SECOND_US
 class RealTimeAttempt(Attempt):
     """An attempt in which the battery and the DUT each follow the host's clock, multiplied by the speed."""
 
-    def __init__(self, bench: Bench, network: Network, executor: ScenarioExecutor, speed: float) -> None:
+    def __init__(self, bench: RealTimeBench, network: Network, executor: ScenarioExecutor, speed: float) -> None:
         super().__init__(network, executor)
         # The DUT's program waited for a core for long enough to explain a failure.
         self.dut_cpu_starved = False

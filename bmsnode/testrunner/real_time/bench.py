@@ -15,7 +15,7 @@ from bmsnode.testrunner.real_time.start_gate import StartGate
 
 
 @dataclass(frozen=True)
-class Bench:
+class RealTimeBench:
     """The way to the DUT. A bench serves one attempt at a time."""
 
     # The interfaces stay open between attempts, so that a DUT that is already running keeps its connection.
@@ -42,13 +42,13 @@ class Bench:
 @contextmanager
 def open_bench(
     command: Sequence[str], bus_options: BusOptions, log_line: Callable[[str], None], start_gate: StartGate | None
-) -> Iterator[Bench]:
+) -> Iterator[RealTimeBench]:
     """Provide a bench, and close its interfaces afterwards."""
     with (
         closing(InterfacePool(bus_options, log_line, can_emulate=bool(command))) as interfaces,
         tempfile.TemporaryDirectory(prefix="bmsnode-") as folder,
     ):
-        yield Bench(interfaces, Path(folder) / "control.sock", command, log_line, start_gate)
+        yield RealTimeBench(interfaces, Path(folder) / "control.sock", command, log_line, start_gate)
 
 
 def check_jobs(command: Sequence[str], bus_options: BusOptions, networks: Sequence[Network]) -> None:

@@ -13,7 +13,7 @@ from bmsnode.interfaces.emulated.interface import EmulatedInterface
 from bmsnode.sim.network import Network
 from bmsnode.testrunner.dut_process import DutProcess
 from bmsnode.testrunner.real_time import faketime
-from bmsnode.testrunner.real_time.bench import Bench
+from bmsnode.testrunner.real_time.bench import RealTimeBench
 from bmsnode.testrunner.supervisor import ChildSetup
 
 # The emulator can be imported only on Linux.
@@ -46,7 +46,9 @@ def dut_environment(interface: CanInterface, control_socket: Path, speed: float)
     return environment
 
 
-def dut_emulator(bench: Bench, network: Network, speed: float, on_bind: Callable[[], None]) -> "Emulator | None":
+def dut_emulator(
+    bench: RealTimeBench, network: Network, speed: float, on_bind: Callable[[], None]
+) -> "Emulator | None":
     """Return an emulator with all the network's emulated interfaces, or None if the network has none."""
     buses = {}
     for bus in network.all_buses:

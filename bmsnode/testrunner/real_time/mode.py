@@ -9,7 +9,7 @@ from bmsnode.interfaces.pool import BusOptions
 from bmsnode.sim.network import Network
 from bmsnode.testrunner.case import PreparedCase
 from bmsnode.testrunner.outputs.checks import check_real_time
-from bmsnode.testrunner.real_time.bench import Bench, check_jobs, check_speed, open_bench
+from bmsnode.testrunner.real_time.bench import RealTimeBench, check_jobs, check_speed, open_bench
 from bmsnode.testrunner.real_time.retries import run_with_retries
 from bmsnode.testrunner.real_time.start_gate import StartGate
 from bmsnode.testrunner.second_channel import check_second_channel
@@ -56,7 +56,7 @@ class RealTimeMode:
 class _RealTimeCaseRunner:
     """Runs the event loop for the length of each test case."""
 
-    def __init__(self, loop: asyncio.AbstractEventLoop, bench: Bench, speed: float) -> None:
+    def __init__(self, loop: asyncio.AbstractEventLoop, bench: RealTimeBench, speed: float) -> None:
         self._loop = loop
         self._bench = bench
         self._speed = speed

@@ -6,7 +6,7 @@ from bmsnode.errors import UndecidedError
 from bmsnode.scenario.verdict import Verdict
 from bmsnode.testrunner.case import PreparedCase
 from bmsnode.testrunner.real_time.attempt import RealTimeAttempt
-from bmsnode.testrunner.real_time.bench import Bench
+from bmsnode.testrunner.real_time.bench import RealTimeBench
 from bmsnode.testrunner.result import Coverage
 
 MAX_ATTEMPTS = 4
@@ -15,7 +15,7 @@ MAX_ATTEMPTS = 4
 _MEASURED_VALUE = re.compile(r"-?[\d.]+ [sAV]\b")
 
 
-async def run_with_retries(bench: Bench, case: PreparedCase, speed: float) -> RealTimeAttempt:
+async def run_with_retries(bench: RealTimeBench, case: PreparedCase, speed: float) -> RealTimeAttempt:
     """Run a test case until its verdict can be trusted, fill in its result, and return the last attempt.
 
     A test case that still has no trusted verdict after the last attempt is undecided.
