@@ -61,8 +61,11 @@ def test_the_charger_suite_runs_under_each_protocol_that_converses(protocol):
                     skipped.add(name)
     # Where the limit is unsigned, a negative limit cannot be sent.
     skipped.discard("limit-negative")
-    # A Solax inverter closes the contactor again before a weld can show.
-    assert skipped == {"solax": {"stop-contactor-welded"}}.get(protocol, set())
+    expected = {
+        "elcon": {"outlive-impossible-values"},  # It sends no measurement.
+        "solax": {"stop-contactor-welded"},  # Its inverter closes the contactor again before a weld can show.
+    }
+    assert skipped == expected.get(protocol, set())
 
 
 @pytest.mark.parametrize("protocol", PROTOCOLS)
