@@ -115,6 +115,7 @@ device:                             # Your device under test (DUT)
   mqtt:                             # The broker for outputs with `mqtt`
     host: null                      # A running broker; null starts a private one for each test
     port: null                      # The broker's port; null is a free port, or 1883 with `host`
+  forwards: null                    # The second bus of a gateway, and its protocol
 
 tabos:                              # For `protocol: tabos`
   switch: 0                         # The position of the rotary switch; the CANopen node ID is 0x10 plus this
