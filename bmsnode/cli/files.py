@@ -171,6 +171,9 @@ def new(dbc: Path, node: str | None, encoding: str | None, log: Path | None, out
         show_file(text)
     for warning in database.warnings:
         log_line(f"warning: {warning}")
+    if recording:
+        for warning in recording.warnings:
+            log_line(f"warning: {warning}")
     log_line(summary)
 
 

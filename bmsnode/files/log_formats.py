@@ -1,10 +1,16 @@
-"""This module opens python-can's log readers, and corrects them where they would misread a file or skip damage."""
+"""This module recognises the format of a CAN log, and opens its reader.
+
+The first line that is typical of a format decides, and any lines before it are a title. The ending of the file's name
+decides only if there is no such line. python-can's readers are used where they exist, and are corrected where they
+would misread a file or skip damage.
+"""
 
 import gzip
 import io
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TextIO
 
@@ -13,10 +19,15 @@ from can.io.asc import ASC_MESSAGE_REGEX
 from can.io.generic import TextIOMessageReader
 
 from bmsnode.errors import InputError
+from bmsnode.files import log_readers
 from bmsnode.files.encoding import guess_encoding
+from bmsnode.files.log_lines import LogLines, is_blank, quote
 from bmsnode.files.log_size import check_blf_log, check_frame_count, check_text_log
 
-# The encoding and the header of a text log are taken from this many bytes at its start.
+_GZIP_MAGIC = b"\x1f\x8b"
+_BLF_MAGIC = b"LOGG"
+_MAX_TITLE_LINES = 40
+# The encoding of a text log is taken from this many bytes at its start.
 _HEAD_BYTES = 1 << 16
 _ASC_BASE_LINE = re.compile(r"^ *base +(?P<base>hex|dec)(?: +timestamps +(?P<timestamps>\w+))?", re.MULTILINE)
 # This matches a line of an ASC file that is meant to be a frame, even if its time or its ID is damaged.
@@ -33,37 +44,92 @@ _ASC_FRAME_LINE = re.compile(
 )
 
 
+@dataclass(frozen=True)
+class TextFormat:
+    """A format of text logs."""
+
+    typical_line: re.Pattern[str]  # This matches a line of the header, or a frame.
+    read: Callable[[LogLines], Iterable[can.Message]]
+    ending: str = ""  # Only python-can's formats have an ending of their own.
+    states_length: bool = True  # Without a length, a line that is cut short looks like a shorter frame.
+    states_id_bits: bool = True
+
+
+@dataclass(frozen=True)
+class OpenedLog:
+    """A log that is ready to be read. A binary log has no lines and no text format."""
+
+    frames: Iterable[can.Message]
+    lines: LogLines | None = None
+    text_format: TextFormat | None = None
+    has_times: bool = True
+
+
 @contextmanager
-def open_log(path: Path, ending: str) -> Iterator[Iterable[can.Message]]:
-    """Open a log whose format `ending` gives, check its size, and provide its frames.
+def open_log(path: Path, ending: str) -> Iterator[OpenedLog]:
+    """Open a log, recognise its format, and check its size.
 
     Text and BLF files are opened here and not by python-can. python-can reads text only in the locale's encoding, and
     accepts a `.gz` file only if its name has no further dot.
     """
-    reader_class: Any = can.io.MESSAGE_READERS[ending]
-    if not issubclass(reader_class, TextIOMessageReader | can.BLFReader):
+    reader_class: Any = can.io.MESSAGE_READERS.get(ending)
+    if reader_class and not issubclass(reader_class, TextIOMessageReader | can.BLFReader):
         with can.LogReader(path) as reader:
             if isinstance(reader, can.SqliteReader):
                 check_frame_count(path, len(reader))
-            yield reader
+            yield OpenedLog(reader)
         return
 
     with _open_uncompressed(path) as file:
-        if ending == ".blf":
-            yield _blf_frames(path, file)
+        is_blf = file.peek(len(_BLF_MAGIC)).startswith(_BLF_MAGIC + b"\x90")  # The header's size follows the magic.
+        if is_blf or ending == ".blf":
+            yield OpenedLog(_blf_frames(path, file))
             return
         with _as_text(file) as text:
-            check_text_log(path, text, ending)
-            if ending == ".asc":
-                yield _asc_frames(path, text)
-            elif ending == ".trc":
-                yield _StrictTrcReader(text)
-            else:
-                yield reader_class(text)
+            yield _open_text_log(path, text, ending)
+
+
+def _open_text_log(path: Path, text: TextIO, ending: str) -> OpenedLog:
+    lines = LogLines(path, text)
+    text_format = _recognise(lines) or _FORMAT_OF_ENDING.get(ending)
+    if text_format:
+        check_text_log(path, text, text_format.ending)
+        return OpenedLog(text_format.read(lines), lines, text_format, _has_times(lines, text_format))
+
+    if ending in can.io.MESSAGE_READERS:  # A plug-in of python-can has registered this ending.
+        check_text_log(path, text, ending)
+        reader_class: Any = can.io.MESSAGE_READERS[ending]
+        return OpenedLog(reader_class(text))
+    problem = "unknown log format; save it in a format that the manual lists, as `candump -l` does"
+    for number, line in enumerate(lines.head, start=1):
+        if not is_blank(line):
+            raise InputError(f"{path}:{number}: {problem}. The line is {quote(line)}")
+    raise lines.error(problem)
+
+
+def _recognise(lines: LogLines) -> TextFormat | None:
+    """Return the format of the first line that is typical of a format, and mark the lines before it as the title."""
+    for index, line in enumerate(lines.head[: _MAX_TITLE_LINES + 1]):
+        for text_format in _TEXT_FORMATS:
+            if text_format.typical_line.match(line):
+                # The readers of these two formats need every line of the header, and pass over a title themselves.
+                if text_format.ending not in (".asc", ".trc"):
+                    lines.title_length = index
+                return text_format
+    return None
+
+
+def _has_times(lines: LogLines, text_format: TextFormat) -> bool:
+    """Return whether a log gives the times of its frames. Only candump's screen output can lack them."""
+    if text_format.read is not log_readers.read_candump_screen:
+        return True
+    return lines.head[lines.title_length].lstrip().startswith("(")
 
 
 def _open_uncompressed(path: Path) -> gzip.GzipFile | io.BufferedReader:
-    if path.suffix.lower() == ".gz":
+    with path.open("rb") as file:
+        is_gzipped = file.read(len(_GZIP_MAGIC)) == _GZIP_MAGIC
+    if is_gzipped:
         return gzip.open(path)
     return path.open("rb")
 
@@ -94,24 +160,45 @@ def _blf_frames(path: Path, file: Any) -> Iterable[can.Message]:
     return reader
 
 
-def _asc_frames(path: Path, text: TextIO) -> Iterable[can.Message]:
+def _candump_frames(lines: LogLines) -> Iterable[can.Message]:
+    """Return the frames of a log that `candump -l` wrote."""
+    frame_lines: Any = (line for line in lines if not line.startswith("#"))
+    return can.CanutilsLogReader(frame_lines)
+
+
+def _csv_frames(lines: LogLines) -> Iterable[can.Message]:
+    """Return the frames of python-can's CSV file, which a spreadsheet may have saved with another separator."""
+    rows: Any = (re.sub("[;\t]", ",", line) for line in lines)
+    return can.CSVReader(rows)
+
+
+def _trc_frames(lines: LogLines) -> Iterable[can.Message]:
+    """Return the frames of a PCAN trace. A title or a blank line would end python-can's search for the header."""
+    for index, line in enumerate(lines.head[: _MAX_TITLE_LINES + 1]):
+        if line.lstrip().startswith(";") or re.match(r"\s*\d+\)?\s+\d", line):
+            lines.title_length = index
+            break
+    trace_lines: Any = iter(lines)
+    return _StrictTrcReader(trace_lines)
+
+
+def _asc_frames(lines: LogLines) -> Iterable[can.Message]:
     """Return the frames of an ASC file, whose header may be short or missing."""
-    base_line = _ASC_BASE_LINE.search(text.read(_HEAD_BYTES).lower())
-    text.seek(0)
+    base_line = _ASC_BASE_LINE.search("\n".join(lines.head).lower())
     number_base = "hex"
     if base_line:
         number_base = base_line["base"]
         if base_line["timestamps"] == "relative":  # python-can would read them as times since the start.
-            raise InputError(f"{path}: its timestamps are relative to each other; export it with absolute ones")
-    lines: Any = _checked_asc_lines(text)
-    return can.ASCReader(lines, number_base)
+            raise lines.error("its timestamps are relative to each other; export it with absolute ones")
+    checked_lines: Any = _checked_asc_lines(lines)
+    return can.ASCReader(checked_lines, number_base)
 
 
-def _checked_asc_lines(text: TextIO) -> Iterator[str]:
+def _checked_asc_lines(lines: LogLines) -> Iterator[str]:
     """Yield the lines of an ASC file. Raise ValueError for a damaged frame, which python-can would skip."""
     # An empty first line ends python-can's search for a header. After a short header, that search would lose a frame.
     yield "\n"
-    for line in text:
+    for line in lines:
         if _ASC_FRAME_LINE.match(line) and not ASC_MESSAGE_REGEX.match(line.strip()):
             raise ValueError(line)
         yield line
@@ -126,3 +213,19 @@ class _StrictTrcReader(can.TRCReader):
         if is_comment or not columns:
             return None
         return self._parse_cols(columns)
+
+
+# If a line is typical of two formats, the earlier format wins.
+_TEXT_FORMATS = (
+    TextFormat(re.compile(r"\s*\(\S+\)\s+\S+\s+\w+#"), _candump_frames, ".log", states_length=False),
+    TextFormat(re.compile(r"\s*base +(hex|dec)\b", re.IGNORECASE), _asc_frames, ".asc"),
+    TextFormat(re.compile(r"\s*;(\$FILEVERSION=|#{10})"), _trc_frames, ".trc"),
+    TextFormat(re.compile(r"timestamp[,;\t]arbitration_id[,;\t]extended[,;\t]remote[,;\t]"), _csv_frames, ".csv"),
+    TextFormat(log_readers.SERIAL_LINE, log_readers.read_serial, states_id_bits=False),
+    TextFormat(log_readers.CANDUMP_SCREEN_LINE, log_readers.read_candump_screen),
+    TextFormat(log_readers.SAVVYCAN_HEADER, log_readers.read_savvycan),
+    TextFormat(log_readers.BUSMASTER_HEADER, log_readers.read_busmaster),
+    TextFormat(log_readers.ZLG_HEADER, log_readers.read_zlg),
+    TextFormat(log_readers.CRTD_LINE, log_readers.read_crtd, states_length=False),
+)
+_FORMAT_OF_ENDING = {text_format.ending: text_format for text_format in _TEXT_FORMATS if text_format.ending}

@@ -44,7 +44,7 @@ def check_text_log(path: Path, text: TextIO, ending: str) -> None:
         open_line_characters += len(rest_of_open_line)
         if open_line_characters > MAX_LINE_CHARACTERS:
             raise InputError(
-                f"{path}:{lines + 1}: this line has over {MAX_LINE_CHARACTERS} characters; is it a {ending} log?"
+                f"{path}:{lines + 1}: this line has over {MAX_LINE_CHARACTERS} characters; is it a CAN log?"
             )
         if newline:
             _, _, start_of_last_line = chunk.rpartition("\n")

@@ -86,6 +86,7 @@ class _LogStep(_FileStep):
     def __init__(self, file: Document) -> None:
         super().__init__(file)
         self._file = file
+        self._warnings: list[str] = []
         with file.error_context():
             self._times_s = self._read_times_s()
             if self._times_s:
@@ -97,7 +98,7 @@ class _LogStep(_FileStep):
     def _read_times_s(self) -> "array[float]":
         """Return the time of each frame. A frame that is slightly out of order gets the time of the frame before."""
         times_s = array("d")
-        for frame in read_log(self.path):
+        for frame in read_log(self.path, warnings=self._warnings):
             time_s = frame.timestamp
             if times_s:
                 if time_s < times_s[-1] - _MAX_DISORDER_S:
@@ -106,6 +107,10 @@ class _LogStep(_FileStep):
                 time_s = max(time_s, times_s[-1])
             times_s.append(time_s)
         return times_s
+
+    def _record_warnings(self, node: Node) -> None:
+        for warning in self._warnings:
+            node.events.record_rate_limited("input", f"warning: {warning}")
 
     def _frames(self) -> Iterator[tuple[int, can.Message]]:
         """Read the log again, and yield each frame with its time since the first frame."""
@@ -138,6 +143,7 @@ class PlayLog(_LogStep):
                     node.input_validator.change(input_name, extreme)
 
     def run(self, context: StepContext) -> Iterator[int]:
+        self._record_warnings(context.node)
         input_names = " and ".join(self._set_place.data)
         context.node.events.record_rate_limited("input", f"play {self.path.name}: {input_names}")
         yield from follow(context.node, self._tracks_of_node[context.node], self.longest_us)
@@ -220,6 +226,7 @@ class Replay(_LogStep):
 
     def run(self, context: StepContext) -> Iterator[int]:
         node = context.node
+        self._record_warnings(node)
         event_text = f"replay {self.path.name}"
         skipped = self._skipped_frame_count[node]
         if skipped:

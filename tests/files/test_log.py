@@ -76,7 +76,7 @@ def test_relative_timestamps_are_refused(write):
         ("asc", "1.500000", "-1.500000"),
         ("asc", " 101 ", " 1?1 "),
         ("asc", "d 1 FF", "d 2 FF"),
-        ("asc", "Rx   d 1 FF\nEnd TriggerBlock\n", ""),
+        ("asc", "Rx   d 1 FF\nEnd TriggerBlock\n", "Rx   d 1\n"),
         ("trc", "0101  1  FF", "01"),
         ("trc", "1  FF", "2  FF"),
     ],

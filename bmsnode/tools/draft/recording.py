@@ -52,7 +52,8 @@ class Recording:
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self._frames = _read_frames(path)
+        self.warnings: list[str] = []
+        self._frames = _read_frames(path, self.warnings)
         self.addresses = set(self._frames)
         # The decoded values, by the name of the message and then of the signal. A message is decoded on first use.
         self._values_by_message: dict[str, dict[str, list[float]]] = {}
@@ -199,11 +200,11 @@ class Recording:
         return Guess(_format_keys(checksums[0]), "checksum", note=note)
 
 
-def _read_frames(path: Path) -> dict[int, list[_RecordedFrame]]:
+def _read_frames(path: Path, warnings: list[str]) -> dict[int, list[_RecordedFrame]]:
     """Read the data frames of a log, by address."""
     frames: dict[int, list[_RecordedFrame]] = defaultdict(list)
     first_channels: dict[int, object] = {}
-    for frame in read_log(path):
+    for frame in read_log(path, needs_times=False, warnings=warnings):
         frame_address = address_of(frame)
         # A logger on both sides of a gateway records each frame twice, so only an ID's first channel counts.
         first_channel = first_channels.setdefault(frame_address, frame.channel)

@@ -1,0 +1,148 @@
+import gzip
+
+import can
+import pytest
+
+from bmsnode.errors import InputError
+from bmsnode.files.log import read_log
+from tests.support import DBC_HEAD
+
+# Each log holds these frames: the time, the ID, whether the ID has 29 bits, and the data.
+FRAMES = [(0, 0x351, False, b"\x10\xab"), (0.25, 0x18FF50E5, True, b"\x20")]
+SAVVYCAN = "Time Stamp,ID,Extended,Dir,Bus,LEN,D1,D2,D3,D4,D5,D6,D7,D8\n"
+BUSMASTER = "***BUSMASTER Ver 3.2.2***\n***HEX***\n***SYSTEM MODE***\n"
+LOGS = {
+    "candump -l": "(5.000000) can0 351#10AB\n(5.250000) can0 18FF50E5#20\n",
+    "candump -ta": " (1700000000.000000)  can0  351   [2]  10 AB\n (1700000000.250000)  can0  18FF50E5   [1]  20\n",
+    "candump -tA -x -a": " (2024-02-29 23:59:59.900000)  can0  RX - -  351   [2]  10 AB   '..'\n"
+    " (2024-03-01 00:00:00.150000)  can0  TX - -  18FF50E5   [1]  20   ' '\n",
+    "pcan": ";$FILEVERSION=1.1\n;$STARTTIME=45355.5\n 1) 0.0 Rx 0351 2 10 AB\n 2) 250.0 Rx 18FF50E5 1 20\n",
+    "python-can": "timestamp,arbitration_id,extended,remote,error,dlc,data\n"
+    "1.0,0x351,0,0,0,2,EKs=\n1.25,0x18ff50e5,1,0,0,1,IA==\n",
+    "savvycan": SAVVYCAN
+    + "-1700000000250000,00000351,false,Rx,0,2,10,AB,\n-1700000000000000,18FF50E5,true,Rx,0,1,20,\n",
+    "gvret": "Time Stamp;ID;Extended;Bus;LEN;D1;D2\n1000;351;FALSE;0;2;10;AB\n251000;18FF50E5;TRUE;0;1;20;0\n",
+    "busmaster": BUSMASTER + "23:59:59:9000 Rx 1 0x351 s 2 10 AB\n00:00:00:1500 Rx 1 0x18FF50E5 x 1 20\n",
+    "zlg in English": "NO  Direction  Time Scale  Frame Type  Frame Format  Frame ID  Length  \0 Data\n"
+    "0  \0Receive  \x0010:00:00:000  \0Data frame  \0Standard frame  \x0000000351  \x002  \x0010 ab  \0\n"
+    "1  Receive  10:00:00:250  Data frame  Extended frame  18ff50e5  1  20\n",
+    "zlg in Chinese": "序号,系统时间,时间标识,CAN通道,传输方向,ID号,帧类型,帧格式,长度,数据\n"
+    '00000,="10:00:00.000",0x10,ch1,接收,0x0351,数据帧,标准帧,0x02,x| 10 AB \n'
+    '00001,="10:00:00.250",0x9D4,ch1,发送,0x18FF50E5,数据帧,扩展帧,0x01,x| 20 \n',
+    "crtd": "7.0 CXX OVMS CRTD\n7.000 1R11 351 10 ab\n7.250 1R29 18FF50E5 20\n",
+    "serial": "(3.00) RX0 351 [2] 10 AB\n# a note\n(3.25) TX1 18FF50E5 [1] 20\n",
+}
+
+
+def frames(path, **options):
+    read = list(read_log(path, **options))
+    start_s = read[0].timestamp
+    return [(round(one.timestamp - start_s, 4), one.arbitration_id, one.is_extended_id, one.data) for one in read]
+
+
+def candump(times_s):
+    return "".join(f" ({time_s:010.6f})  can0  351   [1]  00\n" for time_s in times_s)
+
+
+@pytest.mark.parametrize("name", ["a", "a.txt", "a.log", "a.csv", "a.asc"])
+@pytest.mark.parametrize("kind", LOGS)
+def test_a_log_is_recognised_under_any_name(write, kind, name):
+    assert frames(write(name, LOGS[kind].encode())) == FRAMES
+
+
+def test_asc_blf_gzip_and_gbk_are_recognised(tmp_path, write):
+    with can.Logger(tmp_path / "a.blf") as log:
+        for time_s, can_id, is_extended, data in FRAMES:
+            log(can.Message(1.7e9 + time_s, can_id, is_extended, data=data))
+    assert frames(write("blf", gzip.compress((tmp_path / "a.blf").read_bytes()))) == FRAMES
+    assert frames(write("asc", "base hex\n1.00 1 351 Rx d 2 10 AB\n1.25 1 18FF50E5x Rx d 1 20\n")) == FRAMES
+    assert frames(write("gbk", LOGS["zlg in Chinese"].encode("gbk"))) == FRAMES
+
+
+@pytest.mark.parametrize("kind", LOGS)
+def test_a_title_and_a_cut_last_line_are_left_out_with_warnings(write, kind):
+    cut_line = LOGS[kind].splitlines()[-1][:14]
+    text = "Bench 3\n" + LOGS[kind].replace("\n", "\r\n\r\n") + cut_line
+    warnings = []
+    assert frames(write("a.txt", text.encode()), warnings=warnings) == FRAMES
+    assert "the last line is cut short" in warnings[0]
+    assert "the text before line 2 is left out; it ends with 'Bench 3'" in warnings[1]
+
+
+@pytest.mark.parametrize("kind", LOGS)
+def test_a_refusal_shows_the_damaged_line(write, kind):
+    number = LOGS[kind].count("\n") + 1
+    with pytest.raises(InputError, match=f"a.txt:{number}: frame 3 cannot be read; .* The line is 'oops'"):
+        frames(write("a.txt", (LOGS[kind] + "oops\n").encode()))
+
+
+@pytest.mark.parametrize(("kind", "line"), [("crtd", "8.0 1R11 351 10"), ("gvret", "500000;351;FALSE;0;2;10;A")])
+def test_a_cut_line_that_looks_like_a_frame_is_left_out(write, kind, line):
+    assert frames(write("a.txt", LOGS[kind] + line)) == FRAMES
+
+
+def test_a_short_last_frame_of_candump_without_a_line_end_gets_a_warning(write):
+    warnings = []
+    assert frames(write("a.log", LOGS["candump -l"].strip()), warnings=warnings) == FRAMES
+    assert "may be cut short" in warnings[0]
+
+
+def test_candump_gaps_and_times_since_the_start_give_the_same_frames(write):
+    times_s = [0, 0.001, 0.1, 0.101, 0.2, 0.201, 0.3, 0.301, 0.4, 0.401]
+    gaps_s = [0, *[0.001, 0.099] * 4, 0.001]
+    for printed_s in (times_s, gaps_s):
+        assert [time_s for time_s, *_ in frames(write("a.log", candump(printed_s)))] == times_s
+
+
+def test_candump_shows_remote_error_and_fd_frames(write):
+    text = (
+        "can0  00000351   [2]  remote request\n"
+        "can0  20000004   [8]  00 04 00 00 00 00 00 00   ERRORFRAME\n\tcontroller-problem{rx-error-warning}\n"
+        "can0  351  [12] " + " 0A" * 12 + "\n"
+    )
+    remote, fd = read_log(write("a.log", text), needs_times=False)
+    assert remote.is_remote_frame and remote.is_extended_id and remote.dlc == 2
+    assert fd.is_fd and not fd.is_extended_id and fd.data == b"\n" * 12
+
+
+@pytest.mark.parametrize(
+    ("text", "error"),
+    [
+        (candump([0, 0.1, 0.1, 0.1]), "-td or -tz"),
+        (candump([0, 0.1, 0.2]), "-td or -tz"),
+        (LOGS["candump -ta"] + "can0  351   [1]  00\n", "frame 3"),
+        (LOGS["candump -ta"].replace("[1]", "[2]"), "frame 2"),
+        (LOGS["candump -ta"].replace("351", "851"), "frame 1"),
+        (SAVVYCAN + "100,00000351,false,Rx,0,1,AB\n1100,00000351,false,Rx,0,1,AB\n", "if they are milliseconds"),
+        (SAVVYCAN + "0,849,false,Rx,0,1,AB\n", "decimal or hex"),
+        (SAVVYCAN + "0,256,false,Rx,0,1,16\n", "decimal or hex"),
+        (SAVVYCAN + "0.5,00000351,false,Rx,0,1,16\n", "frame 1"),
+        (SAVVYCAN + "0,00000351,false,Rx,0,1,171\n", "frame 1"),
+        (LOGS["busmaster"].replace("HEX", "DEC"), "must say HEX"),
+        (LOGS["busmaster"].replace("SYSTEM", "RELATIVE"), "must say HEX"),
+        (LOGS["busmaster"] + "***DEC***\n", "frame 3"),
+        (BUSMASTER + "1:0:0:0900 Rx 1 0x351 s 0\n1:0:1:0100 Rx 1 0x351 s 0\n", "tenths"),
+        ("\n1512 351 2 10 16\n", "a.txt:2: unknown log format.*'1512 351 2 10 16'"),
+    ],
+)
+def test_a_log_that_could_be_misread_is_refused(write, text, error):
+    with pytest.raises(InputError, match=error):
+        frames(write("a.txt", text))
+
+
+@pytest.mark.parametrize(
+    ("text", "warning"),
+    [(LOGS["serial"], "taken as 11 bits"), (LOGS["candump -l"].replace("5.25", "5.00"), "has the same time")],
+)
+def test_replay_shows_the_warnings_of_its_log(cli, write, text, warning):
+    write("a.txt", text)
+    assert warning in cli("simulate", write("s.yaml", "steps: [replay: a.txt]")).output
+
+
+def test_a_log_without_times_serves_a_draft_but_not_a_replay(cli, write):
+    log = write("a.txt", "  can0  351   [1]  37\n" * 3)
+    dbc = write("a.dbc", DBC_HEAD + 'BO_ 849 Pack: 1 BMS\n SG_ SOC : 0|8@1+ (1,0) [0|100] "%" OTHER\n')
+    draft = cli("profile", "new", dbc, "--log", log)
+    assert draft.exit_code == 0 and "have no times" in draft.stderr
+    replay = cli("simulate", write("s.yaml", "steps: [replay: a.txt]"))
+    assert replay.exit_code == 2 and "have no times; record it with" in replay.stderr
