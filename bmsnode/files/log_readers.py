@@ -24,7 +24,8 @@ _DAY_S = 86_400
 
 _FLAGS = re.IGNORECASE | re.VERBOSE
 _BYTES = r"(?P<data>(?:\s+[0-9a-f]{2})*)"
-_TIME_OF_DAY = r"(?P<hours>\d+):(?P<minutes>[0-5]?\d):(?P<seconds>[0-5]?\d)[:.](?P<fraction>\d{3,6})"
+_WHOLE_TIME_OF_DAY = r"(?P<hours>\d+):(?P<minutes>[0-5]?\d):(?P<seconds>[0-5]?\d)"
+_TIME_OF_DAY = rf"{_WHOLE_TIME_OF_DAY}[:.](?P<fraction>\d{{3,6}})"
 
 # (1700000000.000000)  can0  RX - -  351   [2]  34 12   '4.'
 CANDUMP_SCREEN_LINE = re.compile(
@@ -69,10 +70,11 @@ _MIN_EPOCH_US = 10**15
 BUSMASTER_HEADER = re.compile(r"\s*\*\*\*BUSMASTER")
 # 10:00:00:0000 Rx 1 0x351 s 2 34 12
 _BUSMASTER_LINE = re.compile(
-    rf"""\s*{_TIME_OF_DAY}\s+(?P<direction>[RT]x)\s+(?P<channel>\d+)\s+(?:0x)?(?P<id>[0-9a-f]{{1,8}})\s+
-    (?:s|(?P<extended>x))(?P<remote>r)?\s+(?P<length>\d){_BYTES}\s*$""",
+    rf"""\s*{_WHOLE_TIME_OF_DAY}:(?P<fraction>\d{{1,4}})\s+(?P<direction>[RT]x)\s+(?P<channel>\d+)\s+
+    (?:0x)?(?P<id>[0-9a-f]{{1,8}})\s+(?:s|(?P<extended>x))(?P<remote>r)?\s+(?P<length>\d){_BYTES}\s*$""",
     _FLAGS,
 )
+_BUSMASTER_FRACTION_DIGITS = 4
 _BUSMASTER_UNREAD_MODES = ("***DEC***", "***RELATIVE MODE***")
 
 ZLG_HEADER = re.compile(
@@ -175,13 +177,15 @@ def read_busmaster(lines: LogLines) -> Iterator[can.Message]:
     settings = {line.strip() for line in lines.head}
     if "***HEX***" not in settings or not settings & {"***SYSTEM MODE***", "***ABSOLUTE MODE***"}:
         raise lines.error("its header must say HEX, and SYSTEM MODE or ABSOLUTE MODE; log it with those settings")
-    _check_busmaster_unit(lines)
+    in_milliseconds = _busmaster_counts_milliseconds(lines)
 
     time_s = 0.0
     for line in lines:
         if line.lstrip().startswith("***") and line.strip() not in _BUSMASTER_UNREAD_MODES:
             continue
         match = _match(_BUSMASTER_LINE, line)
+        if (len(match["fraction"]) < _BUSMASTER_FRACTION_DIGITS) != in_milliseconds:
+            raise ValueError("the unit of the times has changed")
         time_s = _clock_time_s(match, previous_s=time_s)
         yield _frame(match, time_s, is_extended=bool(match["extended"]))
 
@@ -240,7 +244,7 @@ def _frame(
 def _clock_time_s(match: re.Match[str], previous_s: float) -> float:
     """Convert a time of day to seconds. The count continues beyond midnight."""
     whole_s = 3600 * int(match["hours"]) + 60 * int(match["minutes"]) + int(match["seconds"])
-    time_s = whole_s + float("0." + match["fraction"])
+    time_s = whole_s + float("0." + match["fraction"].zfill(3))  # Milliseconds may lack their padding.
     days = max(0, round((previous_s - time_s) / _DAY_S))
     return time_s + days * _DAY_S
 
@@ -318,11 +322,18 @@ def _check_savvycan_unit(lines: LogLines, rows: Sequence[re.Match[str]]) -> None
         )
 
 
-def _check_busmaster_unit(lines: LogLines) -> None:
-    """Raise InputError if the last field of the times may be milliseconds that are padded to four digits."""
+def _busmaster_counts_milliseconds(lines: LogLines) -> bool:
+    """Return whether the last field of the times is milliseconds. Raise InputError if the log leaves that open.
+
+    BusMaster writes tenths of a millisecond with four digits. SavvyCAN writes milliseconds with up to three.
+    """
     matches = [match for line in lines.head if (match := _BUSMASTER_LINE.match(line))]
     fractions = {match["fraction"] for match in matches}
+    widths = {len(fraction) for fraction in fractions}
+    if max(widths, default=3) == 3:
+        return True
     spans_seconds = len({match["seconds"] for match in matches}) > 1
-    never_reaches_100_ms = all(len(fraction) == 4 and fraction.startswith("0") for fraction in fractions)
-    if spans_seconds and len(fractions) > 1 and never_reaches_100_ms:
-        raise lines.error("its times may end in milliseconds or in tenths of them; write milliseconds with 3 digits")
+    may_be_padded_ms = spans_seconds and len(fractions) > 1 and all(int(fraction) < 1000 for fraction in fractions)
+    if widths == {_BUSMASTER_FRACTION_DIGITS} and not may_be_padded_ms:
+        return False
+    raise lines.error("its times may end in milliseconds or in tenths of them; write milliseconds with 3 digits")

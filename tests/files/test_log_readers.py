@@ -23,6 +23,7 @@ LOGS = {
     + "-1700000000250000,00000351,false,Rx,0,2,10,AB,\n-1700000000000000,18FF50E5,true,Rx,0,1,20,\n",
     "gvret": "Time Stamp;ID;Extended;Bus;LEN;D1;D2\n1000;351;FALSE;0;2;10;AB\n251000;18FF50E5;TRUE;0;1;20;0\n",
     "busmaster": BUSMASTER + "23:59:59:9000 Rx 1 0x351 s 2 10 AB\n00:00:00:1500 Rx 1 0x18FF50E5 x 1 20\n",
+    "busmaster in ms": BUSMASTER + "10:00:00:2 Rx 0 00000351 s 2 10 AB\n10:00:00:252 Rx 0 18FF50E5 x 1 20\n",
     "zlg in English": "NO  Direction  Time Scale  Frame Type  Frame Format  Frame ID  Length  \0 Data\n"
     "0  \0Receive  \x0010:00:00:000  \0Data frame  \0Standard frame  \x0000000351  \x002  \x0010 ab  \0\n"
     "1  Receive  10:00:00:250  Data frame  Extended frame  18ff50e5  1  20\n",
