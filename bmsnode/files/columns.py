@@ -21,6 +21,7 @@ class Quantity(NamedTuple):
 
     names: Sequence[str]  # The best name comes first.
     units: dict[str, UnitConversion]  # The first unit is assumed if the file gives no unit.
+    last_resort_names: Sequence[str] = ()  # These count only in a table that cannot be read by the other names.
 
 
 class Column(NamedTuple):
@@ -29,6 +30,7 @@ class Column(NamedTuple):
     position: int  # The first column has position 0.
     heading: str
     unit: str  # The heading or a command-line flag gives the unit. The unit is empty if neither does.
+    is_last_resort: bool = False
 
 
 class _ParsedHeading(NamedTuple):
@@ -45,16 +47,28 @@ _TEMPERATURE_UNITS = {
     r"\W{0,2}f|deg ?f|fahrenheit": UnitConversion(1 / 1.8, offset=-32 / 1.8),
 }
 _AMBIENT_WORDS = "ambient|chamber|environment|env|air"
+_TIMESTAMP_NAME = r"((unix|epoch|utc) )?time ?stamp( utc)?|(unix|epoch|utc)( ?time)?|time (unix|epoch|utc)"
+_DATE_NAME = r"(date( and)? ?time|(real|absolute|system|dpt) ?time)( utc| stamp)?"
+# In the place of a unit, these words say that a column holds timestamps, as in `Time (UTC)` and `Date/Time`.
+_TIMESTAMP_LABEL = re.compile(r"time|utc|gmt|local|iso ?8601|epoch|unix|.*yy.*", re.IGNORECASE)
+_FINE_TIME_UNITS = {"[uµμ]s": UnitConversion(1e-6), "ns": UnitConversion(1e-9)}
+# Under such a format, a plain number could count seconds, hours or a spreadsheet's days.
+CLOCK_FORMAT = r"hours in h+:m+:s+(\.x+)?|h+:m+:s+\.[xf0]+|h:min:s(\.ms)?"
+# Maccor names these columns by their unit alone.
+_UNIT_OF_NAME = {"mamps": "mA", "mvolts": "mV"}
 
 QUANTITIES = {
     "time_s": Quantity(
         names=["(test|total|cumulative|run|prog|program|elapsed) ?time|test", "time", "t"],
         units={
             "s|secs?|seconds?|[hms:.]*:[hms:.]*": UnitConversion(1),  # The last form is a format such as h:mm:ss.
+            rf"s+\.[xfs0]+|{CLOCK_FORMAT}": UnitConversion(1),
             "ms": UnitConversion(1e-3),
+            **_FINE_TIME_UNITS,
             "mins?|minutes?": UnitConversion(60),
             "h|hrs?|hours?": UnitConversion(3600),
         },
+        last_resort_names=[_TIMESTAMP_NAME, _DATE_NAME, "date( ?stamp)?"],
     ),
     "current_a": Quantity(
         names=["(cell |battery |pack |measured )?current|amps|amperes", "i|cur|curr"],
@@ -64,14 +78,17 @@ QUANTITIES = {
             "[uµμ]a": UnitConversion(1e-6),
             "ka": UnitConversion(1e3),
         },
+        last_resort_names=["batt? current|mamps", "load current"],
     ),
     "power_w": Quantity(
         names=["(cell |battery |pack )?power|watts", "p"],
         units={"w|watts?": UnitConversion(1), "kw": UnitConversion(1e3), "mw": UnitConversion(1e-3)},
+        last_resort_names=["batt? power", "load power"],
     ),
     "voltage_v": Quantity(
         names=["(cell |battery |terminal |measured )?voltage|volts|e ?cell", "potential|ewe|u|v|vol|volt"],
         units={"v|volts?": UnitConversion(1), "mv|millivolts?": UnitConversion(1e-3)},
+        last_resort_names=["batt? voltage|mvolts"],
     ),
     "temperature_c": Quantity(
         names=[
@@ -95,19 +112,35 @@ _NAME_AND_UNIT = re.compile(r"(?P<name>.*?)\s*(?:[(\[](?P<in_brackets>[^()\[\]]*
 _WORD = re.compile(r"[^\W_]+")
 # A name of this length or less, such as `t` or `i`, identifies a quantity only together with a matching unit.
 _SHORT_NAME_LENGTH = 2
+# `Test (s)` is a time. A plain `Test` beside a total time is the number of the test.
+_TEST_NUMBER = _ParsedHeading("test", unit="")
+_UNNAMED = _ParsedHeading("", unit="")
 
 
-def find_columns(quantity: str, headings: Sequence[str], given_heading: str | None = None) -> list[Column]:
+def find_columns(
+    quantity: str, headings: Sequence[str], given_heading: str | None = None, *, last_resort: bool = False
+) -> list[Column]:
     """Return the columns that match a quantity best. Several columns can match equally well.
 
     If the user has named the column with `given_heading`, only that heading matches, with or without its unit.
+    With `last_resort`, the quantity's last-resort names are tried if none of its other names matches.
     """
     parsed_headings = [_parse_heading(heading, quantity) for heading in headings]
+    if last_resort and not given_heading:
+        parsed_headings = [_UNNAMED if parsed == _TEST_NUMBER else parsed for parsed in parsed_headings]
     if given_heading:
         positions = _positions_with_heading(given_heading, headings, parsed_headings)
     else:
-        positions = _positions_with_best_name(quantity, parsed_headings)
-    return [Column(position, headings[position].strip(), parsed_headings[position].unit) for position in positions]
+        positions = _positions_with_best_name(quantity, QUANTITIES[quantity].names, parsed_headings)
+    if positions or given_heading or not last_resort:
+        return [Column(position, headings[position].strip(), parsed_headings[position].unit) for position in positions]
+
+    columns = []
+    for position in _positions_with_best_name(quantity, QUANTITIES[quantity].last_resort_names, parsed_headings):
+        name, unit = parsed_headings[position]
+        unit = unit or _UNIT_OF_NAME.get(name, "")
+        columns.append(Column(position, headings[position].strip(), unit, is_last_resort=True))
+    return columns
 
 
 def find_conversion(quantity: str, unit: str) -> UnitConversion | None:
@@ -136,9 +169,11 @@ def _positions_with_heading(
     return positions
 
 
-def _positions_with_best_name(quantity: str, parsed_headings: Sequence[_ParsedHeading]) -> list[int]:
-    """Return the positions of the headings that match the first of the quantity's names that any heading matches."""
-    for pattern in QUANTITIES[quantity].names:
+def _positions_with_best_name(
+    quantity: str, names: Sequence[str], parsed_headings: Sequence[_ParsedHeading]
+) -> list[int]:
+    """Return the positions of the headings that match the first of the names that any heading matches."""
+    for pattern in names:
         positions = []
         for position, (name, unit) in enumerate(parsed_headings):
             if not re.fullmatch(pattern, name):
@@ -146,7 +181,7 @@ def _positions_with_best_name(quantity: str, parsed_headings: Sequence[_ParsedHe
             if len(name) > _SHORT_NAME_LENGTH or has_known_unit(quantity, unit):
                 positions.append(position)
         if positions:
-            return positions
+            return [position for position in positions if parsed_headings[position] != _TEST_NUMBER] or positions
     return []
 
 
@@ -157,6 +192,9 @@ def _parse_heading(heading: str, quantity: str) -> _ParsedHeading:
         return _split_off_last_word(heading, quantity)
 
     unit = (match["in_brackets"] or match["after_slash"] or "").strip()
+    if quantity == "time_s" and _TIMESTAMP_LABEL.fullmatch(unit):
+        name = _normalise(match["name"]).removesuffix("stamp").strip()
+        return _ParsedHeading(f"{name} stamp", unit="")
     before_unit = _split_off_last_word(match["name"], quantity)
     # A heading such as `time_s (s)` gives its unit twice.
     if before_unit.unit and find_conversion(quantity, before_unit.unit) == find_conversion(quantity, unit):
@@ -168,7 +206,10 @@ def _split_off_last_word(heading: str, quantity: str) -> _ParsedHeading:
     """Take the last word of a heading as its unit, if that word is one of the quantity's units."""
     words = _normalise(heading)
     name, _, last_word = words.rpartition(" ")
-    if name and has_known_unit(quantity, last_word):
+    # A column such as `time_ns` often holds only the fraction of a second, beside a column of whole seconds.
+    is_fine_unit = any(re.fullmatch(pattern, last_word) for pattern in _FINE_TIME_UNITS)
+    could_be_fraction = is_fine_unit and not re.fullmatch(_TIMESTAMP_NAME, name)
+    if name and has_known_unit(quantity, last_word) and not could_be_fraction:
         return _ParsedHeading(name, last_word)
     return _ParsedHeading(words, unit="")
 

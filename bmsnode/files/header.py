@@ -40,15 +40,26 @@ class Header(NamedTuple):
         columns_with_unit = [column for column in columns if column.unit]
         return len(columns), len(columns_with_unit)
 
+    def missing(self, needed: Sequence[Sequence[str]]) -> list[Sequence[str]]:
+        """Return each list of alternatives of which the header has no quantity."""
+        return [alternatives for alternatives in needed if self.columns.keys().isdisjoint(alternatives)]
+
+    def is_summary(self, cells: Sequence[str]) -> bool:
+        """Return whether a row sums up a cycle or a step. Neware puts such rows between its indented records."""
+        return self.cells[:3] == ["", "", "DataPoint"] and any(cells[:2])
+
 
 class HeaderSearch:
     """A header search looks for a list of quantities.
 
     Each entry of `wanted` lists alternatives, of which the first that the table has is taken. `given_headings` holds
-    the headings that the user has named, by quantity.
+    the headings that the user has named, by quantity. With `last_resort`, names such as `Timestamp` count too.
     """
 
-    def __init__(self, wanted: Sequence[Sequence[str]], given_headings: Mapping[str, str | None]) -> None:
+    def __init__(
+        self, wanted: Sequence[Sequence[str]], given_headings: Mapping[str, str | None], *, last_resort: bool
+    ) -> None:
+        self._last_resort = last_resort
         self._wanted = wanted
         self._given_headings = given_headings
 
@@ -78,11 +89,28 @@ class HeaderSearch:
         columns = {}
         for alternatives in self._wanted:
             for quantity in alternatives:
-                matches = find_columns(quantity, headings, self._given_headings.get(quantity))
+                given_heading = self._given_headings.get(quantity)
+                matches = find_columns(quantity, headings, given_heading, last_resort=self._last_resort)
                 if matches:
                     columns[quantity] = matches
                     break
         return columns
+
+
+def find_headers(
+    sources: Sequence[RowSource],
+    needed: Sequence[Sequence[str]],
+    optional: Sequence[str],
+    given_headings: Mapping[str, str | None],
+) -> list[Header]:
+    """Return the best header of each row source that has one. Use the last-resort names only if they are needed."""
+    wanted = [*needed, *([quantity] for quantity in optional)]
+    for last_resort in (False, True):
+        search = HeaderSearch(wanted, given_headings, last_resort=last_resort)
+        headers = [header for header in map(search.best_in, sources) if header]
+        if headers and not max(headers, key=Header.score).missing(needed):
+            break
+    return headers
 
 
 def _as_units(cells: Sequence[str]) -> list[str]:

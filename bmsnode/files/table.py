@@ -4,6 +4,7 @@ A table is read in four steps:
 
 1. Find the header (see `header`), and choose one column and one unit for each quantity (see `columns`).
 2. Convert each cell of those columns to a number. A decimal comma and a duration such as `1:02:03` are accepted.
+   Dates and epoch times are converted when all rows have been read (see `timestamps`).
 3. Refuse a number such as `1,200` if the file does not show whether its comma is a decimal mark.
 4. Fill the gaps in the temperatures. Give the current a sign, if the cycler logs the direction in a column of its own.
 
@@ -14,13 +15,15 @@ import math
 import re
 from array import array
 from collections.abc import Mapping, Sequence
+from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
 from bmsnode.errors import InputError
-from bmsnode.files.columns import Column, UnitConversion, find_conversion
-from bmsnode.files.header import STATE, TIME, Header, HeaderSearch
+from bmsnode.files.columns import CLOCK_FORMAT, Column, UnitConversion, find_conversion
+from bmsnode.files.header import STATE, TIME, Header, find_headers
 from bmsnode.files.rows import row_sources
+from bmsnode.files.timestamps import is_date, seconds_since_first
 
 # Temperatures are often logged less often than the other quantities, so their columns may have gaps.
 _TEMPERATURES = ("temperature_c", "ambient_c")
@@ -85,6 +88,8 @@ class Table:
         self._lines = array("L")
         self._is_discharging = array("b")
         self._sign_is_from_state = False
+        # This list holds the cells of the time column, if they are dates or epoch times.
+        self._timestamps: list[str] = []
         # A number such as `3,25` proves that its mark is a decimal mark.
         self._proven_decimal_marks: set[str] = set()
         # This dictionary gives the first ambiguous cell, by quantity and then by mark.
@@ -94,6 +99,10 @@ class Table:
             self._read_rows(header)
         if not self._lines:
             raise self._error_at_line(first_header.last_line, "no rows below the header; add some")
+        if self._timestamps:
+            heading = self._file_columns[TIME].heading
+            self.columns[TIME].extend(seconds_since_first(self._timestamps, heading, self._timestamp_error))
+        self._refuse_backward_time()
         if not self._sheet_name:  # A workbook stores numbers, which have no separators.
             self._refuse_ambiguous_numbers(first_header.source.usual_decimal_mark)
         for quantity in _TEMPERATURES:
@@ -102,10 +111,13 @@ class Table:
         for quantity in _SIGNED_QUANTITIES:
             if quantity in self.columns:
                 self._take_sign_from_state(self.columns[quantity])
+                self._refuse_unclear_sign(quantity)
 
     def describe(self) -> str:
         """Tell the user which columns were read, and in which units."""
         parts = [_describe_column(quantity, column) for quantity, column in self._file_columns.items()]
+        if self._timestamps:  # The time is the first quantity.
+            parts[0] = f"time from the timestamps in {self._file_columns[TIME].heading!r}"
         if self._state_column and self._sign_is_from_state:
             parts.append(f"the sign from {self._state_column.heading!r}")
         return ", ".join(parts)
@@ -118,25 +130,18 @@ class Table:
         self, needed: Sequence[Sequence[str]], optional: Sequence[str], given_headings: Overrides
     ) -> list[Header]:
         """Return the best header. In a workbook, return it for every sheet that has it: a long test fills several."""
-        wanted = [*needed, *([quantity] for quantity in optional)]
-        search = HeaderSearch(wanted, given_headings)
-        candidates = []
-        for source in row_sources(self.path):
-            header = search.best_in(source)
-            if header:
-                candidates.append(header)
+        candidates = find_headers(row_sources(self.path), needed, optional, given_headings)
         if not candidates:
             time_heading = given_headings.get(TIME) or TIME
             raise self._error_at_line(1, f"no header with a column {time_heading}; name the columns in a row")
 
         best = max(candidates, key=Header.score)
         self._sheet_name = best.source.sheet_name
-        for alternatives in needed:
-            if not any(quantity in best.columns for quantity in alternatives):
-                missing = " or ".join(given_headings.get(quantity) or quantity for quantity in alternatives)
-                present = ", ".join(cell.strip() for cell in best.cells if cell.strip())
-                message = f"add a column {missing}; the header has: {present[:_QUOTED_HEADER_CHARACTERS]}"
-                raise self._error_at_line(best.last_line, message)
+        if missing := best.missing(needed):
+            names = " or ".join(given_headings.get(quantity) or quantity for quantity in missing[0])
+            present = ", ".join(cell.strip() for cell in best.cells if cell.strip())
+            message = f"add a column {names}; the header has: {present[:_QUOTED_HEADER_CHARACTERS]}"
+            raise self._error_at_line(best.last_line, message)
 
         if not best.source.sheet_name:
             return [best]
@@ -162,7 +167,6 @@ class Table:
         """Append the rows below a header to the columns."""
         self._sheet_name = header.source.sheet_name
         width = len(header.cells)
-        times_s = self.columns[TIME]
         conversions = {}
         for quantity, column in self._file_columns.items():
             conversions[quantity] = find_conversion(quantity, column.unit) or UnitConversion(1)
@@ -171,17 +175,18 @@ class Table:
             is_blank = not "".join(cells).strip()
             if is_blank or cells[0].startswith("# "):  # A comment has a space, and an error such as #DIV/0! has none.
                 continue
+            if header.is_summary(cells):
+                continue
             if not self._sheet_name and "".join(cells[width:]).strip():
                 raise self._error_at_line(line, "more values than columns; with decimal commas, separate with ;")
             cells += [""] * (width - len(cells))
 
             for quantity, column in self._file_columns.items():
-                value = self._parse_cell(cells[column.position].strip(), quantity, line, conversions[quantity])
-                self.columns[quantity].append(value)
-            if self._lines and times_s[-1] < times_s[-2]:
-                heading = self._file_columns[TIME].heading
-                problem = f"{heading} runs backwards, from {times_s[-2]:g} to {times_s[-1]:g} s"
-                raise self._error_at_line(line, f"{problem}; sort the rows, or add a column of the total time")
+                cell = cells[column.position].strip()
+                if quantity == TIME and self._is_timestamp(cell):
+                    self._timestamps.append(cell)
+                else:
+                    self.columns[quantity].append(self._parse_cell(cell, quantity, line, conversions[quantity]))
 
             is_discharging = False
             if self._state_column:
@@ -190,6 +195,18 @@ class Table:
             self._is_discharging.append(is_discharging)
             self._sheet_names.append(self._sheet_name)
             self._lines.append(line)
+
+    def _is_timestamp(self, cell: str) -> bool:
+        """Return whether a cell of the time column is read as a date or an epoch time. The first row decides."""
+        if self._lines:
+            return bool(self._timestamps)
+        column = self._file_columns[TIME]
+        is_count_without_unit = column.is_last_resort and not column.unit and ":" not in cell
+        return is_date(cell) or is_count_without_unit
+
+    def _timestamp_error(self, row: int, problem: str) -> InputError:
+        quoted = self._timestamps[row][:_QUOTED_CELL_CHARACTERS]
+        return self.error(row, f"{self._file_columns[TIME].heading} {quoted!r} {problem}")
 
     def _parse_cell(self, cell: str, quantity: str, line: int, conversion: UnitConversion) -> float:
         """Return the value of a cell in bmsnode's unit, or NaN for a gap in a temperature. Note the decimal mark."""
@@ -206,6 +223,8 @@ class Table:
             if duration:
                 parts = zip(duration.groups(), _DURATION_UNITS_S, strict=True)
                 return sum(float(count or 0) * unit_s for count, unit_s in parts)
+        if quantity == TIME and re.fullmatch(CLOCK_FORMAT, self._file_columns[TIME].unit.lower()):
+            raise self._error_at_line(line, f"{heading} is {cell[:_QUOTED_CELL_CHARACTERS]!r}; write it as 1:02:03.5")
 
         value = math.nan
         if _NUMBER.fullmatch(with_point):
@@ -223,6 +242,12 @@ class Table:
             elif mark not in self._ambiguous_cells[quantity]:
                 self._ambiguous_cells[quantity][mark] = _AmbiguousCell(line, cell)
         return value
+
+    def _refuse_backward_time(self) -> None:
+        for row, (before_s, time_s) in enumerate(pairwise(self.columns[TIME]), 1):
+            if time_s < before_s:
+                problem = f"{self._file_columns[TIME].heading} runs backwards, from {before_s:g} to {time_s:g} s"
+                raise self.error(row, f"{problem}; sort the rows, or add a column of the total time")
 
     def _refuse_ambiguous_numbers(self, usual_decimal_mark: str) -> None:
         """Refuse `1,200` unless the file's decimal mark is the comma, and `1.200` unless the mark is the point."""
@@ -263,6 +288,16 @@ class Table:
             self._sign_is_from_state = True
             for row in discharging_rows:
                 values[row] = -values[row]
+
+    def _refuse_unclear_sign(self, quantity: str) -> None:
+        """Refuse a positive value under a heading such as `Load current`, where it may well mean a discharge."""
+        column = self._file_columns[quantity]
+        if self._sign_is_from_state or not column.is_last_resort or "load" not in column.heading.lower():
+            return
+        for row, value in enumerate(self.columns[quantity]):
+            if value > 0:
+                remedy = "make a discharge negative, and take the word `load` out of the heading"
+                raise self.error(row, f"a positive {column.heading} could be a charge or a discharge; {remedy}")
 
     def _error_at_line(self, line: int, message: str) -> InputError:
         """Return an InputError about a line of the sheet that is being read."""

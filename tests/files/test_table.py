@@ -26,6 +26,11 @@ def read(write, saved):
         "time_s;current_a\n0.000;-1.500\n2.500;20.000\n",
         CLEAN.replace(",", "\t"),
         CLEAN.upper(),
+        "Step Time,Prog Time,Current\n[ss.xxx],[ss.xxx],[A]\n9.000,0.000,-1.5\n0.000,2.500,20\n",
+        "Timestamp,Time,Load current,Current\n1709546400,0,1,-1.5\n1709546409,2.5,1,20\n",
+        "Test,Timestamp,Batt current\n12,1709546400,-1.5\n12,1709546402.5,20\n",
+        "time_s,time_ns,Batt current\n0,7,-1.5\n2.5,8,20\n",
+        "time_s,Load current,State\n0,1.5,D\n2.5,20,C\n",
         "time_s,current_a\ns,A\n0,-1.5\n2.5,20\n",
         "Time,Current,Step\n[ms],[-],[-]\n0,-1.5,1\n2500,20,1\n",
         'Note,"Current (A)", Time [s]\n"a, b",−1.5, 0\n,2e1,2.5',
@@ -53,6 +58,8 @@ def test_reads_the_same_however_it_was_saved(write, saved):
         ("t,i\n0,1\n", "no header with a column time_s"),
         ("time_s,current_a,Current_A\n0,1,2\n", "two columns"),
         ("time_s,current_a\n", "no rows"),
+        ("time_s,Load current (A)\n0,0\n1,20\n", "row 3: a positive Load current .* a charge or a discharge"),
+        ("Total Time (Hours in hh:mm:ss.xxx),current_a\n0.5,1\n", "row 2: .*write it as 1:02:03.5"),
     ],
 )
 def test_a_mistake_gets_its_row(write, text, message):
@@ -77,12 +84,21 @@ CYCLERS = {  # each holds 0 A at 3.3 V, then -2 A at 3.25 V an hour later, at 24
     "1\t  0d 00:00:0.00\t0\t0\t0\t3.3\tR\t24\n2\t  0d 01:00:0.00\t0\t2\t2\t3.25\tD\t26",
     "neware": "Step Type,Time,Cumulative Time,Current(A),Voltage(V),T1(℃)\nRest,0:00:09,0:00:00,0,3.3,24\n"
     "CC DChg,0:00:00,1:00:00,-2,3.25,26",
+    "maccor in mA": "Rec#\tTestTime\tmAmp-hr\tmAmps\tmVolts\tState\tTemp 1\n1\t  0d 00:00:00.00\t0\t0\t3300\tR\t24\n"
+    "2\t  0d 01:00:00.00\t2000\t2000\t3250\tD\t26",
+    "biologic with dates": "Ns\ttime/s\tEcell/V\tI/mA\tstep time/s\tTemperature/°C\t\n"
+    "0\t05/06/2023 09:10:11.500\t3.3\t0\t0\t24\n1\t05/06/2023 10:10:11.500\t3.25\t-2.0E+003\t0\t26",
+    "neware with summaries": "Cycle Index,Chg. Cap.(Ah),Chg. Time\n,Step Index,Step Type,Step Time\n"
+    ",,DataPoint,Time,Total Time,Current(A),Voltage(V),T1(℃)\n1,0.5,00:10:00,1,Rest,01:00:00,7,7,7,7\n"
+    ",,1,00:00:00,00:00:00,0,3.3,24\n,2,CC DChg,00:30:00,9,9,9,9\n,,2,00:00:00,01:00:00,-2,3.25,26",
+    "pec in hours": "Test:,7\nTest,Cell,Total Time (Hours in hh:mm:ss.xxx),Real Time,Voltage (V),Current (A),"
+    "Temp (°C),\n7,1,00:00:00.000,01/02/2024 08:00:00,3.3,0,24,\n7,1,01:00:00.000,01/02/2024 09:00:00,3.25,-2,26,",
     "novonix": "[Summary]\nCell: 4\n[Data]\n"
     "Step Time (h),Run Time (h),Current (A),Potential (V),Temperature (°C),Circuit Temperature (°C)\n"
     "1,0,0,3.3,24,40\n0,1,-2,3.25,26,40",
     "pec": "Request Year:,2024\nStart Time:,8:00\n"
-    "Total Time (Seconds),Step Time (Seconds),Voltage (mV),Current (mA),Cell surface temperature (°F)\n"
-    "0,3,3300,0,75.2\n3600,1,3250,-2000,78.8",
+    "Test,Total Time (Seconds),Step Time (Seconds),Voltage (mV),Current (mA),Cell surface temperature (°F)\n"
+    "7,0,3,3300,0,75.2\n7,3600,1,3250,-2000,78.8",
 }
 EXPECTED_COLUMNS = {"time_s": [0, 3600], "current_a": [0, -2], "voltage_v": [3.3, 3.25], "temperature_c": [24, 26]}
 
@@ -96,6 +112,14 @@ def assert_has_expected_columns(path):
 @pytest.mark.parametrize("maker", CYCLERS)
 def test_each_cyclers_export_is_read_with_no_flags(write, maker):
     assert_has_expected_columns(write("a.txt", CYCLERS[maker].encode("cp1252" if maker == "basytec" else "utf-8")))
+
+
+def test_a_load_current_is_read_only_if_the_table_has_no_current_or_power(write):
+    needed = [["current_a", "power_w"]]
+    alone = Table(write("a.csv", "time_s,Load current (A)\n0,-20\n"), needed)
+    assert list(alone.columns["current_a"]) == [-20]
+    beside_power = Table(write("b.csv", "time_s,Load current (A),Power (W)\n0,-20,-900\n"), needed)
+    assert list(beside_power.columns) == ["time_s", "power_w"]
 
 
 def test_a_workbook_is_read_from_its_later_sheets_and_says_what_it_took(tmp_path, write):
