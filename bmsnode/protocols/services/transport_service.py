@@ -5,6 +5,7 @@ queues the frames, and sends one frame in each inter-frame gap. DroneCAN and NME
 """
 
 from binascii import crc32
+from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable
 
@@ -30,7 +31,7 @@ def serial_number(host: Host, bits: int) -> int:
     return crc32(text.encode()) % (value_count - 4) + 1
 
 
-class TransportService(Service):
+class TransportService(Service, ABC):
     """The service owns a queue of frames. A subclass implements `_send_message`, which fills the queue."""
 
     def __init__(self, host: Host) -> None:
@@ -52,9 +53,9 @@ class TransportService(Service):
         else:
             self.due_us = NEVER_US
 
+    @abstractmethod
     def _send_message(self, message: Outgoing, payload: bytes, page: int) -> None:
         """Send a payload that the profile has encoded. The scheduler calls this instead of sending a frame."""
-        raise NotImplementedError
 
     def _enqueue(
         self, name: str, address: int, payload: bytes, page: int, split: Callable[[bytes], list[bytes]]
