@@ -4,8 +4,8 @@ The profile decides what each payload holds and when the payload is due. The ser
 queues the frames, and sends one frame in each inter-frame gap. DroneCAN and NMEA 2000 work in this way.
 """
 
-from binascii import crc32
 from abc import ABC, abstractmethod
+from binascii import crc32
 from collections import deque
 from collections.abc import Callable
 
