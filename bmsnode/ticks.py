@@ -37,3 +37,8 @@ class Timed(Protocol):
     """Any object that knows the present time on a node's clock."""
 
     now_us: int
+
+
+def time_text(time_us: int) -> str:
+    """Return a time for a message, to a tenth of a second, as in "5.3 s"."""
+    return f"{time_us / SECOND_US:.1f} s"

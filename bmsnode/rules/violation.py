@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from bmsnode.protocols.dut import DutSettings
 from bmsnode.rules.status import Direction
 from bmsnode.rules.table import Restriction, Rule
-from bmsnode.ticks import SECOND_US
+from bmsnode.ticks import time_text
 
 CURRENT_VERBS = {Direction.CHARGE: "delivered", Direction.DISCHARGE: "drew"}
 
@@ -29,13 +29,13 @@ class Violation:
 
     def describe(self, dut: DutSettings) -> str:
         """Say what the battery sent, what the DUT did, what was allowed, and which keys set that."""
-        sentences = [f"{self.restriction.cause} at {_seconds(self.since_us)}."]
+        sentences = [f"{self.restriction.cause} at {time_text(self.since_us)}."]
         current = f"{CURRENT_VERBS[self.direction]} {round(self.first_a, 2):g} A"
         key = self.rule.delay_key
         if self.was_late and key:
             sentences.append(f"The DUT still {current} after {getattr(dut, key):g} s (device.{key}).")
         else:
-            sentences.append(f"The DUT {current} at {_seconds(self.start_us)}.")
+            sentences.append(f"The DUT {current} at {time_text(self.start_us)}.")
 
         tolerance_keys = "device.tolerance_a"
         if dut.tolerance_percent and self.restriction.cap_a:
@@ -49,11 +49,7 @@ class Violation:
         if self.restriction.cap_a or self.rule.name == "voltage limit":
             complied = "come within the limit"
         if self.complied_us is None:
-            return f"The DUT had not {complied} after {_seconds(self.last_us - self.since_us)}."
+            return f"The DUT had not {complied} after {time_text(self.last_us - self.since_us)}."
         if self.was_late:
-            return f"The DUT had {complied} after {_seconds(self.complied_us - self.since_us)}."
-        return f"That lasted {_seconds(self.complied_us - self.start_us)}."
-
-
-def _seconds(time_us: int) -> str:
-    return f"{time_us / SECOND_US:.1f} s"
+            return f"The DUT had {complied} after {time_text(self.complied_us - self.since_us)}."
+        return f"That lasted {time_text(self.complied_us - self.start_us)}."

@@ -21,7 +21,7 @@ from bmsnode.scenario.expectations import Expectation
 from bmsnode.scenario.formula import Duration
 from bmsnode.scenario.rule_watch import ROLE_DIRECTIONS
 from bmsnode.sim.node import Node
-from bmsnode.ticks import SECOND_US, tick_after_us, to_us
+from bmsnode.ticks import tick_after_us, time_text, to_us
 
 # The DUT's current has reached its peak when it has made no new high for this long.
 _PEAK_S = 2.0
@@ -137,7 +137,7 @@ class _DutWatcher:
         while not self._is_running():
             if self._known_until_us() >= deadline_us:
                 self._refuse_to_guess()
-                since = f"The battery allowed {self._direction.value} current from {_seconds(start_us)}."
+                since = f"The battery allowed {self._direction.value} current from {time_text(start_us)}."
                 problem = f"The DUT did not {action} within {allowed_s:g} s ({key})."
                 if self._battery_allows_current():
                     problem = f"{since} {problem}"
@@ -206,7 +206,7 @@ class _DutWatcher:
         return has_spoken and self._fet_is_closed() and not self._monitor.reason_to_stop(self._direction)
 
     def _describe_pause(self, paused_us: int) -> str:
-        problem = f"The DUT's current stopped at {_seconds(paused_us)}"
+        problem = f"The DUT's current stopped at {time_text(paused_us)}"
         if self._battery_allows_current():
             problem += f", although the battery allowed {self._direction.value} current"
         return f"{problem}. A pause may last {self._dut.pause_s:g} s (device.pause_s). {self._describe_state()}"
@@ -218,7 +218,7 @@ class _DutWatcher:
         if sample is None:
             state = "The DUT has not reported its current."
         elif report_is_stale(self._context):
-            state = f"The DUT has not reported its current since {_seconds(sample.time_us)}."
+            state = f"The DUT has not reported its current since {time_text(sample.time_us)}."
         elif current_a < -self._dut.tolerance_a:
             state = (
                 f"The DUT {CURRENT_VERBS[self._direction.opposite]} {-current_a:g} A instead. "
@@ -282,7 +282,3 @@ class ExpectDevice(Expectation):
             yield from _STATES[self._state](_DutWatcher(context, self._lasting.us(context)))
         except _NotMetError as problem:
             raise self._failure(context, str(problem), unmapped_current(context.node)) from None
-
-
-def _seconds(time_us: int) -> str:
-    return f"{time_us / SECOND_US:.1f} s"

@@ -8,7 +8,7 @@ from bmsnode.rules.likely_cause import WrongNumber, likely_cause
 from bmsnode.scenario.expected_outputs import ExpectedOutputs, reading_in
 from bmsnode.sim.node import Node
 from bmsnode.sim.output_names import ONLINE, is_alarm
-from bmsnode.ticks import SECOND_US
+from bmsnode.ticks import SECOND_US, time_text
 
 _ROUNDING = 1e-6
 
@@ -66,17 +66,17 @@ class MismatchText:
                 f"so online had to be false {self._dut.lost_s:g} s later (device.lost_s)."
             )
         if name == ONLINE:
-            return f"The battery was healthy from {_seconds(mismatch.since_us)}, so online had to be true."
+            return f"The battery was healthy from {time_text(mismatch.since_us)}, so online had to be true."
         verb = "sent"
         if self._expected.readings[name].is_polled:
             verb = "answered a request with"
             if self._last_poll(mismatch):
                 verb = "would have answered a request with"
         value = self.expected_value(name, mismatch.expected)
-        return f"The battery {verb} {name} = {value} from {_seconds(mismatch.since_us)}."
+        return f"The battery {verb} {name} = {value} from {time_text(mismatch.since_us)}."
 
     def _what_was_shown(self, mismatch: Mismatch) -> str:
-        now = _seconds(mismatch.time_us)
+        now = time_text(mismatch.time_us)
         shown = mismatch.shown
         if mismatch.flaw is Flaw.NEVER_SHOWN:
             return f"The DUT had not shown {mismatch.name} at all by {now}."
@@ -84,7 +84,7 @@ class MismatchText:
             return f"The DUT showed no value for it at {now}."
         value = self.value(mismatch.name, shown.value)
         if mismatch.flaw is Flaw.NOT_UPDATED:
-            return f"The DUT last showed {value} at {_seconds(shown.time_us)}, and had shown no other value by {now}."
+            return f"The DUT last showed {value} at {time_text(shown.time_us)}, and had shown no other value by {now}."
         return f"The DUT showed {value} at {now}."
 
     def _cause(self, mismatch: Mismatch) -> str:
@@ -152,13 +152,9 @@ class MismatchText:
         if is_up_to_date:
             return ""
         return (
-            f"The DUT last asked for that reading at {_seconds(reading.sent.time_us)}. If it asks so rarely by design, "
-            "raise device.react_s to cover its polling period, or leave the output out."
+            f"The DUT last asked for that reading at {time_text(reading.sent.time_us)}. If it asks so rarely "
+            "by design, raise device.react_s to cover its polling period, or leave the output out."
         )
 
     def _is_flag(self, name: str) -> bool:
         return name == ONLINE or self._expected.readings[name].span is None
-
-
-def _seconds(time_us: int) -> str:
-    return f"{time_us / SECOND_US:.1f} s"
