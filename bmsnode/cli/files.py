@@ -143,13 +143,19 @@ def profile() -> None:
 
 @profile.command()
 @click.argument("dbc", type=FILE, metavar="FILE.dbc")
-@click.option("--node", metavar="NAME", help="Make the battery act as this node of the DBC.")
+@click.option(
+    "--node",
+    "nodes",
+    metavar="NAME",
+    multiple=True,
+    help="Make the battery act as this node of the DBC. Repeat it for a battery that consists of several nodes.",
+)
 @click.option("--encoding", metavar="NAME", help="Read the DBC in this text encoding, instead of a guessed encoding.")
 @click.option("--log", type=FILE, metavar="FILE", help="Learn from this CAN log of the real battery.")
 @click.option(
     "--output", "-o", type=FILE, metavar="FILE", help="Write the profile to this new file, instead of standard output."
 )
-def new(dbc: Path, node: str | None, encoding: str | None, log: Path | None, output: Path | None) -> None:
+def new(dbc: Path, nodes: tuple[str, ...], encoding: str | None, log: Path | None, output: Path | None) -> None:
     """Draft a profile from a DBC.
 
     The draft runs at once, and every guess in the draft is marked for your review. The file can also be a .sym, .kcd
@@ -164,7 +170,7 @@ def new(dbc: Path, node: str | None, encoding: str | None, log: Path | None, out
         raise InputError(f"{output} exists, and may hold your corrections; choose another name, or delete it")
     database = load_dbc(dbc, encoding)
     recording = Recording(log) if log else None
-    text, summary = draft(database, _dbc_reference(dbc, output), node, encoding, recording)
+    text, summary = draft(database, _dbc_reference(dbc, output), nodes, encoding, recording)
     if output:
         write_text(output, text)
     else:

@@ -17,7 +17,7 @@ from bmsnode.tools.draft.evidence import Evidence, gather_evidence
 from bmsnode.tools.draft.guess import CELL_V, SENSOR_C, Guesses
 from bmsnode.tools.draft.plausibility import doubt_overlapping_signals, fit_guesses_to_pack
 from bmsnode.tools.draft.recording import Recording
-from bmsnode.tools.draft.senders import BatteryFinder, select_node
+from bmsnode.tools.draft.senders import BatteryFinder, select_nodes
 from bmsnode.tools.draft.series import Series, find_series
 from bmsnode.tools.draft.signals import guess_signals
 from bmsnode.tools.draft.sizing import LoggedPack, PackSize, choose_pack_size
@@ -41,6 +41,7 @@ class DraftBattery:
     """Everything that has been guessed about the battery."""
 
     nodes: list[str]  # The DBC's nodes that make up the battery.
+    other_candidates: Sequence[str]  # The nodes that were not chosen, but also look like a battery.
     messages: list[ValidMessage]  # The messages that the battery sends.
     all_signals: list[Evidence]  # This includes the signals of other nodes, for the `receive` rules.
     guesses: Guesses
@@ -50,7 +51,7 @@ class DraftBattery:
     left_out: list[str]  # One sentence for each message that cannot be sent.
 
 
-def draft_battery(database: DbcDatabase, node: str | None, log: Recording | None) -> DraftBattery:
+def draft_battery(database: DbcDatabase, nodes: Sequence[str], log: Recording | None) -> DraftBattery:
     """Find the battery in a DBC, and guess its signals. The package's docstring explains the steps."""
     left_out: list[str] = []
     candidates = _candidate_messages(database, log, left_out)
@@ -59,12 +60,12 @@ def draft_battery(database: DbcDatabase, node: str | None, log: Recording | None
     # The first guesses serve only to select the messages. The series are needed so that cells count as cells.
     first_guesses = guess_signals(all_signals)
     find_series(all_signals, first_guesses)
-    if node:
-        selection = select_node(candidates, node)
+    if nodes:
+        selection = select_nodes(candidates, nodes)
     else:
         selection = BatteryFinder(candidates, all_signals, first_guesses).select()
     selected = [database[message.name] for message in selection.messages]
-    messages = _messages_to_send(selected, first_guesses, left_out, keep_events=bool(log or node))
+    messages = _messages_to_send(selected, first_guesses, left_out, keep_events=bool(log or nodes))
     if not messages:
         raise InputError("; ".join([f"{database.path} has no message that can be sent", *left_out[:1]]))
 
@@ -93,6 +94,7 @@ def draft_battery(database: DbcDatabase, node: str | None, log: Recording | None
 
     return DraftBattery(
         nodes=selection.nodes,
+        other_candidates=selection.other_candidates,
         messages=messages,
         all_signals=all_signals,
         guesses=guesses,

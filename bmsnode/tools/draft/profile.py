@@ -44,19 +44,19 @@ class _SignalPattern(NamedTuple):
 
 
 def draft(
-    database: DbcDatabase, reference: str, node: str | None, encoding: str | None, log: Recording | None
+    database: DbcDatabase, reference: str, nodes: Sequence[str], encoding: str | None, log: Recording | None
 ) -> DraftProfile:
     """Draft a profile for a DBC.
 
-    `reference` is the path by which the profile refers to the DBC. `node`, `encoding` and `log` come from the options
-    of the same names. An InputError is raised if the node is unknown, or if there is no message to send.
+    `reference` is the path by which the profile refers to the DBC. `nodes`, `encoding` and `log` come from the options
+    of the same names. An InputError is raised if a node is unknown, or if there is no message to send.
     """
-    battery = draft_battery(database, node, log)
+    battery = draft_battery(database, nodes, log)
     sent = {message.name for message in battery.messages}
     unsent = [name for name in database if name not in sent]
     # These messages come from the battery's nodes, but the draft chose not to send them.
     skipped = []
-    if not node and not log:
+    if not nodes and not log:
         skipped = [name for name in unsent if set(database[name].senders) & set(battery.nodes)]
 
     lines = _header_lines(database, reference, encoding)
@@ -68,6 +68,9 @@ def draft(
         lines += _message_lines(message, battery)
     lines += _receive_lines(battery)
 
+    if battery.other_candidates:
+        title = "These nodes also send a battery's signals; choose with --node, which can be repeated"
+        lines += _list_comment(title, battery.other_candidates)
     if skipped:
         title = f"Its own, but taken for debugging, events or another's; --node {battery.nodes[0]} drafts them"
         lines += _list_comment(title, skipped)
@@ -98,6 +101,8 @@ def _summary(battery: DraftBattery, skipped_messages: int) -> str:
     )
     if skipped_messages:
         summary += f"; {skipped_messages} more of its messages left out"
+    if battery.other_candidates:
+        summary += f"; other candidates for --node: {', '.join(battery.other_candidates)}"
     return summary
 
 

@@ -10,7 +10,7 @@ battery messages that have no sender. If no node scores well, each message is se
 
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Sequence, Set
 from typing import NamedTuple
 
 from cantools.database import Message
@@ -39,6 +39,7 @@ _ROLE_WEIGHTS = {
 _DEFAULT_WEIGHT = 1
 _GENERIC_NAME_FACTOR = 0.25  # Any ECU has a bare "voltage" and "current".
 _MIN_BATTERY_SCORE = 1
+_MIN_CANDIDATE_SCORE = 3  # The SOC or the cells alone reach this score.
 _BMS_NAME_BONUS = 6
 _BATTERY_NAME_BONUS = 3
 
@@ -58,15 +59,17 @@ class MessageSelection(NamedTuple):
 
     messages: list[Message]
     nodes: list[str]  # The main node is first. The list is empty if no node was recognised as the battery.
+    other_candidates: Sequence[str] = ()  # These nodes were not selected, but also look like a battery.
 
 
-def select_node(messages: Sequence[Message], node: str) -> MessageSelection:
-    """Select every message of the node that the user named with --node."""
-    sent = [message for message in messages if node in message.senders]
-    if not sent:
-        senders = {sender for message in messages for sender in message.senders}
-        raise InputError(f"--node: {describe_unknown('sending node', node, sorted(senders))}")
-    return MessageSelection(sent, [node])
+def select_nodes(messages: Sequence[Message], nodes: Sequence[str]) -> MessageSelection:
+    """Select every message of the nodes that the user named with --node."""
+    senders = {sender for message in messages for sender in message.senders}
+    for node in nodes:
+        if node not in senders:
+            raise InputError(f"--node: {describe_unknown('sending node', node, sorted(senders))}")
+    sent = [message for message in messages if set(nodes) & set(message.senders)]
+    return MessageSelection(sent, list(dict.fromkeys(nodes)))
 
 
 class BatteryFinder:
@@ -112,7 +115,17 @@ class BatteryFinder:
         selected = {message.name for message in without_sender}
         for node in nodes:
             selected.update(message.name for message in self._messages_to_draft(node))
-        return MessageSelection([message for message in self._messages if message.name in selected], nodes)
+        messages = [message for message in self._messages if message.name in selected]
+        return MessageSelection(messages, nodes, self._other_candidates(selected))
+
+    def _other_candidates(self, selected: Set[str]) -> list[str]:
+        """Return the nodes whose messages were not selected, although those messages look like a battery's."""
+        candidates = []
+        for node, sent in self._messages_by_node.items():
+            unselected = [message for message in sent if message.name not in selected]
+            if self._score(self._without_auxiliary_battery(unselected)) >= _MIN_CANDIDATE_SCORE:
+                candidates.append(node)
+        return candidates
 
     def _score(self, messages: Iterable[Message]) -> float:
         """Add up the weights of the roles in the messages. Each role counts once."""

@@ -220,7 +220,7 @@ def test_a_damaged_file_is_refused_or_drafts_and_runs(tmp_path_factory, edits):
         database = read_dbc(text, Path(path))
         for message in database.values():
             assert isinstance(queries.decoded(message, bytes(range(message.length % 65))), dict)
-        drafted = draft(database, str(path), None, None, None)[0]
+        drafted = draft(database, str(path), (), None, None)[0]
     if drafted:
         path.with_suffix(".yaml").write_text(drafted, encoding="utf-8")
         assert Simulation({"protocol": str(path.with_suffix(".yaml"))}).run(0.1)
