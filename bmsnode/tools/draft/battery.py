@@ -187,7 +187,7 @@ def _guess_period(message: Message, pages: int, log: Recording | None) -> Guesse
 
     cycle_ms = message.cycle_time or 0
     if 0 < cycle_ms <= LONGEST_MS:
-        covers_all_pages = pages > 1 and cycle_ms > _USUAL_SWEEP_MS and cycle_ms % pages == 0
+        covers_all_pages = 1 < pages <= cycle_ms and cycle_ms >= _USUAL_SWEEP_MS
         if covers_all_pages:
             return GuessedPeriod(cycle_ms // pages, f"{cycle_ms} ms is for all {pages} pages")
         return None

@@ -8,6 +8,7 @@ from bmsnode.tools.draft.guess import Guess, format_number
 from bmsnode.tools.draft.vocabulary import UNKNOWN_UNIT, Unit
 
 _SIGNED_ROLES = ("current_a", "power_w")
+_FADING_ROLES = ("capacity_ah", "full_wh")  # These readings fall with the SOH, but a rated value does not.
 _MIN_WRAPPING_BITS = 12  # A narrower unsigned current is taken as a magnitude.
 
 # These patterns find a comment that states the sign of the current. In bmsnode, positive current charges the pack.
@@ -28,6 +29,9 @@ def convert(evidence: Evidence, role: str, tags: Set[str]) -> Guess:
     """Return a guess that sends a role in the signal's unit and with the signal's sign."""
     unit = _choose_unit(evidence, role, tags)
     guess = Guess(_in_unit(role, unit), role, ignore_range=not evidence.trusts_range)
+    is_as_designed = "nominal" in tags and "full" not in tags
+    if role in _FADING_ROLES and is_as_designed:
+        guess.source = _in_unit(f"{role} * 100 / soh_percent", unit)
 
     is_unscaled = not evidence.unit and evidence.resolution == 1
     if is_unscaled and tags & {"volt", "amp", "resist"} and "index" not in tags:
@@ -53,8 +57,9 @@ def _choose_unit(evidence: Evidence, role: str, tags: Set[str]) -> Unit:
 
     is_cell_voltage = tags >= {"cell", "volt"} and not tags & {"sum", "index"}
     if is_cell_voltage:
-        # No cell stays below 100 mV, so the scale already converts the signal to volts.
-        if unit.factor == 1000 and highest < 100:
+        # No cell stays below 100 mV. Either the scale already converts the signal to volts, or the range is wrong.
+        is_scaled_to_volts = 0 < evidence.resolution < 0.1 or evidence.bit_range.high < 100
+        if unit.factor == 1000 and highest < 100 and is_scaled_to_volts:
             return Unit("volt")
         # A coarse signal that reaches thousands is in millivolts. Up to 13 bits, this even overrules a declared unit.
         looks_like_millivolts = evidence.resolution >= 0.1 and highest >= 4000

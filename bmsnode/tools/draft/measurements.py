@@ -7,6 +7,7 @@ The guess is sure only if the name itself says enough, and nothing around the si
 
 from collections.abc import Set
 
+from bmsnode.tools.draft import words
 from bmsnode.tools.draft.conversion import convert
 from bmsnode.tools.draft.evidence import SUBJECTS, Evidence
 from bmsnode.tools.draft.guess import Guess
@@ -19,6 +20,8 @@ _MIN_CELL_VOLTAGE_BITS = 10
 _QUANTITIES = frozenset(("volt", "amp", "temp", "power", "soc", "soh", "dod", "capacity", "energy", "resist", "time"))
 _QUANTITIES_THAT_NEED_A_UNIT = frozenset(("power", "capacity", "energy", "time"))  # W and kW are equally likely.
 _EXTREMES = frozenset(("max", "min"))
+_EXTREME_BY_LETTER = {"h": "max", "l": "min"}
+_INVERTER_WORDS = frozenset(("inverter", "inv"))
 _STATISTICS = frozenset((*_EXTREMES, "avg"))
 _NOT_A_BATTERY_READING = frozenset(("foreign", "aux", "other", "charger"))
 # These tags come with the words "charging", "allowed", "no" (for number), "in" and "CAN".
@@ -75,9 +78,12 @@ def _complete_tags(evidence: Evidence, stated_tags: Set[str], *, among_limits: b
 
     # A limit in a message to the charger is a charge limit.
     is_upper_limit = tags & {"limit", "max", "request"} and not tags & {"discharge", "min"}
-    if "charger" in evidence.message_tags and is_upper_limit:
+    is_for_charger = "charger" in evidence.message_tags or evidence.message_tags >= {"charge", "request"}
+    if is_for_charger and is_upper_limit:
         tags.discard("charger")
         tags.add("charge")
+    if _is_limit_for_inverter(evidence, tags):
+        tags.discard("foreign")
 
     tags |= _implied_quantity(evidence, tags)
     if _is_index_of_extreme(evidence, tags):
@@ -94,7 +100,36 @@ def _complete_tags(evidence: Evidence, stated_tags: Set[str], *, among_limits: b
     may_be_cell_voltage = "volt" in tags and not tags & {"sum", "link", "index", "charge", "discharge"}
     if may_be_cell_voltage and _is_cell_voltage(evidence, tags):
         tags.add("cell")
+
+    if "temp" in tags or tags >= {"cell", "volt"}:
+        tags |= _extreme_from_letter(evidence)
     return tags
+
+
+def _is_limit_for_inverter(evidence: Evidence, tags: Set[str]) -> bool:
+    """Return whether a BMS names the inverter that its limit is meant for, as in InverterChargeLimit."""
+    is_limit = tags & {"charge", "discharge"} and tags & {"limit", "max"}
+    is_from_bms = any("bms" in words.topic(sender) for sender in evidence.message.senders)
+    names_inverter = _INVERTER_WORDS.intersection(words.split(evidence.signal.name))
+    return bool(is_limit and is_from_bms and names_inverter)
+
+
+def _extreme_from_letter(evidence: Evidence) -> set[str]:
+    """Return "max" or "min" for one of two signals such as TempH and TempL. TempA to TempL are a series instead."""
+    name = words.split(evidence.signal.name)
+    letters = _EXTREME_BY_LETTER.keys() & name
+    if len(letters) != 1:
+        return set()
+    letter = letters.pop()
+    place = name.index(letter)
+    alternatives = set()
+    for neighbour in evidence.message.signals:
+        other = words.split(neighbour.name)
+        if len(other) == len(name) and other[:place] == name[:place] and other[place + 1 :] == name[place + 1 :]:
+            alternatives.add(other[place])
+    if {word for word in alternatives if len(word) == 1} != _EXTREME_BY_LETTER.keys():
+        return set()
+    return {_EXTREME_BY_LETTER[letter]}
 
 
 def _implied_quantity(evidence: Evidence, tags: Set[str]) -> Set[str]:
@@ -110,7 +145,8 @@ def _implied_quantity(evidence: Evidence, tags: Set[str]) -> Set[str]:
 
     message_quantities = evidence.message_tags & _QUANTITIES
     is_plain_index_or_count = tags & {"index", "count"} and not tags & _EXTREMES
-    if len(message_quantities) == 1 and not is_plain_index_or_count:
+    is_number_of_cells = tags >= {"cell", "sum"} and _is_small_integer(evidence)
+    if len(message_quantities) == 1 and not is_plain_index_or_count and not is_number_of_cells:
         return message_quantities
 
     # A wide signal with a name such as Cell7 is a voltage.
@@ -122,9 +158,12 @@ def _implied_quantity(evidence: Evidence, tags: Set[str]) -> Set[str]:
 
 def _is_index_of_extreme(evidence: Evidence, tags: Set[str]) -> bool:
     """Return whether a signal such as HottestCell gives the number of a cell or a sensor, rather than its value."""
-    is_small_integer = evidence.resolution == 1 and evidence.signal.length <= 8 and not evidence.signal.offset
     names_an_extreme = bool(tags & _EXTREMES and tags & {"sensor", "cell", "module"})
-    return is_small_integer and names_an_extreme and evidence.is_unitless_among_measurements
+    return _is_small_integer(evidence) and names_an_extreme and evidence.is_unitless_among_measurements
+
+
+def _is_small_integer(evidence: Evidence) -> bool:
+    return evidence.resolution == 1 and evidence.signal.length <= 8 and not evidence.signal.offset
 
 
 def _tags_from_message(evidence: Evidence, tags: Set[str]) -> set[str]:
@@ -193,6 +232,12 @@ def _is_contradicted(evidence: Evidence, tags: Set[str]) -> bool:
     clearly_names_battery = name_tags & {"soc", "soh", "cell"} or ("pack" in name_tags and "temp" not in tags)
     if clearly_names_battery:
         return False
+
+    # A temperature in a message that is described as "Temperatures of the board" is not that of the cells.
+    message_comment_tags = words.parse(evidence.message.comment or "").tags
+    describes_other_part = "foreign" in message_comment_tags and not message_comment_tags & SUBJECTS
+    if "temp" in tags and "temp" in message_comment_tags and describes_other_part and not name_tags & SUBJECTS:
+        return True
 
     conflicting_tags = surrounding_tags & _NOT_A_BATTERY_READING
     if "charge" in tags:

@@ -48,7 +48,9 @@ def fit_guesses_to_pack(signals: Sequence[Evidence], guesses: Guesses, size: Pac
             # If the DBC has more temperatures than the pack has sensors, neighbouring signals share a sensor.
             signal_count = max(size.sensors, series.lengths.get(SENSOR_C, 0))
             guess.number = (guess.number - 1) * size.sensors // signal_count + 1
-        elif guess.role == BALANCING and series.lengths.get(BALANCING, 0) < size.cells:
+        elif (
+            guess.role == BALANCING and isinstance(guess.number, int) and series.lengths.get(BALANCING, 0) < size.cells
+        ):
             # With fewer flags than cells, the flags are probably those of modules.
             guess.sure = False
 

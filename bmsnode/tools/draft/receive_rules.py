@@ -13,6 +13,7 @@ from bmsnode.tools.draft.evidence import Evidence
 from bmsnode.tools.draft.guess import format_number
 
 _CHARGER_TIMEOUT_MS = 3000
+_BARE_REQUEST_TAGS = frozenset(("enable", "closed", "request", "pack", "traction", "bms"))
 _MAINS_WORDS = frozenset(("ac", "input", "mains", "grid"))
 
 
@@ -67,7 +68,13 @@ def _charger_current_lines(evidence: Evidence, all_tags: Set[str]) -> list[str]:
 
 def _command_lines(evidence: Evidence, all_tags: Set[str]) -> list[str]:
     """Return the line that gives commands, if the signal asks the battery to switch its contactor or its balancing."""
-    tags = evidence.name.tags
+    # The name may start with that of its sender, which is another device.
+    sender_words = {word for sender in evidence.message.senders for word in words.split(sender)}
+    own_words = [word for word in words.split(evidence.signal.name) if word not in sender_words]
+    tags = words.parse(" ".join(own_words)).tags
+    # A name such as Enable leaves it to the message's name to say what is switched.
+    if tags & {"enable", "closed"} and tags <= _BARE_REQUEST_TAGS:
+        tags |= evidence.message_tags & {commands.tag for commands in _COMMAND_PAIRS}
     is_request = all_tags & {"request", "inbound"}
     may_mean_something_else = evidence.unknown_words or tags & {"precharge", "other", "foreign"}
     if not is_request or may_mean_something_else:

@@ -86,6 +86,10 @@ class BatteryFinder:
             if not senders:
                 self._without_sender.append(message)
 
+        # A file with no senders that names no other device is the battery's own.
+        names_other_device = any(words.topic(message.name) & {"foreign", "aux"} for message in messages)
+        self._is_file_of_battery = not self._messages_by_node and not names_other_device
+
         # For each message's name, the weight of each of its sure roles. A message without such a role has no weights.
         self._role_weights: dict[str, dict[str, float]] = {message.name: {} for message in messages}
         # For each message's name, the highest value of its voltage signals that are not cells, or 0.
@@ -140,7 +144,8 @@ class BatteryFinder:
         tags = words.topic(node)
         sent = self._messages_by_node[node]
         score = self._score(self._without_auxiliary_battery(sent))
-        if tags & _OTHER_DEVICE_TAGS and "bms" not in tags:
+        is_other_device = tags & _OTHER_DEVICE_TAGS and "bms" not in tags
+        if is_other_device or "other" in tags:
             return score / 4
         if self._is_auxiliary_battery(sent):
             return score / 3
@@ -186,12 +191,26 @@ class BatteryFinder:
         for message in self._without_auxiliary_battery(messages):
             tags = words.topic(message.name)
             battery_receives = any(battery_node in signal.receivers for signal in message.signals)
-            if battery_receives or tags & {"inbound", "request", *_OTHER_DEVICE_TAGS}:
+            if battery_receives or tags & {"inbound", "foreign", "aux"}:
                 continue
-            is_named_as_battery = tags & _BATTERY_TAGS and not self._is_debug_or_command(message)
-            if is_named_as_battery or self._score([message]) >= _MIN_BATTERY_SCORE:
+            if tags & {"request", "charger"}:
+                is_from_battery = self._is_request_of_battery(message)
+            elif tags & _BATTERY_TAGS:
+                is_from_battery = not self._is_debug_or_command(message)
+            elif self._is_file_of_battery:
+                is_from_battery = self._score([message]) > 0
+            else:
+                is_from_battery = self._score([message]) >= _MIN_BATTERY_SCORE
+            if is_from_battery:
                 found.append(message)
         return found
+
+    def _is_request_of_battery(self, message: Message) -> bool:
+        """Return whether a message tells a charger or an inverter what the battery allows."""
+        roles = self._role_weights[message.name].keys()
+        if not words.topic(message.name) & {"request", "limit"}:
+            return False
+        return roles >= {"charge_enabled", "discharge_enabled"} or roles >= {"charge_limit_v", "charge_limit_a"}
 
     def _without_auxiliary_battery(self, messages: Sequence[Message]) -> list[Message]:
         """Drop each family of messages that describes an auxiliary battery. A family's names differ only in numbers."""

@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 
 from bmsnode.tools.draft.evidence import Evidence
 from bmsnode.tools.draft.guess import BALANCING, CELL_V, SENSOR_C, Guess, Guesses
-from bmsnode.tools.draft.sweeps import Sweep, find_sweep
+from bmsnode.tools.draft.sweeps import Sweep, doubt_one_page_of_many, find_sweep
 
 _SERIES_ROLES = (CELL_V, SENSOR_C, BALANCING)
 _PACK_ROLES = ("voltage_v", "current_a")  # Many numbered signals with such a role cannot all be the pack's.
@@ -22,7 +22,9 @@ _MAX_PACK_SIGNALS = 3  # This many numbered signals may all measure the pack, if
 _MAX_CURRENT_SENSORS = 2
 _MIN_CELLS_BY_RESOLUTION = 6  # This many fine voltages are cells, whatever their range.
 _CELL_RESOLUTION_V = 0.002
+_MAX_CELLS_PER_MODULE = 36
 _MAX_DIGITS = 9
+_NUMBER_OR_LETTER = re.compile(r"\d+|(?<![A-Z])[A-Z](?![A-Za-z])|(?<![A-Za-z])[a-z](?![A-Za-z])")
 
 
 @dataclass
@@ -48,25 +50,58 @@ def find_series(signals: Sequence[Evidence], guesses: Guesses) -> Series:
         signals_by_message[evidence.message.name].append(evidence)
 
     series = Series()
+    balancing_flags = []
+    cell_series = []
     for members in _groups(signals, guesses):
         role = guesses[members[0].key].role
         if role in _PACK_ROLES:
             role = _reconsider_pack_role(role, members, guesses)
         if role not in _SERIES_ROLES:
             continue
+        if role == BALANCING:
+            balancing_flags.append(members)
+            continue
 
         sweep = find_sweep(role, members, signals_by_message, guesses)
         if sweep:
             series.sweeps.append(sweep)
-        elif len(members) == 1:
-            _use_for_whole_pack(guesses[members[0].key])
-        else:
-            numbers = _member_numbers(members)
-            for member, number in zip(members, numbers, strict=True):
-                guesses[member.key].number = number
-            if all(guesses[member.key].sure for member in members):
-                series.lengths[role] = max(series.lengths.get(role, 0), numbers[-1])
+            continue
+        _number_members(members, guesses, series)
+        if role == CELL_V:
+            cell_series.append(members)
+
+    for members in balancing_flags:
+        if not any(sweep.adopt_flags(members) for sweep in series.sweeps_of(CELL_V)):
+            doubt_one_page_of_many(members, signals_by_message, guesses)
+            _number_members(members, guesses, series)
+    _doubt_repeated_cells(cell_series, guesses)
     return series
+
+
+def _number_members(members: Sequence[Evidence], guesses: Guesses, series: Series) -> None:
+    """Give each member of a group that is no sweep its number, and record the length of the series."""
+    first_guess = guesses[members[0].key]
+    if len(members) == 1:
+        _use_for_whole_pack(first_guess)
+        return
+    numbers = _member_numbers(members)
+    for member, number in zip(members, numbers, strict=True):
+        guesses[member.key].number = number
+    if all(guesses[member.key].sure for member in members):
+        series.lengths[first_guess.role] = max(series.lengths.get(first_guess.role, 0), *numbers)
+
+
+def _doubt_repeated_cells(groups: Sequence[Sequence[Evidence]], guesses: Guesses) -> None:
+    """Keep only the longest series of cells. The DBC does not say whether another series repeats or continues it."""
+    sure_groups = [group for group in groups if any(guesses[member.key].sure for member in group)]
+    sure_groups.sort(key=len, reverse=True)
+    for group in sure_groups[1:]:
+        longest_names = [member.signal.name for member in sure_groups[0]]
+        has_same_names = [member.signal.name for member in group] == longest_names
+        if has_same_names and len(group) > _MAX_CELLS_PER_MODULE:
+            continue  # Both series carry the whole pack.
+        for member in group:
+            guesses[member.key].doubt(f"the series of {longest_names[0]} has the same cells")
 
 
 def _groups(signals: Sequence[Evidence], guesses: Guesses) -> list[list[Evidence]]:
@@ -84,14 +119,36 @@ def _groups(signals: Sequence[Evidence], guesses: Guesses) -> list[list[Evidence
             groups.append(sorted(similar, key=lambda evidence: _natural_order(evidence.signal.name)))
         else:
             groups += _groups_by_message_family(similar)
-    return groups
+    return _join_continued_groups(groups, guesses)
+
+
+def _join_continued_groups(groups: Sequence[list[Evidence]], guesses: Guesses) -> list[list[Evidence]]:
+    """Join groups whose names are spelled differently but whose numbers fit together, as Cell4 and CellVolt5 do."""
+    joined: list[list[Evidence]] = []
+    for group in groups:
+        role = guesses[group[0].key].role
+        for earlier in joined:
+            is_same_series_role = role in _SERIES_ROLES and guesses[earlier[0].key].role == role
+            if is_same_series_role and _has_one_number_each([*earlier, *group]):
+                earlier.extend(group)
+                earlier.sort(key=lambda evidence: _numbers_in(evidence.signal.name))
+                break
+        else:
+            joined.append(group)
+    return joined
+
+
+def _has_one_number_each(members: Sequence[Evidence]) -> bool:
+    """Return whether every name has exactly one number, and no two names have the same number."""
+    numbers = {tuple(_numbers_in(member.signal.name)) for member in members}
+    return len(numbers) == len(members) and all(len(in_name) == 1 for in_name in numbers)
 
 
 def _groups_by_message_family(signals: Sequence[Evidence]) -> list[list[Evidence]]:
     """Group signals whose names repeat. One series runs through a family of messages, such as Module1 to Module8."""
     families: dict[str, list[Evidence]] = defaultdict(list)
     for evidence in signals:
-        families[re.sub(r"(\d+_?)+", "#", evidence.message.name)].append(evidence)
+        families[re.sub("#+", "#", _without_numbers(evidence.message.name))].append(evidence)
     for family in families.values():
         family.sort(key=lambda evidence: (_natural_order(evidence.message.name), _natural_order(evidence.signal.name)))
     return list(families.values())
@@ -161,8 +218,8 @@ def _numbers_in(name: str) -> list[int]:
 
 
 def _without_numbers(name: str) -> str:
-    """Replace each number in a name by #. A single letter at the end, as in Voltage_1_A, counts as a number."""
-    return re.sub(r"(?<=[_\d])[A-Za-z]$|\d+", "#", name).lower()
+    """Replace each number in a name by #, and drop the underscores. A lone letter, as in SegA_1, is a number too."""
+    return _NUMBER_OR_LETTER.sub("#", name).replace("_", "").lower()
 
 
 def _natural_order(name: str) -> tuple[tuple[int, str], ...]:
@@ -171,6 +228,6 @@ def _natural_order(name: str) -> tuple[tuple[int, str], ...]:
     for part in re.findall(r"\d+|\D+", name):
         if part.isdecimal():
             key.append((int(part[:_MAX_DIGITS]), ""))
-        else:
-            key.append((0, part))
+        elif part.strip("_"):
+            key.append((0, part.replace("_", "").lower()))
     return tuple(key)

@@ -1,10 +1,10 @@
 """This module guesses every signal: first each signal by itself, and then in the light of its neighbours."""
 
-import re
 from collections import defaultdict
 from collections.abc import Sequence, Set
 
 from bmsnode.tools.draft import words
+from bmsnode.tools.draft.checksum_comments import guess_checksum
 from bmsnode.tools.draft.evidence import HIGHEST_CELL_RANGE_V, SUBJECTS, Evidence
 from bmsnode.tools.draft.flags import guess_flag_or_state, guess_healthy_constant
 from bmsnode.tools.draft.guess import SENSOR_C, Guess, Guesses
@@ -41,7 +41,7 @@ def is_checksum(evidence: Evidence) -> bool:
 def _guess_signal(evidence: Evidence, *, among_limits: bool) -> Guess | None:
     """Return the best guess for one signal. A healthy constant is better than a doubtful guess."""
     if is_checksum(evidence):
-        return _guess_checksum(evidence)
+        return guess_checksum(evidence)
     guess = (
         _guess_counter(evidence)
         or guess_flag_or_state(evidence)
@@ -50,17 +50,6 @@ def _guess_signal(evidence: Evidence, *, among_limits: bool) -> Guess | None:
     if guess and guess.sure:
         return guess
     return guess_healthy_constant(evidence) or guess
-
-
-def _guess_checksum(evidence: Evidence) -> Guess:
-    """Suggest the algorithm that the comment names, or else a CRC. Only a log can make this guess sure."""
-    comment = evidence.signal.comment or ""
-    named_algorithm = re.search(r"\b(xor|sum)\b", comment, re.IGNORECASE)
-    mentions_crc = "crc" in f"{evidence.signal.name} {comment}".lower()
-    algorithm = "crc8"
-    if named_algorithm and not mentions_crc:
-        algorithm = f"{named_algorithm[1].lower()}8"
-    return Guess(f"{{checksum: {algorithm}}}", "checksum", sure=False, note="--log finds which of crc8, sum8 and xor8")
 
 
 def _guess_counter(evidence: Evidence) -> Guess | None:

@@ -15,14 +15,16 @@ starts again in each module.
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from bmsnode.pack.settings import MAX_CELLS
+from bmsnode.tools.draft import words
 from bmsnode.tools.draft.evidence import Evidence
-from bmsnode.tools.draft.guess import BALANCING, CELL_V, Guess, Guesses, add_offset
+from bmsnode.tools.draft.guess import CELL_V, Guess, Guesses, add_offset
 
 _INDEX_TAGS = frozenset(("index", "first", "cell", "sensor", "temp", "volt", "bms", "pack", "module", "not", "pole"))
+_CHIP_WORDS = frozenset(("chip", "ic", "asic", "board"))
 _MAX_FULLY_USED_INDEX_BITS = 6  # An index this narrow probably uses all its values.
 
 
@@ -40,6 +42,15 @@ class Sweep:
     role: str
     messages: list[SweepMessage]
     module_index: Evidence | None
+    flags: list[Evidence] = field(default_factory=list)  # The balancing flag of each member, if the messages have them.
+
+    def adopt_flags(self, flags: Sequence[Evidence]) -> bool:
+        """Take balancing flags into the sweep if each of its cells has one flag, and return whether that is so."""
+        messages_of_cells = [member.message.name for message in self.messages for member in message.members]
+        if self.flags or [flag.message.name for flag in flags] != messages_of_cells:
+            return False
+        self.flags = list(flags)
+        return True
 
     @property
     def width(self) -> int:
@@ -86,6 +97,7 @@ def find_sweep(
         is_multiplexed = any(member.signal.multiplexer_ids for member in own_members)
         index = _find_index(signals_by_message[message_name], guesses)
         if index is None or is_multiplexed or not guesses[own_members[0].key].sure:
+            doubt_one_page_of_many(members, signals_by_message, guesses)
             return None
         module_index = _find_module_index(signals_by_message[message_name], index)
         messages.append(SweepMessage(index, own_members))
@@ -101,9 +113,34 @@ def find_sweep(
     if len(messages) > 1 and names_are_unique:
         return None
     is_per_cell_or_sensor = role == CELL_V or members[0].name.tags & {"cell", "sensor"} or len(members) > 1
-    if role == BALANCING or not is_per_cell_or_sensor:
+    if not is_per_cell_or_sensor:
         return None
     return sweep
+
+
+def doubt_one_page_of_many(
+    members: Sequence[Evidence], signals_by_message: Mapping[str, list[Evidence]], guesses: Guesses
+) -> None:
+    """Doubt the cells or sensors of one message if another signal seems to say which part of the pack they are in."""
+    message_names = {member.message.name for member in members}
+    is_per_cell_or_sensor = len(members) > 1 or members[0].name.tags & {"cell", "sensor"}
+    if len(message_names) > 1 or not is_per_cell_or_sensor or any(member.signal.multiplexer_ids for member in members):
+        return
+    for evidence in signals_by_message[message_names.pop()]:
+        guess = guesses.get(evidence.key)
+        is_free = guess is None or guess.role == "index"
+        if is_free and (_is_index(evidence) or _names_part_of_pack(evidence)):
+            for member in members:
+                guesses[member.key].doubt(f"{evidence.signal.name} seems to choose one page of many")
+            return
+
+
+def _names_part_of_pack(evidence: Evidence) -> bool:
+    """Return whether the signal is a small number with a name such as Chip, SlaveID or Group."""
+    tags = evidence.name.tags - {"index", "bms"}
+    names_chip = tags == {"foreign"} and _CHIP_WORDS.intersection(words.split(evidence.signal.name))
+    names_part = tags and tags <= {"module", "monitor", "cell"}
+    return bool(names_chip or names_part) and evidence.signal.length <= 8 and _is_plain_integer(evidence)
 
 
 def map_sweep(sweep: Sweep, size: int, guesses: Guesses, pages_by_message: dict[str, int]) -> int:
@@ -121,6 +158,10 @@ def map_sweep(sweep: Sweep, size: int, guesses: Guesses, pages_by_message: dict[
         _map_index(sweep, message, guesses)
         pages_by_message[message.index_signal.message.name] = pages
         covered += pages * page_size
+
+    members = [member for message in sweep.messages for member in message.members]
+    for flag, member in zip(sweep.flags, members, strict=False):
+        guesses[flag.key].number = guesses[member.key].number
     return covered
 
 

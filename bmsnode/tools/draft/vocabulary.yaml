@@ -43,7 +43,7 @@ words:
   avg: avg average ave averaged mean mittel 平均 평균 среднее средняя
   delta: delta diff difference spread deviation imbalance 压差 温差
   limit: limit limits lim limitation lmt limite grenze ccl dcl cvl dvl allowed allowable allow permitted permissible
-    available avail avl cutoff recommended 限制 限值 允许 제한
+    available avail avl cutoff recommended derated 限制 限值 允许 제한
   request: request requested req rq command cmd setpoint sp set target desired wanted demand soll anf anforderung 请求 需求
   charge: charge charges charged charging chg chrg chrge chr ch cha chge regen regenerative recup laden lade ladung carga ccl cvl occ coc
     充电 充電 충전 заряда
@@ -113,7 +113,7 @@ words:
   other: debug dbg config configuration cfg setting settings calibration calib cal threshold
     thresh thres offset gain adc bitmask mask bitfield bitset bits version serial bootloader bl diag diagnostic ocv
     opencircuit predicted pred hist history recorded log age hysteresis hyst delay timer used consumed override ack
-    response resp reply crash dump reset old last previous
+    response resp reply crash dump reset old last previous byte msb lsb
   param: param parameter parameters
   rate: rate
   into: in
@@ -123,7 +123,7 @@ words:
   # These words mean the pack in a signal's name, but mean nothing in the name of a node or a message.
   vague: main system sys overall terminal string stack
   # These words are known, but do not change the meaning of a name.
-  neutral: while source dyn dynamic actual act actl ist inst instant instantaneous now value values val measured measurement measurements meas
+  neutral: new while source dyn dynamic actual act actl ist inst instant instantaneous now value values val measured measurement measurements meas
     measure data info information of the a an for to at per when and or with by as it flag flags bit signal sig
     msg message real realtime filtered filt smooth smoothed raw fine precise hires highres highdef estimated estimate estimation
     est calc calculated continuous peak pulse dc level lvl general gen any summary broadcast individual single channel
@@ -189,7 +189,7 @@ measurements:
   - {gives: charge_limit_a, needs: amp charge limit|max|request, allows: pack sum rate, plain: true}
   - {gives: discharge_limit_a, needs: amp outof limit|max, allows: pack}
   - {gives: charge_limit_a, needs: amp into limit|max, allows: pack}
-  - {gives: current_a, needs: amp, allows: pack sum avg sensor}
+  - {gives: current_a, needs: amp, allows: pack sum avg sensor link}
   - {gives: current_a, needs: amp charge discharge, allows: pack sum}
   - {gives: charge_limit_a, needs: amp charge, allows: pack, doubtful: true}
   - {gives: discharge_limit_a, needs: amp discharge|limit, allows: pack, doubtful: true}
@@ -220,19 +220,21 @@ measurements:
   - {gives: cell_min_n, needs: index min volt|cell, allows: pack pole}
   - {gives: sensors, needs: sensor plural index|count|sum, allows: pack temp counter}
   - {gives: cells, needs: cell plural index|count|sum, allows: pack counter}
-  - {gives: cells, needs: cell count, allows: pack sum counter}
+  - {gives: cells, needs: cell count|sum, allows: pack counter}
 
 # LEVEL becomes `fault` or `warning`, and LEVELed becomes `faulted` or `warned`.
 # The signal's name, its message's name or its value table must also say that the signal is an alarm.
 alarms:
-  - {gives: LEVEL.cell_over_voltage, needs: volt over|max cell, allows: &voltage pack module plural limit}
+  - {gives: LEVEL.cell_over_voltage, needs: volt over|max cell, allows: &voltage pack module monitor plural limit}
   - {gives: LEVEL.cell_under_voltage, needs: volt under|min cell, allows: *voltage}
+  - {gives: LEVEL.cell_over_voltage, needs: volt over|max monitor, allows: limit}
+  - {gives: LEVEL.cell_under_voltage, needs: volt under|min monitor, allows: limit}
   - {gives: LEVEL.pack_over_voltage, needs: volt over|max pack|sum, allows: limit}
   - {gives: LEVEL.pack_under_voltage, needs: volt under|min pack|sum, allows: limit}
   - {gives: LEVEL.cell_over_voltage or LEVEL.pack_over_voltage, needs: volt over|max, allows: limit}
   - {gives: LEVEL.cell_under_voltage or LEVEL.pack_under_voltage, needs: volt under|min, allows: limit}
-  - {gives: LEVEL.over_temperature, needs: temp over|max, allows: pack cell module plural charge discharge limit}
-  - {gives: LEVEL.under_temperature, needs: temp under|min, allows: pack cell module plural charge limit}
+  - {gives: LEVEL.over_temperature, needs: temp over|max, allows: pack cell module monitor plural charge discharge limit}
+  - {gives: LEVEL.under_temperature, needs: temp under|min, allows: pack cell module monitor plural charge limit}
   - {gives: LEVEL.discharge_over_current, needs: amp discharge, allows: pack cell limit over max}
   - {gives: LEVEL.charge_over_current, needs: amp charge, allows: pack cell limit over max}
   - {gives: LEVEL.over_current, needs: amp over|max, allows: pack cell limit}

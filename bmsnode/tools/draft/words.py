@@ -28,9 +28,9 @@ _MAX_WORD_LENGTH = max(len(word) for word in TAGS_BY_WORD)
 _SHORT_WORD_LENGTH = 2
 _SHORT_SEGMENTS = {"hv", "lv", "hi", "lo", "of", "id", "ch", "ov", "uv", "ot", "oc", *QUANTITY_BY_LETTER}
 
-_MIN_CORRECTED_LENGTH = 7
+_MIN_CORRECTED_LENGTH = 6
 _MIN_SIMILARITY = 0.9
-_LONG_WORDS = [word for word in TAGS_BY_WORD if len(word) >= _MIN_CORRECTED_LENGTH]
+_LONG_WORDS = [word for word in TAGS_BY_WORD if len(word) > _MIN_CORRECTED_LENGTH]
 
 
 class Words(NamedTuple):

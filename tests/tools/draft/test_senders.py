@@ -1,5 +1,6 @@
 """Which nodes and messages of a DBC a draft takes for the battery."""
 
+from bmsnode.files import yaml
 from tests.support import DBC_HEAD
 from tests.tools.draft.test_kinds import PACK, message
 
@@ -17,3 +18,28 @@ def test_a_draft_names_the_other_candidates_and_node_can_be_repeated(cli, write)
     assert "node Shunt and BMS: 2 messages" in chosen.stderr
     assert "Not sent: Drive\n" in chosen.stdout
     assert "did you mean 'BMS'" in cli("profile", "new", dbc, "--node", "BMSS", "--node", "Shunt").stderr
+
+
+def sent_messages(cli, write, *messages):
+    text = "".join(message(frame_id, *parts) for frame_id, parts in enumerate(messages, 1))
+    return list(
+        yaml.load(write("draft.yaml", cli("profile", "new", write("own.dbc", DBC_HEAD + text)).stdout)).data["send"]
+    )
+
+
+def test_without_senders_the_batterys_requests_and_alarms_are_sent(cli, write):
+    sent = sent_messages(
+        cli,
+        write,
+        ("Totals", "Vector__XXX", *PACK),
+        ("Requests", "Vector__XXX", "ChargeAllowed u1", "DischargeAllowed u1"),
+        ("Alarms", "Vector__XXX", "OverTemp u1"),
+        ("ChargerCommand", "Vector__XXX", "MaxVoltage u16 0.1 V", "MaxCurrent u16 0.1 A"),
+        ("ChargerStatus", "Vector__XXX", "Voltage u16 0.1 V", "Current u16 0.1 A"),
+        ("BatteryCommand", "Vector__XXX", "CloseContactor u1"),
+    )
+    assert sent == ["Totals", "Requests", "Alarms", "ChargerCommand"]
+
+
+def test_a_node_that_is_named_as_old_is_not_the_first_choice(cli, write):
+    assert sent_messages(cli, write, ("A", "BMS_Old", *PACK), ("B", "BMS", "SOC u8")) == ["B"]
