@@ -5,7 +5,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import clients, emulation, live, lock_step, timing, virtual
+from benchmarks import clients, emulation, live, lock_step, logs, timing, virtual
 
 GROUPS = {
     "period": timing.period,
@@ -22,6 +22,7 @@ GROUPS = {
     "lock_step_python": lock_step.python_program,
     "scaling": virtual.scaling,
     "large_dbc": virtual.large_dbc,
+    "long_log": logs.long_log,
 }
 QUICK_SCALE = 0.05
 

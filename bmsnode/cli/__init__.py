@@ -20,6 +20,7 @@ import click
 
 from bmsnode import __version__
 from bmsnode.cli import execute, files, fit, live, running, test
+from bmsnode.cli.log_bar import log_progress_bar
 from bmsnode.errors import ExpectationError, InputError, OutputError
 from bmsnode.files.text import DISK_FULL, abandon_standard_output, write_error
 
@@ -58,7 +59,8 @@ class _MainGroup(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         _prepare_process()
         try:
-            return super().invoke(ctx)
+            with log_progress_bar():
+                return super().invoke(ctx)
         except KeyboardInterrupt:
             ctx.exit(0)
         except ExpectationError as error:

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 
 from bmsnode.cli.printing import log_line, show
+from bmsnode.files.log_progress import watching_reads
 from bmsnode.terminal import printable
 from bmsnode.testrunner.result import TestResult
 from bmsnode.testrunner.runner import RunListener
@@ -18,7 +19,8 @@ def console_listener() -> Iterator[RunListener]:
     if not sys.stderr.isatty():
         yield _PlainListener()
         return
-    with closing(_TerminalListener()) as listener:
+    # The bar of a log that a scenario reads would overwrite this line.
+    with watching_reads(None), closing(_TerminalListener()) as listener:
         yield listener
 
 

@@ -14,6 +14,7 @@ import can
 from bmsnode.errors import InputError
 from bmsnode.files.log_formats import OpenedLog, open_log
 from bmsnode.files.log_lines import LogLines, is_blank, quote
+from bmsnode.files.log_progress import with_progress
 from bmsnode.files.log_readers import MAX_STANDARD_ID
 from bmsnode.files.log_size import check_frame_count
 
@@ -34,12 +35,15 @@ def is_log(path: Path) -> bool:
     return ending in can.io.MESSAGE_READERS and ending != ".csv"
 
 
-def read_log(path: Path, *, needs_times: bool = True, warnings: list[str] | None = None) -> Iterator[can.Message]:
+def read_log(
+    path: Path, *, needs_times: bool = True, warnings: list[str] | None = None, shows_progress: bool = True
+) -> Iterator[can.Message]:
     """Yield the frames of a log in the order of the file, without error frames.
 
     A log that is missing, empty, damaged, ambiguous or too large raises InputError. So does a log without times,
     unless `needs_times` is false; its frames then all have the time 0. What the user should know about a log is added
-    to `warnings`, which is complete when the last frame has been read.
+    to `warnings`, which is complete when the last frame has been read. A command shows a progress bar for a long
+    log; a caller that takes the frames at the pace of a run sets `shows_progress` to false.
     """
     if warnings is None:
         warnings = []
@@ -49,7 +53,10 @@ def read_log(path: Path, *, needs_times: bool = True, warnings: list[str] | None
         with open_log(path, log_ending(path)) as log:
             if needs_times and not log.has_times:
                 raise InputError(f"{path}: its frames have no times; record it with `candump -l` or `candump -ta`")
-            yield from _noting_doubts(path, log, _checked_frames(path, log, warnings), warnings)
+            frames = _noting_doubts(path, log, _checked_frames(path, log, warnings), warnings)
+            if shows_progress:
+                frames = with_progress(path, frames, log.share_read)
+            yield from frames
     except InputError:
         raise
     except OSError as error:

@@ -7,12 +7,13 @@ would misread a file or skip damage.
 
 import gzip
 import io
+import os
 import re
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, TextIO
+from typing import Any, BinaryIO, TextIO
 
 import can
 from can.io.asc import ASC_MESSAGE_REGEX
@@ -63,6 +64,13 @@ class OpenedLog:
     lines: LogLines | None = None
     text_format: TextFormat | None = None
     has_times: bool = True
+    file: BinaryIO | None = None  # This is the file as it is on the disk, unless python-can has opened it.
+
+    def share_read(self) -> float | None:
+        """Return the share of the file that the reader has taken, from 0 to 1, or None if that is unknown."""
+        if not self.file or self.file.closed:  # Some of python-can's readers close the file at its end.
+            return None
+        return self.file.tell() / max(1, os.fstat(self.file.fileno()).st_size)
 
 
 @contextmanager
@@ -80,13 +88,13 @@ def open_log(path: Path, ending: str) -> Iterator[OpenedLog]:
             yield OpenedLog(reader)
         return
 
-    with _open_uncompressed(path) as file:
+    with path.open("rb") as stored_file, _uncompressed(stored_file) as file:
         is_blf = file.peek(len(_BLF_MAGIC)).startswith(_BLF_MAGIC + b"\x90")  # The header's size follows the magic.
         if is_blf or ending == ".blf":
-            yield OpenedLog(_blf_frames(path, file))
+            yield OpenedLog(_blf_frames(path, file), file=stored_file)
             return
         with _as_text(file) as text:
-            yield _open_text_log(path, text, ending)
+            yield replace(_open_text_log(path, text, ending), file=stored_file)
 
 
 def _open_text_log(path: Path, text: TextIO, ending: str) -> OpenedLog:
@@ -126,12 +134,10 @@ def _has_times(lines: LogLines, text_format: TextFormat) -> bool:
     return lines.head[lines.title_length].lstrip().startswith("(")
 
 
-def _open_uncompressed(path: Path) -> gzip.GzipFile | io.BufferedReader:
-    with path.open("rb") as file:
-        is_gzipped = file.read(len(_GZIP_MAGIC)) == _GZIP_MAGIC
-    if is_gzipped:
-        return gzip.open(path)
-    return path.open("rb")
+def _uncompressed(file: io.BufferedReader) -> gzip.GzipFile | io.BufferedReader:
+    if file.peek(len(_GZIP_MAGIC)).startswith(_GZIP_MAGIC):
+        return gzip.GzipFile(fileobj=file)
+    return file
 
 
 def _as_text(file: gzip.GzipFile | io.BufferedReader) -> TextIO:

@@ -4,8 +4,11 @@
 to the node, as if the device that was recorded were sending them again.
 """
 
+import math
 from array import array
+from collections import Counter
 from collections.abc import Iterator, Mapping
+from itertools import islice
 from pathlib import Path
 
 import can
@@ -81,41 +84,40 @@ class PlayTable(_FileStep):
 
 
 class _LogStep(_FileStep):
-    """A step that reads a CAN log. Only the times of the frames are kept, so that a long log takes little memory."""
+    """A step that reads a CAN log. No frame is kept, so that a long log takes no more memory than a short one."""
 
     def __init__(self, file: Document) -> None:
         super().__init__(file)
         self._file = file
         self._warnings: list[str] = []
+        self._frame_count_by_address: Counter[int] = Counter()
         with file.error_context():
-            self._times_s = self._read_times_s()
-            if self._times_s:
-                duration_s = self._times_s[-1] - self._times_s[0]
-                if duration_s > LONGEST_S:
-                    raise InputError(f"{self.path}: it lasts over {LONGEST_S:g} s; split the log where its clock jumps")
-                self.longest_us = to_us(duration_s)
+            for time_us, frame in self._in_order(read_log(self.path, warnings=self._warnings)):
+                self._frame_count_by_address[address_of(frame)] += 1
+                self.longest_us = time_us
 
-    def _read_times_s(self) -> "array[float]":
-        """Return the time of each frame. A frame that is slightly out of order gets the time of the frame before."""
-        times_s = array("d")
-        for frame in read_log(self.path, warnings=self._warnings):
-            time_s = frame.timestamp
-            if times_s:
-                if time_s < times_s[-1] - _MAX_DISORDER_S:
-                    frame_number = len(times_s) + 1
-                    raise InputError(f"{self.path}: time runs backwards at frame {frame_number}; split the log there")
-                time_s = max(time_s, times_s[-1])
-            times_s.append(time_s)
-        return times_s
+    def _in_order(self, frames: Iterator[can.Message]) -> Iterator[tuple[int, can.Message]]:
+        """Yield each frame with its time since the first. A frame that is slightly early gets the time before it."""
+        first_s = None
+        latest_s = -math.inf
+        for number, frame in enumerate(frames, start=1):
+            if first_s is None:
+                first_s = frame.timestamp
+            if frame.timestamp < latest_s - _MAX_DISORDER_S:
+                raise InputError(f"{self.path}: time runs backwards at frame {number}; split the log there")
+            latest_s = max(latest_s, frame.timestamp)
+            if latest_s - first_s > LONGEST_S:
+                raise InputError(f"{self.path}: it lasts over {LONGEST_S:g} s; split the log where its clock jumps")
+            yield to_us(latest_s - first_s), frame
 
     def _record_warnings(self, node: Node) -> None:
         for warning in self._warnings:
             node.events.record_rate_limited("input", f"warning: {warning}")
 
-    def _frames(self) -> Iterator[tuple[int, can.Message]]:
-        """Read the log again, and yield each frame with its time since the first frame."""
-        for time_s, frame in zip(self._times_s, read_log(self.path), strict=False):
-            yield to_us(time_s - self._times_s[0]), frame
+    def _frames(self, *, shows_progress: bool) -> Iterator[tuple[int, can.Message]]:
+        """Read the log again, and yield each frame with its time. Frames that were appended meanwhile are left out."""
+        frames = read_log(self.path, shows_progress=shows_progress)
+        return self._in_order(islice(frames, self._frame_count_by_address.total()))
 
 
 class PlayLog(_LogStep):
@@ -185,7 +187,7 @@ class PlayLog(_LogStep):
     def _decoded_frames(self, node: Node, message_names: set[str]) -> Iterator[tuple[int, dict[str, float]]]:
         """Yield the time and the valid signals of each frame of these messages. The keys are `MESSAGE.SIGNAL`."""
         name_by_address = {node.spec.addresses_by_name[name]: name for name in message_names}
-        for time_us, frame in self._frames():
+        for time_us, frame in self._frames(shows_progress=True):
             name = name_by_address.get(address_of(frame))
             if name is None:
                 continue
@@ -212,30 +214,26 @@ class PlayLog(_LogStep):
 class Replay(_LogStep):
     """The step `replay`. It passes each frame of a log to the node, except for the IDs that the node sends itself."""
 
-    def __init__(self, file: Document) -> None:
-        super().__init__(file)
-        self._skipped_frame_count: dict[Node, int] = {}
-
     def check(self, node: Node) -> None:
-        """Count the frames that the node will not get, and raise InputError if that is all of them."""
-        own_addresses = set(node.sends.values())
-        skipped = sum(address_of(frame) in own_addresses for _, frame in self._frames())
-        self._skipped_frame_count[node] = skipped
-        if skipped == len(self._times_s):
+        """Raise InputError if the node would get no frame."""
+        if self._skipped_frame_count(node) == self._frame_count_by_address.total():
             raise self._file.error(f"{self.path} has only IDs that the node sends itself; to follow them, use `play`")
+
+    def _skipped_frame_count(self, node: Node) -> int:
+        return sum(self._frame_count_by_address[address] for address in set(node.sends.values()))
 
     def run(self, context: StepContext) -> Iterator[int]:
         node = context.node
         self._record_warnings(node)
         event_text = f"replay {self.path.name}"
-        skipped = self._skipped_frame_count[node]
+        skipped = self._skipped_frame_count(node)
         if skipped:
-            event_text += f", less {skipped} of {len(self._times_s)} frames with the node's own IDs"
+            event_text += f", less {skipped} of {self._frame_count_by_address.total()} frames with the node's own IDs"
         node.events.record_rate_limited("input", event_text)
 
         start_us = node.now_us
         own_addresses = set(node.sends.values())
-        for time_us, frame in self._frames():
+        for time_us, frame in self._frames(shows_progress=False):
             if address_of(frame) not in own_addresses:
                 yield start_us + time_us
                 context.network.send_to_node(node, frame)
