@@ -3,6 +3,7 @@
 import re
 from collections.abc import Set
 
+from bmsnode.tools.draft import words
 from bmsnode.tools.draft.evidence import Evidence
 from bmsnode.tools.draft.guess import Guess, format_number
 from bmsnode.tools.draft.vocabulary import UNKNOWN_UNIT, Unit
@@ -10,6 +11,14 @@ from bmsnode.tools.draft.vocabulary import UNKNOWN_UNIT, Unit
 _SIGNED_ROLES = ("current_a", "power_w")
 _FADING_ROLES = ("capacity_ah", "full_wh")  # These readings fall with the SOH, but a rated value does not.
 _MIN_WRAPPING_BITS = 12  # A narrower unsigned current is taken as a magnitude.
+
+_SCALE_IN_NAME = re.compile(r"(?i:(?<![a-z])(x10+|raw|10+m[va]|0p0*1[a-z]?)$)|Raw$|_[dc][CVA]$")
+_SCALE_IN_COMMENT = re.compile(
+    r"\b0[.,]0*[15]|(?<![a-z])m[va]\b|milli[va]|tenths|hundredths|kelvin|offset|scale|factor|"
+    r"[x*/] ?10+\b",
+    re.IGNORECASE,
+)
+_ZERO_IN_COMMENT = re.compile(r"offset|0x80+\b", re.IGNORECASE)
 
 # These patterns find a comment that states the sign of the current. In bmsnode, positive current charges the pack.
 _POSITIVE_DISCHARGES = re.compile(
@@ -36,16 +45,30 @@ def convert(evidence: Evidence, role: str, tags: Set[str]) -> Guess:
     is_unscaled = not evidence.unit and evidence.resolution == 1
     if is_unscaled and tags & {"volt", "amp", "resist"} and "index" not in tags:
         _add_note(guess, f"it has no unit, and is taken as {_symbol(unit, tags)}")
+    if is_unscaled and _may_have_hidden_scale(evidence, unit, tags):
+        guess.sure = False
 
     is_temperature = role.startswith("temperature") and role.endswith(("_c", "]")) and not _is_difference(role)
     if "limit_a" in role and evidence.valid_range.high <= 0:
         guess.source = f"-{guess.source}"
+    elif role in _SIGNED_ROLES and {"abs", "absolute"}.intersection(words.split(evidence.signal.name)):
+        guess.source = f"abs({guess.source})"
     elif role in _SIGNED_ROLES:
         _apply_sign_from_comment(evidence, guess)
         _handle_negative_current(evidence, guess)
     elif is_temperature and not unit.offset:
         _handle_negative_temperature(evidence, guess)
     return guess
+
+
+def _may_have_hidden_scale(evidence: Evidence, unit: Unit, tags: Set[str]) -> bool:
+    """Return whether a measurement with no unit and no scale is probably not in whole volts, amperes or degrees."""
+    if unit is UNKNOWN_UNIT and _SCALE_IN_NAME.search(evidence.signal.name):
+        return True
+    if unit is not UNKNOWN_UNIT or not tags & {"volt", "amp", "temp"} or tags & {"index", "count"}:
+        return False
+    is_needlessly_wide = evidence.signal.length > 16 and not evidence.is_bounded
+    return is_needlessly_wide or bool(_SCALE_IN_COMMENT.search(evidence.signal.comment or ""))
 
 
 def _choose_unit(evidence: Evidence, role: str, tags: Set[str]) -> Unit:
@@ -121,6 +144,10 @@ def _handle_negative_current(evidence: Evidence, guess: Guess) -> None:
     if evidence.bit_range.low < 0:
         if evidence.valid_range.low >= 0:
             guess.ignore_range = True
+        return
+
+    if _ZERO_IN_COMMENT.search(signal.comment or "") and not signal.offset:
+        guess.doubt("its comment gives an offset that the DBC lacks")
         return
 
     is_declared_positive = evidence.is_bounded and (signal.minimum or 0) >= 0

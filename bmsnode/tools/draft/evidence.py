@@ -12,7 +12,7 @@ from cantools.database import Message, Signal
 from bmsnode.protocols.dbc import queries
 from bmsnode.tools.draft import words
 from bmsnode.tools.draft.guess import SignalKey
-from bmsnode.tools.draft.vocabulary import UNKNOWN_UNIT, Unit, parse_unit
+from bmsnode.tools.draft.vocabulary import UNKNOWN_UNIT, Unit, parse_unit, unit_in_name
 
 # These tags say which part of the battery a signal is about.
 SUBJECTS = frozenset(("pack", "sum", "cell", "link", "module"))
@@ -84,10 +84,10 @@ class Evidence:
 
     @cached_property
     def unit(self) -> Unit | None:
-        """Return the signal's unit, or None if the unit is missing or not understood."""
+        """Return the signal's unit, or None if the unit is missing or not understood. The name may end in a unit."""
         if self.has_unknown_unit:
             return None
-        return parse_unit(self.signal.unit)
+        return parse_unit(self.signal.unit) or unit_in_name(self.signal.name, self.signal.scale)
 
     @property
     def has_unknown_unit(self) -> bool:

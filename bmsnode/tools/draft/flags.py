@@ -90,9 +90,12 @@ def _healthy_values(evidence: Evidence) -> list[float]:
 
     # A label such as "OK" says so by itself.
     values = []
+    on_is_good = "interlock" in name_tags
+    has_bad_label = any(means_good(tags, on_is_good=on_is_good) is False for tags in label_tags(evidence).values())
     for value, tags in understood_label_tags(evidence).items():
-        is_only_about_health = tags <= name_tags | _HEALTH_TAGS
-        if is_only_about_health and means_good(tags, on_is_good="interlock" in name_tags):
+        # A label may repeat the name, as "No leak" does. But "Normal charge" is a mode, unless another label is bad.
+        is_only_about_health = tags <= _HEALTH_TAGS or (has_bad_label and tags <= name_tags | _HEALTH_TAGS)
+        if is_only_about_health and means_good(tags, on_is_good=on_is_good):
             values.append(value)
     if values:
         return values

@@ -24,8 +24,8 @@ _EXTREME_BY_LETTER = {"h": "max", "l": "min"}
 _INVERTER_WORDS = frozenset(("inverter", "inv"))
 _STATISTICS = frozenset((*_EXTREMES, "avg"))
 _NOT_A_BATTERY_READING = frozenset(("foreign", "aux", "other", "charger"))
-# These tags come with the words "charging", "allowed", "no" (for number), "in" and "CAN".
-_ALSO_ALLOWED = ("doing", "enable", "not", "into", "network")
+# These tags come with the words "charging", "allowed", "no" (for number), "in", "CAN" and "feedback".
+_ALSO_ALLOWED = ("doing", "enable", "not", "into", "network", "feedback")
 
 
 def guess_measurement(evidence: Evidence, *, among_limits: bool) -> Guess | None:
@@ -59,15 +59,15 @@ def guess_measurement(evidence: Evidence, *, among_limits: bool) -> Guess | None
         return None
 
     guess = convert(evidence, rule.gives, tags)
-    guess.sure = sure and not _is_contradicted(evidence, tags)
+    guess.sure = guess.sure and sure and not _is_contradicted(evidence, tags)
     return guess
 
 
 def _is_comment_usable(evidence: Evidence, *, name_has_rule: bool) -> bool:
-    """Return whether the comment adds tags and is understood. One unknown word is tolerated if the name matches too."""
+    """Return whether the comment adds tags and is understood. It may have one unknown word if the name has none."""
     if not evidence.comment.tags - {"bms"}:
         return False
-    if name_has_rule:
+    if name_has_rule and not evidence.unknown_words:
         return len(evidence.comment.unknown) <= 1
     return not evidence.comment.unknown
 
@@ -219,7 +219,8 @@ def _tolerates_unknown_words(evidence: Evidence, rule: WordRule, tags: Set[str])
     # An unknown word may turn an extreme SOC into a threshold, or a charge current into that of another device.
     may_be_threshold = tags & {"soc", "soh"} and tags & _EXTREMES
     limit_is_only_implied = "limit" in tags and "limit" not in name_tags
-    return rule.plain and not may_be_threshold and not limit_is_only_implied
+    has_enough_support = evidence.unit is not None or len(evidence.unknown_words) == 1
+    return rule.plain and has_enough_support and not may_be_threshold and not limit_is_only_implied
 
 
 def _is_contradicted(evidence: Evidence, tags: Set[str]) -> bool:

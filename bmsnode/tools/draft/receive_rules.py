@@ -14,7 +14,7 @@ from bmsnode.tools.draft.guess import format_number
 
 _CHARGER_TIMEOUT_MS = 3000
 _BARE_REQUEST_TAGS = frozenset(("enable", "closed", "request", "pack", "traction", "bms"))
-_MAINS_WORDS = frozenset(("ac", "input", "mains", "grid"))
+_MAINS_WORDS = frozenset(("ac", "input", "mains", "grid", "pilot"))
 
 
 class _CommandPair(NamedTuple):

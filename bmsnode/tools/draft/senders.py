@@ -29,6 +29,8 @@ _ROLE_WEIGHTS = {
     "soh_percent": 2,
     "charge_limit_a": 2,
     "discharge_limit_a": 2,
+    # Other ECUs repeat or request these flags.
+    **dict.fromkeys(("charge_enabled", "discharge_enabled", "charging", "discharging"), 0.5),
     # Any ECU has a state and a fault flag.
     "state": 0,
     "faulted": 0,

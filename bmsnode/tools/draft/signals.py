@@ -1,5 +1,6 @@
 """This module guesses every signal: first each signal by itself, and then in the light of its neighbours."""
 
+import re
 from collections import defaultdict
 from collections.abc import Sequence, Set
 
@@ -13,6 +14,8 @@ from bmsnode.tools.draft.value_tables import ALARM_LEVELS
 
 _COUNTER_TAGS = frozenset(("alive", "counter", "count", "index", "bms", "pack", "traction", "network"))
 _ROLES_OF_ANY_ECU = ("voltage_v", "current_a", "power_w", "temperature_avg_c", SENSOR_C)
+_SUMMARY_ROLES = re.compile(r"(cell|temperature)_(max|min|avg)_|voltage_v")
+_MIN_MODULES = 3
 
 
 def guess_signals(signals: Sequence[Evidence]) -> Guesses:
@@ -29,6 +32,7 @@ def guess_signals(signals: Sequence[Evidence]) -> Guesses:
 
     _doubt_thresholds(signals, guesses, role="cell_max_v", threshold_word="maximum")
     _doubt_thresholds(signals, guesses, role="cell_min_v", threshold_word="minimum")
+    _doubt_module_summaries(signals, guesses)
     return guesses
 
 
@@ -115,3 +119,19 @@ def _doubt_thresholds(signals: Sequence[Evidence], guesses: Guesses, *, role: st
     for key, name in words_by_signal.items():
         if threshold_word in name:
             guesses[key].sure = False
+
+
+def _doubt_module_summaries(signals: Sequence[Evidence], guesses: Guesses) -> None:
+    """Doubt an extreme, a mean or a sum that each of several modules sends, because it is not that of the pack."""
+    families: dict[tuple[str, str], list[Guess]] = defaultdict(list)
+    for evidence in signals:
+        guess = guesses.get(evidence.key)
+        names_module = (evidence.name.tags | evidence.message_tags) & {"module", "monitor"}
+        # Plain numbered voltages may be cells, which the step `series` decides.
+        may_be_cell = guess and guess.role == "voltage_v" and not evidence.name.tags & SUBJECTS
+        if guess and names_module and not may_be_cell and _SUMMARY_ROLES.match(guess.role):
+            families[guess.role, re.sub(r"\d+", "", ".".join(evidence.key))].append(guess)
+    for family in families.values():
+        if len(family) >= _MIN_MODULES:
+            for guess in family:
+                guess.doubt("it is one module's, and this is the pack's")

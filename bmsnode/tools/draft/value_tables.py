@@ -38,9 +38,15 @@ def label_tags(evidence: Evidence) -> LabelTags:
 
 def understood_label_tags(evidence: Evidence) -> LabelTags:
     """Return the tags of every label, except the labels of the value table that have an unknown word."""
+    # A word that every label has is only a prefix, as in MODE_RUN and MODE_OFF.
+    unknown_words = [set(words.parse(label).unknown) for label in queries.named_values(evidence.signal)]
+    shared_words: set[str] = set()
+    if len(unknown_words) > 2:
+        shared_words = set.intersection(*unknown_words)
+
     understood = {}
     for value, tags in label_tags(evidence).items():
-        if not words.parse(_label_of(evidence, value)).unknown:
+        if set(words.parse(_label_of(evidence, value)).unknown) <= shared_words:
             understood[value] = tags
     return understood
 

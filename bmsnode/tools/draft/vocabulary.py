@@ -23,6 +23,8 @@ def _tags_by_word() -> dict[str, set[str]]:
 TAGS_BY_WORD = _tags_by_word()
 QUANTITY_BY_LETTER: dict[str, str] = _VOCABULARY["letters"]
 
+_UNIT_SUFFIX = re.compile(r"(?<=_)(?i:m[va]|m?ah|k?wh|kw)$|(?<=[_\d])d[VA]$|(?<!_10)(?<!_100)m[VA]$|mAh$|kWh?$")
+
 # These tags say whose a signal is, and not what it is. Every rule allows them.
 _OWNER_TAGS = frozenset(("bms", "traction"))
 
@@ -65,6 +67,14 @@ def parse_unit(text: str | None) -> Unit | None:
         if re.fullmatch(pattern, normalised):
             return Unit(*fields)
     return UNKNOWN_UNIT
+
+
+def unit_in_name(name: str, scale: float) -> Unit | None:
+    """Return the unit at the end of a name such as Current_mA. With a scale, it may be the raw value's unit instead."""
+    suffix = _UNIT_SUFFIX.search(name)
+    if not suffix or scale != 1:
+        return None
+    return parse_unit(suffix[0])
 
 
 @cache

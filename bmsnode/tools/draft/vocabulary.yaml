@@ -4,10 +4,10 @@
 # Each key is a tag, followed by the words that have this tag. A word may have several tags.
 # Write a compound without spaces: "stateofcharge" matches both StateOfCharge and state_of_charge.
 words:
-  volt: voltage voltages volt volts vol volta voltge vltg vlt vtg vdc mv millivolt millivolts cv cellv udc spannung spg spn tension tensao tensione
+  volt: voltage voltages volt volts vol volta voltge vltg vlt vtg vdc mv dv millivolt millivolts cv cellv udc spannung spg spn tension tensao tensione
     spanning voltaje cvl dvl ov uv ovp uvp cov cuv pov puv overcharge overcharged overdischarge deepdischarge
     电压 電壓 電圧 过压 欠压 总压 压差 전압 напряжение
-  amp: current currents curr cur crnt amp amps ampere amperes amperage idc strom courant corrente corriente stroom shunt
+  amp: current currents curr cur crnt amp amps ampere amperes amperage ma idc strom courant corrente corriente stroom shunt
     ccl dcl oc ocp occ ocd coc doc 电流 電流 过流 전류 ток
   temp: temperature temperatures temp temps tmp te temperatur temperatura degc thermistor thermistors therm therms ntc
     thermal ot ut otp utp overheat overheated overheating hot cold hottest coldest coolest warmest
@@ -18,7 +18,7 @@ words:
   soh: soh stateofhealth 健康状态 健康度
   health: health
   percent: percent percentage perc pct pc prc prozent
-  capacity: capacity cap capa ah amphours amphour amphr ampherehours ahr kapazitaet kapazitat 容量 용량 ёмкость
+  capacity: capacity cap capa ah mah amphours amphour amphr ampherehours ahr kapazitaet kapazitat 容量 용량 ёмкость
   energy: energy wh kwh watthr watthours energie energia 能量 에너지 энергия
   resist: resistance res resist ohm ohms kohm riso widerstand 电阻 阻值 저항 抵抗 сопротивление
   isolation: isolation insulation iso isol ins insul riso imd isolationswiderstand 绝缘 絕緣 絶縁 절연 изоляции
@@ -26,15 +26,15 @@ words:
   cycle: cycle cycles zyklen 循环 循環
 
   pack: pack packs battery batteries batt bat bty batterie bateria batteria akku accu accumulator hv hvb hvbatt ess ress
-    traction trac string stack system sys main overall terminal 电池 電池 电池组 电池包 배터리 팩 батареи акб
+    traction trac ts rack cluster string stack system sys main overall terminal 电池 電池 电池组 电池包 배터리 팩 батареи акб
   traction: hv hvb hvbatt traction trac accumulator ress
   sum: sum summed total tot gesamt summe 总 總 総 总压 총 общее
-  cell: cell cells cel brick bricks tap taps zelle zell zellen cellule celda celula cella cv cellv cov cuv 单体 單體 电芯 セル 셀 ячейки
+  cell: cell cells cel monomer brick bricks tap taps zelle zell zellen cellule celda celula cella cv cellv cov cuv 单体 單體 电芯 セル 셀 ячейки
   plural: cells bricks zellen thermistors
   module: module modules mod modul segment seg block bank group 模组 模块 모듈
   sensor: sensor sensors sense sens probe probes thermistor thermistors therm therms ntc shunt
   link: link dclink bus dcbus zwischenkreis 母线
-  monitor: afe cmu bmb csc lmu slave slaves ltc bq
+  monitor: afe cmu cmc bmb csc lmu slave slaves ltc bq
 
   max: max maximum maximal mx high higher highest hi top upper largest greatest hottest warmest hoechste 最高 最大 최대 최고
     максимальное максимальная максимальный
@@ -50,14 +50,14 @@ words:
   discharge: discharge discharges discharged discharging dischg dischrg disch dis dchg dchrg dch dsg dsc dsch dschg discha drive driving entladen
     entlade dcha descarga dcl dvl ocd doc 放电 放電 방전 разряда
   doing: charging discharging driving is
-  remaining: remaining remain rem left residual usable rest 剩余 剩餘 残量 잔량
+  remaining: remaining remain rem left residual rest 剩余 剩餘 残量 잔량
   full: full fcc
   empty: empty
   nominal: nominal nom rated design installed nenn 额定 标称
   lifetime: lifetime cumulative accumulated accum throughput 累计
   index: index idx id number num no nr nbr pos position location loc mux multiplexer page frame part packet chunk row 编号 序号 号 番号 번호
   first: first start base
-  count: count numberof nrof noof populated qty quantity 数量 个数 次数
+  count: count numberof nrof noof inseries populated qty quantity 数量 个数 次数
   counter: counter cnt cntr ctr count zaehler 计数 计数器 카운터
   alive: alive rolling roll heartbeat hb life live livecounter seq sequence mprun prun bz rc 心跳 生命
   checksum: checksum chksum chksm cksum chk check csum crc chks pruefsumme 校验 校验和 체크섬
@@ -66,7 +66,7 @@ words:
     exceeded ueber 过高 过压 过流 过温 过大 過
   under: under below uv uvp cuv puv ut utp cold overdischarge deepdischarge unter 过低 欠压
   fault: fault faults flt falt faulted faulty error errors err fail failed failure alarm alarms alm protection protect
-    prot prtct trip tripped malfunction malf lost loss timeout dtc fatal critical severe abnormal fehler stoerung
+    prot prtct trip tripped malfunction malf lost loss timeout dtc fatal critical failsafe severe abnormal fehler stoerung
     故障 报警 保护 异常 異常 고장 ошибка
   warn: warning warnings warn wrn warni alert caution warnung 告警 警告 경고
   ok: ok okay good healthy normal pass passed safe 正常 정상
@@ -84,7 +84,7 @@ words:
   pole: positive pos plus negative neg minus 主正 主负 正 负
   closed: closed close connected engaged geschlossen 闭合 吸合
   open: open opened disconnected offen 断开
-  precharge: precharge precharging prechg prechrg pchg vorladung 预充 預充
+  precharge: precharge precharging prechg prerly prerelay prechrg pchg vorladung 预充 預充
   done: done complete completed finished finish
   weld: weld welded welding stuck stuckclosed 粘连
   balance: balance balancing balancer bal balanc 均衡 밸런싱
@@ -105,7 +105,7 @@ words:
   # Anything else that has a voltage, a current or a temperature.
   foreign: motor mc inverter inv mppt solar array pv dcdc pump fan fans blower heater heat heating ptc cooling coolant clnt
     chiller water oil inlet outlet intake ambient amb outside cabin compressor hvac ac mains grid phase pilot plug cable
-    heatsink pcb board internal cpu mcu die chip ic asic fuse busbar connector resistor coil lamp light brake pedal
+    heatsink terminaltemp terminaltemperature pcb board internal cpu mcu die chip ic asic fuse busbar connector resistor coil lamp light brake pedal
     steering engine wheel tire gps imu throttle alternator generator fuel ecu vcu dash dashboard logger daq
     gearbox onboard line fc fastcharge gateway
     tester tool poll poller telemetry test input output external ext leakage ripple ansaugluft luefter
@@ -113,20 +113,23 @@ words:
   other: debug dbg config configuration cfg setting settings calibration calib cal threshold
     thresh thres offset gain adc bitmask mask bitfield bitset bits version serial bootloader bl diag diagnostic ocv
     opencircuit predicted pred hist history recorded log age hysteresis hyst delay timer used consumed override ack
-    response resp reply crash dump reset old last previous byte msb lsb
+    response resp reply crash dump reset old last previous byte msb lsb correction accuracy uncertainty confidence tolerance
+    window reserve buffer ever today daily half mid midpoint packid packno packnum packnumber packindex stringid stringno
+    stringindex
   param: param parameter parameters
   rate: rate
+  peak: peak pulse
   into: in
   outof: out
   network: can tx
   inbound: rx tobms
   # These words mean the pack in a signal's name, but mean nothing in the name of a node or a message.
-  vague: main system sys overall terminal string stack
+  vague: ts main system sys overall terminal string stack
   # These words are known, but do not change the meaning of a name.
   neutral: new while source dyn dynamic actual act actl ist inst instant instantaneous now value values val measured measurement measurements meas
     measure data info information of the a an for to at per when and or with by as it flag flags bit signal sig
     msg message real realtime filtered filt smooth smoothed raw fine precise hires highres highdef estimated estimate estimation
-    est calc calculated continuous peak pulse dc level lvl general gen any summary broadcast individual single channel
+    est calc calculated continuous usable dc level lvl general gen any summary broadcast individual single channel
     hyb hybrid ev ui user display disp displayed relative rel absolute abs too deg degrees degree celsius aggregate arr
     indicates whether shows 当前 实际 值 标志 等级 현재
 
@@ -138,6 +141,8 @@ letters: {v: volt, u: volt, i: amp, t: temp, r: resist}
 units:
   v|volts?|vdc|伏|в: [volt, 1]
   mv|millivolts?|мв: [volt, 1000]
+  dv: [volt, 10]
+  da: [amp, 10]
   a|amps?|amperes?|amper|adc|安|а: [amp, 1]
   ma|milliamps?|milliamperes?: [amp, 1000]
   w|watts?: [power, 1]
@@ -147,7 +152,7 @@ units:
   whr?s?|watts?[*-]?(hrs?|hours?): [energy, 1]
   kwh|kilowatthours?: [energy, 0.001]
   "%|％|per(cent(age)?)?|perc|pct|%?so[ch]%?": [percent, 1]
-  .{0,3}[°º˚\ufffd]c|c°?|deg(r|re|ree|rees)?(c|cel[sc]i(us)?)|℃|cel[sc]ius|摄氏度|度: [temp, 1]
+  .{0,3}[^ -~]c|[?*o]?c°?|deg(r|re|ree|rees)?(c|cel[sc]i(us)?)|℃|cel[sc]ius|摄氏度|度: [temp, 1]
   (deg(rees?)?|°)f|fahrenheit|℉: [temp, 1.8, 32]
   k|kelvin: [temp, 1, 273.15]
   ohms?|ω: [resist, 1000]
@@ -185,16 +190,17 @@ measurements:
   - {gives: nominal_v, needs: volt nominal, allows: pack}
   - {gives: voltage_v, needs: volt, allows: pack sum}
   - {gives: charge_limit_v, needs: volt charge, allows: pack, doubtful: true}
-  - {gives: discharge_limit_a, needs: amp discharge limit|max|request, allows: pack sum rate, plain: true}
-  - {gives: charge_limit_a, needs: amp charge limit|max|request, allows: pack sum rate, plain: true}
+  # A limit may have the tag `contactor`, because "cont" also stands for "continuous".
+  - {gives: discharge_limit_a, needs: amp discharge limit|max|request, allows: &limit pack sum rate peak contactor, plain: true}
+  - {gives: charge_limit_a, needs: amp charge limit|max|request, allows: *limit, plain: true}
   - {gives: discharge_limit_a, needs: amp outof limit|max, allows: pack}
   - {gives: charge_limit_a, needs: amp into limit|max, allows: pack}
   - {gives: current_a, needs: amp, allows: pack sum avg sensor link}
   - {gives: current_a, needs: amp charge discharge, allows: pack sum}
   - {gives: charge_limit_a, needs: amp charge, allows: pack, doubtful: true}
   - {gives: discharge_limit_a, needs: amp discharge|limit, allows: pack, doubtful: true}
-  - {gives: discharge_limit_a * voltage_v, needs: power discharge limit|max, allows: pack sum}
-  - {gives: charge_limit_a * voltage_v, needs: power charge limit|max, allows: pack sum}
+  - {gives: discharge_limit_a * voltage_v, needs: power discharge limit|max, allows: *limit}
+  - {gives: charge_limit_a * voltage_v, needs: power charge limit|max, allows: *limit}
   - {gives: power_w, needs: power, allows: pack sum avg}
   - {gives: temperature_max_c - temperature_min_c, needs: temp delta, allows: &warm pack cell module sensor plural}
   - {gives: temperature_max_c, needs: temp max, allows: *warm}
@@ -239,7 +245,8 @@ alarms:
   - {gives: LEVEL.charge_over_current, needs: amp charge, allows: pack cell limit over max}
   - {gives: LEVEL.over_current, needs: amp over|max, allows: pack cell limit}
   - {gives: LEVEL.isolation, needs: isolation, allows: pack resist min under}
-  - {gives: LEVEL.contactor_welded, needs: weld, allows: pack contactor pole}
+  - {gives: LEVEL.isolation, needs: isolation max volt}
+  - {gives: LEVEL.contactor_welded, needs: weld, allows: pack contactor pole index}
   - {gives: LEVEL.precharge, needs: precharge, allows: pack}
   - {gives: LEVEL.communication, needs: comm, allows: pack cell module monitor}
   - {gives: LEVEL.balancing, needs: balance, allows: pack cell}

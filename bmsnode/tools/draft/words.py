@@ -26,7 +26,7 @@ _MAX_WORD_LENGTH = max(len(word) for word in TAGS_BY_WORD)
 
 # A short word would be found by chance inside almost any chunk, so segmentation uses only the short words listed here.
 _SHORT_WORD_LENGTH = 2
-_SHORT_SEGMENTS = {"hv", "lv", "hi", "lo", "of", "id", "ch", "ov", "uv", "ot", "oc", *QUANTITY_BY_LETTER}
+_SHORT_SEGMENTS = {"hv", "lv", "hi", "lo", "of", "id", "ch", "ov", "uv", "ot", "oc", "ui", "v", "u", "i", "t"}
 
 _MIN_CORRECTED_LENGTH = 6
 _MIN_SIMILARITY = 0.9

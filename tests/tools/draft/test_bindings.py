@@ -37,6 +37,31 @@ def sources(drafted):  # noqa: F811
         ("TotalCell u8", "cells"),
         ("RatedEnergy u16 0.1 kWh", "full_wh * 100 / soh_percent / 1000"),
         ("FullCapacity u16 0.1 Ah", "capacity_ah"),
+        ("BattCurrent_mA s32", "current_a * 1000"),
+        ("BattVoltage_dV u16", "voltage_v * 10"),
+        ("BattCurrent_100mA s16", None),
+        ("BattVoltage_x10 u16", None),
+        ("BattVoltage u16 | In steps of 0.1 V", None),
+        ("BattCurrent s32", None),
+        ("BattCurrent u16 0.1 A | Offset of 3200 A", None),
+        ("AbsCurrent s16 0.1 A", "abs(current_a)"),
+        ("BattVoltageFeedback u16 0.1 V", "voltage_v"),
+        ("MaxContChargeCurrent u16 0.1 A", "charge_limit_a"),
+        ("PeakChargeCurrentLimit u16 0.1 A", "charge_limit_a"),
+        ("PeakCellTemp s8 1 degC", None),
+        ("CellTempMax s8 1 ?C", "temperature_max_c"),
+        ("AFE_Temp s8 1 degC", None),
+        ("MidPackVoltage u16 0.1 V", None),
+        ("MinCellStringId u8", None),
+        ("SocAccuracy u8 1 %", None),
+        ("BattWaste s16 0.1 kW | Battery waste", None),
+        ("DriverActive u1", None),
+        ("CommFailsafe u1", "fault.communication"),
+        ("HighVoltageIsolationError u1", "fault.isolation"),
+        ("Cell7Balancing u1", None),
+        ("ChargeKind u2 |  | Quick,Normal charge", None),
+        ("Interlock u1 |  | Interlock open,Interlock closed", 1),
+        ("BmsMode u2 |  | XY_Off,XY_Run,XY_Fault", "XY_Fault if faulted else XY_Run if connected else XY_Off"),
     ],
 )
 def test_a_signal_gets_its_source_or_none(sources, signal, source):
@@ -50,6 +75,10 @@ def test_a_rated_capacity_does_not_fade(drafted, write):  # noqa: F811
     after(sim, {"soh_percent": 75}, 1)
     signals = decoded(sim.run(0.2), write("own.dbc", DBC_HEAD + text))
     assert (signals["RatedCapacity"], signals["FullCapacity"]) == (40, 30)
+
+
+def test_the_extremes_of_each_module_are_not_the_packs(sources):
+    assert sources(*(message(n, f"Module{n}", "BMS", "MaxCellVoltage u16 1 mV") for n in (2, 3, 4))) == {}
 
 
 def test_the_letters_h_and_l_are_the_extremes(sources):
@@ -119,6 +148,7 @@ def test_a_cycle_time_of_a_second_is_for_all_pages(drafted):  # noqa: F811
             "Sum of the CAN ID + DLC + the other bytes, modulo 256",
             {"checksum": "sum8", "include_id": "low_byte", "include_length": True},
         ),
+        ("Value = (0x102 + 8 + byte0 + byte1 + ... + byte6) & 0xFF", {"checksum": "sum8", "initial": 10}),
         ("Sum of bytes 0-5", None),
         ("Sum of bytes 0-6, inverted", None),
         ("Sum of bytes 0-6 + 0x55", None),

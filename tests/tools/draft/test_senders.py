@@ -43,3 +43,8 @@ def test_without_senders_the_batterys_requests_and_alarms_are_sent(cli, write):
 
 def test_a_node_that_is_named_as_old_is_not_the_first_choice(cli, write):
     assert sent_messages(cli, write, ("A", "BMS_Old", *PACK), ("B", "BMS", "SOC u8")) == ["B"]
+
+
+def test_one_flag_does_not_make_a_gateways_message_the_batterys(cli, write):
+    messages = [("A", "Hub", *PACK), ("Motor", "Hub", "Speed u8"), ("Doors", "Hub", "ChargeEnable u1")]
+    assert sent_messages(cli, write, *messages) == ["A"]
