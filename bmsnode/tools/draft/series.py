@@ -204,8 +204,8 @@ def _use_for_whole_pack(guess: Guess) -> None:
 def _member_numbers(members: Sequence[Evidence]) -> list[int]:
     """Return each member's number, counted from 1.
 
-    The numbers come from the names if only one number in the names varies, and it leaves few gaps. Otherwise the
-    members are numbered in order.
+    The numbers come from the names if only one number in the names varies, and it counts the members plainly.
+    Otherwise the members are numbered in order.
     """
     numbers_in_names = [_numbers_in(member.signal.name) for member in members]
     varying_columns = [column for column in zip(*numbers_in_names, strict=False) if len(set(column)) > 1]
@@ -213,7 +213,9 @@ def _member_numbers(members: Sequence[Evidence]) -> list[int]:
         numbers = list(varying_columns[0])
         are_unique = len(set(numbers)) == len(members)
         have_few_gaps = max(numbers) <= 1.5 * len(members)
-        if are_unique and have_few_gaps:
+        # A larger number may hold a module's number too, as Cell101 does.
+        are_plain_numbers = min(numbers) <= 1 and max(numbers) < 100
+        if are_unique and (have_few_gaps or are_plain_numbers):
             if min(numbers) == 0:
                 return [number + 1 for number in numbers]
             return numbers

@@ -26,7 +26,7 @@ words:
   cycle: cycle cycles zyklen 循环 循環
 
   pack: pack packs battery batteries batt bat bty batterie bateria batteria akku accu accumulator hv hvb hvbatt ess ress
-    traction trac ts rack cluster string stack system sys main overall terminal 电池 電池 电池组 电池包 배터리 팩 батареи акб
+    traction trac ts string stack system sys main overall terminal 电池 電池 电池组 电池包 배터리 팩 батареи акб
   traction: hv hvb hvbatt traction trac accumulator ress
   sum: sum summed total tot gesamt summe 总 總 総 总压 총 общее
   cell: cell cells cel monomer brick bricks tap taps zelle zell zellen cellule celda celula cella cv cellv cov cuv 单体 單體 电芯 セル 셀 ячейки

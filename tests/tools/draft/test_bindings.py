@@ -44,7 +44,7 @@ def sources(drafted):  # noqa: F811
         ("BattVoltage u16 | In steps of 0.1 V", None),
         ("BattCurrent s32", None),
         ("BattCurrent u16 0.1 A | Offset of 3200 A", None),
-        ("AbsCurrent s16 0.1 A", "abs(current_a)"),
+        ("AbsPackCurrent s16 0.1 A", "abs(current_a)"),
         ("BattVoltageFeedback u16 0.1 V", "voltage_v"),
         ("MaxContChargeCurrent u16 0.1 A", "charge_limit_a"),
         ("PeakChargeCurrentLimit u16 0.1 A", "charge_limit_a"),
@@ -112,6 +112,7 @@ def test_cells_beside_a_selector_of_unknown_size_are_doubtful(sources, selector)
         (("Front", "SegA_Cell1", "SegA_Cell2"), ("Rear", "SegB_Cell1", "SegB_Cell2"), [1, 2, 3, 4]),
         (("Front", "Cell1", "Cell2"), ("Rear", "CellVolt3", "CellVolt4"), [1, 2, 3, 4]),
         (("Cells_A", "Cell1", "Cell2"), ("Cells_B", "Cell1", "Cell2"), [1, 2, 3, 4]),
+        (("Front", "Cell1", "Cell3"), ("Rear", "Cell8", "Cell12"), [1, 3, 8, 12]),
         (("Front", "Cell1", "Cell2"), ("Rear", "Cell1", "Cell2"), [1, 2, None, None]),
     ],
 )
