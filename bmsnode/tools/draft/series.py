@@ -136,7 +136,9 @@ def _join_continued_groups(groups: Sequence[list[Evidence]], guesses: Guesses) -
         role = guesses[group[0].key].role
         for earlier in joined:
             is_same_series_role = role in _SERIES_ROLES and guesses[earlier[0].key].role == role
-            if is_same_series_role and _has_one_number_each([*earlier, *group]):
+            together = [*earlier, *group]
+            are_sure = all(guesses[member.key].sure for member in together)
+            if is_same_series_role and are_sure and _has_one_number_each(together):
                 earlier.extend(group)
                 earlier.sort(key=lambda evidence: _numbers_in(evidence.signal.name))
                 break

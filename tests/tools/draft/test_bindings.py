@@ -81,6 +81,11 @@ def test_the_extremes_of_each_module_are_not_the_packs(sources):
     assert sources(*(message(n, f"Module{n}", "BMS", "MaxCellVoltage u16 1 mV") for n in (2, 3, 4))) == {}
 
 
+def test_a_doubtful_voltage_does_not_join_a_series(drafted):  # noqa: F811
+    signals = ("Cell1 u16 1 mV", "Cell2 u16 1 mV", "CellWobble3 u16 1 mV")
+    assert drafted(message(1, "Cells", "BMS", *signals))["defaults"]["pack"]["cells"] == 2
+
+
 def test_the_letters_h_and_l_are_the_extremes(sources):
     found = sources(message(2, "More", "BMS", "CellTemp_H s8 1 degC", "CellTemp_L s8 1 degC"))
     assert found == {"CellTemp_H": "temperature_max_c", "CellTemp_L": "temperature_min_c"}
