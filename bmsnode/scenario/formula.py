@@ -23,6 +23,7 @@ from bmsnode.firmware.readings import full_names
 from bmsnode.protocols.dbc import queries
 from bmsnode.protocols.dbc.messages import layouts
 from bmsnode.scenario.context import StepContext
+from bmsnode.sim.joiner import check_joinable
 from bmsnode.sim.node import Node
 from bmsnode.sim.output_store import OutputStore
 from bmsnode.sim.rx_cache import RxFrame
@@ -282,7 +283,7 @@ def check_watchable(node: Node, message_name: str) -> None:
     if node.spec.takes_several_frames(message_name):
         raise InputError(
             f"{message_name}: a message that takes several frames cannot be watched; "
-            "`receive` it, and expect what it sets"
+            "expect its signals with `heard`, or its age with `silent_s`"
         )
 
 
@@ -296,7 +297,7 @@ def _check_bus_variable(node: Node, name: str) -> None:
     known_signals = [signal.name for signal in message.signals]
     if needs_a_signal and signal_names[0] not in known_signals:
         raise InputError(f"{name}: {describe_unknown('signal', signal_names[0], known_signals)}")
-    check_watchable(node, message_name)
+    check_joinable(node.spec, message_name)
     if needs_a_signal:
         layouts(message)  # This raises InputError if the message has too many multiplexer pages to decode.
 

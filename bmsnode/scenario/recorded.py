@@ -22,13 +22,13 @@ from bmsnode.protocols.address import address_of, format_id
 from bmsnode.protocols.dbc import queries
 from bmsnode.scenario.context import Step, StepContext
 from bmsnode.scenario.loads import Track, follow
+from bmsnode.sim.joiner import FrameJoiner, check_joinable
 from bmsnode.sim.node import Node
 from bmsnode.ticks import LONGEST_S, to_us
 
 # A logger with several channels writes its frames slightly out of order, so time may step back by this much.
 _MAX_DISORDER_S = 1
 _MAX_CLASSIC_BYTES = 8
-_CANNOT_JOIN = "which `play` cannot join; use a message of one frame, or decode the log to a CSV file"
 
 
 def read_play(place: Document) -> Step:
@@ -185,22 +185,38 @@ class PlayLog(_LogStep):
         return {input_name: Track(times_us[input_name], values[input_name]) for input_name in expressions}
 
     def _decoded_frames(self, node: Node, message_names: set[str]) -> Iterator[tuple[int, dict[str, float]]]:
-        """Yield the time and the valid signals of each frame of these messages. The keys are `MESSAGE.SIGNAL`."""
+        """Yield the time and the valid signals of each of these messages in the log. The keys are `MESSAGE.SIGNAL`."""
         name_by_address = {node.spec.addresses_by_name[name]: name for name in message_names}
+        joiner = FrameJoiner([node.spec])
         for time_us, frame in self._frames(shows_progress=True):
-            name = name_by_address.get(address_of(frame))
+            address = address_of(frame)
+            if joined := joiner.add(frame, time_us):
+                address, data = joined
+            elif address in name_by_address and address not in joiner.fragment_addresses:
+                self._check_is_whole(node, name_by_address[address], frame)
+                data = bytes(frame.data)
+            else:
+                continue
+            name = name_by_address.get(address)
             if name is None:
                 continue
             message = node.spec.messages_by_name[name]
-            is_classic_data_frame = not frame.is_fd and 0 < len(frame.data) <= _MAX_CLASSIC_BYTES
-            if message.length > _MAX_CLASSIC_BYTES and is_classic_data_frame:
-                problem = f"the log has {name}'s {message.length} bytes in several frames, {_CANNOT_JOIN}"
-                raise self._set_place.error(problem)
             signals = {}
-            for signal_name, value in queries.decoded(message, bytes(frame.data)).items():
+            for signal_name, value in queries.decoded(message, data).items():
                 if queries.is_real_quantity(message.get_signal_by_name(signal_name), value):
                     signals[f"{name}.{signal_name}"] = value
             yield time_us, signals
+
+    def _check_is_whole(self, node: Node, name: str, frame: can.Message) -> None:
+        """Raise InputError if a frame may be a part of a long message, whose transport the DBC does not name."""
+        message = node.spec.messages_by_name[name]
+        is_classic_data_frame = not frame.is_fd and 0 < len(frame.data) <= _MAX_CLASSIC_BYTES
+        # J1939 sends a long message as one frame whenever its payload is short enough.
+        if message.length > _MAX_CLASSIC_BYTES and is_classic_data_frame and not queries.is_long(message):
+            raise self._set_place.error(
+                f"the log has {name}'s {message.length} bytes in several frames, on a transport that is not known; "
+                "use a message of one frame, or decode the log to a CSV file"
+            )
 
     def _no_frame_error(self, node: Node, expression: Expression) -> InputError:
         addresses = node.spec.addresses_by_name
@@ -246,7 +262,7 @@ def _message_names(expression: Expression) -> list[str]:
 
 
 def _check_signal(node: Node, name: str) -> None:
-    """Raise InputError unless the name is a `MESSAGE.SIGNAL` that the node can decode from a single frame."""
+    """Raise InputError unless the name is a `MESSAGE.SIGNAL` that the node can decode."""
     messages = node.spec.messages_by_name
     message_name, _, signal_name = name.partition(".")
     if message_name not in messages:
@@ -254,8 +270,7 @@ def _check_signal(node: Node, name: str) -> None:
     known_signals = [signal.name for signal in messages[message_name].signals]
     if signal_name not in known_signals:
         raise InputError(describe_unknown("signal", signal_name, known_signals))
-    if node.spec.takes_several_frames(message_name):
-        raise InputError(f"{message_name} takes several frames, {_CANNOT_JOIN}")
+    check_joinable(node.spec, message_name)
 
 
 def _not_a_signal(given: object) -> InputError:

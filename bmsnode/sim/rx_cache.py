@@ -10,8 +10,9 @@ from typing import NamedTuple
 import can
 from cantools.database import Message
 
-from bmsnode.protocols.address import Listeners, address_of
+from bmsnode.protocols.address import ID_BITS, Listeners, address_of
 from bmsnode.protocols.dbc import queries
+from bmsnode.sim.joiner import FrameJoiner
 from bmsnode.sim.node import Node
 
 # Beyond this number, the oldest ID that no DBC knows is forgotten, so that a flood of IDs cannot fill the memory.
@@ -24,10 +25,11 @@ class RxFrame(NamedTuple):
     time_us: int  # on the network's clock
     frame: can.Message
     sender: Node | None  # None if no node sent the frame
+    is_joined: bool = False  # The frame holds the whole payload of a message that came in several frames.
 
 
 # These are the frames that are kept for one address, with the newest last. A frame replaces an older frame only if
-# both have the same key, which consists of the sender, the length and the multiplexer page.
+# both have the same key, which consists of the sender, the length, the multiplexer page and `is_joined`.
 _LatestFrames = dict[object, RxFrame]
 
 
@@ -49,6 +51,7 @@ class RxCache:
         # These hold the frames by address, for the addresses that a DBC knows and for all other addresses.
         self._known: dict[int, _LatestFrames] = {}
         self._unknown: dict[int, _LatestFrames] = {}
+        self._joiner = FrameJoiner(node.spec for node in nodes)
 
     def store(self, received: RxFrame, watched: bool = True) -> None:
         """Store a frame, and pass it to the watchers unless `watched` is false."""
@@ -57,26 +60,33 @@ class RxCache:
             return
         address = self._message_address(frame)
         if address in self._database_and_name:
-            database, name = self._database_and_name[address]
-            message = database[name]
-            # A short frame, or a frame of another page, must leave the signals that it lacks at their latest values.
-            page = None
-            if message.is_multiplexed():
-                page = frozenset(queries.decoded(message, bytes(frame.data)))
-            key = (received.sender, len(frame.data), page)
-            latest = self._known.setdefault(address, {})
+            self._store_known(address, received)
         else:
-            key = (received.sender, 0, None)
             latest = self._unknown.setdefault(address, {})
+            latest.pop(received.sender, None)  # Removing the key first moves it to the end of the dictionary.
+            latest[received.sender] = received
             if len(self._unknown) > MAX_UNKNOWN_IDS:
                 oldest_address = next(iter(self._unknown))
                 del self._unknown[oldest_address]
-        # Removing the key first moves it to the end of the dictionary.
-        latest.pop(key, None)
-        latest[key] = received
+        if joined := self._joiner.add(frame, received.time_us, received.sender):
+            whole_frame = can.Message(arbitration_id=joined.address & ID_BITS, data=joined.data)
+            self._store_known(joined.address, received._replace(frame=whole_frame, is_joined=True))
         if watched:
             for watcher in self.watchers:
                 watcher(received)
+
+    def _store_known(self, address: int, received: RxFrame) -> None:
+        """Store a frame of a message that a DBC knows."""
+        database, name = self._database_and_name[address]
+        message = database[name]
+        # A short frame, or a frame of another page, must leave the signals that it lacks at their latest values.
+        page = None
+        if message.is_multiplexed():
+            page = frozenset(queries.decoded(message, bytes(received.frame.data)))
+        key = (received.sender, len(received.frame.data), page, received.is_joined)
+        latest = self._known.setdefault(address, {})
+        latest.pop(key, None)  # Removing the key first moves it to the end of the dictionary.
+        latest[key] = received
 
     def message_of(self, frame: can.Message) -> Message | None:
         """Return the DBC message that describes the frame, if any node on the bus has one."""
@@ -87,15 +97,21 @@ class RxCache:
         return database[name]
 
     def received_by(self, listener: Node, address: int) -> list[RxFrame]:
-        """Return the latest frames with this address that the listener did not send itself, with the newest first."""
+        """Return the latest frames with this address that the listener did not send itself, with the newest first.
+
+        A message that came in several frames is returned as one frame with the whole payload.
+        """
         latest = self._known.get(address) or self._unknown.get(address) or {}
-        return [received for received in reversed(latest.values()) if received.sender is not listener]
+        frames = [received for received in reversed(latest.values()) if received.sender is not listener]
+        if address in self._joiner.fragment_addresses:
+            return [received for received in frames if received.is_joined]
+        return frames
 
     def from_outside(self) -> list[RxFrame]:
         """Return the latest frame of each ID that came from outside the nodes, with the newest last."""
         newest = []
         for latest in (*self._known.values(), *self._unknown.values()):
-            external = [received for received in latest.values() if received.sender is None]
+            external = [received for received in latest.values() if received.sender is None and not received.is_joined]
             if external:
                 newest.append(external[-1])
         return sorted(newest, key=lambda received: received.time_us)

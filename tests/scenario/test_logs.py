@@ -63,21 +63,11 @@ def test_mistakes_show_before_the_run(write, step, expected_error):
         sim.play(scenario)
 
 
-@pytest.mark.parametrize(
-    ("protocol", "signal"),
-    [
-        ("dronecan", "BatteryInfo.Current"),
-        ("nmea2000", "DcDetail.SOC"),
-        ("nmea2000", "BatteryConfiguration.Instance"),  # a fast packet of only 8 bytes
-        ("gbt27930", "BCS.SOC"),
-    ],
-)
-def test_a_message_of_several_frames_is_not_read_frame_by_frame(write, protocol, signal):
-    write("drive.log", DRIVE)
-    for step in (f"{{play: {{file: drive.log, set: {{current_a: {signal}}}}}}}", f"{{expect: heard.{signal} > 0}}"):
-        sim, scenario = playing(write, step, protocol)
-        with pytest.raises(InputError, match="takes several frames"):
-            sim.play(scenario)
+def test_play_refuses_a_log_without_times(write):
+    write("drive.txt", "  can0  356   [6]  C0 12 38 FF FA 00\n" * 3)
+    sim, scenario = playing(write, "{play: {file: drive.txt, set: {current_a: Measurements.Current}}}")
+    with pytest.raises(InputError, match=r"s\.yaml:1: .*drive\.txt: its frames have no times; record it with"):
+        sim.play(scenario)
 
 
 def test_a_message_that_only_the_log_shows_to_be_split_is_refused(write):
