@@ -12,10 +12,10 @@ from pathlib import Path
 import can
 
 from bmsnode.errors import InputError
+from bmsnode.files.log_fields import MAX_STANDARD_ID
 from bmsnode.files.log_formats import OpenedLog, open_log
 from bmsnode.files.log_lines import LogLines, is_blank, quote
 from bmsnode.files.log_progress import with_progress
-from bmsnode.files.log_readers import MAX_STANDARD_ID
 from bmsnode.files.log_size import check_frame_count
 
 _MAX_CLASSIC_BYTES = 8
@@ -52,7 +52,7 @@ def read_log(
     try:
         with open_log(path, log_ending(path)) as log:
             if needs_times and not log.has_times:
-                raise InputError(f"{path}: its frames have no times; record it with `candump -l` or `candump -ta`")
+                raise InputError(f"{path}: its frames have no times; record it with times, as `candump -l` does")
             frames = _noting_doubts(path, log, _checked_frames(path, log, warnings), warnings)
             if shows_progress:
                 frames = with_progress(path, frames, log.share_read)
@@ -125,6 +125,7 @@ def _noting_doubts(
 
     if log.lines:
         warnings.extend(_title_warnings(log.lines))
+        warnings.extend(log.lines.warnings)
     if not log.has_times:
         warnings.append(f"{path}: its frames have no times, so it shows no periods")
     elif frame_count > 1 and not time_moves:

@@ -20,7 +20,7 @@ from can.io.asc import ASC_MESSAGE_REGEX
 from can.io.generic import TextIOMessageReader
 
 from bmsnode.errors import InputError
-from bmsnode.files import log_readers
+from bmsnode.files import log_readers, log_savvycan, log_serial
 from bmsnode.files.encoding import guess_encoding
 from bmsnode.files.log_lines import LogLines, is_blank, quote
 from bmsnode.files.log_size import check_blf_log, check_frame_count, check_text_log
@@ -30,6 +30,7 @@ _BLF_MAGIC = b"LOGG"
 _MAX_TITLE_LINES = 40
 # The encoding of a text log is taken from this many bytes at its start.
 _HEAD_BYTES = 1 << 16
+_CANDUMP_ERROR_ID = re.compile(r"\s[23][0-9A-Fa-f]{7}#")
 _ASC_BASE_LINE = re.compile(r"^ *base +(?P<base>hex|dec)(?: +timestamps +(?P<timestamps>\w+))?", re.MULTILINE)
 # This matches a line of an ASC file that is meant to be a frame, even if its time or its ID is damaged.
 _ASC_FRAME_LINE = re.compile(
@@ -54,6 +55,8 @@ class TextFormat:
     ending: str = ""  # Only python-can's formats have an ending of their own.
     states_length: bool = True  # Without a length, a line that is cut short looks like a shorter frame.
     states_id_bits: bool = True
+    # If a format's times are optional, this function returns whether a line has one.
+    has_time: Callable[[str], bool] | None = None
 
 
 @dataclass(frozen=True)
@@ -102,7 +105,8 @@ def _open_text_log(path: Path, text: TextIO, ending: str) -> OpenedLog:
     text_format = _recognise(lines) or _FORMAT_OF_ENDING.get(ending)
     if text_format:
         check_text_log(path, text, text_format.ending)
-        return OpenedLog(text_format.read(lines), lines, text_format, _has_times(lines, text_format))
+        has_times = not text_format.has_time or text_format.has_time(lines.first)
+        return OpenedLog(text_format.read(lines), lines, text_format, has_times)
 
     if ending in can.io.MESSAGE_READERS:  # A plug-in of python-can has registered this ending.
         check_text_log(path, text, ending)
@@ -125,13 +129,6 @@ def _recognise(lines: LogLines) -> TextFormat | None:
                     lines.title_length = index
                 return text_format
     return None
-
-
-def _has_times(lines: LogLines, text_format: TextFormat) -> bool:
-    """Return whether a log gives the times of its frames. Only candump's screen output can lack them."""
-    if text_format.read is not log_readers.read_candump_screen:
-        return True
-    return lines.head[lines.title_length].lstrip().startswith("(")
 
 
 def _uncompressed(file: io.BufferedReader) -> gzip.GzipFile | io.BufferedReader:
@@ -169,7 +166,11 @@ def _blf_frames(path: Path, file: Any) -> Iterable[can.Message]:
 def _candump_frames(lines: LogLines) -> Iterable[can.Message]:
     """Return the frames of a log that `candump -l` wrote."""
     frame_lines: Any = (line for line in lines if not line.startswith("#"))
-    return can.CanutilsLogReader(frame_lines)
+    for frame in can.CanutilsLogReader(frame_lines):
+        # python-can drops the error flag of any error but a bus error, which leaves a data frame with a 29-bit ID.
+        if frame.is_extended_id and _CANDUMP_ERROR_ID.search(lines.latest):
+            frame.is_error_frame = True
+        yield frame
 
 
 def _csv_frames(lines: LogLines) -> Iterable[can.Message]:
@@ -227,10 +228,16 @@ _TEXT_FORMATS = (
     TextFormat(re.compile(r"\s*base +(hex|dec)\b", re.IGNORECASE), _asc_frames, ".asc"),
     TextFormat(re.compile(r"\s*;(\$FILEVERSION=|#{10})"), _trc_frames, ".trc"),
     TextFormat(re.compile(r"timestamp[,;\t]arbitration_id[,;\t]extended[,;\t]remote[,;\t]"), _csv_frames, ".csv"),
-    TextFormat(log_readers.SERIAL_LINE, log_readers.read_serial, states_id_bits=False),
-    TextFormat(log_readers.CANDUMP_SCREEN_LINE, log_readers.read_candump_screen),
-    TextFormat(log_readers.SAVVYCAN_HEADER, log_readers.read_savvycan),
+    TextFormat(log_serial.SERIAL_LINE, log_serial.read_serial, states_id_bits=False),
+    TextFormat(log_serial.MCP_CAN_LINE, log_serial.read_mcp_can, has_time=log_serial.mcp_can_has_time),
+    TextFormat(log_serial.SLCAN_LINE, log_serial.read_slcan, has_time=log_serial.slcan_has_time),
+    TextFormat(
+        log_readers.CANDUMP_SCREEN_LINE, log_readers.read_candump_screen, has_time=log_readers.candump_screen_has_time
+    ),
+    TextFormat(log_savvycan.SAVVYCAN_HEADER, log_savvycan.read_savvycan),
     TextFormat(log_readers.BUSMASTER_HEADER, log_readers.read_busmaster),
+    TextFormat(log_readers.PARSER_FLAGS_HEADER, log_readers.read_parser_flags),
+    TextFormat(log_readers.CAN_HACKER_HEADER, log_readers.read_can_hacker),
     TextFormat(log_readers.ZLG_HEADER, log_readers.read_zlg),
     TextFormat(log_readers.CRTD_LINE, log_readers.read_crtd, states_length=False),
 )

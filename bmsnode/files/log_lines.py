@@ -24,6 +24,7 @@ class LogLines:
         self.title_length = 0  # the number of lines before the log itself begins
         self.number = 0
         self.latest = ""
+        self.warnings: list[str] = []
 
     def __iter__(self) -> Iterator[str]:
         """Yield each line after the title, except for blank lines."""
@@ -37,6 +38,15 @@ class LogLines:
     def is_unfinished(self) -> bool:
         """Whether the file ends within the latest line, as it does when a logger is stopped while it writes."""
         return bool(self.latest) and not self.latest.endswith("\n")
+
+    @property
+    def first(self) -> str:
+        """The first line after the title, by which the format was recognised."""
+        return self.head[self.title_length]
+
+    def warn(self, doubt: str) -> None:
+        """Note a doubt about the log as a whole, which the user should know of."""
+        self.warnings.append(f"{self.path}: {doubt}")
 
     def error(self, problem: str) -> InputError:
         """Return the error for a problem with the log as a whole."""

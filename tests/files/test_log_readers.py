@@ -30,6 +30,21 @@ LOGS = {
     "zlg in Chinese": "序号,系统时间,时间标识,CAN通道,传输方向,ID号,帧类型,帧格式,长度,数据\n"
     '00000,="10:00:00.000",0x10,ch1,接收,0x0351,数据帧,标准帧,0x02,x| 10 AB \n'
     '00001,="10:00:00.250",0x9D4,ch1,发送,0x18FF50E5,数据帧,扩展帧,0x01,x| 20 \n',
+    "savvycan in ms": SAVVYCAN.replace("Stamp", "Stamp (ms)")
+    + "7,351,false,Rx,0,2,10,AB\n257,18FF50E5,true,Rx,0,1,20\n",
+    "busmaster in decimal": BUSMASTER.replace("HEX", "DEC")
+    + "10:00:00:1000 Rx 1 0849 s 2 016 171\n10:00:00:3500 Rx 1 419385573 x 1 032\n",
+    "parser flags": "ParserFlags\tCh\tCounter\tT/R\tTime\tFlags\tCAN ID\tLen\tData\tParser Name\n"
+    "1\t0\t1\tRX\t7000\t\t0x00000351\t2\t0x10 ab \tDefault\t\n1\t0\t2\tRX\t7250\t\t0x18ff50e5\t1\t0x20 \t\n",
+    "can hacker": "Time   ID     DLC Data    Comment\n59,900 351      2 10 AB   best\n00,150 18FF50E5 1 20\n",
+    "carbus": "@ TEXT @ 3 @ 64 @ 0 @ 2 @ 250 @ 00:00:00.250 @\n# $LocalTime=10:00:00.000\n"
+    "59,900000\t1\t00000004\t351\t2\t10 AB   \t00000000\t  \t\n"
+    "00,150000\t1\t00000004\t18FF50E5\t1\t20\t00000000\t \t\n",
+    "mcp_can": "23:59:59.900 -> Standard ID: 0x351       DLC: 2  Data: 0x10 0xAB\n"
+    "00:00:00.150 -> Extended ID: 0x18FF50E5  DLC: 1  Data: 0x20\n",
+    "slcan": "t351210ABE9FC\nz\nT18FF50E51200096\n",
+    "slcan in the IDE": "10:00:00.000 -> t351210AB\n10:00:00.250 -> T18FF50E5120\n",
+    "serial in the IDE": "10:00:00.000 -> (3.00) RX0 351 [2] 10 AB\n10:00:00.300 -> (3.25) TX1 18FF50E5 [1] 20\n",
     "crtd": "7.0 CXX OVMS CRTD\n7.000 1R11 351 10 ab\n7.250 1R29 18FF50E5 20\n",
     "serial": "(3.00) RX0 351 [2] 10 AB\n# a note\n(3.25) TX1 18FF50E5 [1] 20\n",
 }
@@ -43,6 +58,12 @@ def frames(path, **options):
 
 def candump(times_s):
     return "".join(f" ({time_s:010.6f})  can0  351   [1]  00\n" for time_s in times_s)
+
+
+def savvycan(times, id_count=1):
+    return SAVVYCAN + "".join(
+        f"{time},35{'ABC'[index % id_count]},false,Rx,0,1,00\n" for index, time in enumerate(times)
+    )
 
 
 @pytest.mark.parametrize("name", ["a", "a.txt", "a.log", "a.csv", "a.asc"])
@@ -95,6 +116,43 @@ def test_candump_gaps_and_times_since_the_start_give_the_same_frames(write):
         assert [time_s for time_s, *_ in frames(write("a.log", candump(printed_s)))] == times_s
 
 
+def test_a_unit_in_savvycans_heading_settles_the_doubt(write):
+    text = savvycan([0, 2000, 4000])
+    for unit, period_s in (("ms", 2), ("us", 0.002)):
+        warnings = []
+        read = frames(write("a.csv", text.replace("Stamp", f"Stamp ({unit})")), warnings=warnings)
+        assert [time_s for time_s, *_ in read] == [0, period_s, 2 * period_s]
+        assert not warnings
+
+
+def test_the_error_frames_of_a_candump_log_are_left_out(write):
+    errors = "".join(f"(5.1) can0 {flags}#0004000000000000\n" for flags in ("20000004", "20000040", "20000088"))
+    assert frames(write("a.log", LOGS["candump -l"] + errors)) == FRAMES
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "(1.0) can0 351#R2\n",
+        "base hex\n1.0 1 351 Rx r 2\n",
+        ";$FILEVERSION=1.1\n;$STARTTIME=45355.5\n 1) 0.0 Rx 0351 2 RTR\n",
+        BUSMASTER + "10:00:00:1000 Rx 1 0x351 sr 2\n",
+        "Standard ID: 0x351       DLC: 2  Data: REMOTE REQUEST FRAME\n",
+        "r3512\n",
+    ],
+)
+def test_a_remote_frame_is_not_read_as_data(write, text):
+    (frame,) = read_log(write("a.txt", text), needs_times=False)
+    assert (frame.arbitration_id, frame.is_remote_frame, frame.dlc, frame.data) == (0x351, True, 2, b"")
+
+
+@pytest.mark.parametrize("text", ["Standard ID: 0x351  DLC: 2  Data: 0x10 0xAB\n", "S6\rO\rt351210ab\r"])
+def test_a_serial_print_without_times_is_read_only_where_no_times_are_needed(write, text):
+    assert frames(write("a.txt", text), needs_times=False) == FRAMES[:1]
+    with pytest.raises(InputError, match="have no times"):
+        frames(write("a.txt", text))
+
+
 def test_candump_shows_remote_error_and_fd_frames(write):
     text = (
         "can0  00000351   [2]  remote request\n"
@@ -119,7 +177,19 @@ def test_candump_shows_remote_error_and_fd_frames(write):
         (SAVVYCAN + "0,256,false,Rx,0,1,16\n", "decimal or hex"),
         (SAVVYCAN + "0.5,00000351,false,Rx,0,1,16\n", "frame 1"),
         (SAVVYCAN + "0,00000351,false,Rx,0,1,171\n", "frame 1"),
-        (LOGS["busmaster"].replace("HEX", "DEC"), "must say HEX"),
+        (LOGS["busmaster"].replace("HEX", "DEC"), "frame 1"),
+        (LOGS["busmaster in decimal"].replace("171", "256"), "frame 1"),
+        (savvycan([0, 2003, 4001, 6002]), "if they are milliseconds"),
+        (savvycan([0, 5000, 10000]), "if they are milliseconds"),
+        (savvycan([0, 1, 3, 30001, 30002, 30004], id_count=3), "if they are milliseconds"),
+        (candump([0, *[0.0003, 0.0002] * 5]), "lines have been filtered out"),
+        (candump([0.5, *[0.3, 0.2] * 5]), "-td or -tz"),
+        (LOGS["parser flags"].replace("7250\t", "7250\tR"), "frame 2"),
+        (LOGS["carbus"].replace("00000004\t351", "00000006\t351"), "frame 1"),
+        (LOGS["slcan"].replace("E9FC", "F000"), "frame 1"),
+        (LOGS["slcan"].replace("0096", ""), "frame 2"),
+        ("t351210AB20\n", "frame 1"),
+        (LOGS["mcp_can"].replace("00:00:00.150 -> ", ""), "frame 2"),
         (LOGS["busmaster"].replace("SYSTEM", "RELATIVE"), "must say HEX"),
         (LOGS["busmaster"] + "***DEC***\n", "frame 3"),
         (BUSMASTER + "1:0:0:0900 Rx 1 0x351 s 0\n1:0:1:0100 Rx 1 0x351 s 0\n", "tenths"),
@@ -133,7 +203,14 @@ def test_a_log_that_could_be_misread_is_refused(write, text, error):
 
 @pytest.mark.parametrize(
     ("text", "warning"),
-    [(LOGS["serial"], "taken as 11 bits"), (LOGS["candump -l"].replace("5.25", "5.00"), "has the same time")],
+    [
+        (candump([0, *[0.001, 0.099] * 4]), "wrong if lines were filtered out"),
+        (savvycan([0, 10003, 20001]), "taken as microseconds"),
+        (LOGS["slcan"], "starts again each minute"),
+        (LOGS["carbus"].replace("@ 250 @", "@ 60250 @"), "says 60.25 s, and its frames last 0.25 s"),
+        (LOGS["serial"], "taken as 11 bits"),
+        (LOGS["candump -l"].replace("5.25", "5.00"), "has the same time"),
+    ],
 )
 def test_replay_shows_the_warnings_of_its_log(cli, write, text, warning):
     write("a.txt", text)
