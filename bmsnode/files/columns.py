@@ -103,6 +103,8 @@ QUANTITIES = {
         names=[rf"({_AMBIENT_WORDS})( temp(erature)?)?|temp(erature)? ({_AMBIENT_WORDS})"],
         units=_TEMPERATURE_UNITS,
     ),
+    # A column of dates beside the time column can show what the times mean.
+    "date": Quantity(names=[_DATE_NAME, "date( ?stamp)?", _TIMESTAMP_NAME], units={"": UnitConversion(1)}),
     # The cycler's state tells whether the cell is being charged or discharged.
     "state": Quantity(names=["state|md|mode|status|step type"], units={"": UnitConversion(1)}),
 }
@@ -112,9 +114,8 @@ _NAME_AND_UNIT = re.compile(r"(?P<name>.*?)\s*(?:[(\[](?P<in_brackets>[^()\[\]]*
 _WORD = re.compile(r"[^\W_]+")
 # A name of this length or less, such as `t` or `i`, identifies a quantity only together with a matching unit.
 _SHORT_NAME_LENGTH = 2
-# `Test (s)` is a time. A plain `Test` beside a total time is the number of the test.
+# `Test (s)` is a time. A plain `Test` beside any other time is the number of the test.
 _TEST_NUMBER = _ParsedHeading("test", unit="")
-_UNNAMED = _ParsedHeading("", unit="")
 
 
 def find_columns(
@@ -126,8 +127,11 @@ def find_columns(
     With `last_resort`, the quantity's last-resort names are tried if none of its other names matches.
     """
     parsed_headings = [_parse_heading(heading, quantity) for heading in headings]
-    if last_resort and not given_heading:
-        parsed_headings = [_UNNAMED if parsed == _TEST_NUMBER else parsed for parsed in parsed_headings]
+    if quantity == "time_s" and not given_heading and _TEST_NUMBER in parsed_headings:
+        other_headings = list(headings)
+        other_headings[parsed_headings.index(_TEST_NUMBER)] = ""
+        if other_times := find_columns(quantity, other_headings, last_resort=True):
+            return other_times
     if given_heading:
         positions = _positions_with_heading(given_heading, headings, parsed_headings)
     else:
@@ -178,10 +182,11 @@ def _positions_with_best_name(
         for position, (name, unit) in enumerate(parsed_headings):
             if not re.fullmatch(pattern, name):
                 continue
-            if len(name) > _SHORT_NAME_LENGTH or has_known_unit(quantity, unit):
+            # A state has no unit, and Maccor calls it `Md`.
+            if len(name) > _SHORT_NAME_LENGTH or quantity == "state" or has_known_unit(quantity, unit):
                 positions.append(position)
         if positions:
-            return [position for position in positions if parsed_headings[position] != _TEST_NUMBER] or positions
+            return positions
     return []
 
 

@@ -4,15 +4,17 @@ A table is read in four steps:
 
 1. Find the header (see `header`), and choose one column and one unit for each quantity (see `columns`).
 2. Convert each cell of those columns to a number. A decimal comma and a duration such as `1:02:03` are accepted.
-   Dates and epoch times are converted when all rows have been read (see `timestamps`).
+   Dates and epoch times are converted when all rows have been read (see `timestamps`). A column of dates beside the
+   time column can give the times their days or their unit (see `date_column`).
 3. Refuse a number such as `1,200` if the file does not show whether its comma is a decimal mark.
-4. Fill the gaps in the temperatures. Give the current a sign, if the cycler logs the direction in a column of its own.
+4. Fill the gaps in the temperatures. Give the current the sign that the cycler's state calls for (see `signs`).
 
 A file that could be read in two ways is refused, with the row and a remedy.
 """
 
 import math
 import re
+import sys
 from array import array
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
@@ -20,17 +22,18 @@ from pathlib import Path
 from typing import NamedTuple
 
 from bmsnode.errors import InputError
-from bmsnode.files.columns import CLOCK_FORMAT, Column, UnitConversion, find_conversion
+from bmsnode.files.columns import CLOCK_FORMAT, Column, UnitConversion, find_columns, find_conversion
+from bmsnode.files.date_column import are_times_of_day, unit_by_clock
 from bmsnode.files.header import STATE, TIME, Header, find_headers
 from bmsnode.files.rows import row_sources
-from bmsnode.files.timestamps import is_date, seconds_since_first
+from bmsnode.files.signs import correct_signs, sign_unsigned
+from bmsnode.files.timestamps import is_date, is_day, is_too_large_for_seconds, seconds_since_first
 
 # Temperatures are often logged less often than the other quantities, so their columns may have gaps.
 _TEMPERATURES = ("temperature_c", "ambient_c")
 _GAP_WORDS = ("", "nan", "n/a")
 # These quantities are negative while the battery discharges.
 _SIGNED_QUANTITIES = ("current_a", "power_w")
-_DISCHARGING_STATE = re.compile(r"d|dch|dis|.*(dchg|discharg).*", re.IGNORECASE)
 
 # This table replaces the typographic minus sign, and removes the spaces and apostrophes that group digits.
 _CLEAN_NUMBER = str.maketrans({"−": "-", "\u00a0": "", "\u202f": "", " ": "", "'": ""})
@@ -81,13 +84,17 @@ class Table:
         # This dictionary gives the file's column for each quantity that is read as numbers.
         self._file_columns = self._choose_columns(first_header, units or {})
         self._state_column = self._file_columns.pop(STATE, None)
+        self._date_column = self._find_date_column(first_header)
         # This dictionary gives the values of each quantity, in bmsnode's unit.
         self.columns = {quantity: array("d") for quantity in self._file_columns}
-        # For each row, these give the sheet, the line in the file, and whether the state column says "discharging".
+        # For each row, these give the sheet, the line in the file, and the cell of the state column.
         self._sheet_names: list[str] = []
         self._lines = array("L")
-        self._is_discharging = array("b")
-        self._sign_is_from_state = False
+        self._states: list[str] = []
+        self.sign_is_from_state = False
+        # If the table has a date column, these lists hold its cells and those of the time column.
+        self._date_cells: list[str] = []
+        self._time_cells: list[str] = []
         # This list holds the cells of the time column, if they are dates or epoch times.
         self._timestamps: list[str] = []
         # A number such as `3,25` proves that its mark is a decimal mark.
@@ -99,10 +106,12 @@ class Table:
             self._read_rows(header)
         if not self._lines:
             raise self._error_at_line(first_header.last_line, "no rows below the header; add some")
+        self._consult_date_column()
         if self._timestamps:
             heading = self._file_columns[TIME].heading
-            self.columns[TIME].extend(seconds_since_first(self._timestamps, heading, self._timestamp_error))
+            self.columns[TIME] = array("d", seconds_since_first(self._timestamps, heading, self._timestamp_error))
         self._refuse_backward_time()
+        self._refuse_test_number()
         if not self._sheet_name:  # A workbook stores numbers, which have no separators.
             self._refuse_ambiguous_numbers(first_header.source.usual_decimal_mark)
         for quantity in _TEMPERATURES:
@@ -110,7 +119,7 @@ class Table:
                 self._fill_gaps_or_drop(quantity)
         for quantity in _SIGNED_QUANTITIES:
             if quantity in self.columns:
-                self._take_sign_from_state(self.columns[quantity])
+                self._take_sign_from_state(quantity)
                 self._refuse_unclear_sign(quantity)
 
     def describe(self) -> str:
@@ -118,7 +127,7 @@ class Table:
         parts = [_describe_column(quantity, column) for quantity, column in self._file_columns.items()]
         if self._timestamps:  # The time is the first quantity.
             parts[0] = f"time from the timestamps in {self._file_columns[TIME].heading!r}"
-        if self._state_column and self._sign_is_from_state:
+        if self._state_column and self.sign_is_from_state:
             parts.append(f"the sign from {self._state_column.heading!r}")
         return ", ".join(parts)
 
@@ -163,6 +172,13 @@ class Table:
             chosen[quantity] = column._replace(unit=unit)
         return chosen
 
+    def _find_date_column(self, header: Header) -> Column | None:
+        """Return a column of dates other than the time column, if the table has one."""
+        for column in find_columns("date", header.cells):
+            if column.position != self._file_columns[TIME].position:
+                return column
+        return None
+
     def _read_rows(self, header: Header) -> None:
         """Append the rows below a header to the columns."""
         self._sheet_name = header.source.sheet_name
@@ -180,6 +196,9 @@ class Table:
             if not self._sheet_name and "".join(cells[width:]).strip():
                 raise self._error_at_line(line, "more values than columns; with decimal commas, separate with ;")
             cells += [""] * (width - len(cells))
+            if self._date_column:
+                self._date_cells.append(cells[self._date_column.position].strip())
+                self._time_cells.append(cells[self._file_columns[TIME].position].strip())
 
             for quantity, column in self._file_columns.items():
                 cell = cells[column.position].strip()
@@ -188,11 +207,8 @@ class Table:
                 else:
                     self.columns[quantity].append(self._parse_cell(cell, quantity, line, conversions[quantity]))
 
-            is_discharging = False
             if self._state_column:
-                state = cells[self._state_column.position].strip()
-                is_discharging = _DISCHARGING_STATE.fullmatch(state) is not None
-            self._is_discharging.append(is_discharging)
+                self._states.append(sys.intern(cells[self._state_column.position].strip()))
             self._sheet_names.append(self._sheet_name)
             self._lines.append(line)
 
@@ -201,8 +217,29 @@ class Table:
         if self._lines:
             return bool(self._timestamps)
         column = self._file_columns[TIME]
-        is_count_without_unit = column.is_last_resort and not column.unit and ":" not in cell
-        return is_date(cell) or is_count_without_unit
+        is_count_without_unit = not column.unit and ":" not in cell
+        is_epoch_time = is_count_without_unit and (column.is_last_resort or is_too_large_for_seconds(cell))
+        is_time_of_day = cell.lower().endswith(("am", "pm"))
+        return is_date(cell) or is_epoch_time or is_time_of_day
+
+    def _consult_date_column(self) -> None:
+        """Join the times of day with their days, or scale times without a unit to the pace of the dates."""
+        if not self._date_column:
+            return
+        column = self._file_columns[TIME]
+        times = self.columns[TIME]
+        first_time = self._time_cells[0]
+        # A heading such as `Test Time` names a duration.
+        may_be_time_of_day = column.heading.lower().startswith("time") and ":" in first_time and not is_date(first_time)
+        if may_be_time_of_day and is_day(self._date_cells[0]):
+            if self._timestamps or are_times_of_day(times, self._date_cells):
+                self._timestamps = list(map(" ".join, zip(self._date_cells, self._time_cells, strict=True)))
+                self._file_columns[TIME] = column._replace(heading=f"{self._date_column.heading} + {column.heading}")
+        elif not self._timestamps and not column.unit and ":" not in first_time:
+            unit = unit_by_clock(times, self._date_cells)
+            if unit and (conversion := find_conversion(TIME, unit)):
+                self.columns[TIME] = array("d", (time * conversion.factor for time in times))
+                self._file_columns[TIME] = column._replace(unit=unit)
 
     def _timestamp_error(self, row: int, problem: str) -> InputError:
         quoted = self._timestamps[row][:_QUOTED_CELL_CHARACTERS]
@@ -249,6 +286,13 @@ class Table:
                 problem = f"{self._file_columns[TIME].heading} runs backwards, from {before_s:g} to {time_s:g} s"
                 raise self.error(row, f"{problem}; sort the rows, or add a column of the total time")
 
+    def _refuse_test_number(self) -> None:
+        """Refuse a column `Test` that never changes. It was taken as the time only because the table has no other."""
+        times_s = self.columns[TIME]
+        heading = self._file_columns[TIME].heading
+        if heading.lower() == "test" and len(times_s) > 1 and times_s[0] == times_s[-1]:
+            raise self.error(0, f"{heading} is the number of the test, and not a time; add a column time_s")
+
     def _refuse_ambiguous_numbers(self, usual_decimal_mark: str) -> None:
         """Refuse `1,200` unless the file's decimal mark is the comma, and `1.200` unless the mark is the point."""
         decimal_marks = self._proven_decimal_marks or {usual_decimal_mark}
@@ -279,20 +323,18 @@ class Table:
             else:
                 last_value = value
 
-    def _take_sign_from_state(self, values: "array[float]") -> None:
-        """Negate the values in the discharging rows, if the cycler logs the current or the power without a sign."""
-        if min(values) < 0:
-            return
-        discharging_rows = [row for row, is_discharging in enumerate(self._is_discharging) if is_discharging]
-        if any(values[row] for row in discharging_rows):
-            self._sign_is_from_state = True
-            for row in discharging_rows:
-                values[row] = -values[row]
+    def _take_sign_from_state(self, quantity: str) -> None:
+        """Make a discharge negative, if the cycler logs the current or the power without a sign or the other way."""
+        values = self.columns[quantity]
+        # Under bmsnode's own heading, the signs are meant as they are.
+        has_cycler_heading = self._file_columns[quantity].heading != quantity
+        if sign_unsigned(values, self._states) or (has_cycler_heading and correct_signs(values, self._states)):
+            self.sign_is_from_state = True
 
     def _refuse_unclear_sign(self, quantity: str) -> None:
         """Refuse a positive value under a heading such as `Load current`, where it may well mean a discharge."""
         column = self._file_columns[quantity]
-        if self._sign_is_from_state or not column.is_last_resort or "load" not in column.heading.lower():
+        if self.sign_is_from_state or not column.is_last_resort or "load" not in column.heading.lower():
             return
         for row, value in enumerate(self.columns[quantity]):
             if value > 0:

@@ -41,6 +41,19 @@ def is_date(cell: str) -> bool:
     return _STARTS_WITH_DATE.match(cell) is not None
 
 
+def is_day(cell: str) -> bool:
+    """Return whether a cell holds a date without a time of day."""
+    return _STARTS_WITH_DATE.fullmatch(cell) is not None
+
+
+def is_too_large_for_seconds(cell: str) -> bool:
+    """Return whether a cell holds a number that is as large as an epoch time in milliseconds."""
+    try:
+        return float(cell.replace(",", ".")) >= 1000 * _EARLIEST_EPOCH_S
+    except ValueError:
+        return False
+
+
 def seconds_since_first(cells: Sequence[str], heading: str, error: RowError) -> list[float]:
     """Return the time of each date or epoch time since the first. Raise InputError if a duration is not certain."""
     if is_date(cells[0]):

@@ -117,7 +117,7 @@ def read_log(path: Path, options: ColumnOptions, log_line: Callable[[str], None]
     columns = {quantity: np.array(column) for quantity, column in table.columns.items()}
     voltage_v = columns["voltage_v"]
     current_a = columns["current_a"]
-    if options.positive != "charge":
+    if options.positive != "charge" and not table.sign_is_from_state:
         current_a = -current_a
 
     summary = f"{path}: {table.describe()}"
