@@ -33,7 +33,7 @@ from cantools.database import Message, Signal
 from bmsnode.expression import EVALUATION_ERRORS, Expression, compile_raw_values, round_to_raw
 from bmsnode.firmware.readings import MEASUREMENTS, Readings
 from bmsnode.protocols.dbc import queries
-from bmsnode.protocols.dbc.messages import PageLayout
+from bmsnode.protocols.dbc.messages import PageLayout, bits_of
 from bmsnode.protocols.engine.checksum import Checksum
 from bmsnode.protocols.engine.keys import GeneratedKeys
 from bmsnode.protocols.engine.text import Text
@@ -93,7 +93,7 @@ class PageEncoder:
         sources: Mapping[str, Source],
         places: Mapping[str, object],
         *,
-        unused_bits_are_ones: bool,
+        background: bytes,
     ) -> None:
         self.message = message
         self.signals = layout.signals
@@ -107,7 +107,11 @@ class PageEncoder:
         # These signals carry a measured quantity. The injected fault "impossible" replaces their values.
         self.measurements: list[Signal] = []
 
-        self._unused_bits_are_ones = unused_bits_are_ones
+        # The bits that no signal of this page covers come from the `background`, which is as long as the message.
+        self._unused_bits = int.from_bytes(background, "little")
+        if self._unused_bits:
+            for signal in (*layout.signals, *map(message.get_signal_by_name, layout.selectors)):
+                self._unused_bits &= ~bits_of(signal, message.length)
         self._expression_signals: list[_ExpressionSignal] = []
         self._texts: dict[str, Text] = {}
         # Every frame starts from these raw values. They include the multiplexer values that select this page.
@@ -200,16 +204,22 @@ class PageEncoder:
             raw |= {name: value for name, value in overrides.items() if name in raw}
             checksums = [checksum for checksum in checksums if checksum.name not in overrides]
 
-        padding = self._unused_bits_are_ones
         if raw != self._last_raw:
-            self._last_data = self.message.encode(raw, scaling=False, padding=padding, strict=False)
+            self._last_data = self._pack_bits(raw)
             self._last_raw = raw
         data = self._last_data
         for checksum in checksums:
             # The | operator makes a new dict, so `_last_raw` stays without the checksums.
             raw = raw | {checksum.name: checksum.raw(data, address, wrong_checksum)}
-            data = self.message.encode(raw, scaling=False, padding=padding, strict=False)
+            data = self._pack_bits(raw)
         return data
+
+    def _pack_bits(self, raw: dict[str, Any]) -> bytes:
+        """Pack the raw value of every signal, and fill in the unused bits."""
+        data = self.message.encode(raw, scaling=False, strict=False)
+        if not self._unused_bits:
+            return data
+        return (int.from_bytes(data, "little") | self._unused_bits).to_bytes(len(data), "little")
 
     # The fast path
 
@@ -241,7 +251,7 @@ class PageEncoder:
             if not signal.raw_min <= raw_value <= signal.raw_max:
                 return None
             raw[signal.name] = raw_value
-        return self.message.encode(raw, scaling=False, padding=self._unused_bits_are_ones, strict=False)
+        return self._pack_bits(raw)
 
 
 # All encoders share one cache, so that its memory does not grow with the number of pages.

@@ -67,7 +67,7 @@ class SendKeys(Section):
     condition: Any = Field(default=None, alias="while")
     index: dict[str, Any] | None = None
     id_offset: Any = None
-    unused_bits: UnusedBits | None = None
+    unused_bits: UnusedBits | list[Byte] | None = None
     keep_absent: bool = False
     ignore_range: list[str] = Field(default=[])
 

@@ -135,8 +135,18 @@ class PageBuilder:
 
         sources = {name: source for name, source in sources.items() if name not in absent}
         places = {name: entry.signals[name].place.place for name in sources}
-        unused_bits = keys.unused_bits or self._default_unused_bits
-        return PageEncoder(entry.message, layout, sources, places, unused_bits_are_ones=unused_bits == "ones")
+        return PageEncoder(entry.message, layout, sources, places, background=self._background(entry, keys))
+
+    def _background(self, entry: SendEntry, keys: SendKeys) -> bytes:
+        """Return the bytes from which the message takes the bits that no signal covers."""
+        length = entry.message.length
+        if isinstance(keys.unused_bits, list):
+            if len(keys.unused_bits) != length:
+                raise entry.at("unused_bits").error(f"{entry.message.name} has {length} bytes; list that many")
+            return bytes(keys.unused_bits)
+        if (keys.unused_bits or self._default_unused_bits) == "ones":
+            return b"\xff" * length
+        return bytes(length)
 
     def _source_of(self, entry: SendEntry, signal: Signal, page_constants: dict[str, int]) -> Source:
         """Return the source of a mapped signal on one page.

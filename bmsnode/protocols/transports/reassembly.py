@@ -62,7 +62,8 @@ class FastPacketReassembler:
 class DronecanReassembler:
     """This class joins the DroneCAN transfers of one data type from one node, and checks their CRC."""
 
-    def __init__(self, signature: int) -> None:
+    def __init__(self, signature: int | None) -> None:
+        """Without the signature of the data type, the CRC cannot be checked."""
         self._signature = signature
         # This is the tail byte that must come next, without its end flag. It is None while no transfer is in progress.
         self._next_tail: int | None = None
@@ -93,7 +94,8 @@ class DronecanReassembler:
         if is_first_frame:
             return self._received  # A transfer of one frame has no CRC.
         payload = self._received[_DRONECAN_CRC_BYTES:]
-        if self._received[:_DRONECAN_CRC_BYTES] != dronecan.crc_of(payload, self._signature):
+        crc = self._received[:_DRONECAN_CRC_BYTES]
+        if self._signature is not None and crc != dronecan.crc_of(payload, self._signature):
             return None
         return payload
 

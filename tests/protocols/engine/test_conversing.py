@@ -186,6 +186,12 @@ def test_a_mask_takes_any_source_and_heard_follows_it(profile):
 def test_unused_bits_can_be_ones(profile):
     dbc = 'BO_ 1 M: 3 BMS\n SG_ S : 4|8@1+ (1,0) [0|255] "" OTHER\n'
     assert spelt(started(profile(dbc, "unused_bits: ones\nsend: {M: {period_ms: 1000}}")).run(1)) == ["001#0FF0FF"]
+    listed = "send: {M: {period_ms: 1000, unused_bits: [0x12, 0x34, 0x56]}}"
+    assert spelt(started(profile(dbc, listed)).run(1)) == ["001#023056"]
+    with pytest.raises(InputError, match="M has 3 bytes; list that many"):
+        started(profile(dbc, listed.replace(", 0x56", "")))
+    with pytest.raises(InputError, match="unused_bits"):
+        started(profile(dbc, listed.replace("0x56", "0x100")))
 
 
 SNA = """BO_ 256 Pack: 2 BMS
