@@ -12,6 +12,7 @@ from bmsnode.cli.printing import log_line, show, show_file
 from bmsnode.errors import InputError
 
 _PIPE_COLUMNS = 200  # In a pipe each protocol gets a single line, which suits grep.
+_MAX_CELLS = 512  # This repeats the limit of `pack.cells`, whose module is too slow to import for --help.
 
 
 @click.command()
@@ -153,9 +154,21 @@ def profile() -> None:
 @click.option("--encoding", metavar="NAME", help="Read the DBC in this text encoding, instead of a guessed encoding.")
 @click.option("--log", type=FILE, metavar="FILE", help="Learn from this CAN log of the real battery.")
 @click.option(
+    "--cells", type=click.IntRange(1, _MAX_CELLS), metavar="N", help="Give the pack this many cells in series."
+)
+@click.option("--cell", type=click.Choice(["lfp", "nca", "nmc"]), help="Give the pack cells of this chemistry.")
+@click.option(
     "--output", "-o", type=FILE, metavar="FILE", help="Write the profile to this new file, instead of standard output."
 )
-def new(dbc: Path, nodes: tuple[str, ...], encoding: str | None, log: Path | None, output: Path | None) -> None:
+def new(
+    dbc: Path,
+    nodes: tuple[str, ...],
+    encoding: str | None,
+    log: Path | None,
+    cells: int | None,
+    cell: str | None,
+    output: Path | None,
+) -> None:
     """Draft a profile from a DBC.
 
     The draft runs at once, and every guess in the draft is marked for your review. The file can also be a .sym, .kcd
@@ -165,22 +178,25 @@ def new(dbc: Path, nodes: tuple[str, ...], encoding: str | None, log: Path | Non
     from bmsnode.sim.loader import load_dbc
     from bmsnode.tools.draft.profile import draft
     from bmsnode.tools.draft.recording import Recording
+    from bmsnode.tools.draft.sizing import PackOptions
 
     if output and os.path.lexists(output):
         raise InputError(f"{output} exists, and may hold your corrections; choose another name, or delete it")
     database = load_dbc(dbc, encoding)
-    recording = Recording(log) if log else None
-    text, summary = draft(database, _dbc_reference(dbc, output), nodes, encoding, recording)
+    recording = Recording(log, database) if log else None
+    drafted = draft(database, _dbc_reference(dbc, output), nodes, encoding, recording, PackOptions(cells, cell))
     if output:
-        write_text(output, text)
+        write_text(output, drafted.text)
     else:
-        show_file(text)
+        show_file(drafted.text)
     for warning in database.warnings:
         log_line(f"warning: {warning}")
     if recording:
         for warning in recording.warnings:
             log_line(f"warning: {warning}")
-    log_line(summary)
+    for warning in drafted.warnings:
+        log_line(f"warning: {warning}")
+    log_line(drafted.summary)
 
 
 def _dbc_reference(dbc: Path, output: Path | None) -> str:

@@ -26,6 +26,8 @@ from bmsnode.sim.node import Node
 from bmsnode.sim.node_spec import NodeSpec
 from bmsnode.ticks import SECOND_US
 
+NEVER_MOVES = "never moves"
+
 # The load is this C-rate, unless that current would come near the over-current threshold or exceed the largest input.
 _LOAD_C_RATE = 0.5
 _MAX_SHARE_OF_THRESHOLD = 0.8
@@ -50,7 +52,7 @@ _CHANGING_READINGS = (
 )
 
 
-class _OperatingPoint(NamedTuple):
+class OperatingPoint(NamedTuple):
     """An operating point holds everything that a signal's source can read."""
 
     readings: Readings
@@ -93,7 +95,7 @@ def value_lines(spec: NodeSpec) -> list[str]:
 
 def _rows(spec: NodeSpec) -> list[_Row]:
     """Encode every page at every operating point, and return one row for each line of the profile."""
-    points = _operating_points(spec)
+    points = operating_points(spec)
     rows: dict[object, _Row] = {}
     for message in spec.outgoing:
         for page in message.pages:
@@ -113,7 +115,7 @@ def _rows(spec: NodeSpec) -> list[_Row]:
                     )
                 row = rows[profile_line]
                 row.signals.add((message.name, signal.name, id(source)))
-                row.flaws.append(_find_flaw(page, signal, points, raw_values))
+                row.flaws.append(find_flaw(page, signal, points, raw_values))
     return list(rows.values())
 
 
@@ -148,7 +150,7 @@ def _unmapped_lines(spec: NodeSpec) -> list[str]:
     return ["", "Quantities with no source, as they are sent:", *(f"  {entry}" for entry in entries)]
 
 
-def _operating_points(spec: NodeSpec) -> list[_OperatingPoint]:
+def operating_points(spec: NodeSpec) -> list[OperatingPoint]:
     """Return the battery at rest, then discharging (emptier and warmer), and then charging (fuller and cooler)."""
     load_a = min(
         _LOAD_C_RATE * spec.config.pack.capacity_ah,
@@ -162,7 +164,7 @@ def _operating_points(spec: NodeSpec) -> list[_OperatingPoint]:
     ]
 
 
-def _run_for_a_second(spec: NodeSpec, inputs: Mapping[str, Any]) -> _OperatingPoint:
+def _run_for_a_second(spec: NodeSpec, inputs: Mapping[str, Any]) -> OperatingPoint:
     """Run a new node with these inputs and its contactor closed, and return the state that the node reaches."""
     node = Node(spec)
     node.set(inputs)
@@ -173,7 +175,7 @@ def _run_for_a_second(spec: NodeSpec, inputs: Mapping[str, Any]) -> _OperatingPo
     # The profile's own variables keep their values from power-on. The variables of a service have their present values.
     profile = spec.compiled_profile
     service_variables = {name: service_of(node, VariableStore).values[name] for name in profile.requirements.variables}
-    return _OperatingPoint(node.readings, profile.sample_variables(node.identity) | service_variables)
+    return OperatingPoint(node.readings, profile.sample_variables(node.identity) | service_variables)
 
 
 def _format_source(source: Source) -> str:
@@ -208,7 +210,7 @@ def _format_number(signal: Signal, raw: float) -> str:
     return single_line[:_MAX_VALUE_WIDTH]
 
 
-def _find_flaw(page: PageEncoder, signal: Signal, points: list[_OperatingPoint], raw_values: list[Any]) -> str:
+def find_flaw(page: PageEncoder, signal: Signal, points: list[OperatingPoint], raw_values: list[Any]) -> str:
     """Say that a signal clips or that it never moves. Return an empty string if the signal has neither flaw."""
     source = page.sources[signal.name]
     if not isinstance(source, Expression):
@@ -222,11 +224,11 @@ def _find_flaw(page: PageEncoder, signal: Signal, points: list[_OperatingPoint],
     is_cell_spread = source.names.keys() >= {"cell_max_v", "cell_min_v"}
     should_move = signal in page.measurements and reads_changing_value and not is_cell_spread
     if should_move and len(set(raw_values)) == 1:
-        return "never moves"
+        return NEVER_MOVES
     return ""
 
 
-def _find_clipping(signal: Signal, source: Expression, points: list[_OperatingPoint]) -> str:
+def _find_clipping(signal: Signal, source: Expression, points: list[OperatingPoint]) -> str:
     """Describe the first value of the source that the signal cannot hold. Return an empty string if all values fit."""
     low, high = queries.physical_range(signal, queries.raw_range(signal))
     # A constant such as 0xFFFF for "not available" lies outside the range on purpose.

@@ -30,14 +30,17 @@ Theory of operation
 3. Select the messages that the traction battery sends (`senders`). The guesses show which node is the battery.
 4. Guess again with only those messages, so that the signals of other ECUs have no influence. Then number the cells and
    the sensors (`series`, `sweeps`).
-5. Choose the number of cells, the number of sensors and the chemistry (`sizing`).
+5. Choose the number of cells and the chemistry (`sizing`, `chemistry`). If the user gave a log of the real battery
+   (`log_frames`, `recording`), revise them by what the log shows (`log_readings`, `log_sizing`).
 6. Check each guess against that pack (`plausibility`). For example, a signal that cannot hold the pack's voltage
    becomes doubtful.
-7. If the user gave a log of the real battery, take periods, counters, checksums and constants from the log
-   (`recording`, `checksums`).
+7. Take the battery's state, periods, counters, checksums and constants from the log (`start_state`, `log_guesses`,
+   `checksums`).
 8. Write the profile as commented YAML (`profile`, `receive_rules`).
+9. Run the profile, and check what it would send (`trial`). Then write it again, with the guesses that failed as
+   doubtful lines, and with the warnings at the top (`findings`).
 
-Steps 4 to 7 change one shared dictionary of guesses in place, so their order matters.
+Steps 4 to 9 change one shared dictionary of guesses in place, so their order matters.
 
 For example, take a signal `MaxCellVolt` with the unit mV. Its words have the tags `max`, `cell` and `volt`. The first
 rule that matches these tags gives the role `cell_max_v`. Every word is known, so the guess is sure. The profile gets

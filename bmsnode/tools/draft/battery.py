@@ -13,14 +13,19 @@ from bmsnode.protocols.dbc import queries
 from bmsnode.protocols.dbc.database import DbcDatabase, address
 from bmsnode.protocols.dbc.messages import ValidMessage, layouts
 from bmsnode.protocols.engine.keys import LONGEST_MS
+from bmsnode.tools.draft import findings
 from bmsnode.tools.draft.evidence import Evidence, gather_evidence
 from bmsnode.tools.draft.guess import CELL_V, SENSOR_C, Guesses
+from bmsnode.tools.draft.log_guesses import improve_guesses
+from bmsnode.tools.draft.log_readings import LoggedPack, active_faults, doubt_contradicted_guesses, measure_pack
+from bmsnode.tools.draft.log_sizing import revise_pack_size
 from bmsnode.tools.draft.plausibility import doubt_overlapping_signals, fit_guesses_to_pack
 from bmsnode.tools.draft.recording import Recording
-from bmsnode.tools.draft.senders import BatteryFinder, select_nodes
+from bmsnode.tools.draft.senders import BatteryFinder, MessageSelection, select_nodes
 from bmsnode.tools.draft.series import Series, find_series
 from bmsnode.tools.draft.signals import guess_signals
-from bmsnode.tools.draft.sizing import LoggedPack, PackSize, choose_pack_size
+from bmsnode.tools.draft.sizing import PackOptions, PackSize, choose_pack_size, reduced_capacity_ah
+from bmsnode.tools.draft.start_state import StartState, find_rated_capacity, find_start_state
 from bmsnode.tools.draft.sweeps import map_sweep
 
 _DEFAULT_PERIOD_MS = 100
@@ -46,46 +51,83 @@ class DraftBattery:
     all_signals: list[Evidence]  # This includes the signals of other nodes, for the `receive` rules.
     guesses: Guesses
     size: PackSize
+    capacity_ah: int | None  # This is set if the signals cannot describe a pack of the default capacity.
+    start: StartState
     pages: dict[str, int]  # The number of pages of each message that needs an `index`.
     periods: dict[str, GuessedPeriod]  # Only for the messages that cannot use the DBC's cycle time.
     left_out: list[str]  # One sentence for each message that cannot be sent.
+    log: Recording | None  # This is None without a log, and also if the log does not fit the DBC.
+    warnings: list[str]
 
 
-def draft_battery(database: DbcDatabase, nodes: Sequence[str], log: Recording | None) -> DraftBattery:
+class _Choice(NamedTuple):
+    """The part of a DBC that is taken for the battery."""
+
+    selection: MessageSelection
+    messages: list[ValidMessage]
+    left_out: list[str]
+    has_readings: bool
+
+
+def draft_battery(
+    database: DbcDatabase, nodes: Sequence[str], log: Recording | None, options: PackOptions
+) -> DraftBattery:
     """Find the battery in a DBC, and guess its signals. The package's docstring explains the steps."""
-    left_out: list[str] = []
-    candidates = _candidate_messages(database, log, left_out)
+    problems = {name: queries.cannot_be_sent(message) for name, message in database.items()}
+    unsendable = [problem for problem in problems.values() if problem]
+    candidates = [message for name, message in database.items() if not problems[name]]
     all_signals = gather_evidence(candidates)
+    choice = _choose_messages(database, candidates, all_signals, nodes, keep_events=bool(nodes))
+    warnings = []
 
-    # The first guesses serve only to select the messages. The series are needed so that cells count as cells.
-    first_guesses = guess_signals(all_signals)
-    find_series(all_signals, first_guesses)
-    if nodes:
-        selection = select_nodes(candidates, nodes)
-    else:
-        selection = BatteryFinder(candidates, all_signals, first_guesses).select()
-    selected = [database[message.name] for message in selection.messages]
-    messages = _messages_to_send(selected, first_guesses, left_out, keep_events=bool(log or nodes))
-    if not messages:
+    # A short log may lack some of the battery's messages, which still say how large the pack is.
+    described = choice.messages
+    if log:
+        logged_choice = _choose_logged_messages(database, candidates, all_signals, nodes, log)
+        is_another_battery = logged_choice.has_readings and not set(logged_choice.messages) & set(described)
+        if is_another_battery:
+            described = []
+        if choice.has_readings and not logged_choice.has_readings:
+            warnings.append(f"{log.path} has none of the battery's readings; is it a log of the battery's bus?")
+        described = [*described, *logged_choice.messages]
+        choice = logged_choice
+    left_out = [*unsendable, *choice.left_out]
+    if not choice.messages:
         raise InputError("; ".join([f"{database.path} has no message that can be sent", *left_out[:1]]))
 
-    message_names = {message.name for message in messages}
-    signals = [evidence for evidence in all_signals if evidence.message.name in message_names]
+    signals = _signals_of(described, all_signals)
     guesses = guess_signals(signals)
     series = find_series(signals, guesses)
+    size = choose_pack_size(all_signals, guesses, series, _all_comments(database, signals), options)
 
     logged = LoggedPack()
     if log:
-        logged = log.measure_pack(signals, guesses)
-    size = choose_pack_size(all_signals, guesses, series, _all_comments(database, signals), logged)
+        find_rated_capacity(log, signals, guesses)
+        logged = measure_pack(log, signals, guesses)
+        if not logged.fits_dbc:
+            without_log = draft_battery(database, nodes, None, options)
+            without_log.warnings.insert(0, findings.misfit_warning(log, database, logged))
+            return without_log
+        size = revise_pack_size(size, logged, options)
+    size = size._replace(sensors=min(series.size(SENSOR_C), max_sensors(size.cells)) or None)
     pages: dict[str, int] = {}
     size = _map_sweeps(series, size, guesses, pages)
+    capacity_ah = reduced_capacity_ah(signals, guesses)
     fit_guesses_to_pack(signals, guesses, size, series)
+
+    sent_signals = _signals_of(choice.messages, all_signals)
+    guesses = {evidence.key: guesses[evidence.key] for evidence in sent_signals if evidence.key in guesses}
+    start = StartState()
     if log:
-        log.improve_guesses(signals, guesses)
+        contradicted = doubt_contradicted_guesses(logged, guesses, size)
+        start = find_start_state(logged, capacity_ah)
+        faults = active_faults(log, sent_signals, guesses)
+        faults += improve_guesses(log, sent_signals, guesses, contradicted)
+        warnings += findings.state_warnings(log, logged, size, faults)
+        warnings += findings.transport_warnings(log, choice.messages)
 
     periods = {}
-    for message in messages:
+    for message in choice.messages:
         doubt_overlapping_signals(message, guesses)
         page_count = pages.get(message.name) or len(layouts(message))
         period = _guess_period(message, page_count, log)
@@ -93,34 +135,62 @@ def draft_battery(database: DbcDatabase, nodes: Sequence[str], log: Recording | 
             periods[message.name] = period
 
     return DraftBattery(
-        nodes=selection.nodes,
-        other_candidates=selection.other_candidates,
-        messages=messages,
+        nodes=choice.selection.nodes,
+        other_candidates=choice.selection.other_candidates,
+        messages=choice.messages,
         all_signals=all_signals,
         guesses=guesses,
         size=size,
+        capacity_ah=capacity_ah,
+        start=start,
         pages=pages,
         periods=periods,
         left_out=left_out,
+        log=log,
+        warnings=[*findings.size_warnings(size), *warnings],
     )
 
 
-def _candidate_messages(database: DbcDatabase, log: Recording | None, left_out: list[str]) -> list[ValidMessage]:
-    """Return the messages that can be sent and that occur in the log, if any. Add the problems to `left_out`."""
-    sendable = []
-    for message in database.values():
-        problem = queries.cannot_be_sent(message)
-        if problem:
-            left_out.append(problem)
-        else:
-            sendable.append(message)
-    if not log:
-        return sendable
+def _signals_of(messages: Sequence[Message], all_signals: Sequence[Evidence]) -> list[Evidence]:
+    names = {message.name for message in messages}
+    return [evidence for evidence in all_signals if evidence.message.name in names]
 
-    logged = [message for message in sendable if address(message) in log.addresses]
+
+def _choose_messages(
+    database: DbcDatabase,
+    candidates: list[ValidMessage],
+    signals: Sequence[Evidence],
+    nodes: Sequence[str],
+    *,
+    keep_events: bool,
+) -> _Choice:
+    """Choose the battery's messages among the candidates, whose evidence is `signals`."""
+    # These guesses serve only to select the messages. The series are needed so that cells count as cells.
+    guesses = guess_signals(signals)
+    find_series(signals, guesses)
+    if nodes:
+        selection = select_nodes(candidates, nodes)
+    else:
+        selection = BatteryFinder(candidates, signals, guesses).select()
+    selected = [database[message.name] for message in selection.messages]
+    left_out: list[str] = []
+    messages = _messages_to_send(selected, guesses, left_out, keep_events=keep_events)
+    has_readings = any(_count_readings(message, guesses) for message in messages)
+    return _Choice(selection, messages, left_out, has_readings)
+
+
+def _choose_logged_messages(
+    database: DbcDatabase,
+    candidates: list[ValidMessage],
+    all_signals: Sequence[Evidence],
+    nodes: Sequence[str],
+    log: Recording,
+) -> _Choice:
+    """Choose the battery's messages among those that occur in the log."""
+    logged = [message for message in candidates if log.has(message)]
     if not logged:
         raise InputError(f"{log.path} has no frame of any message of {database.path}; are they of the same bus?")
-    return logged
+    return _choose_messages(database, logged, _signals_of(logged, all_signals), nodes, keep_events=True)
 
 
 def _messages_to_send(

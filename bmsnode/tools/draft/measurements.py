@@ -169,7 +169,7 @@ def _is_small_integer(evidence: Evidence) -> bool:
 def _tags_from_message(evidence: Evidence, tags: Set[str]) -> set[str]:
     """Return the tags that a signal with no subject takes from a message such as Limits or MaxValues."""
     inherited = set()
-    if "limit" in evidence.message_tags and not tags & {"soc", "soh", "temp"}:
+    if "limit" in evidence.message_tags and not tags & {"soc", "soh", "temp", "capacity"}:
         inherited.add("limit")
     message_statistics = evidence.message_tags & _STATISTICS
     if len(message_statistics) == 1 and not tags & _STATISTICS:

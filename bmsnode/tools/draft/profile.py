@@ -9,6 +9,7 @@ import textwrap
 from collections import Counter
 from collections.abc import Iterable, Sequence, Set
 from dataclasses import replace
+from pathlib import Path
 from typing import NamedTuple
 
 from cantools.database import Message
@@ -17,13 +18,20 @@ from bmsnode.files.scalar import scalar
 from bmsnode.protocols.address import format_id
 from bmsnode.protocols.dbc import queries
 from bmsnode.protocols.dbc.database import DbcDatabase
+from bmsnode.protocols.dbc.messages import bits_of
 from bmsnode.tools.draft.battery import DraftBattery, draft_battery
 from bmsnode.tools.draft.guess import Guess, add_offset, format_number
 from bmsnode.tools.draft.receive_rules import suggest_receive_rules
 from bmsnode.tools.draft.recording import Recording
-from bmsnode.tools.draft.sizing import PackSize
+from bmsnode.tools.draft.sizing import PackOptions
+from bmsnode.tools.draft.trial import check_draft
 
 _COMMON_NON_DEFAULT_BITRATES = (125_000, 250_000, 1_000_000)
+_OPENING_COMMENT = (
+    "# Drafted by `bmsnode profile new`. Review every line marked `guess`, then run `bmsnode check`.",
+    "# Positive current charges the pack. A line marked `doubtful` is left out until you take its # away.",
+)
+_FROM_LOG = "guess: as in the log"
 _COMMENT_WIDTH = 110
 _MAX_SIMILAR_NAMES_LISTED = 3  # A comment lists more similar names than this as one pattern.
 
@@ -33,6 +41,7 @@ class DraftProfile(NamedTuple):
 
     text: str
     summary: str  # One line for the terminal.
+    warnings: list[str]  # These are also at the top of the text.
 
 
 class _SignalPattern(NamedTuple):
@@ -44,43 +53,82 @@ class _SignalPattern(NamedTuple):
 
 
 def draft(
-    database: DbcDatabase, reference: str, nodes: Sequence[str], encoding: str | None, log: Recording | None
+    database: DbcDatabase,
+    reference: str,
+    nodes: Sequence[str] = (),
+    encoding: str | None = None,
+    log: Recording | None = None,
+    options: PackOptions | None = None,
 ) -> DraftProfile:
-    """Draft a profile for a DBC.
+    """Draft a profile for a DBC, and check the draft by running it.
 
-    `reference` is the path by which the profile refers to the DBC. `nodes`, `encoding` and `log` come from the options
-    of the same names. An InputError is raised if a node is unknown, or if there is no message to send.
+    `reference` is the path by which the profile refers to the DBC. The other arguments come from the command's options.
+    An InputError is raised if a node is unknown, or if there is no message to send.
     """
-    battery = draft_battery(database, nodes, log)
-    sent = {message.name for message in battery.messages}
-    unsent = [name for name in database if name not in sent]
+    battery = draft_battery(database, nodes, log, options or PackOptions())
     # These messages come from the battery's nodes, but the draft chose not to send them.
     skipped = []
-    if not nodes and not log:
-        skipped = [name for name in unsent if set(database[name].senders) & set(battery.nodes)]
+    if not nodes and not battery.log:
+        senders = set(battery.nodes)
+        skipped = [name for name in _unsent(database, battery) if senders & set(database[name].senders)]
 
-    lines = _header_lines(database, reference, encoding)
-    if any(message.protocol == "j1939" for message in battery.messages):
+    absolute_reference = str(Path(database.path or reference).resolve())
+    trial_lines = _header_lines(database, absolute_reference, encoding) + _body_lines(database, battery)
+    warnings = battery.warnings + check_draft("\n".join(trial_lines), battery)
+
+    lines = list(_OPENING_COMMENT)
+    for warning in warnings:
+        lines += _warning_comment(warning)
+    lines += _header_lines(database, reference, encoding)
+    lines += _body_lines(database, battery)
+    lines += _closing_comments(database, battery, skipped)
+    return DraftProfile(text="\n".join(lines) + "\n", summary=_summary(battery, len(skipped)), warnings=warnings)
+
+
+def _warning_comment(warning: str) -> list[str]:
+    """Return a warning as a wrapped comment. A file's name may hold characters that YAML does not allow."""
+    text = "".join(character if character.isprintable() else " " for character in warning)
+    lines = textwrap.wrap(f"WARNING: {text}", _COMMENT_WIDTH, break_long_words=False, break_on_hyphens=False)
+    return [f"# {line}" for line in lines]
+
+
+def _unsent(database: DbcDatabase, battery: DraftBattery) -> list[str]:
+    sent = {message.name for message in battery.messages}
+    return [name for name in database if name not in sent]
+
+
+def _body_lines(database: DbcDatabase, battery: DraftBattery) -> list[str]:
+    """Return the keys that describe the battery and its messages."""
+    lines = []
+    if _pads_with_ones(battery):
         lines.append("unused_bits: ones")
-    lines += _defaults_lines(database, battery.size)
+    lines += _defaults_lines(database, battery)
     lines.append("send:")
     for message in battery.messages:
         lines += _message_lines(message, battery)
-    lines += _receive_lines(battery)
+    return lines + _receive_lines(battery)
 
+
+def _pads_with_ones(battery: DraftBattery) -> bool:
+    return any(message.protocol == "j1939" for message in battery.messages)
+
+
+def _closing_comments(database: DbcDatabase, battery: DraftBattery, skipped: Sequence[str]) -> list[str]:
+    """Return the comments that list what the draft does not send."""
+    lines = []
     if battery.other_candidates:
         title = "These nodes also send a battery's signals; choose with --node, which can be repeated"
         lines += _list_comment(title, battery.other_candidates)
     if skipped:
         title = f"Its own, but taken for debugging, events or another's; --node {battery.nodes[0]} drafts them"
         lines += _list_comment(title, skipped)
-    lines += _list_comment("Not sent", [name for name in unsent if name not in skipped])
-    if log:
-        unknown_addresses = sorted(log.addresses - set(database.addresses.values()))
+    lines += _list_comment("Not sent", [name for name in _unsent(database, battery) if name not in skipped])
+    if battery.log:
+        unknown_addresses = sorted(battery.log.unknown_addresses)
         lines += _list_comment("In the log, but not in the DBC", [format_id(address) for address in unknown_addresses])
     for reason in battery.left_out:
         lines += _list_comment("Left out", [reason])
-    return DraftProfile(text="\n".join(lines) + "\n", summary=_summary(battery, len(skipped)))
+    return lines
 
 
 def _summary(battery: DraftBattery, skipped_messages: int) -> str:
@@ -107,13 +155,8 @@ def _summary(battery: DraftBattery, skipped_messages: int) -> str:
 
 
 def _header_lines(database: DbcDatabase, reference: str, encoding: str | None) -> list[str]:
-    """Return the opening comment, and the keys that say how to read the DBC."""
-    lines = [
-        "# Drafted by `bmsnode profile new`. Review every line marked `guess`, then run `bmsnode check`.",
-        "# Positive current charges the pack. A line marked `doubtful` is left out until you take its # away.",
-        "format: 1",
-        f"dbc: {json.dumps(reference, ensure_ascii=False)}",
-    ]
+    """Return the keys that say how to read the DBC."""
+    lines = ["format: 1", f"dbc: {json.dumps(reference, ensure_ascii=False)}"]
     if encoding:
         lines.append(f"encoding: {json.dumps(encoding)}")
     elif database.guessed_encoding:
@@ -125,8 +168,10 @@ def _header_lines(database: DbcDatabase, reference: str, encoding: str | None) -
     return lines
 
 
-def _defaults_lines(database: DbcDatabase, size: PackSize) -> list[str]:
-    """Return the section `defaults`, with the bit rate and the pack."""
+def _defaults_lines(database: DbcDatabase, battery: DraftBattery) -> list[str]:
+    """Return the section `defaults`, with the bit rate, the pack and its limits."""
+    size = battery.size
+    start = battery.start
     lines = ["defaults:"]
     if database.bitrate in _COMMON_NON_DEFAULT_BITRATES:
         lines.append(f"  bitrate: {database.bitrate}")
@@ -135,8 +180,37 @@ def _defaults_lines(database: DbcDatabase, size: PackSize) -> list[str]:
     lines.append(f"    cell: {size.chemistry}  # guess")
     if size.sensors:
         lines.append(f"    sensors: {size.sensors}  # guess")
-    if size.capacity_ah:
-        lines.append(f"    capacity_ah: {size.capacity_ah}  # guess: more would not fit its signals")
+    if battery.capacity_ah and "capacity_ah" not in start.pack:
+        lines.append(f"    capacity_ah: {battery.capacity_ah}  # guess: more would not fit its signals")
+    lines += [f"    {key}: {format_number(value)}  # {_FROM_LOG}" for key, value in start.pack.items()]
+    if start.limits:
+        lines.append("  limits:")
+    lines += [f"    {key}: {format_number(value)}  # {_FROM_LOG}" for key, value in start.limits.items()]
+    if start.over_current_a:
+        threshold = f"{{over_current: {{limit_a: {format_number(start.over_current_a)}}}}}"
+        lines.append(f"  protection: {threshold}  # guess: above the current limits")
+    return lines
+
+
+def _logged_frame_lines(message: Message, log: Recording, *, pads_with_ones: bool) -> list[str]:
+    """Return the keys that give a message the ID and the unused bits that it has in the log."""
+    lines = []
+    if log.id_offset(message):
+        lines.append(f"    id_offset: {log.id_offset(message)}  # {_FROM_LOG}")
+    unused_bits = log.unused_bits(message)
+    if unused_bits is None:
+        return lines
+
+    if pads_with_ones:
+        all_bits = int.from_bytes(unused_bits, "little")
+        for signal in message.signals:
+            all_bits |= bits_of(signal, message.length)
+        is_default = all_bits.bit_count() == 8 * message.length
+    else:
+        is_default = not any(unused_bits)
+    if not is_default:
+        listed = ", ".join(f"0x{byte:02X}" for byte in unused_bits)
+        lines.append(f"    unused_bits: [{listed}]  # {_FROM_LOG}")
     return lines
 
 
@@ -146,6 +220,8 @@ def _message_lines(message: Message, battery: DraftBattery) -> list[str]:
     period = battery.periods.get(message.name)
     if period:
         lines.append(f"    period_ms: {format_number(period.period_ms)}  # guess: {period.reason}")
+    if battery.log:
+        lines += _logged_frame_lines(message, battery.log, pads_with_ones=_pads_with_ones(battery))
     pages = battery.pages.get(message.name)
     if pages:
         lines.append(f"    index: {{n: {pages}}}  # guess")

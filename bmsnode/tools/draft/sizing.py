@@ -2,55 +2,47 @@
 
 The number of cells comes from the first of these sources that gives an answer:
 
-1. The cells that a log of the real battery shows.
-2. The cells that the DBC has signals for.
-3. The pack voltage in the log.
-4. The range of the pack voltage signal, which is compared with a list of common packs.
+1. The option `--cells`.
+2. The cells that the DBC has signals for. They are certain, unless the rest of the DBC suggests another pack.
+3. The ranges of the pack's voltage and of its voltage limits, which are compared with a list of common packs.
+
+The module `log_sizing` then revises the result, if there is a log of the real battery.
 """
 
 import math
-import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from bmsnode.ad7280a.layout import max_sensors
 from bmsnode.pack.settings import MAX_CELLS, PackSettings
-from bmsnode.tools.draft.evidence import Evidence
-from bmsnode.tools.draft.guess import CELL_V, SENSOR_C, Guesses
+from bmsnode.tools.draft import words
+from bmsnode.tools.draft.chemistry import CELL_VOLTAGES, chemistry_in_dbc
+from bmsnode.tools.draft.evidence import HIGHEST_CELL_RANGE_V, Evidence
+from bmsnode.tools.draft.guess import CELL_V, Guesses
 from bmsnode.tools.draft.series import Series
 
+MIN_TRACTION_CELLS = 28
+HIGHEST_PACK_V = 1600
+HIGHEST_SUPPLY_RAIL_V = 30
 
-class _CellVoltages(NamedTuple):
-    """The voltages over which a cell of one chemistry is used."""
-
-    empty_v: float
-    typical_v: float
-    full_v: float
-
-
-_CELL_VOLTAGES = {
-    "lfp": _CellVoltages(empty_v=2.8, typical_v=3.3, full_v=3.6),
-    "nca": _CellVoltages(empty_v=3.0, typical_v=3.75, full_v=4.2),
-    "nmc": _CellVoltages(empty_v=3.0, typical_v=3.75, full_v=4.2),
-}
-_HIGHEST_FULL_CELL_V = _CELL_VOLTAGES["nca"].full_v
-_HIGHEST_RESTING_LFP_V = 3.5
-
-# The cell counts of common packs, each with its usual chemistry.
-_COMMON_PACKS = {
-    **dict.fromkeys((1, 2, 4, 8, 12, 15, 16, 20, 24), "lfp"),
-    **dict.fromkeys((28, 32, 36, 48, 60, 72, 84, 96, 108, 144, 192, 240), "nca"),
-}
-_MIN_TRACTION_CELLS = 28
-_MIN_TRACTION_V = 100
+_COMMON_PACKS = (1, 2, 4, 8, 12, 15, 16, 20, 24, 28, 32, 36, 48, 60, 72, 84, 96, 108, 144, 192, 240)
+_FEWEST_USUAL_CELLS = 4
 _CAR_CELLS = 96  # A 400 V car has this many cells.
-_HIGHEST_PLAUSIBLE_PACK_V = 1600
+_MIN_TRACTION_V = 100
+_MAX_RANGE_TO_PACK_RATIO = 4  # A range that is wider than this was probably chosen for a larger pack.
 _MIN_CAPACITY_AH = 2
 
-_LFP_WORDS = re.compile(r"lifepo|(?<![a-z])lfp|iron.phosphate|磷酸铁锂", re.IGNORECASE)
-_LAYERED_OXIDE_WORDS = re.compile(r"(?<![a-z])(nmc|ncm|nca|lipo)(?![a-z])|18650|21700|三元", re.IGNORECASE)
-_NMC_WORDS = re.compile("nmc|ncm|三元", re.IGNORECASE)
 _HIGH_VOLTAGE_TAGS = frozenset(("traction", "isolation", "interlock"))
+# The rules of student racing cars speak of the tractive system (TS), and of its accumulator isolation relays (AIR).
+_HIGH_VOLTAGE_WORDS = frozenset(("tractive", "tsal", "tsms", "tsac", "airs"))
+_RELAY_WORDS = frozenset(("air", "ts"))
+_RELAY_TAGS = frozenset(("pole", "closed", "open", "precharge", "weld"))
+
+
+class PackOptions(NamedTuple):
+    """What the user has said about the pack, with `--cells` and `--cell`."""
+
+    cells: int | None = None
+    chemistry: str | None = None
 
 
 class PackSize(NamedTuple):
@@ -59,60 +51,71 @@ class PackSize(NamedTuple):
     cells: int
     chemistry: str
     reason: str  # This tells the user where the number of cells came from.
+    cells_are_sure: bool = False
+    chemistry_is_sure: bool = False
     sensors: int | None = None  # None leaves bmsnode's default.
-    capacity_ah: float | None = None  # None leaves bmsnode's default.
 
     @property
     def resting_v(self) -> float:
-        """Return the pack's voltage halfway between empty and full."""
-        cell = _CELL_VOLTAGES[self.chemistry]
-        return self.cells * (cell.empty_v + cell.full_v) / 2
+        """Return the pack's typical voltage at rest."""
+        return self.cells * CELL_VOLTAGES[self.chemistry].typical_v
 
 
-class LoggedPack(NamedTuple):
-    """What a log of the real battery shows. A field is None if the log does not show it."""
+class _VoltageRange(NamedTuple):
+    """The range of a signal that carries the pack's voltage or one of its voltage limits."""
 
-    cells: int | None = None
-    cell_v: float | None = None
-    pack_v: float | None = None
+    role: str
+    low_v: float
+    high_v: float
 
-
-class _PackVoltageRange(NamedTuple):
-    """The range of the signal that carries the pack's voltage. Without such a signal, the range is unlimited."""
-
-    low_v: float = 0
-    high_v: float = math.inf
-    shows_pack_size: bool = False  # The range was chosen for this pack, and is not just what 16 bits hold.
+    def suits(self, cells: int, chemistry: str) -> bool:
+        """Return whether the signal can carry the usual values of such a pack."""
+        cell = CELL_VOLTAGES[chemistry]
+        if self.role == "charge_limit_v":
+            return self.low_v <= cells * cell.full_v and cells * cell.high_v <= self.high_v
+        if self.role == "discharge_limit_v":
+            return self.low_v <= cells * cell.low_v and cells * cell.empty_v <= self.high_v
+        return self.low_v <= cells * cell.low_v and cells * cell.high_v <= self.high_v
 
 
 def choose_pack_size(
-    signals: Sequence[Evidence], guesses: Guesses, series: Series, comments: str, logged: LoggedPack
+    signals: Sequence[Evidence], guesses: Guesses, series: Series, comments: str, options: PackOptions
 ) -> PackSize:
-    """Return the pack that suits the DBC and the log best.
+    """Return the pack that suits the DBC best.
 
     `signals` covers the whole file. `guesses`, `series` and `comments` cover only the battery's messages.
     """
     cell_voltages = _sure_signals(signals, guesses, CELL_V, "cell_max_v", "cell_min_v")
-    chemistry = _evident_chemistry(cell_voltages, comments, logged)
-    voltage_range = _pack_voltage_range(signals, guesses)
-    cells_with_signals = _cells_with_signals(series, voltage_range, chemistry)
+    chemistry = options.chemistry or chemistry_in_dbc(cell_voltages, comments)
+    ranges = _voltage_ranges(signals, guesses)
+    is_high_voltage = any(_speaks_of_high_voltage(evidence) for evidence in signals)
+    cells_with_signals = _cells_with_signals(series, ranges, chemistry)
 
-    if logged.cells:
-        chemistry = chemistry or _usual_chemistry(logged.cells, voltage_range)
-        size = PackSize(logged.cells, chemistry, "the log shows that many")
+    if options.cells:
+        usual = _usual_chemistry(options.cells, ranges)
+        size = PackSize(options.cells, chemistry or usual, "as --cells says", cells_are_sure=True)
     elif cells_with_signals:
-        chemistry = chemistry or _usual_chemistry(cells_with_signals, voltage_range)
-        size = PackSize(cells_with_signals, chemistry, "the DBC has signals for that many")
-    elif logged.pack_v:
-        size = _size_from_logged_voltage(logged.pack_v, chemistry)
+        size = _size_from_signals(cells_with_signals, ranges, chemistry, is_high_voltage=is_high_voltage)
     else:
-        size = _size_from_voltage_range(signals, voltage_range, chemistry)
+        size = _size_from_ranges(ranges, chemistry, is_high_voltage=is_high_voltage)
         for sweep in series.sweeps_of(CELL_V):
             whole_pages = max(1, size.cells // sweep.width)
             size = size._replace(cells=whole_pages * sweep.width)
+    return size._replace(chemistry_is_sure=chemistry is not None)
 
-    sensors = min(series.size(SENSOR_C), max_sensors(size.cells))
-    return size._replace(sensors=sensors or None, capacity_ah=_reduced_capacity_ah(signals, guesses))
+
+def reduced_capacity_ah(signals: Sequence[Evidence], guesses: Guesses) -> int | None:
+    """Return a smaller capacity if the signals cannot hold the default capacity, or a current of 1 C."""
+    limiting_signals = _sure_signals(signals, guesses, "current_a", "discharge_limit_a", "capacity_ah")
+    maxima = [evidence.maximum for evidence in limiting_signals if evidence.maximum >= _MIN_CAPACITY_AH]
+    if maxima and min(maxima) < PackSettings().capacity_ah:
+        return int(min(maxima))
+    return None
+
+
+def has_known_scale(evidence: Evidence) -> bool:
+    """Return whether a signal has a unit or a scale. A plain number says nothing about the size of a pack."""
+    return evidence.unit is not None or evidence.resolution != 1
 
 
 def _sure_signals(signals: Sequence[Evidence], guesses: Guesses, *roles: str) -> list[Evidence]:
@@ -125,118 +128,128 @@ def _sure_signals(signals: Sequence[Evidence], guesses: Guesses, *roles: str) ->
     return found
 
 
-def _pack_voltage_range(signals: Sequence[Evidence], guesses: Guesses) -> _PackVoltageRange:
-    """Return the widest deliberate range of the pack voltage signals. A narrow signal may really be a supply rail."""
-    voltages = _sure_signals(signals, guesses, "voltage_v")
-    if not voltages:
-        voltages = _sure_signals(signals, guesses, "link_v", "charge_limit_v")
-    if not voltages:
-        return _PackVoltageRange()
-
-    def deliberate_maximum_v(voltage: Evidence) -> float:
-        if _has_deliberate_range(voltage):
-            return voltage.maximum
-        return 0
-
-    widest = max(voltages, key=deliberate_maximum_v)
-    is_informative = _has_deliberate_range(widest) or widest.maximum < _MIN_TRACTION_V
-    is_plausible = widest.maximum <= _HIGHEST_PLAUSIBLE_PACK_V
-    return _PackVoltageRange(widest.minimum, widest.maximum, shows_pack_size=is_informative and is_plausible)
+def _speaks_of_high_voltage(evidence: Evidence) -> bool:
+    if (evidence.name.tags | evidence.message_tags) & _HIGH_VOLTAGE_TAGS:
+        return True
+    name_words = set(words.split(evidence.signal.name))
+    names_a_relay = name_words & _RELAY_WORDS and evidence.name.tags & _RELAY_TAGS
+    return bool(names_a_relay or name_words & _HIGH_VOLTAGE_WORDS)
 
 
-def _has_deliberate_range(voltage: Evidence) -> bool:
-    return voltage.is_bounded or voltage.signal.length < 16
+def _voltage_ranges(signals: Sequence[Evidence], guesses: Guesses) -> list[_VoltageRange]:
+    """Return the ranges that say something about the pack's size, with the most reliable range first."""
+    voltages = _sure_signals(signals, guesses, "voltage_v") or _sure_signals(signals, guesses, "link_v")
+    widest_v = max((voltage.maximum for voltage in voltages), default=0)
+
+    candidates = []
+    for voltage in voltages:
+        # Beside a wider signal, a narrow signal may be a supply rail, or may have a wrong scale.
+        is_deliberate = voltage.is_bounded and voltage.maximum > HIGHEST_SUPPLY_RAIL_V
+        if voltage.maximum == widest_v or is_deliberate:
+            candidates.append(voltage)
+    candidates = sorted(filter(_range_shows_size, candidates), key=lambda voltage: voltage.maximum, reverse=True)[:1]
+
+    for limit in _sure_signals(signals, guesses, "charge_limit_v", "discharge_limit_v"):
+        is_for_whole_pack = limit.maximum > HIGHEST_CELL_RANGE_V
+        if is_for_whole_pack and _range_shows_size(limit):
+            candidates.append(limit)
+    return [_VoltageRange(guesses[found.key].role, found.minimum, found.maximum) for found in candidates]
 
 
-def _cells_with_signals(series: Series, voltage_range: _PackVoltageRange, chemistry: str | None) -> int:
+def _range_shows_size(voltage: Evidence) -> bool:
+    """Return whether a voltage's range was chosen for this pack, and is not just what 16 bits hold."""
+    if voltage.maximum > HIGHEST_PACK_V:
+        return False
+    is_narrow = voltage.signal.length < 16 or voltage.maximum < _MIN_TRACTION_V
+    return voltage.is_bounded or (is_narrow and has_known_scale(voltage))
+
+
+def _cells_with_signals(series: Series, ranges: Sequence[_VoltageRange], chemistry: str | None) -> int:
     """Return how many cells the DBC has signals for, or 0 if the signals do not cover the whole pack."""
     cells = min(MAX_CELLS, series.size(CELL_V))
-    if cells * _HIGHEST_FULL_CELL_V < voltage_range.low_v:
-        cells = 0
+    if not ranges:
+        return cells
+    if cells * CELL_VOLTAGES["nca"].full_v < ranges[0].low_v:
+        return 0
 
     # A sweep's last page may be only partly filled. The pack's highest voltage then shows how many cells there are.
-    full_cell_v = _CELL_VOLTAGES[chemistry or "lfp"].full_v
+    full_cell_v = CELL_VOLTAGES[chemistry or "lfp"].full_v
     for sweep in series.sweeps_of(CELL_V):
         if sweep.declared_size != cells:
             continue
-        cells_that_fit = int(min(voltage_range.high_v / full_cell_v, cells))
+        cells_that_fit = int(min(ranges[0].high_v / full_cell_v, cells))
         if cells - cells_that_fit < sweep.page_size:
             cells = cells_that_fit
     return cells
 
 
-def _size_from_logged_voltage(pack_v: float, chemistry: str | None) -> PackSize:
-    """Return the pack whose typical voltage is nearest to the voltage in the log."""
-    if chemistry is None:
-        chemistry = "lfp"
-        if pack_v > _MIN_TRACTION_V:
-            chemistry = "nca"
-    cells = round(pack_v / _CELL_VOLTAGES[chemistry].typical_v)
-    return PackSize(max(1, min(MAX_CELLS, cells)), chemistry, f"the log shows {pack_v:.0f} V")
-
-
-def _size_from_voltage_range(
-    signals: Sequence[Evidence], voltage_range: _PackVoltageRange, chemistry: str | None
+def _size_from_signals(
+    cells: int, ranges: Sequence[_VoltageRange], chemistry: str | None, *, is_high_voltage: bool
 ) -> PackSize:
-    """Return the likeliest common pack that stays within the voltage range from empty to full."""
-    if voltage_range.shows_pack_size:
-        # The largest pack that fits is not the likeliest: a range up to 1,000 V is as usual at 400 V as at 800 V.
-        preferred_cells = _CAR_CELLS
-        reason = f"it suits a voltage of up to {voltage_range.high_v:.4g} V"
-    elif any((evidence.name.tags | evidence.message_tags) & _HIGH_VOLTAGE_TAGS for evidence in signals):
-        preferred_cells = _CAR_CELLS
+    """Return the pack that has a cell for each signal, unless the rest of the DBC rules that pack out."""
+    size = PackSize(cells, chemistry or _usual_chemistry(cells, ranges), "the DBC has signals for that many")
+    highest_v = min((found.high_v for found in ranges if found.role != "discharge_limit_v"), default=math.inf)
+    by_range = _size_from_ranges(ranges, chemistry, is_high_voltage=is_high_voltage)
+    has_spare_signals = size.resting_v / 2 < highest_v < size.resting_v
+    has_only_sample_signals = cells <= _FEWEST_USUAL_CELLS and by_range.cells >= MIN_TRACTION_CELLS
+    if has_spare_signals or has_only_sample_signals:
+        return by_range._replace(reason=f"{by_range.reason}, but the DBC has signals for {cells} cells")
+
+    if math.isfinite(highest_v):
+        # Many traction packs have room for more cells than are fitted, so a range that only LFP would suit is a doubt.
+        is_too_low = highest_v < size.resting_v or (not chemistry and size.chemistry != _usual_chemistry(cells, []))
+        if is_too_low or highest_v > _MAX_RANGE_TO_PACK_RATIO * size.resting_v:
+            return size._replace(reason=f"{size.reason}, but a voltage of up to {highest_v:.4g} V")
+    if is_high_voltage and cells < MIN_TRACTION_CELLS:
+        return size._replace(reason=f"{size.reason}, but speaks of a high voltage")
+    return size._replace(cells_are_sure=_FEWEST_USUAL_CELLS <= cells <= max(_COMMON_PACKS))
+
+
+def _size_from_ranges(ranges: Sequence[_VoltageRange], chemistry: str | None, *, is_high_voltage: bool) -> PackSize:
+    """Return the likeliest common pack that the ranges suit. A range that contradicts an earlier range is ignored."""
+    counts = list(_COMMON_PACKS)
+    used_ranges = []
+    for voltage_range in ranges:
+        suited = [cells for cells in counts if voltage_range.suits(cells, chemistry or _usual_chemistry(cells, []))]
+        if suited:
+            counts = suited
+            used_ranges.append(voltage_range)
+
+    # The largest pack that fits is not the likeliest: a range up to 1,000 V is as usual at 400 V as at 800 V.
+    preferred_cells = _CAR_CELLS
+    if used_ranges:
+        narrowest = min(used_ranges, key=lambda used: (used.role == "discharge_limit_v", used.high_v))
+        reason = f"it suits a voltage of up to {narrowest.high_v:.4g} V"
+    elif ranges and ranges[0].low_v > 0:
+        # The range is too narrow for any common pack.
+        middle_v = (ranges[0].low_v + ranges[0].high_v) / 2
+        return size_for_voltage(middle_v, chemistry, f"it suits a voltage of about {middle_v:.4g} V")
+    elif is_high_voltage:
         reason = "the DBC speaks of a high voltage"
     else:
         preferred_cells = PackSettings().cells
-        reason = "the DBC does not say; set it to suit yours"
-
-    fitting_counts = []
-    for cells, usual_chemistry in _COMMON_PACKS.items():
-        cell = _CELL_VOLTAGES[chemistry or usual_chemistry]
-        if voltage_range.low_v <= cells * cell.empty_v and cells * cell.full_v <= voltage_range.high_v:
-            fitting_counts.append(cells)
-    cells = min(fitting_counts, key=lambda count: abs(count - preferred_cells), default=min(_COMMON_PACKS))
-    return PackSize(cells, chemistry or _COMMON_PACKS[cells], reason)
+        reason = "the DBC does not say"
+    cells = min(counts, key=lambda count: abs(count - preferred_cells))
+    return PackSize(cells, chemistry or _usual_chemistry(cells, []), reason)
 
 
-def _evident_chemistry(cell_voltages: Sequence[Evidence], comments: str, logged: LoggedPack) -> str | None:
-    """Return the chemistry that the log shows, or else the comments, or else the range of the cell voltages."""
-    layered_oxide = "nca"
-    if _NMC_WORDS.search(comments):
-        layered_oxide = "nmc"
-
-    if logged.cell_v:
-        if logged.cell_v > _HIGHEST_RESTING_LFP_V:
-            return layered_oxide
-        return "lfp"
-
-    mentions_lfp = _LFP_WORDS.search(comments)
-    mentions_layered_oxide = _LAYERED_OXIDE_WORDS.search(comments)
-    if mentions_lfp and not mentions_layered_oxide:
-        return "lfp"
-    if mentions_layered_oxide and not mentions_lfp:
-        return layered_oxide
-
-    # A range that ends just above a full cell of one chemistry was chosen for that chemistry.
-    highest_v = min((voltage.maximum for voltage in cell_voltages), default=math.inf)
-    if _HIGHEST_RESTING_LFP_V < highest_v < 4.15:
-        return "lfp"
-    if 4.15 <= highest_v <= 4.4:
-        return "nca"
-    return None
+def size_for_voltage(pack_v: float, chemistry: str | None, reason: str) -> PackSize:
+    """Return the pack whose typical voltage is nearest to a voltage."""
+    chemistry = chemistry or usual_chemistry_at(pack_v)
+    cells = round(pack_v / CELL_VOLTAGES[chemistry].typical_v)
+    return PackSize(max(1, min(MAX_CELLS, cells)), chemistry, reason)
 
 
-def _usual_chemistry(cells: int, voltage_range: _PackVoltageRange) -> str:
-    """Return NCA for a large pack whose voltage signal can hold it when full, and LFP for any other pack."""
-    if cells >= _MIN_TRACTION_CELLS and cells * _HIGHEST_FULL_CELL_V <= voltage_range.high_v:
+def usual_chemistry_at(pack_v: float) -> str:
+    """Return NCA for a traction pack's voltage, and LFP for a lower voltage."""
+    if pack_v > _MIN_TRACTION_V:
         return "nca"
     return "lfp"
 
 
-def _reduced_capacity_ah(signals: Sequence[Evidence], guesses: Guesses) -> int | None:
-    """Return a smaller capacity if the signals cannot hold the default capacity, or a current of 1 C."""
-    limiting_signals = _sure_signals(signals, guesses, "current_a", "discharge_limit_a", "capacity_ah")
-    maxima = [evidence.maximum for evidence in limiting_signals if evidence.maximum >= _MIN_CAPACITY_AH]
-    if maxima and min(maxima) < PackSettings().capacity_ah:
-        return int(min(maxima))
-    return None
+def _usual_chemistry(cells: int, ranges: Sequence[_VoltageRange]) -> str:
+    """Return NCA for a large pack, unless a range is too low for NCA. Return LFP for any other pack."""
+    needs_lfp = any(found.suits(cells, "lfp") and not found.suits(cells, "nca") for found in ranges)
+    if cells >= MIN_TRACTION_CELLS and not needs_lfp:
+        return "nca"
+    return "lfp"
