@@ -16,7 +16,7 @@ from bmsnode.tools.draft.evidence import Evidence
 from bmsnode.tools.draft.guess import Guess, Guesses, SignalKey, format_number
 from bmsnode.tools.draft.recording import Recording
 from bmsnode.tools.draft.signals import is_checksum
-from bmsnode.tools.draft.value_tables import ALARM_LEVELS, label_tags, means_good
+from bmsnode.tools.draft.value_tables import ALARM_LEVELS, label_tags, means_good, means_yes
 
 _MIN_CURRENT_STEPS = 10
 _MIN_CORRELATION = 0.7
@@ -70,7 +70,7 @@ def _is_set_alarm(evidence: Evidence, constant: Guess, earlier_guess: Guess | No
     if evidence.unit or constant.source == "0" or evidence.name.tags & {"count", "counter"}:
         return False
     label = label_tags(evidence).get(float(constant.source))
-    if label and means_good(label, on_is_good=False):
+    if label and (means_good(label) or means_yes(label) is False):
         return False
     is_flag_among_alarms = evidence.signal.length == 1 and evidence.message_tags & ALARM_LEVELS
     has_alarm_word = _ALARM_WORDS.intersection(words.split(evidence.signal.name))

@@ -125,6 +125,13 @@ def test_an_open_contactor_and_a_fault_are_reported_and_not_copied(new):
     assert profile["send"]["Main"]["signals"]["BattVoltage"] == "voltage_v"
 
 
+def test_an_alarm_whose_label_says_that_it_is_off_is_copied(new):
+    alarm = message(0x17, "More", "BMS", "WombatErr u2 |  | no statement possible,not active,active")
+    _, stderr = new([main(53), frame(0x17, "B", 1)], dbc=DBC + alarm)
+    assert "fault" not in stderr
+    assert set(spelt(Simulation({"protocol": "draft.yaml"}).run(1), 0x17)) == {"017#0100000000000000"}
+
+
 def test_a_guess_that_the_log_contradicts_is_left_out(new):
     profile, _ = new([main(53), cell(3.31), frame(0x14, "B", 12)])
     assert not profile["send"]["Odd"].get("signals")
