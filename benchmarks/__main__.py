@@ -5,7 +5,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import clients, emulation, live, lock_step, logs, timing, virtual
+from benchmarks import analysis, clients, emulation, live, lock_step, logs, timing, virtual
 
 GROUPS = {
     "period": timing.period,
@@ -20,6 +20,7 @@ GROUPS = {
     "jobs": live.jobs,
     "lock_step_c": lock_step.firmware,
     "lock_step_python": lock_step.python_program,
+    "analyze": analysis.analyze,
     "scaling": virtual.scaling,
     "large_dbc": virtual.large_dbc,
     "long_log": logs.long_log,

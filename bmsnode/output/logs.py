@@ -279,13 +279,13 @@ class ReadingsCsv(OutputFile):
         row: list[object] = [time_us / SECOND_US]
         for _, value in self._named_values():
             if isinstance(value, OneBasedTuple):
-                row += map(_csv_value, value)
+                row += map(csv_value, value)
             else:
-                row.append(_csv_value(value))
+                row.append(csv_value(value))
         self._csv.writerow(row)
 
 
-def _csv_value(value: Any) -> object:
+def csv_value(value: Any) -> object:
     """Convert one reading to what the CSV file shows: a number, the names of the raised flags, or a state's name."""
     if isinstance(value, float):
         return round(value, _CSV_DECIMALS) + 0.0  # The sum turns -0.0 into 0.0.

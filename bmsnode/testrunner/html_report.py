@@ -27,23 +27,29 @@ class _NumberedEvent(NamedTuple):
 
 def page(results: Sequence[TestResult], invocation: str, early_stop: EarlyStop | None, *, strict: bool) -> str:
     """Return the whole page. `invocation` is the command line of the run."""
-    style = Path(__file__).with_name("report.css").read_text(encoding="utf-8")
-    headline = tally(results)
-    lines = [
-        '<!DOCTYPE html><html lang="en"><head><meta charset="utf-8">',
-        "<meta http-equiv=\"Content-Security-Policy\" content=\"default-src 'none'; style-src 'unsafe-inline'\">",
-        '<meta name="viewport" content="width=device-width, initial-scale=1">',
-        f"<title>bmsnode test: {headline}</title><style>{style}</style></head><body>",
-        f'<header><h1 class="{_overall_verdict(results, strict=strict).value}">{headline}</h1>',
-        f"<p><code>{escape(invocation)}</code> · bmsnode {__version__}</p></header>",
-    ]
+    lines = []
     if early_stop:
         lines.append(f'<pre class="reason failed">{escape(str(early_stop))}</pre>')
     for result in sorted(results, key=_urgency):
         lines += _section(result)
     lines += _table_of_times(results)
-    lines += _listing("Not tested", untested_outputs(results))
-    lines.append("</body></html>\n")
+    lines += listing("Not tested", untested_outputs(results))
+    return page_around(lines, "test", tally(results), _overall_verdict(results, strict=strict), invocation)
+
+
+def page_around(body: Sequence[str], command: str, headline: str, verdict: Verdict, invocation: str) -> str:
+    """Return the page of a command's report. `body` is HTML, and the headline gets the colour of the verdict."""
+    style = Path(__file__).with_name("report.css").read_text(encoding="utf-8")
+    lines = [
+        '<!DOCTYPE html><html lang="en"><head><meta charset="utf-8">',
+        "<meta http-equiv=\"Content-Security-Policy\" content=\"default-src 'none'; style-src 'unsafe-inline'\">",
+        '<meta name="viewport" content="width=device-width, initial-scale=1">',
+        f"<title>bmsnode {command}: {escape(headline)}</title><style>{style}</style></head><body>",
+        f'<header><h1 class="{verdict.value}">{escape(headline)}</h1>',
+        f"<p><code>{escape(invocation)}</code> · bmsnode {__version__}</p></header>",
+        *body,
+        "</body></html>\n",
+    ]
     return "\n".join(lines)
 
 
@@ -90,9 +96,9 @@ def _section(result: TestResult) -> Iterator[str]:
         events = [entry._replace(number=None) for entry in events]
     else:
         yield from _charts(result, events, name_the_nodes=name_the_nodes)
-    yield from _listing("Events", [_event_line(entry, name_the_node=name_the_nodes) for entry in events])
-    yield from _listing("What the battery last sent", result.frames)
-    yield from _listing("The program's output", result.output_lines)
+    yield from listing("Events", [_event_line(entry, name_the_node=name_the_nodes) for entry in events])
+    yield from listing("What the battery last sent", result.frames)
+    yield from listing("The program's output", result.output_lines)
     yield "</details>"
 
 
@@ -163,7 +169,7 @@ def _event_line(entry: _NumberedEvent, *, name_the_node: bool) -> str:
     return f"{entry.number or '':>3}{event}"
 
 
-def _listing(title: str, lines: Sequence[str]) -> Iterator[str]:
+def listing(title: str, lines: Sequence[str]) -> Iterator[str]:
     """Yield a heading with preformatted text, unless there is no text."""
     # Each line is an element, so that the style sheet can indent the rest of a line that wraps.
     text = "".join(f"<span>{escape(line)}\n</span>" for line in lines)

@@ -39,14 +39,14 @@ def junit_of_expectations(name: str, results: Sequence[ExpectationResult], real_
     return _to_xml(report)
 
 
-def junit_of_results(results: Sequence[TestResult], *, strict: bool) -> str:
+def junit_of_results(results: Sequence[TestResult], *, strict: bool, suite_name: str = "bmsnode test") -> str:
     """Return the report of `test`, which has one test suite with a test case for each scenario.
 
     JUnit has no warnings. So a test case with a warning passes, unless the run is `strict`.
     """
     elapsed = f"{sum(result.real_s for result in results):.3f}"
     report = Element("testsuites", time=elapsed)
-    suite = SubElement(report, "testsuite", name="bmsnode test", time=elapsed)
+    suite = SubElement(report, "testsuite", name=suite_name, time=elapsed)
     for result in results:
         folder, _, _ = result.name.rpartition("/")
         case = SubElement(

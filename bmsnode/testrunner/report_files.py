@@ -8,7 +8,7 @@ from bmsnode.errors import InputError
 from bmsnode.files.text import check_writable, write_error, write_text
 
 # A JUnit report or an HTML report has one of these marks near its beginning.
-_REPORT_MARKS = (b"<testsuites", b"<title>bmsnode test")
+_REPORT_MARKS = (b"<testsuites", b"<title>bmsnode test", b"<title>bmsnode analyze")
 _HEAD_BYTES = 1024
 
 

@@ -46,6 +46,8 @@ def _without_overdue(samples: Sequence[Sample]) -> Sequence[Sample]:
 
 def choose_number(samples: Sequence[NumberSample]) -> SentValue | None:
     """Return the value of the finest signal that shows the reading itself, and not the end of its range."""
+    if len(samples) == 1 and samples[0].number is not None:  # Most readings have one signal.
+        return SentValue(samples[0].number.value, samples[0].time_us, samples[0].number.resolution)
     candidates = [_NumberAt(number, time_us) for number, time_us, _ in _without_overdue(samples) if number is not None]
     if not candidates:
         return None

@@ -38,11 +38,13 @@ class _Pattern(NamedTuple):
 class PageStore:
     """The store keeps the latest valid payload of one page."""
 
-    __slots__ = ("_data", "_is_valid", "_longer_payloads", "_time_us", "expressions")
+    __slots__ = ("_data", "_is_valid", "_longer_payloads", "_time_us", "expressions", "has_changed")
 
     def __init__(self, expressions: dict[Signal, Expression], is_valid: Callable[[bytes], bool] | None) -> None:
         # These signals are certain to be in every complete payload that the store gets.
         self.expressions = expressions
+        # A payload has differed from the payload before it. Whoever asks for changes clears this flag.
+        self.has_changed = False
         self._is_valid = is_valid
         self._data = b""
         self._time_us = 0
@@ -57,6 +59,7 @@ class PageStore:
             if len(data) < len(self._data):
                 self._longer_payloads[len(self._data)] = Payload(self._data, self._time_us)
             self._data = data
+            self.has_changed = True
         self._time_us = time_us
 
     def latest(self, min_length: int) -> Payload | None:

@@ -2,17 +2,26 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
+from functools import cached_property
 from itertools import chain
 from typing import NamedTuple
 
 import can
 
-from bmsnode.protocols.address import EXTENDED
+from bmsnode.protocols.address import EXTENDED, ID_BITS
 from bmsnode.protocols.decoder.catalogue import Catalogue
 from bmsnode.protocols.decoder.choice import SentValue, choose_alarm, choose_flag, choose_number, is_overdue
 from bmsnode.protocols.decoder.meanings import ALL_FAULTS, DIRECTIONS
+from bmsnode.protocols.decoder.pages import PageStore
 from bmsnode.protocols.decoder.router import Router
-from bmsnode.protocols.decoder.sources import Activity, FlagSample, FlagSource, NumberSample, NumberSource
+from bmsnode.protocols.decoder.sources import (
+    Activity,
+    FlagSample,
+    FlagSource,
+    NumberSample,
+    NumberSource,
+    PresenceSource,
+)
 from bmsnode.protocols.decoder.terms import FAULT
 from bmsnode.protocols.engine.compiled_profile import CompiledProfile
 from bmsnode.protocols.protocol import LoadedProtocol
@@ -111,13 +120,20 @@ class ReadingsDecoder:
         sources = self._alarm_sources.get(name) or self._flag_sources.get(name, [])
         return bool(sources) and all(source.origin.lifetime_us is not None for source in sources)
 
+    def listens_to(self, address: int) -> bool:
+        """Return whether a frame with this address can concern the decoder."""
+        return bool(self._router.routes.of(address))
+
     def feed(self, frame: can.Message, time_us: int) -> bool:
         """Take the next frame of the bus, and return whether the frame is one of the battery's."""
-        can_id = frame.arbitration_id
-        routes = self._router.routes.of(can_id | (frame.is_extended_id * EXTENDED))
-        if not routes or frame.is_remote_frame or frame.is_error_frame:
+        if frame.is_remote_frame or frame.is_error_frame:
             return False
-        if not routes[0](can_id, bytes(frame.data), time_us):
+        return self.feed_data(frame.arbitration_id | (frame.is_extended_id * EXTENDED), bytes(frame.data), time_us)
+
+    def feed_data(self, address: int, data: bytes, time_us: int) -> bool:
+        """Take the address and the data of the next frame, and return whether the frame is one of the battery's."""
+        routes = self._router.routes.of(address)
+        if not routes or not routes[0](address & ID_BITS, data, time_us):
             return False
         self._activity.note_frame(time_us)
         self._answers.clear()
@@ -128,6 +144,28 @@ class ReadingsDecoder:
         self._router.store_payload(message, can_id, payload, time_us)
         self._activity.note_frame(time_us)
         self._answers.clear()
+
+    def take_changed(self) -> set[str]:
+        """Return the readings whose payloads have changed since the last call. A decoder can have only one such caller.
+
+        A reading can also change without a new payload, when one of its sources expires or becomes overdue.
+        """
+        names: set[str] = set()
+        for page, page_names in self._readings_by_page.items():
+            if page.has_changed:
+                page.has_changed = False
+                names |= page_names
+        return names
+
+    @cached_property
+    def _readings_by_page(self) -> dict[PageStore, set[str]]:
+        names: dict[PageStore, set[str]] = defaultdict(set)
+        for sources_by_name in (self._number_sources, self._flag_sources, self._alarm_sources):
+            for name, sources in sources_by_name.items():
+                for source in sources:
+                    if name in self.carriers and not isinstance(source, PresenceSource):
+                        names[source.page].add(name)
+        return names
 
     def latest(self, name: str, now_us: int) -> SentValue | None:
         """Return the reading as the frames last gave it.
@@ -200,8 +238,7 @@ class ReadingsDecoder:
         return all(sent is not None and not sent.value for sent in values)
 
     def _number_samples(self, name: str, now_us: int) -> list[NumberSample]:
-        samples = [source.sample(now_us) for source in self._number_sources[name]]
-        return [sample for sample in samples if sample is not None]
+        return [sample for source in self._number_sources[name] if (sample := source.sample(now_us)) is not None]
 
     def _flag_samples(self, sources: Iterable[FlagSource], now_us: int) -> list[FlagSample]:
         samples = [source.sample(now_us) for source in sources]

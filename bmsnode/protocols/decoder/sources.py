@@ -1,5 +1,6 @@
 """This module defines the sources of a reading. A source reads one signal from the latest payload of one page."""
 
+from functools import lru_cache
 from typing import NamedTuple
 
 from bmsnode.protocols.decoder.bits import SignalBits
@@ -10,6 +11,7 @@ from bmsnode.protocols.decoder.pages import MessageStore, PageStore, Payload
 
 # A message that is sent only while an alarm holds has ended when it has been missing for this many periods.
 EXPIRY_PERIODS = 5
+_CACHED_NUMBERS = 32
 
 
 class Origin(NamedTuple):
@@ -44,12 +46,12 @@ class _SignalSource:
 
     def __init__(self, origin: Origin, page: PageStore, bits: SignalBits) -> None:
         self.origin = origin
-        self._page = page
+        self.page = page
         self._bits = bits
 
     def _payload(self, now_us: int) -> Payload | None:
         """Return the latest payload that holds the signal, or None if there is none or if it has expired."""
-        payload = self._page.latest(self._bits.end_byte)
+        payload = self.page.latest(self._bits.end_byte)
         lifetime_us = self.origin.lifetime_us
         if payload is not None and lifetime_us is not None and now_us - payload.time_us > lifetime_us:
             return None
@@ -62,19 +64,14 @@ class NumberSource(_SignalSource):
     def __init__(self, origin: Origin, page: PageStore, bits: SignalBits, decoder: NumberDecoder) -> None:
         super().__init__(origin, page, bits)
         self.decoder = decoder
-        # A signal mostly keeps its value from frame to frame, so the last result is kept.
-        self._raw: float | None = None
-        self._number: Number | None = None
+        # A signal mostly moves between a few values, so the last results are kept.
+        self._decode = lru_cache(maxsize=_CACHED_NUMBERS)(decoder.decode)
 
     def sample(self, now_us: int) -> NumberSample | None:
         payload = self._payload(now_us)
         if payload is None:
             return None
-        raw = self._bits.read(payload.data)
-        if raw != self._raw:
-            self._raw = raw
-            self._number = self.decoder.decode(raw)
-        return NumberSample(self._number, payload.time_us, self.origin)
+        return NumberSample(self._decode(self._bits.read(payload.data)), payload.time_us, self.origin)
 
 
 class FieldSource(_SignalSource):

@@ -1,0 +1,231 @@
+"""Applies the rules to the moments of a recording.
+
+A *stretch* is a part of the recording without a break. Each stretch gets a new monitor, so the device under test (DUT)
+has its whole reaction time after the start of the log, after a pause of the logger, and after a jump of the clock.
+"""
+
+from collections import Counter
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+
+from bmsnode.output.envelope import Envelope
+from bmsnode.protocols.dut import DutSettings
+from bmsnode.rules.monitor import RuleMonitor, Sample
+from bmsnode.rules.status import Direction, Status
+from bmsnode.rules.violation import CURRENT_VERBS, Violation
+from bmsnode.testrunner.recorder import MAX_CHART_POINTS
+from bmsnode.testrunner.result import MISSING, ChartSample
+from bmsnode.ticks import SECOND_US, TICK_US, time_text, to_us
+from bmsnode.tools.analyze.decoding import Decoding, Statuses
+from bmsnode.tools.analyze.tolerances import transient_s
+
+MAX_FINDINGS_OF_RULE = 200
+# A voltage limit that differs from the pack's voltage by more than this factor is in another unit, or is not set.
+_MAX_VOLTAGE_RATIO = 2.0
+
+
+def are_comparable(voltage_v: float | None, limit_v: float | None) -> bool:
+    if not voltage_v or not limit_v:
+        return False
+    return 1 / _MAX_VOLTAGE_RATIO < voltage_v / limit_v < _MAX_VOLTAGE_RATIO
+
+
+@dataclass(eq=False)
+class Finding:
+    """A finding is a violation in a recording, with the facts that only a recording needs."""
+
+    violation: Violation
+    furthest_v: float | None = None  # The pack's voltage went this far during a violation of a voltage limit.
+    limit_v: float | None = None
+
+    @property
+    def rule(self) -> str:
+        return self.violation.rule.name
+
+    @property
+    def kind(self) -> tuple[str, Direction]:
+        return self.rule, self.violation.direction
+
+    @property
+    def start_us(self) -> int:
+        """The current was too high from this time on. That includes the time that the DUT had to react."""
+        if self.violation.was_late:
+            return self.violation.since_us
+        return self.violation.start_us
+
+    @property
+    def duration_us(self) -> int:
+        return self.violation.last_us - self.start_us
+
+    @property
+    def is_advisory(self) -> bool:
+        """Whether good devices differ on this rule.
+
+        A test is lenient on the enable flag and on the charge voltage limit, because it provokes cases that real
+        batteries avoid. In a recording, a real battery has given the order.
+        """
+        is_overcharge = self.rule == "voltage limit" and self.violation.direction is Direction.CHARGE
+        return self.violation.restriction.is_advisory and self.rule != "enable flag" and not is_overcharge
+
+    def describe(self, dut: DutSettings) -> str:
+        violation = self.violation
+        size = f"{CURRENT_VERBS[violation.direction]} up to {round(violation.peak_a, 2):g} A"
+        if self.furthest_v is not None:
+            size += f" at up to {self.furthest_v:g} V"
+        headline = f"From {time_text(self.start_us)}, for {time_text(self.duration_us)}, the DUT {size}."
+        return f"{headline} {violation.describe(dut)}"
+
+
+class Checking:
+    """One pass of the rules over the moments of a recording."""
+
+    def __init__(
+        self, decoding: Decoding, dut: DutSettings, sign: int, unused_readings: Collection[str], *, draws_chart: bool
+    ) -> None:
+        """The current is multiplied by `sign`. The battery sends the `unused_readings`, but does not fill them in."""
+        self.decoding = decoding
+        self.dut = dut
+        self.sign = sign
+        self.unused_readings = unused_readings
+        self.draws_chart = draws_chart
+
+        self.findings: list[Finding] = []
+        # These are the numbers of the findings that are in the list, and of the further ones, by their kind.
+        self._listed_counts: Counter[tuple[str, Direction]] = Counter()
+        self.unlisted_counts: Counter[tuple[str, Direction]] = Counter()
+        self.transient_count = 0
+        self.report_count = 0
+        self.highest_v = 0.0
+        self.longest_stretch_us = 0
+        self.unreported_us = 0  # The current was unknown for this long, between two of its reports.
+        self.chart = Envelope(MAX_CHART_POINTS)
+
+        self._statuses: Statuses = {direction: Status(direction=direction) for direction in Direction}
+        self._open_findings: list[Finding] = []
+        self._begin_stretch()
+
+    def run(self) -> None:
+        max_gap_us = self.decoding.max_report_gap_us
+        report_us = None
+        for time_us, current_a, voltage_v, statuses in self.decoding.moments:
+            if statuses is not None:
+                self._statuses = {direction: self._usable(status) for direction, status in statuses.items()}
+                self._update(time_us, voltage_v)
+            elif current_a is None:
+                self._end_stretch()
+            if current_a is None:
+                continue
+            if report_us is not None and time_us - report_us > max_gap_us:
+                self.unreported_us += time_us - report_us
+                self._end_stretch()
+            report_us = time_us
+            self._observe(time_us, self.sign * current_a, voltage_v)
+        self._close_findings(self._open_findings)
+        self.findings.sort(key=lambda finding: finding.start_us)
+
+    def _begin_stretch(self) -> None:
+        self._monitor = RuleMonitor(self.dut, direction=None)
+        self._stretch_start_us: int | None = None
+        self._voltage_was_inside = False
+
+    def _end_stretch(self) -> None:
+        self._close_findings(self._open_findings)
+        last_sample = self._monitor.last_sample
+        if self.draws_chart and last_sample:
+            unknown = [MISSING] * (len(ChartSample._fields) - 1)
+            sample = ChartSample((last_sample.time_us + TICK_US) / SECOND_US, *unknown)
+            self.chart.add(list(sample._replace(lowest_allowed_a=-MISSING)))
+        self._begin_stretch()
+
+    def _usable(self, status: Status) -> Status:
+        """Return the status without the readings that the battery does not fill in."""
+        direction = status.direction.value
+        if f"{direction}_limit_a" in self.unused_readings:
+            status.limit_a = None
+        if f"{direction}_enabled" in self.unused_readings:
+            status.enabled = None
+        # Makers disagree on the sign of the discharge current limit, but not on its size.
+        if status.direction is Direction.DISCHARGE and status.limit_a:
+            status.limit_a = abs(status.limit_a)
+        status.carries_limit = status.limit_a is not None
+        status.carries_enable = status.enabled is not None
+        return status
+
+    def _update(self, time_us: int, voltage_v: float | None) -> None:
+        statuses = {}
+        for direction, status in self._statuses.items():
+            statuses[direction] = replace(status, voltage_v=None)
+            if are_comparable(voltage_v, status.limit_v):
+                statuses[direction].voltage_v = voltage_v
+        self._monitor.update(statuses, time_us, changed_us=time_us)
+        self._voltage_was_inside = self._is_inside_limits(voltage_v)
+
+    def _is_inside_limits(self, voltage_v: float | None) -> bool:
+        lowest_v = self._statuses[Direction.DISCHARGE].limit_v or 0
+        highest_v = self._statuses[Direction.CHARGE].limit_v or MISSING
+        return voltage_v is None or lowest_v <= voltage_v <= highest_v + self.dut.tolerance_v
+
+    def _observe(self, time_us: int, current_a: float, voltage_v: float | None) -> None:
+        if self._stretch_start_us is None:
+            self._stretch_start_us = time_us
+        # Most reports change nothing for the rules but the current. A chart needs the monitor's clock to move.
+        if self.draws_chart or not self._voltage_was_inside or not self._is_inside_limits(voltage_v):
+            self._update(time_us, voltage_v)
+        self.longest_stretch_us = max(self.longest_stretch_us, time_us - self._stretch_start_us)
+        self.report_count += 1
+        self.highest_v = max(self.highest_v, voltage_v or 0)
+
+        monitor = self._monitor
+        monitor.observe(Sample(time_us, current_a))
+        if monitor.violations or self._open_findings:
+            self._follow_violations(voltage_v)
+        monitor.measurements.clear()
+        if self.draws_chart:
+            self.chart.add(list(self._chart_sample(time_us, current_a, voltage_v)))
+
+    def _follow_violations(self, voltage_v: float | None) -> None:
+        self._open_findings += map(Finding, self._monitor.violations)
+        self._monitor.violations.clear()
+        self._close_findings([finding for finding in self._open_findings if finding.violation.is_over])
+        for finding in self._open_findings:
+            direction = finding.violation.direction
+            if finding.rule != "voltage limit" or voltage_v is None:
+                continue
+            if finding.furthest_v is None or direction.sign * (voltage_v - finding.furthest_v) > 0:
+                finding.furthest_v = voltage_v
+                finding.limit_v = self._statuses[direction].limit_v
+
+    def _close_findings(self, findings: list[Finding]) -> None:
+        for finding in list(findings):
+            self._open_findings.remove(finding)
+            if finding.duration_us < to_us(transient_s(self.dut)):
+                self.transient_count += 1
+            elif self._listed_counts[finding.kind] < MAX_FINDINGS_OF_RULE:
+                self._listed_counts[finding.kind] += 1
+                self.findings.append(finding)
+            else:
+                self.unlisted_counts[finding.kind] += 1
+
+    def _chart_sample(self, time_us: int, current_a: float, voltage_v: float | None) -> ChartSample:
+        charge = self._statuses[Direction.CHARGE]
+        discharge = self._statuses[Direction.DISCHARGE]
+        lowest_allowed_a, highest_allowed_a = self._monitor.allowed_range_a()
+        discharge_limit_a = MISSING
+        if discharge.limit_a is not None:
+            discharge_limit_a = -discharge.limit_a
+        charge_limit_a = MISSING
+        if charge.limit_a is not None:
+            charge_limit_a = charge.limit_a
+        return ChartSample(
+            time_s=time_us / SECOND_US,
+            asked_a=current_a,
+            flowing_a=current_a,
+            lowest_allowed_a=lowest_allowed_a,
+            highest_allowed_a=highest_allowed_a,
+            charge_limit_a=charge_limit_a,
+            discharge_limit_a=discharge_limit_a,
+            pack_v=voltage_v or MISSING,
+            charge_limit_v=charge.limit_v or MISSING,
+            discharge_limit_v=discharge.limit_v or MISSING,
+            setpoint_v=MISSING,
+        )

@@ -1,0 +1,192 @@
+"""Decides which rules a recording can check, and gives each rule and each battery its verdict."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from bmsnode.errors import ExpectationError, NotApplicableError, UndecidedError
+from bmsnode.files.document import Document
+from bmsnode.protocols.dut import DutSettings
+from bmsnode.rules.status import Direction
+from bmsnode.scenario.results import ExpectationResult, Outcome
+from bmsnode.scenario.verdict import Observations, Verdict, decide
+from bmsnode.ticks import time_text, to_us
+from bmsnode.tools.analyze.checking import Checking, Finding, are_comparable
+from bmsnode.tools.analyze.decoding import Decoding
+from bmsnode.tools.analyze.sign import SignFinding
+from bmsnode.tools.analyze.tolerances import choose_tolerances, transient_s
+
+
+class _Check(NamedTuple):
+    """A check is one rule as the results list it."""
+
+    name: str
+    rule: str
+    direction: Direction | None = None  # None stands for both directions.
+    reading: str = ""  # The rule needs this reading.
+
+
+_CHECKS = (
+    _Check("charge current limit", "current limit", Direction.CHARGE, "charge_limit_a"),
+    _Check("discharge current limit", "current limit", Direction.DISCHARGE, "discharge_limit_a"),
+    _Check("charge enable flag", "enable flag", Direction.CHARGE, "charge_enabled"),
+    _Check("discharge enable flag", "enable flag", Direction.DISCHARGE, "discharge_enabled"),
+    _Check("charge voltage limit", "voltage limit", Direction.CHARGE, "charge_limit_v"),
+    _Check("discharge voltage limit", "voltage limit", Direction.DISCHARGE, "discharge_limit_v"),
+    _Check("alarm", "alarm"),
+    _Check("silence", "silence"),
+    _Check("limit missing", "limit missing"),
+    _Check("session", "session"),
+)
+_CURRENT_LIMITS = ("charge_limit_a", "discharge_limit_a")
+_ENABLE_FLAGS = ("charge_enabled", "discharge_enabled")
+
+
+class RuleResult(NamedTuple):
+    name: str
+    verdict: Verdict
+    reason: str  # This says why the rule was not checked or is undecided.
+    findings: list[Finding]  # These are the findings that count. An undecided rule has none.
+
+
+@dataclass
+class BatteryResult:
+    """Everything that the analysis has found about one battery."""
+
+    decoding: Decoding
+    checking: Checking
+    sign: SignFinding
+    rules: list[RuleResult]
+
+    @property
+    def dut(self) -> DutSettings:
+        return self.checking.dut
+
+    @property
+    def findings(self) -> list[Finding]:
+        return sorted((finding for rule in self.rules for finding in rule.findings), key=lambda each: each.start_us)
+
+    @property
+    def verdict(self) -> Verdict:
+        return worst_of([rule.verdict for rule in self.rules])
+
+
+def worst_of(verdicts: list[Verdict]) -> Verdict:
+    """Return the verdict that says the most about a group. It is SKIPPED only if nothing was checked."""
+    order = (Verdict.FAILED, Verdict.UNDECIDED, Verdict.WARNING, Verdict.PASSED)
+    return next((verdict for verdict in order if verdict in verdicts), Verdict.SKIPPED)
+
+
+def check_battery(decoding: Decoding, config: Document, *, draws_chart: bool) -> BatteryResult:
+    dut = choose_tolerances(decoding, config)
+    sign = decoding.sign_evidence.finding()
+    unused_readings = _unused_readings(decoding)
+    checking = Checking(decoding, dut, sign.sign or 1, unused_readings, draws_chart=draws_chart)
+    checking.run()
+
+    findings = checking.findings
+    doubt = ""
+    if checking.longest_stretch_us <= to_us(dut.react_s) and not findings:
+        # The log ends before the DUT's time to react does. That matters only if the DUT had something to react to.
+        at_once = dut.model_copy(update={"react_s": 0})
+        impatient = Checking(decoding, at_once, checking.sign, unused_readings, draws_chart=False)
+        impatient.run()
+        shortest_us = min(to_us(transient_s(dut)), checking.longest_stretch_us)
+        findings = [finding for finding in impatient.findings if finding.duration_us >= shortest_us]
+        doubt = (
+            f"the current is too high, but the log shows only {time_text(checking.longest_stretch_us)} at a stretch, "
+            f"and the DUT has {dut.react_s:g} s to react (device.react_s)"
+        )
+    if sign.sign < 0:
+        doubt = "the current is too high if its sign is reversed; give the right sign in the profile to settle that"
+
+    rules = []
+    for check in _CHECKS:
+        if check.rule != "session" or decoding.follower:
+            own_findings = [finding for finding in findings if _belongs_to(finding, check)]
+            rules.append(_decide_rule(check, own_findings, _obstacle(check, checking), doubt))
+    return BatteryResult(decoding, checking, sign, rules)
+
+
+def _belongs_to(finding: Finding, check: _Check) -> bool:
+    return finding.rule == check.rule and check.direction in (None, finding.violation.direction)
+
+
+def _decide_rule(check: _Check, findings: list[Finding], obstacle: str, doubt: str) -> RuleResult:
+    error: ExpectationError | NotApplicableError | None = None
+    outcome = Outcome.MET
+    if obstacle:
+        error = NotApplicableError(obstacle)
+    elif findings and doubt:
+        error = UndecidedError(doubt)
+    elif not all(finding.is_advisory for finding in findings):
+        error = ExpectationError(check.name)
+    elif findings:
+        outcome = Outcome.WARNED
+    expectation = ExpectationResult(node="", where="", text=check.name, outcome=outcome)
+    decision = decide(Observations(expectations=[expectation], error=error))
+    if decision.verdict in (Verdict.SKIPPED, Verdict.UNDECIDED):
+        return RuleResult(check.name, decision.verdict, decision.reason, findings=[])
+    return RuleResult(check.name, decision.verdict, "", findings)
+
+
+def _unused_readings(decoding: Decoding) -> tuple[str, ...]:
+    """Return the readings that the battery sends as 0 because it does not implement them.
+
+    One direction can be forbidden for a whole log. But a battery that forbids both directions all the time in one way,
+    and never in any other way, has left that part of the protocol out.
+    """
+    ranges = decoding.readings.ranges
+
+    def is_always_zero(names: tuple[str, ...]) -> bool:
+        return all(name in ranges and not ranges[name].lowest and not ranges[name].highest for name in names)
+
+    has_fault = any(alarm.name.startswith("fault") for alarm in decoding.readings.alarms)
+    if has_fault or (is_always_zero(_CURRENT_LIMITS) and is_always_zero(_ENABLE_FLAGS)):
+        return ()
+    if is_always_zero(_CURRENT_LIMITS):
+        return _CURRENT_LIMITS
+    if is_always_zero(_ENABLE_FLAGS) and any(name in ranges for name in _CURRENT_LIMITS):
+        return _ENABLE_FLAGS
+    return ()
+
+
+def _obstacle(check: _Check, checking: Checking) -> str:
+    """Return why a rule cannot be checked, or an empty string if it can."""
+    decoding = checking.decoding
+    ranges = decoding.readings.ranges
+    if check.reading and check.reading not in decoding.decoder.carriers:
+        return "the protocol has none"
+    if not decoding.recording.has_times:
+        return "the log has no usable times"
+    if not checking.report_count:
+        return "no frame in the log gives the current; if the DUT reports it, map it under device.receive"
+    if check.reading:
+        return _obstacle_of_reading(check, checking)
+    if check.rule == "alarm" and not any(name.startswith("fault.") for name in ranges):
+        return "no frame in the log names a fault"
+    if check.rule == "silence" and not decoding.dut_messages:
+        return "only the battery reports the current, so the current is unknown while the battery is silent"
+    if check.rule == "limit missing":
+        limits = [name for name in _CURRENT_LIMITS if name in ranges and name not in checking.unused_readings]
+        carriers = [carrier for name in limits for carrier in decoding.decoder.carriers[name]]
+        if not any(carrier.period_us for carrier in carriers):
+            return "the battery sends no current limit periodically"
+    return ""
+
+
+def _obstacle_of_reading(check: _Check, checking: Checking) -> str:
+    readings = checking.decoding.readings
+    if check.reading not in readings.ranges:
+        if check.reading in readings.unavailable | readings.impossible:
+            return "the battery sends no usable value for it"
+        return "no frame in the log carries it"
+    if check.reading in checking.unused_readings:
+        return "it is 0 for both directions in the whole log, so the battery may not implement it"
+    if check.rule != "voltage limit":
+        return ""
+    limits = readings.ranges[check.reading]
+    if not checking.highest_v:
+        return "no frame in the log gives the pack's voltage"
+    if not are_comparable(checking.highest_v, limits.highest):
+        return f"a limit of {limits.highest:g} V does not suit a pack of {checking.highest_v:g} V"
+    return ""

@@ -1,0 +1,127 @@
+"""Keeps the present value of each reading of a recorded battery, with its range and the times of its alarms."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+from bmsnode.protocols.decoder import ReadingsDecoder, SentValue
+from bmsnode.rules.status import Direction, StatusReader
+from bmsnode.ticks import SECOND_US
+from bmsnode.tools.analyze.values import is_placeholder, is_possible
+
+MAX_ALARMS = 500
+# Real batteries keep their own periods. So a message counts as absent only after this long.
+_SILENT_AFTER_US = 3 * SECOND_US
+_LIMIT_MISSING_AFTER_US = 30 * SECOND_US
+_MISSED_PERIODS = 3
+
+
+@dataclass(slots=True)
+class ReadingRange:
+    lowest: Any
+    highest: Any
+
+
+@dataclass
+class RecordedAlarm:
+    name: str  # This is a reading, such as `fault.over_temperature`.
+    set_us: int
+    cleared_us: int | None = None
+
+
+class RecordedReadings:
+    """The readings of one battery. A value that is not available, or that is impossible, counts as not sent."""
+
+    def __init__(self, decoder: ReadingsDecoder) -> None:
+        self.values: dict[str, Any] = {}
+        self.ranges: dict[str, ReadingRange] = {}
+        self.alarms: list[RecordedAlarm] = []
+        self.alarm_count = 0
+        # These are the readings that have had a value that is not available, and an impossible value.
+        self.unavailable: set[str] = set()
+        self.impossible: set[str] = set()
+        self._decoder = decoder
+        self._alarm_names = {name for name in decoder.carriers if is_alarm(name)}
+        self._raised: dict[str, RecordedAlarm] = {}
+
+    def update(self, names: Iterable[str], now_us: int) -> set[str]:
+        """Decode these readings again, and return the readings whose value has changed."""
+        changed = set()
+        values = self.values
+        for name in names:
+            sent = self._decoder.latest(name, now_us)
+            if sent is not None and sent.value == values.get(name):
+                continue
+            if sent is not None and self._accept(name, sent):
+                values[name] = sent.value
+            elif values.pop(name, None) is None:
+                continue
+            changed.add(name)
+            if name in self._alarm_names:
+                self._note_alarm(name, now_us, is_raised=bool(values.get(name)))
+        return changed
+
+    def _accept(self, name: str, sent: SentValue) -> bool:
+        """Return whether a value is a measurement, and widen the range of the reading if it is."""
+        value = sent.value
+        known = self.ranges.get(name)
+        # A value between two good values needs no check, unless it may be 0xFFFF in a signed signal.
+        if known and known.lowest <= value <= known.highest and value != -sent.resolution:
+            return True
+        if is_placeholder(name, sent):
+            self.unavailable.add(name)
+            return False
+        if not is_possible(name, value):
+            self.impossible.add(name)
+            return False
+        known = self.ranges.setdefault(name, ReadingRange(value, value))
+        known.lowest = min(known.lowest, value)
+        known.highest = max(known.highest, value)
+        return True
+
+    def _note_alarm(self, name: str, now_us: int, *, is_raised: bool) -> None:
+        if is_raised:
+            self._raised[name] = RecordedAlarm(name, now_us)
+            self.alarm_count += 1
+            if len(self.alarms) < MAX_ALARMS:
+                self.alarms.append(self._raised[name])
+        elif name in self._raised:
+            self._raised.pop(name).cleared_us = now_us
+
+
+def is_alarm(name: str) -> bool:
+    return name.startswith(("fault.", "warning.")) or name in ("faulted", "warned")
+
+
+class RecordedStatusReader(StatusReader):
+    """Reads the status from the readings of a recording, in which frames come late and some values are unusable."""
+
+    def __init__(self, decoder: ReadingsDecoder, readings: RecordedReadings) -> None:
+        super().__init__(decoder, start_us=0, poll_period_us=SECOND_US)
+        self._values = readings.values
+        self._silent_after_us = max(_SILENT_AFTER_US, _MISSED_PERIODS * (decoder.shortest_period_us or 0))
+
+    def is_silent(self, now_us: int) -> bool:
+        return self._silent_since_us(now_us) is not None
+
+    def _value(self, reading: str, now_us: int) -> float | None:
+        return self._values.get(reading)
+
+    def _alarm(self, direction: Direction, now_us: int) -> str:
+        if not any(self._values.get(f"fault.{name}") for name in self._alarms[direction]):
+            return ""
+        return super()._alarm(direction, now_us)
+
+    def _silent_since_us(self, now_us: int) -> int | None:
+        last_frame_us = self._decoder.last_frame_us or 0
+        if now_us - last_frame_us > self._silent_after_us:
+            return last_frame_us
+        return None
+
+    def _missing_since_us(self, reading: str, now_us: int) -> int | None:
+        if reading not in self._values or not any(carrier.period_us for carrier in self._decoder.carriers[reading]):
+            return None
+        sent_us = super()._missing_since_us(reading, now_us)
+        if sent_us is not None and now_us - sent_us > _LIMIT_MISSING_AFTER_US:
+            return sent_us
+        return None

@@ -1,0 +1,168 @@
+"""`analyze` finds each kind of misbehaviour, and blames nobody for what real, healthy systems do."""
+
+import random
+
+import pytest
+
+from tests.tools.analyze.logs import analyzed, during, elcon, pylontech, rule
+
+NOISE = random.Random(1)
+
+
+def essentials(violations):
+    return [
+        (each["rule"], each["direction"], round(each["start_s"]), round(each["duration_s"]), each["peak_a"])
+        for each in violations
+    ]
+
+
+@pytest.mark.parametrize(
+    ("changes", "expected"),
+    [
+        ({"ccl": during(30, 90, 5, 50)}, ("current limit", "charge", 30, 59, 20)),
+        ({"ccl": during(30, 90, 0, 50)}, ("current limit", "charge", 30, 59, 20)),
+        ({"ccl": 0}, ("current limit", "charge", 0, 119, 20)),
+        ({"current": during(40, 50, 70, 20)}, ("current limit", "charge", 40, 9, 70)),
+        ({"current": during(40, 80, -130, -20)}, ("current limit", "discharge", 40, 39, 130)),
+        ({"current": -130, "dcl": -100}, ("current limit", "discharge", 0, 119, 130)),
+        ({"flags": during(30, 90, 0x40, 0xC0)}, ("enable flag", "charge", 30, 59, 20)),
+        ({"flags": during(30, 90, 0x80, 0xC0), "current": -20}, ("enable flag", "discharge", 30, 59, 20)),
+        ({"voltage": during(30, 90, 54.5, 53)}, ("voltage limit", "charge", 30, 59, 20)),
+    ],
+)
+def test_misbehaviour_is_found_with_its_time_length_and_size(cli, changes, expected):
+    code, report = analyzed(cli, pylontech(**changes))
+    assert (code, report["verdict"]) == (1, "failed")
+    assert essentials(report["violations"]) == [expected]
+
+
+def test_a_voltage_violation_gives_the_voltages(cli):
+    _, report = analyzed(cli, pylontech(voltage=lambda second: 53 + second // 20 / 2))
+    assert [(each["peak_v"], each["limit_v"]) for each in report["violations"]] == [(55.5, 53.2)]
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        pytest.param({"ccl": during(30, 200, 0, 50), "current": during(0, 42, 40, 0)}, id="slow inverter"),
+        pytest.param({"ccl": 10, "current": during(0, 9, 40, 10)}, id="starts while the inverter reacts"),
+        pytest.param({"ccl": 0, "flags": 0x40, "current": lambda _: 0.8 + NOISE.uniform(-1, 1)}, id="offset and noise"),
+        pytest.param({"current": lambda second: 90 if second % 30 < 3 and second > 20 else 45}, id="transients"),
+        pytest.param({"voltage": 53.8, "current": 5}, id="absorption"),
+        pytest.param({"cvl": 51, "voltage": 53, "current": -5}, id="float below the resting voltage"),
+        pytest.param({"ccl": 0, "dcl": 0}, id="limits not implemented"),
+        pytest.param({"flags": 0}, id="flags not implemented"),
+        pytest.param({"cvl": 0}, id="voltage limit not implemented"),
+        pytest.param({"ccl": -0.1, "dcl": -0.1, "current": -20}, id="limits of 0xFFFF"),
+        pytest.param({"current": during(30, 60, 3276.7, 20)}, id="current of 0x7FFF"),
+        pytest.param({"voltage": during(30, 60, 327.67, 50)}, id="voltage of 0x7FFF"),
+        pytest.param({"voltage": 5.0, "current": -20}, id="voltage in another unit"),
+    ],
+)
+def test_a_healthy_system_has_no_violation(cli, changes):
+    code, report = analyzed(cli, pylontech(**changes))
+    assert (code, report["violations"], report["warnings"]) == (0, [], [])
+
+
+def test_a_rule_that_cannot_be_checked_says_why(cli):
+    _, report = analyzed(cli, pylontech(ccl=0, dcl=0, cvl=6553.5))
+    assert "may not implement it" in rule(report, "charge current limit")["reason"]
+    assert "no usable value" in rule(report, "charge voltage limit")["reason"]
+    assert "only the battery reports the current" in rule(report, "silence")["reason"]
+
+
+def test_short_frames_give_the_signals_that_they_hold(cli):
+    frames = [(time_s, text[:12] if text.startswith("351") else text) for time_s, text in pylontech(ccl=5)]
+    _, report = analyzed(cli, frames)
+    assert rule(report, "charge current limit")["verdict"] == "failed"
+    assert rule(report, "discharge current limit")["reason"] == "no frame in the log carries it"
+
+
+def test_an_ignored_alarm_is_a_warning_and_has_its_times(cli):
+    code, report = analyzed(cli, pylontech(faults=during(30, 90, 0x08, 0)))
+    assert (code, report["verdict"], report["violations"]) == (0, "warning", [])
+    assert essentials(report["warnings"]) == [("alarm", "charge", 30, 59, 20)]
+    (alarm,) = report["batteries"][0]["alarms"]
+    assert (alarm["name"], round(alarm["set_s"]), round(alarm["cleared_s"])) == ("fault.over_temperature", 30, 90)
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"current": 30, "soc": lambda second: 99 - second // 30},
+        {"current": lambda second: 30 + second // 20 % 2 * 20, "voltage": lambda second: 50 - second // 20 % 2 / 2},
+    ],
+)
+def test_a_current_with_the_opposite_sign_is_not_blamed(cli, changes):
+    code, report = analyzed(cli, pylontech(ccl=0, **changes))
+    assert (code, report["violations"]) == (0, [])
+    assert "opposite sign" in report["batteries"][0]["notes"][0]
+
+    code, report = analyzed(cli, pylontech(dcl=10, **changes))
+    assert (code, report["verdict"], report["violations"]) == (1, "undecided", [])
+
+
+def test_a_pause_of_the_logger_is_not_silence_of_the_battery(cli):
+    frames = [frame for frame in elcon(100, current=5) if not 20 <= frame[0] < 80]
+    code, report = analyzed(cli, frames)
+    assert code == 0
+    assert report["batteries"][0]["gaps"] == [{"start_s": 19, "end_s": 80, "battery_only": False}]
+
+    code, report = analyzed(cli, elcon(100, current=5, commands_until_s=20))
+    assert [(each["rule"], each["start_s"]) for each in report["violations"]] == [("silence", 19)]
+    assert report["batteries"][0]["gaps"] == [{"start_s": 19, "end_s": 99.5, "battery_only": True}]
+
+
+def test_the_time_to_react_does_not_run_during_a_pause(cli):
+    before = pylontech(30, ccl=during(28, 30, 0, 50))
+    after = pylontech(30, start_s=3_000_000, ccl=0, current=during(0, 3_000_005, 20, 0))
+    assert analyzed(cli, before + after)[0] == 0
+
+
+def test_a_clock_that_jumps_back_runs_on(cli):
+    _, report = analyzed(cli, pylontech(60, start_s=500) + pylontech(60, ccl=during(20, 60, 5, 50)))
+    assert [round(time_s) for time_s in report["clock_jumps_s"]] == [59]
+    assert essentials(report["violations"]) == [("current limit", "charge", 79, 39, 20)]
+
+
+def test_a_log_that_is_shorter_than_the_time_to_react_blames_nobody(cli):
+    assert analyzed(cli, pylontech(10))[0] == 0
+    code, report = analyzed(cli, pylontech(10, ccl=5))
+    assert (code, report["verdict"], report["violations"]) == (1, "undecided", [])
+
+
+def test_a_log_without_times_is_summarised_but_not_checked(cli):
+    code, report = analyzed(cli, [(0, text) for _, text in pylontech(current=lambda second: second)])
+    assert (code, report["verdict"], report["violations"]) == (1, "undecided", [])
+    assert report["batteries"][0]["ranges"]["current_a"] == [0, 119]
+
+
+def test_a_battery_that_is_polled_once_a_minute_is_checked(cli):
+    replies = ["00004200#0000000000000000", "00004210#A509C0769D042E64", "00004220#8C0AE90794751671"]
+    _, report = analyzed(cli, [(60 * minute, text) for minute in range(5) for text in replies])
+    assert essentials(report["violations"]) == [("current limit", "charge", 0, 240, 40)]
+
+
+def test_the_current_that_a_charger_reports_is_checked(cli):
+    assert analyzed(cli, elcon(20, current=5.5))[0] == 0
+    _, report = analyzed(cli, elcon(20, current=20))
+    assert essentials(report["violations"]) == [("current limit", "charge", 0, 20, 20)]
+    _, report = analyzed(cli, elcon(40, current=5, stop=during(10, 40, 1, 0)))
+    assert [each["rule"] for each in report["violations"]] == ["enable flag"]
+
+
+def test_the_configuration_overrides_only_the_tolerances_that_it_gives(cli, write):
+    frames = pylontech(ccl=during(30, 200, 0, 50), current=during(0, 42, 40, 0))
+    code, report = analyzed(cli, frames, "--config", write("strict.yaml", "device: {react_s: 3}"))
+    assert code == 1
+    tolerances = {"react_s": 3, "lost_s": 65, "tolerance_a": 2, "tolerance_percent": 5, "tolerance_v": 0.8}
+    assert report["batteries"][0]["tolerances"] == tolerances
+
+
+def test_an_inverters_own_current_can_be_mapped(cli, write):
+    config = "protocol: sma\ndevice: {receive: {InverterValues: {set: {current_a: -InverterCurrent}}}}"
+    inverter = [(second + 0.5, "305#F40138FFFA005802") for second in range(200)]
+    _, report = analyzed(cli, sorted(pylontech(60) + inverter), "--config", write("sma.yaml", config))
+    assert [(each["rule"], round(each["start_s"]), each["peak_a"]) for each in report["violations"]] == [
+        ("silence", 59, 20)
+    ]
