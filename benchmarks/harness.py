@@ -81,7 +81,7 @@ def process(*command):
 def run_to_end(*command):
     """Run a command until it exits, and return its ProcessCost."""
     start_s = time.perf_counter()
-    child = _start(command)
+    child = _start(command, stdout=subprocess.DEVNULL)
     # Unlike `child.wait`, `os.wait4` also gives the peak memory.
     _, status, usage = os.wait4(child.pid, 0)
     child.returncode = os.waitstatus_to_exitcode(status)
@@ -89,8 +89,8 @@ def run_to_end(*command):
     return ProcessCost(wall_s=time.perf_counter() - start_s, peak_mib=usage.ru_maxrss / 1024)
 
 
-def _start(command):
-    return subprocess.Popen([str(argument) for argument in command], stderr=subprocess.DEVNULL)
+def _start(command, stdout=None):
+    return subprocess.Popen([str(argument) for argument in command], stdout=stdout, stderr=subprocess.DEVNULL)
 
 
 def connect(port):

@@ -59,13 +59,7 @@ class Finding:
 
     @property
     def is_advisory(self) -> bool:
-        """Whether good devices differ on this rule.
-
-        A test is lenient on the enable flag and on the charge voltage limit, because it provokes cases that real
-        batteries avoid. In a recording, a real battery has given the order.
-        """
-        is_overcharge = self.rule == "voltage limit" and self.violation.direction is Direction.CHARGE
-        return self.violation.restriction.is_advisory and self.rule != "enable flag" and not is_overcharge
+        return self.violation.restriction.is_advisory
 
     def describe(self, dut: DutSettings) -> str:
         violation = self.violation
@@ -147,8 +141,11 @@ class Checking:
         # Makers disagree on the sign of the discharge current limit, but not on its size.
         if status.direction is Direction.DISCHARGE and status.limit_a:
             status.limit_a = abs(status.limit_a)
-        status.carries_limit = status.limit_a is not None
         status.carries_enable = status.enabled is not None
+        # A test provokes cases that real batteries avoid, so it only warns of an ignored flag beside a current limit,
+        # and of the CVL without a set-point. In a recording, a real battery has given the order, and both are required.
+        status.carries_limit = status.limit_a is not None and not status.carries_enable
+        status.has_setpoint = status.direction is Direction.CHARGE
         return status
 
     def _update(self, time_us: int, voltage_v: float | None) -> None:
