@@ -21,6 +21,7 @@ from bmsnode.protocols.engine.wire import WireMessage, WirePage
 
 # A rolling counter makes the payloads of a page repeat in a cycle, so recent results of the checksums are kept.
 _CACHED_CHECKS = 256
+_ALL_BITS = -1
 
 
 class Payload(NamedTuple):
@@ -38,13 +39,14 @@ class _Pattern(NamedTuple):
 class PageStore:
     """The store keeps the latest valid payload of one page."""
 
-    __slots__ = ("_data", "_is_valid", "_longer_payloads", "_time_us", "expressions", "has_changed")
+    __slots__ = ("_data", "_is_valid", "_longer_payloads", "_taken_data", "_time_us", "expressions", "has_changed")
 
     def __init__(self, expressions: dict[Signal, Expression], is_valid: Callable[[bytes], bool] | None) -> None:
         # These signals are certain to be in every complete payload that the store gets.
         self.expressions = expressions
-        # A payload has differed from the payload before it. Whoever asks for changes clears this flag.
+        # A payload has differed from the payload before it. `take_changed_bits` clears this flag.
         self.has_changed = False
+        self._taken_data = b""
         self._is_valid = is_valid
         self._data = b""
         self._time_us = 0
@@ -61,6 +63,15 @@ class PageStore:
             self._data = data
             self.has_changed = True
         self._time_us = time_us
+
+    def take_changed_bits(self) -> int:
+        """Return the bits that differ from the payload at the last call, read as a little-endian number."""
+        before = self._taken_data
+        self._taken_data = self._data
+        self.has_changed = False
+        if len(before) != len(self._data):
+            return _ALL_BITS
+        return int.from_bytes(before, "little") ^ int.from_bytes(self._data, "little")
 
     def latest(self, min_length: int) -> Payload | None:
         """Return the latest payload that has at least this many bytes, or None if there is none."""

@@ -146,26 +146,27 @@ class ReadingsDecoder:
         self._answers.clear()
 
     def take_changed(self) -> set[str]:
-        """Return the readings whose payloads have changed since the last call. A decoder can have only one such caller.
+        """Return the readings whose bits have changed since the last call. A decoder can have only one such caller.
 
         A reading can also change without a new payload, when one of its sources expires or becomes overdue.
         """
         names: set[str] = set()
-        for page, page_names in self._readings_by_page.items():
+        for page, masks in self._masks_by_page.items():
             if page.has_changed:
-                page.has_changed = False
-                names |= page_names
+                changed_bits = page.take_changed_bits()
+                names.update([name for name, mask in masks.items() if mask & changed_bits])
         return names
 
     @cached_property
-    def _readings_by_page(self) -> dict[PageStore, set[str]]:
-        names: dict[PageStore, set[str]] = defaultdict(set)
+    def _masks_by_page(self) -> dict[PageStore, dict[str, int]]:
+        """For each page, these are the bits on which each reading depends."""
+        masks: dict[PageStore, dict[str, int]] = defaultdict(lambda: defaultdict(int))
         for sources_by_name in (self._number_sources, self._flag_sources, self._alarm_sources):
             for name, sources in sources_by_name.items():
                 for source in sources:
                     if name in self.carriers and not isinstance(source, PresenceSource):
-                        names[source.page].add(name)
-        return names
+                        masks[source.page][name] |= source.bits.payload_mask
+        return masks
 
     def latest(self, name: str, now_us: int) -> SentValue | None:
         """Return the reading as the frames last gave it.

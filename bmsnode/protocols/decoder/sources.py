@@ -47,11 +47,11 @@ class _SignalSource:
     def __init__(self, origin: Origin, page: PageStore, bits: SignalBits) -> None:
         self.origin = origin
         self.page = page
-        self._bits = bits
+        self.bits = bits
 
     def _payload(self, now_us: int) -> Payload | None:
         """Return the latest payload that holds the signal, or None if there is none or if it has expired."""
-        payload = self.page.latest(self._bits.end_byte)
+        payload = self.page.latest(self.bits.end_byte)
         lifetime_us = self.origin.lifetime_us
         if payload is not None and lifetime_us is not None and now_us - payload.time_us > lifetime_us:
             return None
@@ -71,7 +71,7 @@ class NumberSource(_SignalSource):
         payload = self._payload(now_us)
         if payload is None:
             return None
-        return NumberSample(self._decode(self._bits.read(payload.data)), payload.time_us, self.origin)
+        return NumberSample(self._decode(self.bits.read(payload.data)), payload.time_us, self.origin)
 
 
 class FieldSource(_SignalSource):
@@ -85,7 +85,7 @@ class FieldSource(_SignalSource):
         payload = self._payload(now_us)
         if payload is None:
             return None
-        meaning = self.field.meaning(self._bits.read(payload.data))
+        meaning = self.field.meaning(self.bits.read(payload.data))
         return FlagSample(meaning, payload.time_us, self.origin, self.field)
 
 

@@ -1,6 +1,6 @@
 """Feeds the frames of a trace to the decoder, and keeps what the summary and the rules need.
 
-The readings are taken once in each tick that has a frame, so a gap costs no time. Only the readings whose payload has
+The readings are taken once in each tick that has a frame, so a gap costs no time. Only the readings whose bits have
 changed are decoded.
 """
 
@@ -91,7 +91,8 @@ class Decoding:
         self._status_names = {name for name in self._names if _concerns_status(name)}
         self._contested_names = {name for name in self._names if len(self.decoder.carriers[name]) > 1}
         if self.follower:
-            self._contested_names = self._names  # The messages of a new phase overrule those of the old phase.
+            # The alarms of a new phase overrule those of the old phase.
+            self._contested_names |= self._status_names
         self._expiring_names = {name for name in self._names if self.decoder.ends_by_absence(name)}
         periods_us = [fit.trace.ids[address].period_us for address in fit.battery_addresses]
         self._min_gap_us = max(_MIN_GAP_US, _GAP_PERIODS * min(filter(None, periods_us), default=0))
@@ -251,10 +252,10 @@ class Decoding:
         known = self.dut_current or ReadingRange(current_a, current_a)
         self.dut_current = ReadingRange(min(known.lowest, current_a), max(known.highest, current_a))
         measured_a: float | None = self.readings.values.get("current_a")
-        if self.follower and measured_a is not None:
+        if self.follower and measured_a is not None and measured_a > current_a:
             measured_us = self.decoder.last_carried_us("current_a", now_us) or 0
             if now_us - measured_us <= _MAX_BATTERY_LAG_US:
-                return max(current_a, measured_a)
+                return measured_a
         return current_a
 
     def _add_moment(self, moment: Moment) -> None:
