@@ -10,7 +10,8 @@ from bmsnode.errors import InputError
 _HEAD_CHARACTERS = 1 << 16
 _MAX_QUOTED_CHARACTERS = 120
 # A spreadsheet saves an empty row as separators alone. Old Windows tools end a file with \x1a.
-_BLANK_LINE = re.compile(r"[\s,;\x1a]*")
+# A terminal shows ^C or ^Z where the user has stopped candump.
+_BLANK_LINE = re.compile(r"(?:\^[CZ])?[\s,;\x1a]*")
 
 
 class LogLines:

@@ -2,8 +2,10 @@
 
 A *stretch* is a part of the recording without a break. Each stretch gets a new monitor, so the device under test (DUT)
 has its whole reaction time after the start of the log, after a pause of the logger, and after a jump of the clock.
+A DUT that is within the limits when a stretch begins has nothing to react to, and does not get that time.
 """
 
+import math
 from collections import Counter
 from collections.abc import Collection
 from dataclasses import dataclass, replace
@@ -17,7 +19,6 @@ from bmsnode.testrunner.recorder import MAX_CHART_POINTS
 from bmsnode.testrunner.result import MISSING, ChartSample
 from bmsnode.ticks import SECOND_US, TICK_US, time_text, to_us
 from bmsnode.tools.analyze.decoding import Decoding, Statuses
-from bmsnode.tools.analyze.tolerances import transient_s
 
 MAX_FINDINGS_OF_RULE = 200
 # A voltage limit that differs from the pack's voltage by more than this factor is in another unit, or is not set.
@@ -37,6 +38,7 @@ class Finding:
     violation: Violation
     furthest_v: float | None = None  # The pack's voltage went this far during a violation of a voltage limit.
     limit_v: float | None = None
+    is_tolerated: bool = False  # The current was too high, but the tolerances allow that.
 
     @property
     def rule(self) -> str:
@@ -59,7 +61,13 @@ class Finding:
 
     @property
     def is_advisory(self) -> bool:
-        return self.violation.restriction.is_advisory
+        return self.is_tolerated or self.violation.restriction.is_advisory
+
+    def overlaps(self, other: "Finding") -> bool:
+        """Return whether both findings concern the same direction at the same time."""
+        if self.violation.direction is not other.violation.direction:
+            return False
+        return self.start_us <= other.violation.last_us and other.start_us <= self.violation.last_us
 
     def describe(self, dut: DutSettings) -> str:
         violation = self.violation
@@ -67,21 +75,46 @@ class Finding:
         if self.furthest_v is not None:
             size += f" at up to {self.furthest_v:g} V"
         headline = f"From {time_text(self.start_us)}, for {time_text(self.duration_us)}, the DUT {size}."
-        return f"{headline} {violation.describe(dut)}"
+        if not self.is_tolerated:
+            return f"{headline} {violation.describe(dut)}"
+        if self.limit_v is not None:
+            return f"{headline} The {violation.direction.value} voltage limit was {self.limit_v:g} V."
+        return f"{headline} {violation.restriction.cause} at {time_text(violation.since_us)}."
+
+
+def _present_cap_a(status: Status) -> float:
+    """Return the current that a status allows without any tolerance, apart from the voltage limit."""
+    is_silent = status.silent_since_us is not None or status.limit_missing_since_us is not None
+    if is_silent or status.enabled is False or status.alarm or status.session_forbids_current:
+        return 0.0
+    if status.limit_a is None:
+        return math.inf
+    return status.limit_a
 
 
 class Checking:
     """One pass of the rules over the moments of a recording."""
 
     def __init__(
-        self, decoding: Decoding, dut: DutSettings, sign: int, unused_readings: Collection[str], *, draws_chart: bool
+        self,
+        decoding: Decoding,
+        dut: DutSettings,
+        sign: int,
+        unused_readings: Collection[str],
+        *,
+        shortest_s: float,
+        draws_chart: bool = False,
     ) -> None:
-        """The current is multiplied by `sign`. The battery sends the `unused_readings`, but does not fill them in."""
+        """The current is multiplied by `sign`. The battery sends the `unused_readings`, but does not fill them in.
+
+        A violation that lasts less than `shortest_s` is only counted.
+        """
         self.decoding = decoding
         self.dut = dut
         self.sign = sign
         self.unused_readings = unused_readings
         self.draws_chart = draws_chart
+        self._shortest_us = to_us(shortest_s)
 
         self.findings: list[Finding] = []
         # These are the numbers of the findings that are in the list, and of the further ones, by their kind.
@@ -89,12 +122,17 @@ class Checking:
         self.unlisted_counts: Counter[tuple[str, Direction]] = Counter()
         self.transient_count = 0
         self.report_count = 0
+        self.has_excess = False  # At least one report is beyond a limit, if no tolerance is allowed.
         self.highest_v = 0.0
         self.longest_stretch_us = 0
         self.unreported_us = 0  # The current was unknown for this long, between two of its reports.
         self.chart = Envelope(MAX_CHART_POINTS)
 
         self._statuses: Statuses = {direction: Status(direction=direction) for direction in Direction}
+        self._charge_cap_a = math.inf
+        self._discharge_cap_a = math.inf
+        self._highest_allowed_v = math.inf
+        self._lowest_allowed_v = 0.0
         self._open_findings: list[Finding] = []
         self._begin_stretch()
 
@@ -103,7 +141,7 @@ class Checking:
         report_us = None
         for time_us, current_a, voltage_v, statuses in self.decoding.moments:
             if statuses is not None:
-                self._statuses = {direction: self._usable(status) for direction, status in statuses.items()}
+                self._take_statuses(statuses)
                 self._update(time_us, voltage_v)
             elif current_a is None:
                 self._end_stretch()
@@ -131,6 +169,15 @@ class Checking:
             self.chart.add(list(sample._replace(lowest_allowed_a=-MISSING)))
         self._begin_stretch()
 
+    def _take_statuses(self, statuses: Statuses) -> None:
+        self._statuses = {direction: self._usable(status) for direction, status in statuses.items()}
+        charge = self._statuses[Direction.CHARGE]
+        discharge = self._statuses[Direction.DISCHARGE]
+        self._charge_cap_a = _present_cap_a(charge)
+        self._discharge_cap_a = _present_cap_a(discharge)
+        self._highest_allowed_v = charge.limit_v or math.inf
+        self._lowest_allowed_v = discharge.limit_v or 0.0
+
     def _usable(self, status: Status) -> Status:
         """Return the status without the readings that the battery does not fill in."""
         direction = status.direction.value
@@ -148,25 +195,30 @@ class Checking:
         status.has_setpoint = status.direction is Direction.CHARGE
         return status
 
-    def _update(self, time_us: int, voltage_v: float | None) -> None:
+    def _update(self, time_us: int, voltage_v: float | None, age_us: int = 0) -> None:
         statuses = {}
         for direction, status in self._statuses.items():
             statuses[direction] = replace(status, voltage_v=None)
             if are_comparable(voltage_v, status.limit_v):
                 statuses[direction].voltage_v = voltage_v
-        self._monitor.update(statuses, time_us, changed_us=time_us)
+        self._monitor.update(statuses, time_us, changed_us=time_us - age_us)
         self._voltage_was_inside = self._is_inside_limits(voltage_v)
 
     def _is_inside_limits(self, voltage_v: float | None) -> bool:
-        lowest_v = self._statuses[Direction.DISCHARGE].limit_v or 0
-        highest_v = self._statuses[Direction.CHARGE].limit_v or MISSING
-        return voltage_v is None or lowest_v <= voltage_v <= highest_v + self.dut.tolerance_v
+        return voltage_v is None or self._lowest_allowed_v <= voltage_v <= self._highest_allowed_v
 
     def _observe(self, time_us: int, current_a: float, voltage_v: float | None) -> None:
+        is_inside_limits = self._is_inside_limits(voltage_v)
+        is_in_order = is_inside_limits and -self._discharge_cap_a <= current_a <= self._charge_cap_a
+        if not is_in_order:
+            self.has_excess = True
         if self._stretch_start_us is None:
             self._stretch_start_us = time_us
+            if is_in_order and not self.decoding.follower:
+                self._monitor = RuleMonitor(self.dut, direction=None)
+                self._update(time_us, voltage_v, age_us=to_us(self.dut.react_s))
         # Most reports change nothing for the rules but the current. A chart needs the monitor's clock to move.
-        if self.draws_chart or not self._voltage_was_inside or not self._is_inside_limits(voltage_v):
+        if self.draws_chart or not self._voltage_was_inside or not is_inside_limits:
             self._update(time_us, voltage_v)
         self.longest_stretch_us = max(self.longest_stretch_us, time_us - self._stretch_start_us)
         self.report_count += 1
@@ -181,7 +233,11 @@ class Checking:
             self.chart.add(list(self._chart_sample(time_us, current_a, voltage_v)))
 
     def _follow_violations(self, voltage_v: float | None) -> None:
-        self._open_findings += map(Finding, self._monitor.violations)
+        for violation in self._monitor.violations:
+            # The limits at the start of a stretch count as older than they are known to be.
+            if not violation.was_late:
+                violation.since_us = max(violation.since_us, self._stretch_start_us or 0)
+            self._open_findings.append(Finding(violation))
         self._monitor.violations.clear()
         self._close_findings([finding for finding in self._open_findings if finding.violation.is_over])
         for finding in self._open_findings:
@@ -195,7 +251,9 @@ class Checking:
     def _close_findings(self, findings: list[Finding]) -> None:
         for finding in list(findings):
             self._open_findings.remove(finding)
-            if finding.duration_us < to_us(transient_s(self.dut)):
+            # The last report stands for the time until the next report, if that comes soon.
+            end_us = finding.violation.complied_us or finding.violation.last_us
+            if min(end_us - finding.start_us, finding.duration_us + SECOND_US) < self._shortest_us:
                 self.transient_count += 1
             elif self._listed_counts[finding.kind] < MAX_FINDINGS_OF_RULE:
                 self._listed_counts[finding.kind] += 1

@@ -103,6 +103,12 @@ class Fit:
         has_support = self._has_two_witnesses() or (has_both_sides and self._keeps_the_form())
         return has_support and self._values_agree()
 
+    @property
+    def has_most_ids(self) -> bool:
+        """Whether several IDs are this protocol's, and they make up at least half of the trace's IDs."""
+        share_of_bus = len(self.known_addresses) / len(self.trace.ids)
+        return len(self.seen_messages) >= _MIN_SHORT_IDS and share_of_bus >= _MIN_SHARE_OF_BUS
+
     def _has_impossible_cells(self) -> bool:
         return self.impossible_cell_count > _MAX_IMPOSSIBLE_SHARE * len(self._cell_voltages_v())
 

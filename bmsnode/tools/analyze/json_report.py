@@ -16,6 +16,7 @@ def as_json(analysis: Analysis) -> str:
     recording = analysis.recording
     violations = []
     warnings = []
+    excesses = []
     for index, battery in enumerate(analysis.batteries):
         for finding in battery.findings:
             entry = {"battery": index, **_finding(finding, battery)}
@@ -23,12 +24,14 @@ def as_json(analysis: Analysis) -> str:
                 warnings.append(entry)
             else:
                 violations.append(entry)
+        excesses += [{"battery": index, **_finding(excess, battery)} for excess in battery.excesses]
     unknown_ids = summary.unknown_addresses(analysis)
     report = {
         "protocol": analysis.batteries[0].decoding.match.fit.candidate.protocol,
         "verdict": analysis.verdict.value,
         "violations": violations,
         "warnings": warnings,
+        "excesses": excesses,
         "frames": recording.frame_count,
         "first_timestamp_s": recording.first_timestamp_s,
         "duration_s": recording.duration_us / SECOND_US,

@@ -12,6 +12,7 @@ from bmsnode.scenario.verdict import Observations, Verdict, decide
 from bmsnode.ticks import time_text, to_us
 from bmsnode.tools.analyze.checking import Checking, Finding, are_comparable
 from bmsnode.tools.analyze.decoding import Decoding
+from bmsnode.tools.analyze.excess import find_excesses, was_never_obeyed
 from bmsnode.tools.analyze.sign import SignFinding
 from bmsnode.tools.analyze.tolerances import choose_tolerances, transient_s
 
@@ -56,6 +57,7 @@ class BatteryResult:
     checking: Checking
     sign: SignFinding
     rules: list[RuleResult]
+    excesses: list[Finding]  # The current was too high at these times, but the tolerances allow that.
 
     @property
     def dut(self) -> DutSettings:
@@ -79,8 +81,11 @@ def worst_of(verdicts: list[Verdict]) -> Verdict:
 def check_battery(decoding: Decoding, config: Document, *, draws_chart: bool) -> BatteryResult:
     dut = choose_tolerances(decoding, config)
     sign = decoding.sign_evidence.finding()
-    unused_readings = _unused_readings(decoding)
-    checking = Checking(decoding, dut, sign.sign or 1, unused_readings, draws_chart=draws_chart)
+    zero_readings = _readings_that_stay_zero(decoding)
+    unused_readings = [name for name in zero_readings if name in _ENABLE_FLAGS]
+    checking = Checking(
+        decoding, dut, sign.sign or 1, unused_readings, shortest_s=transient_s(dut), draws_chart=draws_chart
+    )
     checking.run()
 
     findings = checking.findings
@@ -88,23 +93,35 @@ def check_battery(decoding: Decoding, config: Document, *, draws_chart: bool) ->
     if checking.longest_stretch_us <= to_us(dut.react_s) and not findings:
         # The log ends before the DUT's time to react does. That matters only if the DUT had something to react to.
         at_once = dut.model_copy(update={"react_s": 0})
-        impatient = Checking(decoding, at_once, checking.sign, unused_readings, draws_chart=False)
+        impatient = Checking(decoding, at_once, checking.sign, unused_readings, shortest_s=0)
         impatient.run()
         shortest_us = min(to_us(transient_s(dut)), checking.longest_stretch_us)
         findings = [finding for finding in impatient.findings if finding.duration_us >= shortest_us]
-        doubt = (
-            f"the current is too high, but the log shows only {time_text(checking.longest_stretch_us)} at a stretch, "
-            f"and the DUT has {dut.react_s:g} s to react (device.react_s)"
-        )
+        if findings:
+            doubt = (
+                f"the current is too high, but the log shows only {time_text(checking.longest_stretch_us)} at a "
+                f"stretch, and the DUT has {dut.react_s:g} s to react (device.react_s)"
+            )
     if sign.sign < 0:
         doubt = "the current is too high if its sign is reversed; give the right sign in the profile to settle that"
+
+    excesses = []
+    if decoding.recording.has_times and not (findings and doubt):
+        for excess in find_excesses(checking):
+            if was_never_obeyed(excess, checking) and not doubt:
+                findings = [*findings, excess]
+            else:
+                excesses.append(excess)
 
     rules = []
     for check in _CHECKS:
         if check.rule != "session" or decoding.follower:
             own_findings = [finding for finding in findings if _belongs_to(finding, check)]
-            rules.append(_decide_rule(check, own_findings, _obstacle(check, checking), doubt))
-    return BatteryResult(decoding, checking, sign, rules)
+            own_doubt = doubt
+            if check.reading in zero_readings:
+                own_doubt = "current flows, but both limits are 0 in the whole log; the battery may not implement them"
+            rules.append(_decide_rule(check, own_findings, _obstacle(check, checking), own_doubt))
+    return BatteryResult(decoding, checking, sign, rules, excesses)
 
 
 def _belongs_to(finding: Finding, check: _Check) -> bool:
@@ -129,8 +146,8 @@ def _decide_rule(check: _Check, findings: list[Finding], obstacle: str, doubt: s
     return RuleResult(check.name, decision.verdict, "", findings)
 
 
-def _unused_readings(decoding: Decoding) -> tuple[str, ...]:
-    """Return the readings that the battery sends as 0 because it does not implement them.
+def _readings_that_stay_zero(decoding: Decoding) -> tuple[str, ...]:
+    """Return the readings that the battery may send as 0 because it does not implement them.
 
     One direction can be forbidden for a whole log. But a battery that forbids both directions all the time in one way,
     and never in any other way, has left that part of the protocol out.
@@ -164,14 +181,23 @@ def _obstacle(check: _Check, checking: Checking) -> str:
         return _obstacle_of_reading(check, checking)
     if check.rule == "alarm" and not any(name.startswith("fault.") for name in ranges):
         return "no frame in the log names a fault"
+    if check.rule == "alarm" and not _gives_any_order(decoding):
+        return "the battery raised no alarm, and the log has no limit or flag, so the DUT had nothing to obey"
     if check.rule == "silence" and not decoding.dut_messages:
         return "only the battery reports the current, so the current is unknown while the battery is silent"
     if check.rule == "limit missing":
-        limits = [name for name in _CURRENT_LIMITS if name in ranges and name not in checking.unused_readings]
+        limits = [name for name in _CURRENT_LIMITS if name in ranges]
         carriers = [carrier for name in limits for carrier in decoding.decoder.carriers[name]]
         if not any(carrier.period_us for carrier in carriers):
             return "the battery sends no current limit periodically"
     return ""
+
+
+def _gives_any_order(decoding: Decoding) -> bool:
+    """Return whether the battery sends a limit or an enable flag, or raises a fault."""
+    readings = decoding.readings
+    has_fault = any(alarm.name.startswith("fault.") for alarm in readings.alarms)
+    return has_fault or any(check.reading in readings.ranges for check in _CHECKS)
 
 
 def _obstacle_of_reading(check: _Check, checking: Checking) -> str:

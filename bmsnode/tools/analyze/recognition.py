@@ -66,8 +66,22 @@ def recognise(recording: RecordedLog, config: Document, flags: Mapping[str, Any]
         matches = [_with_config(match, config) for match in matches]
     if not matches:
         remedy = "For a battery with its own DBC, draft a profile with `bmsnode profile new`, and give it to --protocol"
+        if names := _protocols_with_most_ids(recording):
+            remedy = (
+                f"The IDs are those of {', '.join(names)}, but the values or the set of messages are unusual. "
+                f"Give one of these to --protocol to use it all the same. {remedy}"
+            )
         raise InputError(f"{recording.path}: no bundled protocol fits this log. {remedy}.\n{list_ids(recording)}")
     return [single for match in matches for single in _split_by_instance(match)]
+
+
+def _protocols_with_most_ids(recording: RecordedLog) -> list[str]:
+    names = set()
+    for trace in recording.traces.values():
+        for candidate in bundled_candidates(trace.ids):
+            if not candidate.has_offset and measure_fit(candidate, trace).has_most_ids:
+                names.add(candidate.protocol)
+    return sorted(names)
 
 
 def list_ids(recording: RecordedLog) -> str:
@@ -126,7 +140,11 @@ def _is_rival(fit: Fit, best: Fit) -> bool:
         return False
     if fit.known_addresses == best.known_addresses:
         return fit.is_exact or not best.is_exact
-    return not fit.known_addresses < best.known_addresses
+    if not fit.known_addresses < best.known_addresses:
+        return True
+    # Other makers add IDs of a related protocol. So more IDs prove little if more of the usual IDs are missing too.
+    is_related = 2 * len(fit.battery_addresses) > len(best.battery_addresses)
+    return is_related and not best.maker_name and len(fit.missing_messages) < len(best.missing_messages)
 
 
 def _describe_evidence(fit: Fit) -> str:

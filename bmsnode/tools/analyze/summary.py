@@ -57,7 +57,10 @@ def headline(analysis: Analysis) -> str:
         return "undecided: no rule could be checked"
     words = {**_VERDICT_WORDS, Verdict.WARNING: "with a warning"}
     parts = [f"{count} {words[verdict].lower()}" for verdict, count in counts.items() if count]
-    return f"{analysis.verdict.value}: of {len(rules)} rules, {', '.join(parts)}"
+    line = f"{analysis.verdict.value}: of {len(rules)} rules, {', '.join(parts)}"
+    if excess_count := sum(len(battery.excesses) for battery in analysis.batteries):
+        line += f"; excesses within the tolerances: {excess_count}"
+    return line
 
 
 def describe_recording(analysis: Analysis) -> list[str]:
@@ -127,12 +130,14 @@ def describe_protocol(battery: BatteryResult, analysis: Analysis) -> list[str]:
 def listings(battery: BatteryResult) -> list[Listing]:
     """Return the parts of the summary that have any content, except for the rules."""
     recording = battery.decoding.recording
+    excesses = [excess.describe(battery.dut) for excess in battery.excesses]
     parts = [
         Listing("Messages", _columns([_message_cells(row, recording) for row in message_rows(battery)])),
         Listing("Ranges", _columns([[name, _range_text(each)] for name, each in reading_ranges(battery).items()])),
         Listing("Alarms", _shortened(list(_alarm_lines(battery)), battery.decoding.readings.alarm_count)),
         Listing("Gaps", _shortened(list(_gap_lines(battery)), battery.decoding.gap_count)),
         Listing("Charging sessions", _session_lines(battery)),
+        Listing("Excesses within the tolerances", _shortened(excesses, len(excesses))),
         Listing("Notes", list(notes(battery))),
     ]
     return [part for part in parts if part.lines]
@@ -251,10 +256,13 @@ def notes(battery: BatteryResult) -> Iterator[str]:
     impossible = sorted(name for name in decoding.readings.impossible if "[" not in name)
     if impossible:
         yield f"Values that no battery can have are left out of: {', '.join(impossible)}."
+    current = decoding.dut_current or decoding.readings.ranges.get("current_a")
+    if current and max(current.highest, -current.lowest) <= battery.dut.tolerance_a:
+        yield f"The current never exceeds {battery.dut.tolerance_a:g} A, so the log says little about the DUT."
     if checking.unreported_us:
         yield f"The current is unknown for {time_text(checking.unreported_us)}, in which no rule is checked."
     if checking.transient_count:
-        yield f"Overshoots of less than {transient_s(battery.dut):g} s are left out: {checking.transient_count}."
+        yield f"Overshoots of less than {transient_s(battery.dut):g} s are no violation: {checking.transient_count}."
 
 
 def describe_rules(battery: BatteryResult, max_findings: int | None = None) -> list[str]:
@@ -275,6 +283,11 @@ def describe_findings(battery: BatteryResult, rule: RuleResult, max_findings: in
         lines.append(f"There are {len(rule.findings) - len(lines)} more, which --json and --report list.")
     if rule.findings and (unlisted_count := battery.checking.unlisted_counts[rule.findings[0].kind]):
         lines.append(f"Another {unlisted_count} are only counted.")
+    if any(finding.is_tolerated for finding in rule.findings):
+        lines.append(
+            f"The DUT has {battery.dut.react_s:g} s to react (device.react_s). A shorter excess is only a warning, "
+            "although the DUT did not come within the limit."
+        )
     return lines
 
 

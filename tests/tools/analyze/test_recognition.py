@@ -127,3 +127,15 @@ def test_a_users_own_profile_is_checked(cli, profile):
     code, report = analyzed(cli, each_second("010#2C010A00"), "--protocol", own["protocol"])
     assert (code, report["protocol"]) == (1, "own")
     assert [(each["peak_a"], each["limit_a"]) for each in report["violations"]] == [(30, 10)]
+
+
+def test_a_refusal_names_the_protocols_that_have_the_ids(cli):
+    frames = [frame for frame in pylontech(20, voltage=5.3) if frame[1][:3] in ("351", "355", "356")]
+    result = cli("analyze", write_log(frames))
+    assert result.exit_code == 2
+    assert "The IDs are those of byd-lv, pylontech, sma, victron" in result.stderr
+
+
+def test_a_screen_capture_may_end_with_the_key_that_stopped_it(cli, write):
+    screen = "".join(f"({time_s:.6f}) can0 {text}\n" for time_s, text in pylontech(20))
+    assert cli("analyze", write("screen.txt", f"{screen}^C\n")).exit_code == 0

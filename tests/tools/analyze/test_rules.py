@@ -23,6 +23,8 @@ def essentials(violations):
         ({"ccl": during(30, 90, 0, 50)}, ("current limit", "charge", 30, 59, 20)),
         ({"ccl": 0}, ("current limit", "charge", 0, 119, 20)),
         ({"current": during(40, 50, 70, 20)}, ("current limit", "charge", 40, 9, 70)),
+        ({"current": during(5, 15, 70, 20)}, ("current limit", "charge", 5, 9, 70)),
+        ({"current": during(40, 45, 70, 20)}, ("current limit", "charge", 40, 4, 70)),
         ({"current": during(40, 80, -130, -20)}, ("current limit", "discharge", 40, 39, 130)),
         ({"current": -130, "dcl": -100}, ("current limit", "discharge", 0, 119, 130)),
         ({"flags": during(30, 90, 0x40, 0xC0)}, ("enable flag", "charge", 30, 59, 20)),
@@ -50,7 +52,7 @@ def test_a_voltage_violation_gives_the_voltages(cli):
         pytest.param({"current": lambda second: 90 if second % 30 < 3 and second > 20 else 45}, id="transients"),
         pytest.param({"voltage": 53.8, "current": 5}, id="absorption"),
         pytest.param({"cvl": 51, "voltage": 53, "current": -5}, id="float below the resting voltage"),
-        pytest.param({"ccl": 0, "dcl": 0}, id="limits not implemented"),
+        pytest.param({"ccl": 0, "dcl": 0, "current": 0}, id="limits of 0 that are obeyed"),
         pytest.param({"flags": 0}, id="flags not implemented"),
         pytest.param({"cvl": 0}, id="voltage limit not implemented"),
         pytest.param({"ccl": -0.1, "dcl": -0.1, "current": -20}, id="limits of 0xFFFF"),
@@ -65,10 +67,43 @@ def test_a_healthy_system_has_no_violation(cli, changes):
 
 
 def test_a_rule_that_cannot_be_checked_says_why(cli):
-    _, report = analyzed(cli, pylontech(ccl=0, dcl=0, cvl=6553.5))
-    assert "may not implement it" in rule(report, "charge current limit")["reason"]
+    _, report = analyzed(cli, pylontech(flags=0, cvl=6553.5))
+    assert "may not implement it" in rule(report, "charge enable flag")["reason"]
     assert "no usable value" in rule(report, "charge voltage limit")["reason"]
     assert "only the battery reports the current" in rule(report, "silence")["reason"]
+
+
+@pytest.mark.parametrize(
+    ("changes", "expected"),
+    [
+        ({"ccl": 10, "current": 12}, ("current limit", "charge", 0, 119, 12)),
+        ({"ccl": during(30, 200, 0, 50), "current": during(0, 42, 40, 0)}, ("current limit", "charge", 30, 11, 40)),
+        ({"current": during(30, 33, 90, 20)}, ("current limit", "charge", 30, 2, 90)),
+        ({"voltage": 53.9}, ("voltage limit", "charge", 0, 119, 20)),
+    ],
+)
+def test_an_excess_within_the_tolerances_is_shown(cli, changes, expected):
+    code, report = analyzed(cli, pylontech(**changes))
+    assert (code, report["verdict"], essentials(report["excesses"])) == (0, "passed", [expected])
+    assert cli("analyze", "run.log").stdout.endswith("; excesses within the tolerances: 1\n")
+
+
+@pytest.mark.parametrize(("start_s", "end_s"), [(30, 40), (110, 200)])
+def test_a_limit_that_is_ignored_for_less_than_the_time_to_react_is_a_warning(cli, start_s, end_s):
+    code, report = analyzed(cli, pylontech(ccl=during(start_s, end_s, 5, 50)))
+    assert (code, report["verdict"], report["excesses"]) == (0, "warning", [])
+    assert essentials(report["warnings"]) == [("current limit", "charge", start_s, 9, 20)]
+
+
+def test_current_against_limits_that_are_always_zero_is_undecided(cli):
+    code, report = analyzed(cli, pylontech(ccl=0, dcl=0))
+    assert (code, report["verdict"], report["violations"]) == (1, "undecided", [])
+
+
+def test_a_battery_that_gives_no_order_does_not_pass_the_dut(cli):
+    code, report = analyzed(cli, [frame for frame in pylontech() if frame[1][:3] not in ("351", "35C")])
+    assert (code, report["verdict"]) == (1, "undecided")
+    assert "nothing to obey" in rule(report, "alarm")["reason"]
 
 
 def test_short_frames_give_the_signals_that_they_hold(cli):
