@@ -162,6 +162,7 @@ def _handle_negative_current(evidence: Evidence, guess: Guess) -> None:
     wrapped = f"round({guess.source} / {scale}) % {modulus} * {scale}"
     guess.source = wrapped.replace(" / 1)", ")").removesuffix(" * 1")
     guess.ignore_range = signal.maximum is not None
+    guess.wraps = True
     _add_note(guess, "unsigned, so it wraps below 0 as if it were signed")
 
 

@@ -8,6 +8,7 @@ import re
 from collections.abc import Set
 
 from bmsnode.protocols.dbc import queries
+from bmsnode.tools.draft import words
 from bmsnode.tools.draft.evidence import Evidence
 from bmsnode.tools.draft.guess import Guess
 from bmsnode.tools.draft.states import ANY_ALARM, guess_state
@@ -32,6 +33,7 @@ _MAX_FLAG_BITS = 2  # A wider signal needs more evidence that it is a flag.
 _MAX_FLAG_LABELS = 4
 
 _FILLER_TAGS = ("state", "active", "doing", "true")  # These do not change what a flag means.
+_DERATING_WORDS = frozenset(("reduced", "reduction", "derate", "derated", "derating", "limited", "limiting"))
 _NUMBER_TAGS = frozenset(("code", "count", "counter", "index", "other"))
 _HEALTH_TAGS = frozenset((*GOOD, *BAD, *ON, "not", "state", "active", "pack"))
 _CONTACTOR_FLAG_TAGS = frozenset(("pack", "pole", "index", "state", "feedback", "closed", "open", "traction"))
@@ -123,7 +125,7 @@ def _guess_alarm(evidence: Evidence) -> Guess | None:
     tags = evidence.name.tags
     levels = _alarm_levels(evidence)
     is_alarm = levels or tags & ALARM_CONDITIONS or tags >= {"ok", "isolation"}
-    if not is_alarm:
+    if not is_alarm or _is_reason_for_derating(evidence):
         return None
 
     if "charger" in evidence.message_tags:
@@ -146,6 +148,14 @@ def _guess_alarm(evidence: Evidence) -> Guess | None:
     else:
         condition = rule.gives.replace("LEVEL", "fault")
     return _guess_two_values(evidence, condition, is_alarm=True, inverted=bool(tags & {"ok", "not"}))
+
+
+def _is_reason_for_derating(evidence: Evidence) -> bool:
+    """Return whether a flag such as ReducedHighTemp says why a limit is lowered, which happens long before a fault."""
+    if evidence.name.tags & ALARM_LEVELS:
+        return False
+    names = {*words.split(evidence.signal.name), *words.split(evidence.message.name)}
+    return bool(names & _DERATING_WORDS) or names >= {"limit", "reason"}
 
 
 def _alarm_levels(evidence: Evidence) -> Set[str]:

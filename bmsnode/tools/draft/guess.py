@@ -19,6 +19,7 @@ class Guess:
     sure: bool = True  # A guess that is not sure is commented out, and marked as doubtful.
     note: str = ""  # A remark for the user, which goes at the end of the line.
     ignore_range: bool = False  # The DBC's declared range would clip the value.
+    wraps: bool = False  # The source sends a negative value in an unsigned signal, as a two's complement.
     number: int | str | None = None  # What replaces {n}: a number from 1 in a series, or an expression in a sweep.
 
     def doubt(self, note: str) -> None:

@@ -11,7 +11,7 @@ from bmsnode.tools.draft import words
 from bmsnode.tools.draft.conversion import convert
 from bmsnode.tools.draft.evidence import SUBJECTS, Evidence
 from bmsnode.tools.draft.guess import Guess
-from bmsnode.tools.draft.vocabulary import WordRule, matching_rule
+from bmsnode.tools.draft.vocabulary import WordRule, matching_rule, parse_unit
 
 _MIN_COUNT_BITS = 4  # For an index or a count.
 _MIN_MEASUREMENT_BITS = 6
@@ -22,6 +22,7 @@ _QUANTITIES_THAT_NEED_A_UNIT = frozenset(("power", "capacity", "energy", "time")
 _EXTREMES = frozenset(("max", "min"))
 _EXTREME_BY_LETTER = {"h": "max", "l": "min"}
 _INVERTER_WORDS = frozenset(("inverter", "inv"))
+_DRIVE_WORDS = frozenset(("drive", "driving", "regen", "regenerative", "recup"))
 _STATISTICS = frozenset((*_EXTREMES, "avg"))
 _NOT_A_BATTERY_READING = frozenset(("foreign", "aux", "other", "charger"))
 # These tags come with the words "charging", "allowed", "no" (for number), "in", "CAN" and "feedback".
@@ -60,7 +61,51 @@ def guess_measurement(evidence: Evidence, *, among_limits: bool) -> Guess | None
 
     guess = convert(evidence, rule.gives, tags)
     guess.sure = guess.sure and sure and not _is_contradicted(evidence, tags)
+    objection = _find_objection(evidence, rule, tags)
+    if objection:
+        guess.doubt(objection)
     return guess
+
+
+def _find_objection(evidence: Evidence, rule: WordRule, tags: Set[str]) -> str | None:
+    """Return the reason why a signal may carry something else than the rule's role, if there is such a reason."""
+    role = rule.gives
+    if evidence.unit:
+        quantities = {"percent"} if role.endswith("_percent") else set().union(*rule.needs)
+        if evidence.unit.quantity in tags and evidence.unit.quantity not in quantities:
+            return "its unit does not suit this reading"
+
+    if role.endswith("_n") and _has_module_number(evidence):
+        return "it may count within a module, and this counts through the pack"
+    if role in ("cell_max_n", "cell_min_n") and "volt" not in tags and not _has_voltage(evidence):
+        return "its message has no voltage, so it may be a count"
+
+    if _DRIVE_WORDS.intersection(words.split(evidence.signal.name)):
+        if role in ("charged_wh", "discharged_wh"):
+            return "it may count only a part of the energy"
+        names = (evidence.signal.name, evidence.message.name, *evidence.message.senders)
+        names_battery = any(words.topic(name) & {"bms", "pack"} for name in names)
+        if "power" in tags and not names_battery:
+            return "it may be the drive's limit"
+    return None
+
+
+def _has_module_number(evidence: Evidence) -> bool:
+    """Return whether the signal or a neighbour, such as MinCellModuleId, says which module has an extreme."""
+    for signal in evidence.message.signals:
+        tags = words.parse(signal.name).tags
+        if tags & {"module", "monitor"} and tags & _EXTREMES and not parse_unit(signal.unit):
+            return True
+    return False
+
+
+def _has_voltage(evidence: Evidence) -> bool:
+    """Return whether any signal of the message is a voltage, by its name or its unit."""
+    for signal in evidence.message.signals:
+        unit = parse_unit(signal.unit)
+        if "volt" in words.parse(signal.name).tags or (unit and unit.quantity == "volt"):
+            return True
+    return False
 
 
 def _is_comment_usable(evidence: Evidence, *, name_has_rule: bool) -> bool:
@@ -85,6 +130,9 @@ def _complete_tags(evidence: Evidence, stated_tags: Set[str], *, among_limits: b
     if _is_limit_for_inverter(evidence, tags):
         tags.discard("foreign")
 
+    if _repeats_power_of_message(evidence):
+        tags.discard("power")
+
     tags |= _implied_quantity(evidence, tags)
     if _is_index_of_extreme(evidence, tags):
         tags.add("index")
@@ -104,6 +152,13 @@ def _complete_tags(evidence: Evidence, stated_tags: Set[str], *, among_limits: b
     if "temp" in tags or tags >= {"cell", "volt"}:
         tags |= _extreme_from_letter(evidence)
     return tags
+
+
+def _repeats_power_of_message(evidence: Evidence) -> bool:
+    """Return whether "power" only repeats the message's name, as in the signal PackPowerCurrent of PackPower."""
+    repeats_message = evidence.signal.name.startswith(evidence.message.name) and "power" in evidence.message_tags
+    has_other_unit = evidence.unit is not None and evidence.unit.quantity != "power"
+    return repeats_message and has_other_unit and bool(evidence.name.tags & {"volt", "amp", "soc", "soh"})
 
 
 def _is_limit_for_inverter(evidence: Evidence, tags: Set[str]) -> bool:

@@ -24,6 +24,7 @@ _MIN_CELLS_BY_RESOLUTION = 6  # This many fine voltages are cells, whatever thei
 _CELL_RESOLUTION_V = 0.002
 _MAX_CELLS_PER_MODULE = 36
 _MAX_DIGITS = 9
+_NUMBERED_PREFIX = re.compile(r"^[A-Za-z]+_?\d+_?")
 _NUMBER_OR_LETTER = re.compile(r"\d+|(?<![A-Z])[A-Z](?![A-Za-z])|(?<![A-Za-z])[a-z](?![A-Za-z])")
 
 
@@ -52,6 +53,7 @@ def find_series(signals: Sequence[Evidence], guesses: Guesses) -> Series:
     series = Series()
     balancing_flags = []
     cell_series = []
+    sensor_series = []
     for members in _groups(signals, guesses):
         role = guesses[members[0].key].role
         if role in _PACK_ROLES:
@@ -69,12 +71,15 @@ def find_series(signals: Sequence[Evidence], guesses: Guesses) -> Series:
         _number_members(members, guesses, series)
         if role == CELL_V:
             cell_series.append(members)
+        elif len(members) > 1:
+            sensor_series.append(members)
 
     for members in balancing_flags:
         if not any(sweep.adopt_flags(members) for sweep in series.sweeps_of(CELL_V)):
             doubt_one_page_of_many(members, signals_by_message, guesses)
             _number_members(members, guesses, series)
     _doubt_repeated_cells(cell_series, guesses)
+    _doubt_sensors_of_second_pack(sensor_series, guesses)
     return series
 
 
@@ -109,6 +114,17 @@ def _doubt_repeated_cells(groups: Sequence[Sequence[Evidence]], guesses: Guesses
             continue  # Both series carry the whole pack.
         for member in group:
             guesses[member.key].doubt(f"the series of {longest_names[0]} has the same cells")
+
+
+def _doubt_sensors_of_second_pack(groups: Sequence[Sequence[Evidence]], guesses: Guesses) -> None:
+    """Doubt a series of temperatures that repeats another series' names after a numbered prefix, as P2_Temp1 does."""
+    names = {member.signal.name for group in groups for member in group}
+    for group in groups:
+        unprefixed = [_NUMBERED_PREFIX.sub("", member.signal.name) for member in group]
+        own_names = {member.signal.name for member in group}
+        if names.issuperset(unprefixed) and own_names.isdisjoint(unprefixed):
+            for member in group:
+                guesses[member.key].doubt(f"the series of {unprefixed[0]} has the same sensors")
 
 
 def _groups(signals: Sequence[Evidence], guesses: Guesses) -> list[list[Evidence]]:

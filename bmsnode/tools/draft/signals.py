@@ -33,6 +33,7 @@ def guess_signals(signals: Sequence[Evidence]) -> Guesses:
     _doubt_thresholds(signals, guesses, role="cell_max_v", threshold_word="maximum")
     _doubt_thresholds(signals, guesses, role="cell_min_v", threshold_word="minimum")
     _doubt_module_summaries(signals, guesses)
+    _doubt_needless_wrapping(guesses)
     return guesses
 
 
@@ -119,6 +120,14 @@ def _doubt_thresholds(signals: Sequence[Evidence], guesses: Guesses, *, role: st
     for key, name in words_by_signal.items():
         if threshold_word in name:
             guesses[key].sure = False
+
+
+def _doubt_needless_wrapping(guesses: Guesses) -> None:
+    """Doubt an unsigned current or power beside a signal that needs no wrapping. That DBC's author knew about signs."""
+    plain_roles = {guess.role for guess in guesses.values() if guess.sure and not guess.wraps}
+    for guess in guesses.values():
+        if guess.wraps and guess.role in plain_roles:
+            guess.doubt("it is unsigned, and another signal carries this reading")
 
 
 def _doubt_module_summaries(signals: Sequence[Evidence], guesses: Guesses) -> None:

@@ -27,6 +27,8 @@ HIGHEST_SUPPLY_RAIL_V = 30
 _COMMON_PACKS = (1, 2, 4, 8, 12, 15, 16, 20, 24, 28, 32, 36, 48, 60, 72, 84, 96, 108, 144, 192, 240)
 _FEWEST_USUAL_CELLS = 4
 _CAR_CELLS = 96  # A 400 V car has this many cells.
+_STORAGE_CELLS = 16  # A 48 V battery has this many cells.
+_MAX_CELLS_IN_STORAGE_RANGE = 20  # The range of a 48 V battery's voltage often has room for this many cells.
 _MIN_TRACTION_V = 100
 _MAX_RANGE_TO_PACK_RATIO = 4  # A range that is wider than this was probably chosen for a larger pack.
 _MIN_CAPACITY_AH = 2
@@ -220,6 +222,8 @@ def _size_from_ranges(ranges: Sequence[_VoltageRange], chemistry: str | None, *,
     if used_ranges:
         narrowest = min(used_ranges, key=lambda used: (used.role == "discharge_limit_v", used.high_v))
         reason = f"it suits a voltage of up to {narrowest.high_v:.4g} V"
+        if max(counts) <= _MAX_CELLS_IN_STORAGE_RANGE:
+            preferred_cells = _STORAGE_CELLS
     elif ranges and ranges[0].low_v > 0:
         # The range is too narrow for any common pack.
         middle_v = (ranges[0].low_v + ranges[0].high_v) / 2

@@ -6,7 +6,8 @@ The run uses the operating points of `bmsnode check`. A guess becomes doubtful i
 - A measurement stays the same at all operating points, because its signal is too coarse or too narrow.
 - Another signal already carries the same cell of a small pack.
 
-Any other finding is only a warning, because the guess is probably right and the simulated pack is not.
+A voltage limit or a saturating reading that clips is bounded to its signal's range. Any other finding is only
+a warning, because the guess is probably right and the simulated pack is not.
 """
 
 import tempfile
@@ -23,7 +24,7 @@ from bmsnode.tools.check_values import NEVER_MOVES, find_flaw, operating_points
 from bmsnode.tools.draft.battery import DraftBattery
 from bmsnode.tools.draft.evidence import Evidence
 from bmsnode.tools.draft.findings import name_some
-from bmsnode.tools.draft.guess import CELL_V, Guess, SignalKey
+from bmsnode.tools.draft.guess import CELL_V, Guess, SignalKey, format_number
 from bmsnode.tools.draft.sizing import MIN_TRACTION_CELLS
 
 _VOLTAGE_ROLES = (
@@ -48,6 +49,8 @@ _REPEATS_CELL = "another signal carries this cell"
 _DOUBTS = (_WRONG_VALUE, _WRONG_SIDE, _STANDS_STILL, _REPEATS_CELL)
 _MAY_REPEAT_CELL = "it sends a cell a second time"
 _CLIPS = "it clips at some operating point, as `bmsnode check` shows"
+_BOUNDED = "the limit is cut off at the range that the DBC declares"
+_WRAPS = "it is unsigned, so by the DBC a negative value decodes as a very large one"
 _OUT_OF_RANGE = "it is sent outside the range that the DBC declares"
 
 
@@ -94,7 +97,10 @@ class _Trial:
                     key = (message.name, signal.name)
                     source = page.sources.get(signal.name)
                     guess = self._battery.guesses.get(key)
-                    if not guess or not isinstance(source, Expression) or guess.role in _SATURATING_ROLES:
+                    if not guess or not isinstance(source, Expression):
+                        continue
+                    if guess.role in _SATURATING_ROLES:
+                        self._bound_to_range(key, source)
                         continue
                     raw_values = [encoded[signal.name] for encoded in encoded_pages]
                     sent = raw_values[0] * signal.scale + signal.offset
@@ -103,8 +109,26 @@ class _Trial:
                         meant = source.evaluate(at_rest.readings, at_rest.variables)
                         problem = _voltage_problem(self._evidence[key], guess, sent, meant, at_rest.readings)
                     problem = problem or _flaw_problem(guess, find_flaw(page, signal, self._points, raw_values))
+                    if problem == _CLIPS and guess.role.endswith("_limit_v"):
+                        self._bound_to_range(key, source)
+                        problem = _BOUNDED
+                    if guess.wraps:
+                        problem = problem or _WRAPS
                     if problem and self._problems.get(key) not in _DOUBTS:
                         self._problems[key] = problem
+
+    def _bound_to_range(self, key: SignalKey, source: Expression) -> None:
+        """If a source leaves its signal's range, make the guess state the bound that the encoder would apply."""
+        guess = self._battery.guesses[key]
+        evidence = self._evidence[key]
+        low, high = evidence.valid_range
+        if guess.ignore_range:
+            low, high = evidence.bit_range
+        values = [source.evaluate(point.readings, point.variables) for point in self._points]
+        if max(values) > high:
+            guess.source = f"min({format_number(high)}, {source.text})"
+        elif min(values) < low:
+            guess.source = f"max({format_number(low)}, {source.text})"
 
     def check_cells(self) -> None:
         """Find the signals that repeat a cell. A signal that has failed another check carries no cell."""

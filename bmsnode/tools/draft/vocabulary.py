@@ -56,7 +56,8 @@ def parse_unit(text: str | None) -> Unit | None:
 
     The result is None if the text means "no unit". It is UNKNOWN_UNIT if the text is not understood, as with "T/F".
     """
-    text = text or ""
+    # Some editors put the quantity before the unit, as in "voltage:V".
+    text = re.sub(r"^[A-Za-z_ ]{4,}:(?=.)", "", text or "")
     normalised = re.sub(r"^unit_|[\s_.\[\]()]", "", text.lower())
     if re.fullmatch(_VOCABULARY["no_unit"], normalised):
         return None

@@ -15,7 +15,7 @@ words:
   power: power pwr pw pow watt watts kw leistung puissance potencia 功率 전력 мощность
   soc: soc stateofcharge usoc rsoc asoc socs soe stateofenergy ladezustand 荷电状态 荷電狀態
   dod: dod depthofdischarge
-  soh: soh stateofhealth 健康状态 健康度
+  soh: soh stateofhealth statebatteryhealth 健康状态 健康度
   health: health
   percent: percent percentage perc pct pc prc prozent
   capacity: capacity cap capa ah mah amphours amphour amphr ampherehours ahr kapazitaet kapazitat 容量 용량 ёмкость
@@ -152,7 +152,7 @@ units:
   whr?s?|watts?[*-]?(hrs?|hours?): [energy, 1]
   kwh|kilowatthours?: [energy, 0.001]
   "%|％|per(cent(age)?)?|perc|pct|%?so[ch]%?": [percent, 1]
-  .{0,3}[^ -~]c|[?*o]?c°?|deg(r|re|ree|rees)?(c|cel[sc]i(us)?)|℃|cel[sc]ius|摄氏度|度: [temp, 1]
+  .{0,3}[^ -~]c|[?*o]?c°?|deg(r|re|ree|rees)?(c|cel|cel[sc]i(us)?)|℃|cel[sc]ius|摄氏度|度: [temp, 1]
   (deg(rees?)?|°)f|fahrenheit|℉: [temp, 1.8, 32]
   k|kelvin: [temp, 1, 273.15]
   ohms?|ω: [resist, 1000]

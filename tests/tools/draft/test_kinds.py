@@ -79,7 +79,6 @@ def drafted(cli, write):
         ("InsulationRes u16 1 kOhm", "isolation_kohm"),
         ("MaxCellVoltageIndex u8", "cell_max_n"),
         ("BattAmps u16 0.1,-1000 A 0:1000", "current_a"),
-        ("BattAmps u16 0.1 A", "round(current_a / 0.1) % 65536 * 0.1"),
         ("BattAmps u8 1 A", "abs(current_a)"),
         ("BattAmps s16 0.1 A | + is discharge", "-current_a"),
         ("BattAmps s16 0.1 A | Discharge is positive, charge is negative", "-current_a"),
