@@ -156,7 +156,7 @@ def _complete_tags(evidence: Evidence, stated_tags: Set[str], *, among_limits: b
 
 def _repeats_power_of_message(evidence: Evidence) -> bool:
     """Return whether "power" only repeats the message's name, as in the signal PackPowerCurrent of PackPower."""
-    repeats_message = evidence.signal.name.startswith(evidence.message.name) and "power" in evidence.message_tags
+    repeats_message = "power" in evidence.message_tags
     has_other_unit = evidence.unit is not None and evidence.unit.quantity != "power"
     return repeats_message and has_other_unit and bool(evidence.name.tags & {"volt", "amp", "soc", "soh"})
 

@@ -84,6 +84,14 @@ def _state_branches(evidence: Evidence, *, is_contactor: bool) -> _Branches:
                 branches[rule.gives] = value
                 break
 
+    # In a table with both "Standby" and "Ready" and nothing more active, "Ready" means that the contactor is closed.
+    idle_values = [value for value, tags in labels.items() if tags == {"idle"}]
+    ready_values = [value for value, tags in labels.items() if tags == {"ready"}]
+    if idle_values and ready_values and not branches.keys() & {"connected", "not connected", "discharging"}:
+        del branches[_ALWAYS]
+        branches["connected"] = ready_values[0]
+        branches[_ALWAYS] = idle_values[0]
+
     if "connected" not in branches and _ALWAYS not in branches:
         return {}
     # In a table with both "Idle" and "Open", the battery is idle with the contactor closed. So "Idle" goes last.

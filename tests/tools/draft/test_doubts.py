@@ -21,7 +21,7 @@ from tests.tools.draft.test_kinds import drafted, message  # noqa: F401
         ("More", ["BusCurrent u16 0.01 A"], None),
         ("More", ["MaxCellVoltage u16 1 voltage:mV"], "cell_max_v * 1000"),
         ("More", ["MaxCellTemp s8 1 temperature:C"], "temperature_max_c"),
-        ("Box_Power", ["Box_Power_Pack_Voltage u16 0.1 V"], "voltage_v"),
+        ("Box_Tx_Power", ["Box_Power_Pack_Voltage u16 0.1 V"], "voltage_v"),
         ("Box_Power", ["Box_Power_Limit u8 1 %"], None),
         ("Faults", ["reduced_high_temp u1"], None),
         ("LimitReason", ["OverTemp u1"], None),
@@ -29,6 +29,7 @@ from tests.tools.draft.test_kinds import drafted, message  # noqa: F401
         ("More", ["TotalRegenEnergy u16 1 kWh"], None),
         ("More", ["TotalChargeEnergy u16 1 kWh"], "charged_wh / 1000"),
         ("More", ["MaxRegenPower u16 1 kW"], "charge_limit_a * voltage_v / 1000"),
+        ("More", ["BmsState u2 |  | Standby,Ready,Fault"], "Fault if faulted else Ready if connected else Standby"),
         ("More", ["IsolationResistance u14 1 Ohm"], "min(16383, isolation_kohm * 1000)"),
     ],
 )
@@ -47,6 +48,11 @@ def test_a_second_pack_does_not_repeat_the_temperatures_of_the_first(sources):  
     names = list(sources(first, second))
     assert names
     assert all(name.startswith("CellTemp") for name in names)
+
+
+def test_a_second_battery_does_not_get_the_voltage_of_the_first(drafted):  # noqa: F811
+    rear = message(2, "Rear", "REAR_BMS", "PackVoltage u16 0.1 V")
+    assert list(drafted(MAIN, rear)["send"]) == ["Main"]
 
 
 def test_a_charge_voltage_of_up_to_75_v_is_that_of_a_48_v_battery(drafted):  # noqa: F811
