@@ -129,6 +129,9 @@ class Pack:
         if self.ceiling_v is None:
             return current_a
         headroom_v = self.ceiling_v - sum(self.string.voltages_v)
+        # Below the ceiling, only a rising current can be held back. The resistance is slow to calculate.
+        if headroom_v >= 0 and current_a <= self.string.current_a:
+            return current_a
         current_at_ceiling_a = self.string.current_a + headroom_v / self.string.stiffest_ohm(TICK_S)
         return max(0.0, min(current_a, current_at_ceiling_a))
 
