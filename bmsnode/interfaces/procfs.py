@@ -94,7 +94,7 @@ def cpu_s(pids: list[int]) -> float:
     """Return the CPU time of the processes, including their threads and children that have ended."""
     clock_ticks = 0
     for pid in pids:
-        clock_ticks += sum(map(int, _stat_fields(Path(f"/proc/{pid}"))[_CPU_TIME_FIELDS]))
+        clock_ticks += sum(map(int, stat_fields(Path(f"/proc/{pid}"))[_CPU_TIME_FIELDS]))
     return clock_ticks / os.sysconf("SC_CLK_TCK")
 
 
@@ -103,13 +103,13 @@ def are_asleep(pids: list[int]) -> bool:
     for pid in pids:
         with suppress(OSError):  # The process has ended meanwhile.
             for thread in Path(f"/proc/{pid}/task").iterdir():
-                fields = _stat_fields(thread)
+                fields = stat_fields(thread)
                 if fields and fields[0] in _AWAKE_STATES:
                     return False
     return True
 
 
-def _stat_fields(folder: Path) -> list[bytes]:
+def stat_fields(folder: Path) -> list[bytes]:
     """Return the fields of a process's or a thread's `stat` from its state on, or nothing if it has ended."""
     try:
         # The file begins with "PID (NAME) STATE", and the name may contain spaces and brackets.

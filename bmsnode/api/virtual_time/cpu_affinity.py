@@ -7,6 +7,8 @@ core takes longer than most turns of a thread do.
 import os
 from pathlib import Path
 
+from bmsnode.interfaces import procfs
+
 # This is the index of the field `processor` in /proc's `stat` file, counted from the field after the thread's name.
 _PROCESSOR_FIELD = 36
 
@@ -44,6 +46,4 @@ class CorePinning:
 
 def _current_core() -> int:
     """Return the number of the core on which the calling thread runs."""
-    stat = Path("/proc/thread-self/stat").read_bytes()
-    _, _, after_name = stat.rpartition(b")")  # The name is in parentheses, and may contain spaces.
-    return int(after_name.split()[_PROCESSOR_FIELD])
+    return int(procfs.stat_fields(Path("/proc/thread-self"))[_PROCESSOR_FIELD])

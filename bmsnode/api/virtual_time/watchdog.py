@@ -17,6 +17,7 @@ from pathlib import Path
 from typing import Any
 
 from bmsnode.api.virtual_time.scheduler import Scheduler
+from bmsnode.interfaces import procfs
 
 # The watchdog reports a blocked thread after this real time, and a spinning thread after this CPU time.
 BLOCKED_S = 4.0
@@ -132,9 +133,5 @@ class _Watchdog:
 
 def _is_working(thread: threading.Thread) -> bool:
     """Return whether a thread runs, or waits for a core or for the disk. Without /proc, the answer is False."""
-    try:
-        stat = Path(f"/proc/self/task/{thread.native_id}/stat").read_bytes()
-    except OSError:
-        return False
-    _, _, after_name = stat.rpartition(b") ")  # The name is in parentheses, and may contain spaces.
-    return after_name.startswith(_WORKING_STATES)
+    fields = procfs.stat_fields(Path(f"/proc/self/task/{thread.native_id}"))
+    return bool(fields) and fields[0] in _WORKING_STATES
