@@ -3,7 +3,7 @@
 import ast
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from functools import cache
+from functools import lru_cache
 
 from cantools.database import Signal
 
@@ -29,6 +29,37 @@ from bmsnode.protocols.engine.wire import WireMessage
 
 # If no signal carries the first reading, the second reading is what the DUT takes for it.
 _STAND_INS = {"charge_limit_a": "charge_available_a", "discharge_limit_a": "discharge_available_a"}
+_MAX_CACHED_PROFILES = 4
+_MAX_CACHED_SIGNALS = 4096
+
+
+class _SignalAnalysis:
+    """The analysis works out what the signals of one profile mean. It keeps the results, which no frame changes."""
+
+    def __init__(self, profile: CompiledProfile) -> None:
+        self.boolean_variables = profile.boolean_variables()
+        pack = profile.scope.pack
+        term_builder = terms.TermBuilder(pack.cells, pack.sensors, profile.requirements.aliases)
+        self.term_of = lru_cache(_MAX_CACHED_SIGNALS)(term_builder.build)
+        self.decoders_of = lru_cache(_MAX_CACHED_SIGNALS)(self._find_decoders)
+
+    def _find_decoders(
+        self, signal: Signal, expression: Expression, reports_changes: bool
+    ) -> Sequence[NumberDecoder | FlagField]:
+        """Return the decoder of the signal's number, or else the signal's fields of flags."""
+        term = self.term_of(expression)
+        if _is_number_of_cells(expression):
+            term = variable_node("cells")  # Anywhere else, `cells` counts as a constant.
+        decoder = number_decoder(signal, term)
+        if decoder is not None:
+            return [decoder]
+        return flag_fields(signal, expression, term, self.boolean_variables, reports_changes=reports_changes)
+
+
+@lru_cache(_MAX_CACHED_PROFILES)
+def _analysis_of(profile: CompiledProfile) -> _SignalAnalysis:
+    """Return the profile's analysis. The test cases of a suite share it, although each has a decoder of its own."""
+    return _SignalAnalysis(profile)
 
 
 class Catalogue:
@@ -45,11 +76,7 @@ class Catalogue:
 
         self._id_offset = id_offset
         self._activity = activity
-        self._boolean_variables = profile.boolean_variables()
-        pack = profile.scope.pack
-        # The pages of a message often share their expressions, so each result is worked out only once.
-        self._term_of = cache(terms.TermBuilder(pack.cells, pack.sensors, profile.requirements.aliases).build)
-        self._decoders_of = cache(self._find_decoders)
+        self._analysis = _analysis_of(profile)
 
         for message in messages:
             self._add_message(message)
@@ -61,15 +88,16 @@ class Catalogue:
                 self.number_sources[name] = self.number_sources[stand_in]
 
     def _add_message(self, message: WireMessage) -> None:
+        analysis = self._analysis
         alarm_condition = None
         if message.condition is not None:
-            table = tabulate(self._term_of(message.condition), self._boolean_variables)
+            table = tabulate(analysis.term_of(message.condition), analysis.boolean_variables)
             if table is not None and not any(table.results):
                 return  # The battery never sends the message.
             if table is not None and _needs_an_alarm(condition_field(table)):
                 alarm_condition = condition_field(table)
 
-        store = MessageStore(message, self._id_offset, self._term_of)
+        store = MessageStore(message, self._id_offset, analysis.term_of)
         self.stores.append(store)
         origin = _origin_of(message, needs_an_alarm=alarm_condition is not None)
         if alarm_condition is None:
@@ -82,24 +110,12 @@ class Catalogue:
 
         for page in store.pages:
             for signal, expression in page.expressions.items():
-                for decoder in self._decoders_of(signal, expression, origin.reports_changes):
+                for decoder in analysis.decoders_of(signal, expression, origin.reports_changes):
                     bits = SignalBits(signal)
                     if isinstance(decoder, NumberDecoder):
                         self.number_sources[decoder.reading].append(NumberSource(origin, page, bits, decoder))
                     else:
                         self.flag_sources.append(FieldSource(origin, page, bits, decoder))
-
-    def _find_decoders(
-        self, signal: Signal, expression: Expression, reports_changes: bool
-    ) -> Sequence[NumberDecoder | FlagField]:
-        """Return the decoder of the signal's number, or else the signal's fields of flags."""
-        term = self._term_of(expression)
-        if _is_number_of_cells(expression):
-            term = variable_node("cells")  # Anywhere else, `cells` counts as a constant.
-        decoder = number_decoder(signal, term)
-        if decoder is not None:
-            return [decoder]
-        return flag_fields(signal, expression, term, self._boolean_variables, reports_changes=reports_changes)
 
 
 def _is_number_of_cells(expression: Expression) -> bool:

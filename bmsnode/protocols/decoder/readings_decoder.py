@@ -64,6 +64,7 @@ class ReadingsDecoder:
         self.shortest_period_us = min(catalogue.periods_us, default=None)
 
         self._number_sources = dict(catalogue.number_sources)
+        self._spans = {name: _span_of(sources) for name, sources in self._number_sources.items()}
         self._fault_alarm_sources = [source for source in catalogue.flag_sources if source.field.has_fault_alarm]
         self._flag_sources: dict[str, list[FlagSource]] = defaultdict(list)
         naming_sources: dict[str, list[FlagSource]] = defaultdict(list)
@@ -101,13 +102,7 @@ class ReadingsDecoder:
 
     def span(self, name: str) -> Span | None:
         """Return the range and the steps of a carried number, or None for any other reading."""
-        decoders = [source.decoder for source in self._number_sources.get(name, ())]
-        if not decoders:
-            return None
-        steps = [decoder.resolution for decoder in decoders]
-        lowest = max(decoder.lowest for decoder in decoders)
-        highest = min(decoder.highest for decoder in decoders)
-        return Span(lowest, highest, finest_step=min(steps), coarsest_step=max(steps))
+        return self._spans.get(name)
 
     def source_of(self, name: str) -> str:
         """Return the reading that the signals really hold, as `charge_available_a` may stand in for a limit."""
@@ -244,6 +239,14 @@ class ReadingsDecoder:
     def _flag_samples(self, sources: Iterable[FlagSource], now_us: int) -> list[FlagSample]:
         samples = [source.sample(now_us) for source in sources]
         return [sample for sample in samples if sample is not None]
+
+
+def _span_of(sources: Iterable[NumberSource]) -> Span:
+    decoders = [source.decoder for source in sources]
+    steps = [decoder.resolution for decoder in decoders]
+    lowest = max(decoder.lowest for decoder in decoders)
+    highest = min(decoder.highest for decoder in decoders)
+    return Span(lowest, highest, finest_step=min(steps), coarsest_step=max(steps))
 
 
 def _carriers_of(sources: Iterable[NumberSource | FlagSource]) -> list[Carrier]:
