@@ -26,7 +26,7 @@ from typing import Any
 from bmsnode.expression import Expression
 from bmsnode.firmware.faults import BY_CODE, Fault, FaultRule, Flags, raised
 from bmsnode.firmware.protection import RULES_BY_SEVERITY, FaultChange
-from bmsnode.firmware.readings import NUMBERED, OneBasedTuple, Readings, with_fault
+from bmsnode.firmware.readings import OneBasedTuple, Readings, with_fault
 from bmsnode.firmware.state import State
 
 _AVAILABLE_CURRENTS = {"charge_limit_a": "charge_available_a", "discharge_limit_a": "discharge_available_a"}
@@ -132,7 +132,8 @@ class ReadingOverrides:
     def _with_plain_values(self, readings: Readings) -> Readings:
         """Return the readings with every override that is not a flag of a fault or a warning."""
         changes = {name: value for name, value in self.values.items() if name in Readings._fields}
-        for name in NUMBERED:
+        overridden_lists = {name.partition("[")[0] for name in self.values if name.endswith("]")}
+        for name in overridden_lists:
             numbered_values = enumerate(getattr(readings, name), start=1)
             changes[name] = OneBasedTuple(self.values.get(f"{name}[{n}]", value) for n, value in numbered_values)
         return readings._replace(**changes)
@@ -140,6 +141,8 @@ class ReadingOverrides:
 
 def _with_flags(flags: Flags, overridden: dict[str, bool]) -> Flags:
     """Return the flags with these overrides. The over-current flag and its two directions follow each other."""
+    if not overridden:
+        return flags
     implied = {}
     if "over_current" in overridden:
         implied = dict.fromkeys(_DIRECTION_FLAGS, overridden["over_current"])

@@ -236,7 +236,7 @@ class OutputComparison:
         if not shows_a_value:
             self.last_shown = None
         self._note_agreement(now_us)
-        if self.is_behind(now_us) and now_us > self._last_value_us + self._allowed_gap_us():
+        if now_us > self._last_value_us + self._allowed_gap_us() and self.is_behind(now_us):
             if self.last_shown:
                 self._record(Flaw.NOT_UPDATED, now_us)
             elif self.has_been_shown:

@@ -1,14 +1,14 @@
 """Collects what the battery has told the device under test (DUT) about one direction of current."""
 
 from dataclasses import dataclass, field
-from enum import Enum
+from enum import StrEnum
 
 from bmsnode.firmware.faults import RULES, Blocks
 from bmsnode.protocols.decoder import ReadingsDecoder
 from bmsnode.ticks import TICK_US
 
 
-class Direction(Enum):
+class Direction(StrEnum):
     """A direction of current. The value is the first word of its readings, as in `charge_limit_a`."""
 
     CHARGE = "charge"
@@ -67,15 +67,20 @@ class StatusReader:
         self._start_us = start_us
         self._poll_period_us = poll_period_us
         self._alarms = {direction: self._carried_faults(direction) for direction in Direction}
+        # Each reading is due again after the period of the slowest message that carries it.
+        self._periods_us = {
+            reading: max(carrier.period_us or poll_period_us for carrier in carriers)
+            for reading, carriers in decoder.carriers.items()
+        }
 
     def read(self, direction: Direction, now_us: int) -> Status:
         """Return the status of one direction at this time."""
-        limit = f"{direction.value}_limit_a"
-        enable = f"{direction.value}_enabled"
+        limit = f"{direction}_limit_a"
+        enable = f"{direction}_enabled"
         status = Status(
             direction=direction,
             limit_a=self._value(limit, now_us),
-            limit_v=self._value(f"{direction.value}_limit_v", now_us),
+            limit_v=self._value(f"{direction}_limit_v", now_us),
             alarm=self._alarm(direction, now_us),
             voltage_v=self._value("voltage_v", now_us),
             silent_since_us=self._silent_since_us(now_us),
@@ -119,14 +124,13 @@ class StatusReader:
         return None
 
     def _missing_since_us(self, reading: str, now_us: int) -> int | None:
-        carriers = self._decoder.carriers.get(reading)
-        if not carriers:
+        if reading not in self._periods_us:
             return None
         sent_us = self._start_us
         sent = self._decoder.latest(reading, now_us)
         if sent is not None:
             sent_us = sent.time_us
-        due_us = sent_us + max(carrier.period_us or self._poll_period_us for carrier in carriers)
+        due_us = sent_us + self._periods_us[reading]
         if (self._decoder.last_frame_us or 0) > due_us:
             return sent_us
         return None

@@ -4,7 +4,9 @@ The decoder knows what the frames have carried. The node adds what the frames al
 battery means by a shared alarm, what it would answer if it were polled, and whether its frames are being disturbed.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import cache
+from operator import attrgetter
 from typing import NamedTuple
 
 from bmsnode.firmware.readings import Readings
@@ -41,13 +43,16 @@ def why_untestable(node: Node, name: str) -> str:
 
 def reading_in(readings: Readings, name: str) -> float:
     """Return the value of a reading that has a full name, such as `cell_v[3]` or `fault.isolation`."""
-    field, _, flag = name.partition(".")
-    if flag:
-        return float(getattr(getattr(readings, field), flag))
+    return float(_getter_of(name)(readings))
+
+
+@cache
+def _getter_of(name: str) -> Callable[[Readings], float]:
+    """Return the function that takes the reading with this full name from the readings."""
     field, _, number = name.removesuffix("]").partition("[")
     if number:
-        return float(getattr(readings, field)[int(number)])
-    return float(getattr(readings, field))
+        return lambda readings: getattr(readings, field)[int(number)]
+    return attrgetter(name)
 
 
 class _Link(NamedTuple):
@@ -91,6 +96,8 @@ class FollowedReading:
             self.extra_hold_us = to_us(max(0, dut.lost_s - dut.react_s))
 
         self._node = node
+        self._is_alarm = is_alarm(name)
+        self._source = node.sent.source_of(name)
         self._decoded_traffic: object = None  # Decoding is slow, and is needed only after a new frame.
         self._meant = 0.0  # The battery would send this value in its next frame.
         self._content: object = None  # The next frame's value depends on this.
@@ -146,9 +153,9 @@ class FollowedReading:
         if traffic != self._decoded_traffic:
             self._decoded_traffic = traffic
             self.sent = node.sent.latest(self.name, node.now_us)
-        self._meant = reading_in(readings, node.sent.source_of(self.name))
+        self._meant = reading_in(readings, self._source)
         content: object = self._meant
-        if is_alarm(self.name):
+        if self._is_alarm:
             content = (readings.fault, readings.warning)
         if content != self._content:
             self._content = content
@@ -173,7 +180,7 @@ class FollowedReading:
         value = float(self.sent.value)
         if self.span:
             return Expected(value, value, value, max(self.span.coarsest_step, self.sent.resolution))
-        if is_alarm(self.name) and value and not self._meant:
+        if self._is_alarm and value and not self._meant:
             return _EITHER  # The alarm may stand for another fault.
         return Expected(value, value, value)
 
@@ -181,7 +188,7 @@ class FollowedReading:
         """Return what the battery would answer. Otherwise a DUT could pass every test by never asking."""
         if self.span is None:
             readings = self._node.reported_readings
-            may_be_shared = is_alarm(self.name) and not self._meant and (readings.faulted or readings.warned)
+            may_be_shared = self._is_alarm and not self._meant and (readings.faulted or readings.warned)
             # The DUT has no reason to raise a shared alarm before an answer has carried it.
             was_clear = self.sent is not None and not self.sent.value
             if may_be_shared and not was_clear:

@@ -73,12 +73,16 @@ class _LiveStatusReader(StatusReader):
         return answer
 
     def _is_only_polled(self, reading: str) -> bool:
-        carriers = self._decoder.carriers[reading]
-        return not any(carrier.period_us or self._node.is_impaired(carrier.message) for carrier in carriers)
+        for carrier in self._decoder.carriers[reading]:
+            if carrier.period_us or self._node.is_impaired(carrier.message):
+                return False
+        return True
 
     def _alarm(self, direction: Direction, now_us: int) -> str:
         """Return a fault that the battery means to signal, and that its frames show."""
         faults = self._node.reported_readings.fault
+        if not any(faults):
+            return ""
         for name in self._alarms[direction]:
             if getattr(faults, name) and self._value(f"fault.{name}", now_us):
                 return name
