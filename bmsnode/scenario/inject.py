@@ -4,22 +4,29 @@ from bmsnode.errors import describe_unknown
 from bmsnode.files.document import Document
 from bmsnode.protocols.frame_text import parse_frame
 from bmsnode.scenario.context import Step, StepContext
+from bmsnode.scenario.formula import Duration
 from bmsnode.sim.bus import Bus
 from bmsnode.sim.network import Script
 from bmsnode.sim.node import Node
-from bmsnode.ticks import MS_US
+from bmsnode.ticks import MS_US, NEVER_US
 
 
 class Inject(Step):
-    """The step takes no time. With `every_ms`, a script of its own repeats the frame until the scenario ends."""
+    """The step takes no time. With `every_ms`, a script of its own repeats the frame.
 
-    def __init__(self, place: Document, every_ms: float | None, channel: Document) -> None:
+    The frame repeats for `for_s`, or else until the scenario ends.
+    """
+
+    def __init__(self, place: Document, every_ms: float | None, lasting: Duration | None, channel: Document) -> None:
         with place.error_context():
             self.frame = parse_frame(place.data)
         self._period_us = round((every_ms or 0) * MS_US)
+        self._lasting = lasting
         self._channel = channel
 
     def check(self, node: Node) -> None:
+        if self._lasting:
+            self._lasting.check(node)
         channels = [node.transmitter.channel]
         if node.spec.second_bus:
             channels.append(node.spec.second_bus.channel)
@@ -48,10 +55,12 @@ class Inject(Step):
         return next(node for node in bus.nodes if self.applies_to(node))
 
     def _repeat(self, context: StepContext, bus: Bus, first_us: int) -> Script:
-        due_us = first_us
-        while True:
-            due_us += self._period_us
+        end_us = NEVER_US
+        if self._lasting:
+            end_us = first_us + self._lasting.us(context)
+        for due_us in range(first_us + self._period_us, end_us, self._period_us):
             yield due_us
             if self not in context.background_steps:
                 return
             context.network.inject(bus, self.frame)
+        context.background_steps.discard(self)

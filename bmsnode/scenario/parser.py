@@ -219,7 +219,13 @@ def _read_repeat(value: Document, step: Document) -> Step:
 
 
 def _read_inject(value: Document, step: Document) -> Step:
-    return Inject(value, step.at("every_ms").data, step.at("channel"))
+    every_ms = step.at("every_ms").data
+    lasting = None
+    if "for_s" in step.data:
+        if not every_ms:
+            raise step.at("for_s").error("limits how long a frame repeats; add `every_ms`, or remove `for_s`")
+        lasting = Duration(step.at("for_s"))
+    return Inject(value, every_ms, lasting, step.at("channel"))
 
 
 def _read_expect(value: Document, step: Document) -> Step:
@@ -276,7 +282,7 @@ _STEP_KINDS = {
     "wait_s": _StepKind(lambda value, _: steps.Wait(Duration(value))),
     "set": _StepKind(lambda value, _: steps.Set(value)),
     "send": _StepKind(lambda value, _: steps.Send(value)),
-    "inject": _StepKind(_read_inject, options=("every_ms", "channel")),
+    "inject": _StepKind(_read_inject, options=("every_ms", "for_s", "channel")),
     "command": _StepKind(lambda value, _: steps.Command(value)),
     "play": _StepKind(_read_play),
     "replay": _StepKind(_read_replay),

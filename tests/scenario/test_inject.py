@@ -36,6 +36,18 @@ def test_the_frame_repeats_until_the_scenario_ends_and_does_not_prolong_it(play)
     assert foreign_times_s(bus) == [0, 0.3, 0.6, 0.9]
 
 
+def test_the_frame_repeats_only_for_the_given_time_and_a_loop_starts_it_again(play):
+    sim = Simulation()
+    bus = sim.bus()
+    play(sim, f"{{repeat: 2, steps: [{{inject: '{FOREIGN}', every_ms: 300, for_s: 0.6}}, wait_s: 2]}}")
+    assert foreign_times_s(bus) == [0, 0.3, 2, 2.3]
+
+
+def test_a_time_for_a_frame_that_does_not_repeat_is_refused(play):
+    with pytest.raises(InputError, match="add `every_ms`, or remove `for_s`"):
+        play(Simulation(), f"{{inject: '{FOREIGN}', for_s: 1}}")
+
+
 def test_a_loop_does_not_multiply_the_rate(play):
     sim = Simulation()
     bus = sim.bus()
