@@ -2,7 +2,7 @@
 
 | Exit code | Meaning |
 |---|---|
-| 0 | The command succeeded, or Ctrl-C or SIGTERM stopped it. An interrupted `test` or `analyze` gives 1. |
+| 0 | The command succeeded, or Ctrl-C or SIGTERM stopped it. A command that gives a verdict never gives 0 then. |
 | 1 | An expectation failed, or an output could not be written. |
 | 2 | An argument or a file is not valid. |
 
@@ -19,7 +19,7 @@ from typing import Any
 import click
 
 from bmsnode import __version__
-from bmsnode.cli import analyze, execute, files, fit, live, running, test
+from bmsnode.cli import analyze, execute, explore, files, fit, live, running, test
 from bmsnode.cli.log_bar import log_progress_bar
 from bmsnode.errors import ExpectationError, InputError, OutputError
 from bmsnode.files.text import DISK_FULL, abandon_standard_output, write_error
@@ -28,6 +28,7 @@ _COMMANDS = (
     running.run,
     running.simulate,
     test.test,
+    explore.explore,
     analyze.analyze,
     execute.execute,
     live.status,

@@ -5,6 +5,7 @@ A command with many options receives them as `**options`, a dictionary whose key
 
 import math
 import os
+import shlex
 import socket
 import sys
 from collections.abc import Callable, Iterable
@@ -166,3 +167,26 @@ def _parse_backend_arguments(assignments: Iterable[str]) -> dict[str, Any]:
 def _split_assignment(assignment: str) -> tuple[str, str]:
     name, _, value = assignment.partition("=")
     return name.strip(), value.strip()
+
+
+class CommandWithProgram(click.Command):
+    """A command that takes everything after -- as the command line of the DUT's program."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        """Parse the arguments before --, and add the parameters `command` and `invocation`."""
+        has_separator = "--" in args
+        own_args = args
+        program = []
+        if has_separator:
+            separator = args.index("--")
+            own_args = args[:separator]
+            program = args[separator + 1 :]
+        remaining = super().parse_args(ctx, list(own_args))  # click empties the list that it parses.
+        if has_separator and not program:
+            raise click.UsageError("give a COMMAND after --, or leave both out", ctx)
+        ctx.params["command"] = program
+        ctx.params["invocation"] = shlex.join(["bmsnode", str(self.name), *args])  # The HTML report shows this line.
+        return remaining
+
+    def collect_usage_pieces(self, ctx: click.Context) -> list[str]:
+        return [*super().collect_usage_pieces(ctx), "[-- COMMAND...]"]

@@ -3,12 +3,16 @@
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
+from typing import TYPE_CHECKING
 
 from bmsnode.cli.printing import log_line, show
 from bmsnode.files.log_progress import watching_reads
 from bmsnode.terminal import printable
 from bmsnode.testrunner.result import TestResult
 from bmsnode.testrunner.runner import RunListener
+
+if TYPE_CHECKING:
+    from rich.progress import Progress
 
 _REFRESHES_PER_SECOND = 1  # Drawing competes with the battery for the interpreter.
 
@@ -22,6 +26,26 @@ def console_listener() -> Iterator[RunListener]:
     # The bar of a log that a scenario reads would overwrite this line.
     with watching_reads(None), closing(_TerminalListener()) as listener:
         yield listener
+
+
+def new_bar(*, has_thread: bool) -> "Progress":
+    """Return a line of progress for standard error, with the elapsed time, a bar and a description."""
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+
+    console = Console(stderr=True)
+    return Progress(
+        TimeElapsedColumn(),
+        BarColumn(bar_width=20),
+        TextColumn("{task.description}", markup=False),
+        console=console,
+        auto_refresh=has_thread,
+        refresh_per_second=_REFRESHES_PER_SECOND,
+        transient=True,
+        redirect_stdout=False,
+        redirect_stderr=False,
+        disable=not console.is_interactive,
+    )
 
 
 class _PlainListener:
@@ -41,21 +65,7 @@ class _TerminalListener:
     """Prints results and messages above a line with the running test cases and the elapsed time."""
 
     def __init__(self) -> None:
-        from rich.console import Console
-        from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
-
-        console = Console(stderr=True)
-        self._bar = Progress(
-            TimeElapsedColumn(),
-            BarColumn(bar_width=20),
-            TextColumn("{task.description}", markup=False),
-            console=console,
-            refresh_per_second=_REFRESHES_PER_SECOND,
-            transient=True,
-            redirect_stdout=False,
-            redirect_stderr=False,
-            disable=not console.is_interactive,
-        )
+        self._bar = new_bar(has_thread=True)
         self._task = self._bar.add_task("")
 
     def on_progress(self, running: Sequence[str], done: int, total: int) -> None:

@@ -1,6 +1,5 @@
 """This module holds `test`, the command that runs scenarios against the user's device under test (DUT)."""
 
-import shlex
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -8,6 +7,7 @@ import click
 
 from bmsnode.cli.arguments import (
     FILE,
+    CommandWithProgram,
     bus_options,
     chosen_bus,
     config_option,
@@ -36,30 +36,7 @@ Example: in bmsnode's source folder, run one test case on the example charger.
 """
 
 
-class _CommandWithProgram(click.Command):
-    """A command that takes everything after -- as the command line of the DUT's program."""
-
-    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
-        """Parse the arguments before --, and add the parameters `command` and `invocation`."""
-        has_separator = "--" in args
-        own_args = args
-        program = []
-        if has_separator:
-            separator = args.index("--")
-            own_args = args[:separator]
-            program = args[separator + 1 :]
-        remaining = super().parse_args(ctx, list(own_args))  # click empties the list that it parses.
-        if has_separator and not program:
-            raise click.UsageError("give a COMMAND after --, or leave both out", ctx)
-        ctx.params["command"] = program
-        ctx.params["invocation"] = shlex.join(["bmsnode", "test", *args])  # The HTML report shows this line.
-        return remaining
-
-    def collect_usage_pieces(self, ctx: click.Context) -> list[str]:
-        return [*super().collect_usage_pieces(ctx), "[-- COMMAND...]"]
-
-
-@click.command(cls=_CommandWithProgram, epilog=_EXAMPLE)
+@click.command(cls=CommandWithProgram, epilog=_EXAMPLE)
 @click.argument("targets", nargs=-1, required=True, metavar="SCENARIO|SUITE|FOLDER...")
 @config_option
 @protocol_option

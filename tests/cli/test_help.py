@@ -18,7 +18,7 @@ from bmsnode.suites import SUITES
 
 # A test cannot parse English, so the help of each option begins with a known verb. Add a verb when you need it.
 VERBS = {
-    *("Assume", "Calculate", "Check", "Choose", "Connect", "Create", "Draw", "Fit", "Keep", "Learn", "Make", "Open"),
+    *("Assume", "Calculate", "Check", "Choose", "Connect", "Create", "Draw", "Fit", "Give", "Keep", "Learn", "Make", "Open"),
     *("Pass", "Play", "Print", "Put", "Read", "Record", "Report", "Require", "Run", "Say", "Serve", "Set", "Show"),
     *("Skip", "Start", "Stop", "Take", "Talk", "Use", "Write"),
 }

@@ -39,7 +39,7 @@ class _FaultCase(NamedTuple):
     hold_s: float = STOP_HOLD_S
 
 
-_FAULT_CASES = {
+FAULT_CASES = {
     "cell_over_voltage": _FaultCase(
         "a cell's over-voltage",
         [{"set": {"cell.1.voltage_v": "protection.cell_over_voltage.limit_v + 0.05"}}],
@@ -91,7 +91,7 @@ _FAULT_CASES = {
 
 
 def _raise_fault(bench: Bench, fault: str) -> list[StepData]:
-    case = _FAULT_CASES[fault]
+    case = FAULT_CASES[fault]
     return [
         *case.cause,
         {"given": f"fault.{fault}", "within_s": f"protection.{fault}.delay_s + {case.trip_s}"},
@@ -101,7 +101,7 @@ def _raise_fault(bench: Bench, fault: str) -> list[StepData]:
 
 
 def _stop_for_fault(fault: str, bench: Bench) -> list[StepData]:
-    return [*_raise_fault(bench, fault), expect("stopped", _FAULT_CASES[fault].hold_s)]
+    return [*_raise_fault(bench, fault), expect("stopped", FAULT_CASES[fault].hold_s)]
 
 
 def _switch(bench: Bench, command: str) -> list[StepData]:
@@ -204,7 +204,7 @@ def rows(role: Role) -> list[Row]:
     must = f"The {role.name} must"
     should = f"The {role.name} should"
     fault_rows = []
-    for fault, case in _FAULT_CASES.items():
+    for fault, case in FAULT_CASES.items():
         if role in case.roles:
             description = f"{must} stop when the battery reports {case.words}."
             fault_rows.append(Row(f"stop-{fault.replace('_', '-')}", description, partial(_stop_for_fault, fault)))
