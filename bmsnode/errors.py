@@ -62,8 +62,3 @@ def describe_unknown(kind: str, name: object, known: Iterable[str]) -> str:
         (nearest,) = get_close_matches(text.lower(), by_lower_case, n=1, cutoff=0)
         return f"{problem}; the nearest is {by_lower_case[nearest]!r}"
     return f"{problem}; use one of: {', '.join(by_lower_case.values())}"
-
-
-def needs_extra(extra: str, error: ImportError) -> InputError:
-    """Return the error that tells the user how to install an optional dependency."""
-    return InputError(f"{error.name} is not installed; in a clone of bmsnode, run: pip install '.[{extra}]'")

@@ -104,10 +104,7 @@ def _config_from_markers(request: "pytest.FixtureRequest") -> "ConfigLayers":
         keys = dict(marker.kwargs)
         config = keys.pop("config", None)
         for source in (*marker.args, config, keys):
-            if isinstance(source, dict | None):
-                layers.append(document(source))
-            else:
-                layers.append(document(test_folder / source))
+            layers.append(document(source, test_folder))
     return layers
 
 

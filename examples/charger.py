@@ -1,6 +1,8 @@
 """A 20 A charger for a Pylontech battery. It knows python-can, and nothing of bmsnode.
 
-bmsnode test charger --strict --config examples/charger.yaml --speed 20 -- python examples/charger.py
+Test it in this file's folder, with a Python that has python-can:
+
+    bmsnode test charger --strict --config charger.yaml --virtual-time -- python charger.py
 """
 
 import struct

@@ -1,6 +1,8 @@
 """A display for a Pylontech battery, which prints one line each second. It knows python-can, and nothing of bmsnode.
 
-bmsnode test monitor --strict --config examples/display.yaml --virtual-time -- python examples/display.py
+Test it in this file's folder, with a Python that has python-can:
+
+    bmsnode test monitor --strict --config display.yaml --virtual-time -- python display.py
 """
 
 import struct

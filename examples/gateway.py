@@ -1,6 +1,8 @@
 """A gateway from a Pylontech battery to an SMA inverter. It knows python-can, and nothing of bmsnode.
 
-bmsnode test gateway --strict --config examples/gateway.yaml --virtual-time -- python examples/gateway.py can1
+Test it in this file's folder, with a Python that has python-can:
+
+    bmsnode test gateway --strict --config gateway.yaml --virtual-time -- python gateway.py can1
 """
 
 import struct

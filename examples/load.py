@@ -1,6 +1,8 @@
 """A 15 A load for a Pylontech battery, which prints its current. It knows python-can, and nothing of bmsnode.
 
-bmsnode test load --strict --config examples/load.yaml --virtual-time -- python examples/load.py
+Test it in this file's folder, with a Python that has python-can:
+
+    bmsnode test load --strict --config load.yaml --virtual-time -- python load.py
 """
 
 import struct

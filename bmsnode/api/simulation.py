@@ -36,8 +36,8 @@ class Simulation(Batteries):
     def __init__(self, config: ConfigSource | ConfigLayers = None) -> None:
         """Build the batteries and power them on, at time 0.
 
-        :param config: A mapping with the keys of a configuration file, or the path of such a file. Without it, there
-            is one battery with the default configuration.
+        :param config: A mapping with the keys of a configuration file, the path of such a file, or the name of a
+            bundled pack, such as ``"storage-48v"``. Without it, there is one battery with the default configuration.
         :raises InputError: If the configuration cannot be read or is not valid.
         """
         super().__init__(config, live=False)

@@ -19,7 +19,7 @@ from typing import Any
 import click
 
 from bmsnode import __version__
-from bmsnode.cli import analyze, execute, explore, files, fit, live, running, test
+from bmsnode.cli import analyze, execute, explore, files, fit, init, live, running, test
 from bmsnode.cli.log_bar import log_progress_bar
 from bmsnode.errors import ExpectationError, InputError, OutputError
 from bmsnode.files.text import DISK_FULL, abandon_standard_output, write_error
@@ -27,6 +27,7 @@ from bmsnode.files.text import DISK_FULL, abandon_standard_output, write_error
 _COMMANDS = (
     running.run,
     running.simulate,
+    init.init,
     test.test,
     explore.explore,
     analyze.analyze,

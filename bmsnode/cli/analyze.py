@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from bmsnode.cli.arguments import FILE, config_overrides
+from bmsnode.cli.arguments import FILE, ConfigFile, config_overrides
 from bmsnode.cli.printing import log_line, show
 from bmsnode.cli.startup import collect_garbage_rarely
 from bmsnode.errors import InputError
@@ -21,8 +21,8 @@ from bmsnode.errors import InputError
 )
 @click.option(
     "--config",
-    type=FILE,
-    metavar="FILE",
+    type=ConfigFile(),
+    metavar="FILE|PACK",
     help="Read the tolerances under `device`, and any protocol, address or parameters, from this file.",
 )
 @click.option("--json", "prints_json", is_flag=True, help="Print the results as JSON instead of as text.")

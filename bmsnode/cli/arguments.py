@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from bmsnode.errors import InputError
+from bmsnode.files import bundled
 
 if TYPE_CHECKING:
     from bmsnode.interfaces.pool import BusOptions
@@ -25,11 +26,20 @@ OptionDecorator = Callable[[Callable[..., None]], Callable[..., None]]
 FILE = click.Path(path_type=Path, readable=False)
 _BITRATE = click.IntRange(1000, 20_000_000)
 
+
+class ConfigFile(click.Path):
+    """The path of a configuration, which the user may also give as the name of a bundled pack."""
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Path:
+        return bundled.find_config(os.fspath(value))
+
+
 config_option = click.option(
     "--config",
-    type=FILE,
-    metavar="FILE",
-    help="Read the configuration from this file. `bmsnode export config` shows every key.",
+    type=ConfigFile(),
+    metavar="FILE|PACK",
+    help="Read the configuration from this file, or use a bundled pack, such as storage-48v. "
+    "`bmsnode export config` shows every key.",
 )
 protocol_option = click.option(
     "--protocol",

@@ -17,7 +17,8 @@ from bmsnode.cli.arguments import (
 )
 from bmsnode.cli.printing import log_line, show
 from bmsnode.cli.startup import collect_garbage_rarely
-from bmsnode.errors import InputError, needs_extra
+from bmsnode.errors import InputError
+from bmsnode.extras import needs_extra
 
 if TYPE_CHECKING:
     from bmsnode.scenario.setup import RunSetup
@@ -27,9 +28,9 @@ _INTERRUPTED = 130  # Shells use this exit code for Ctrl-C. Here 0 would say tha
 
 _EXAMPLE = """
 \b
-Example: in bmsnode's source folder, try five sequences on a charger.
-  bmsnode explore charger --runs 5 --config examples/charger.yaml \\
-      -- python examples/charger.py
+Example: after `bmsnode init charger`, try five sequences on the charger.
+  bmsnode explore charger --runs 5 --config charger.yaml \\
+      -- python charger.py
 """
 
 

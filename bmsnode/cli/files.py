@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from bmsnode.cli.arguments import FILE, bitrate_option, config_overrides
+from bmsnode.cli.arguments import FILE, ConfigFile, bitrate_option, config_overrides
 from bmsnode.cli.printing import log_line, show, show_file
 from bmsnode.errors import InputError
 
@@ -38,14 +38,16 @@ def protocols() -> None:
 
 @click.command()
 @click.argument("files", nargs=-1, required=True, metavar="FILE...")
-@click.option("--config", type=FILE, metavar="FILE", help="Check the files together with this configuration.")
+@click.option(
+    "--config", type=ConfigFile(), metavar="FILE|PACK", help="Check the files together with this configuration."
+)
 @click.option("--protocol", metavar="NAME|FILE", help="Check the files together with this protocol.")
 @bitrate_option("Calculate the bus load for this bit rate, in bit/s.")
 def check(files: tuple[str, ...], config: Path | None, **options: Any) -> None:
     """Check files for errors, and show what would be sent.
 
     Each FILE is a configuration, a scenario, a profile or a cell. It can also be the name of a bundled protocol,
-    scenario or cell. The exit code is 2 if any file has an error.
+    scenario, cell or pack. The exit code is 2 if any file has an error.
     """
     from bmsnode.tools.check import check_file
 

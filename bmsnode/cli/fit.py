@@ -9,7 +9,8 @@ import click
 
 from bmsnode.cli.arguments import FILE, NumberRange, OptionDecorator
 from bmsnode.cli.printing import log_line, show
-from bmsnode.errors import InputError, needs_extra
+from bmsnode.errors import InputError
+from bmsnode.extras import needs_extra
 
 _FLAGS_WITH_SEVERAL_FILES = ("--ocv", "--log", "--check")
 _STEPS_PER_LOG_LINE = 5

@@ -30,9 +30,9 @@ _MAX_JOBS = 256
 
 _EXAMPLE = """
 \b
-Example: in bmsnode's source folder, run one test case on the example charger.
-  bmsnode test charger --only current --config examples/charger.yaml \\
-      -- python examples/charger.py
+Example: after `bmsnode init charger`, run one test case on the charger.
+  bmsnode test charger --only current --config charger.yaml \\
+      -- python charger.py
 """
 
 

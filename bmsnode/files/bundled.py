@@ -1,8 +1,9 @@
-"""This module finds the files that ship with bmsnode, in the folders `dbc/`, `config/` and `systemd/`.
+"""This module finds the files that ship with bmsnode, in the folders `dbc/`, `config/`, `examples/` and `systemd/`.
 
 A *kind* is "protocol", "scenario", "cell" or "pack". Each kind has its own folder under `config/`.
 """
 
+import os
 from pathlib import Path
 
 from bmsnode.errors import InputError, describe_unknown
@@ -54,7 +55,30 @@ def find(kind: str, name: str, folder: Path = Path()) -> Path:
     if bundled_name and not path.is_file():
         return folder_of(kind) / f"{bundled_name}.yaml"
 
-    looks_like_path = bool(path.suffix) or "/" in name or len(name) > _MAX_NAME_LENGTH
-    if looks_like_path or path.is_file():
+    if _looks_like_path(name) or path.is_file():
         return path
     raise InputError(describe_unknown(kind, name, names(kind)))
+
+
+def find_config(name: str, folder: Path = Path()) -> Path:
+    """Return the path of the configuration that the user means by `name`. The file does not have to exist.
+
+    The name can be a path relative to `folder`, or the name of a bundled pack. The user's own file comes first.
+    A name that is neither raises InputError.
+    """
+    path = folder / name
+    if _looks_like_path(name):
+        return path
+
+    exists = os.path.lexists(path)
+    pack = named("pack", name)
+    if pack and (not exists or path.is_dir()):
+        return folder_of("pack") / f"{pack}.yaml"
+    if exists:
+        return path
+    packs = ", ".join(names("pack"))
+    raise InputError(f"{path}: there is no such file; give a configuration file, or one of the bundled packs: {packs}")
+
+
+def _looks_like_path(name: str) -> bool:
+    return bool(Path(name).suffix) or "/" in name or len(name) > _MAX_NAME_LENGTH

@@ -37,7 +37,7 @@ from bmsnode.sim.node import Node, wire_in_parallel
 from bmsnode.sim.node_spec import NodeSpec
 from bmsnode.sim.second_bus_spec import SecondBusSpec, build_second_bus_spec
 
-# A configuration can be given as its keys, as the path of its file, or not at all.
+# A configuration can be given as its keys, as the path of its file, as the name of a bundled pack, or not at all.
 ConfigSource = Mapping[str, Any] | str | os.PathLike[str] | None
 Loaded = TypeVar("Loaded")
 
@@ -71,10 +71,12 @@ def kind_of(file: Document) -> str:
     return "configuration"
 
 
-def document(source: ConfigSource) -> Document:
-    """Return a configuration as a document. If the source is a path, read the file."""
-    if isinstance(source, str | os.PathLike):
-        return yaml.load(Path(source))
+def document(source: ConfigSource, folder: Path = Path()) -> Document:
+    """Return a configuration as a document. A path is relative to `folder`, and only a string can name a pack."""
+    if isinstance(source, str):
+        return yaml.load(bundled.find_config(source, folder))
+    if isinstance(source, os.PathLike):
+        return yaml.load(folder / source)
     return Document(source or {})
 
 

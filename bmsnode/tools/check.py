@@ -53,6 +53,8 @@ def _find_file(name: str) -> Path:
             return bundled.find(kind, name)
     if "/" in name:
         return bundled.find("scenario", name)
+    if bundled.named("pack", name):
+        return bundled.find_config(name)
     return Path(name)
 
 

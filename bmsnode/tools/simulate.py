@@ -6,7 +6,8 @@ from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Protocol
 
-from bmsnode.errors import ExpectationError, needs_extra
+from bmsnode.errors import ExpectationError
+from bmsnode.extras import needs_extra
 from bmsnode.files.text import write_text
 from bmsnode.output.logs import FrameLog, ReadingsCsv, SpiLog, path_for
 from bmsnode.output.observers import EventLines, FrameWriter, TickCallback

@@ -1,6 +1,6 @@
 /* The control logic of a 20 A charger for a Pylontech battery. It is the same on the product and on the host.
+ * Build and test it in this file's folder. If bmsnode.h is missing, `bmsnode export c-header` prints it.
  *
- *   bmsnode export c-header > bmsnode.h
  *   cc -o firmware control.c board_bmsnode.c
  *   bmsnode test charger --strict --virtual-time --config firmware.yaml -- ./firmware
  */

@@ -3,7 +3,6 @@
 import os
 import re
 import shlex
-import shutil
 import sys
 from pathlib import Path
 
@@ -12,13 +11,26 @@ import pytest
 from click.testing import CliRunner
 
 from bmsnode.cli import main
-from bmsnode.files import bundled
 from bmsnode.firmware.controller import COMMANDS
 from bmsnode.suites import SUITES
 
 # A test cannot parse English, so the help of each option begins with a known verb. Add a verb when you need it.
 VERBS = {
-    *("Assume", "Calculate", "Check", "Choose", "Connect", "Create", "Draw", "Fit", "Give", "Keep", "Learn", "Make", "Open"),
+    *(
+        "Assume",
+        "Calculate",
+        "Check",
+        "Choose",
+        "Connect",
+        "Create",
+        "Draw",
+        "Fit",
+        "Give",
+        "Keep",
+        "Learn",
+        "Make",
+        "Open",
+    ),
     *("Pass", "Play", "Print", "Put", "Read", "Record", "Report", "Require", "Run", "Say", "Serve", "Set", "Show"),
     *("Skip", "Start", "Stop", "Take", "Talk", "Use", "Write"),
 }
@@ -96,8 +108,8 @@ def test_the_example_of_simulate_writes_its_files(finished):
     assert Path("readings.csv").read_text().startswith("time_s,")
 
 
-def test_the_example_of_test_passes(finished, monkeypatch):
-    shutil.copytree(bundled.ROOT / "examples", "examples")
+def test_the_example_of_test_passes(cli, finished, monkeypatch):
+    cli("init", "charger")
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
     result = finished(*example_of("test"))
     assert result.returncode == 0, result.stdout + result.stderr

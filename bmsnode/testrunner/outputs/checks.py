@@ -4,7 +4,8 @@ import re
 from collections.abc import Iterator, Sequence
 from importlib import import_module
 
-from bmsnode.errors import InputError, needs_extra
+from bmsnode.errors import InputError
+from bmsnode.extras import needs_extra
 from bmsnode.protocols.output_keys import POLLED_SOURCES, MqttKeys
 from bmsnode.sim.network import Network
 from bmsnode.sim.output_names import is_free

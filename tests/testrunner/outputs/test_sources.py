@@ -171,7 +171,8 @@ def test_a_missing_broker_or_client_gives_the_remedy(cli, arguments, monkeypatch
     assert "apt install mosquitto" in cli(*arguments(PUBLISHED_SOC), "--", "true").stderr
     monkeypatch.delitem(sys.modules, "bmsnode.testrunner.outputs.mqtt")
     monkeypatch.setitem(sys.modules, "paho.mqtt.client", None)
-    assert "pip install '.[mqtt]'" in cli(*arguments(PUBLISHED_SOC), "--", "true").stderr
+    monkeypatch.setattr("importlib.metadata.requires", lambda _: ["paho-mqtt>=2; extra == 'mqtt'"])
+    assert " 'paho-mqtt>=2'\n" in cli(*arguments(PUBLISHED_SOC), "--", "true").stderr
 
 
 def test_simulate_refuses_a_source_that_it_cannot_read(cli, arguments):
