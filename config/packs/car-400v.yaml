@@ -1,4 +1,4 @@
-# A car's 60 kWh pack on a cooling plate. The temperature of the coolant is `ambient_c`.
+# This is a car's 60 kWh pack on a cooling plate. `ambient_c` is the temperature of the coolant.
 protocol: pylontech-hv
 pack:
   cell: nmc

@@ -1,4 +1,4 @@
-# A drone's three pouch cells, which the propellers cool.
+# This is a drone's pack of three pouch cells. The propellers cool the cells.
 pack:
   cell: nmc
   cells: 3

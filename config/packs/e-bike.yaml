@@ -1,4 +1,4 @@
-# A 36 V e-bike battery: ten groups of five 18650 cells, in a plastic case.
+# This is a 36 V e-bike battery in a plastic case. It has ten groups in series, each with five 18650 cells.
 protocol: daly
 pack:
   cell: nmc

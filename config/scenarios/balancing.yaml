@@ -1,4 +1,4 @@
-# A chip's balance switches stick. Only balancing is blocked, until the fault is cleared.
+# The balance switches of one chip stick. The fault blocks only balancing, and stays until it is cleared.
 steps:
   - wait_s: 1
   - set: {chip.1.fault: balance_stuck}

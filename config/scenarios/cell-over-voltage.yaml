@@ -1,4 +1,4 @@
-# A charger that never stops. The highest cell trips, and a load brings the pack back.
+# A charger does not stop, so the highest cell trips the over-voltage fault. A load then releases the fault.
 config: {pack: {soc_percent: 95}}
 steps:
   - set: {cell.7.soc_percent: 98, current_a: 25}

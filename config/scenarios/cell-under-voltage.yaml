@@ -1,4 +1,4 @@
-# A load that never stops. The lowest cell trips, and the empty pack still allows charging.
+# A load does not stop, so the lowest cell trips the under-voltage fault. The empty pack still allows charging.
 config: {pack: {soc_percent: 8}}
 steps:
   - set: {cell.12.soc_percent: 4, current_a: -25}

@@ -1,4 +1,4 @@
-# A robot that spent the night outside: it sags under load, and may charge only once it has warmed indoors.
+# A robot has spent a cold night outside. Its pack sags under load, and allows charging only after it has warmed up.
 config: {pack: {ambient_c: -8}}
 steps:
   - wait_s: 1

@@ -1,4 +1,4 @@
-# A connector comes off chip 2. The driver addresses the chain again when the connector is back.
+# Chip 2 loses its connector. When the connector is back, the driver addresses the daisy chain again.
 steps:
   - wait_s: 1
   - set: {chip.2.fault: silent}

@@ -1,4 +1,4 @@
-# The contactor opens and closes once as it should. Then it welds, which shows only when it is next told to open.
+# The contactor opens and closes normally, and then welds. The firmware finds the weld when it next opens the contactor.
 steps:
   - wait_s: 1
   - command: contactor-open

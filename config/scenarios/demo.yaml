@@ -1,4 +1,4 @@
-# `make run` plays this: 45 seconds of driving and charging, with three faults. The battery then keeps running.
+# `make run` plays these 45 seconds of driving and charging, with three faults. The battery then keeps running.
 # The scenario has no expectations, so it cannot fail if you change inputs from the dashboard.
 steps:
   - wait_s: 2

@@ -1,4 +1,4 @@
-# Bursts of bit errors. The firmware keeps the last good values for two consecutive bad scans. A third is a fault.
+# A chip has bursts of bit errors. The firmware tolerates two consecutive bad scans, and a third trips a fault.
 steps:
   - wait_s: 1
   - set: {current_a: -10}

@@ -1,4 +1,4 @@
-# A full charge, at constant current and then constant voltage, and a discharge to the battery's discharge limit.
+# The pack charges at constant current and then at constant voltage. It then discharges to its discharge voltage limit.
 config: {pack: {soc_percent: 10}}
 steps:
   - set: {current_a: 25, charger_voltage_v: 85.2}

@@ -1,4 +1,4 @@
-# Coolant gets in: a warning first, then a fault, which clears when it has dried.
+# Coolant leaks into the pack. The isolation gives a warning and then a fault, which is released when the pack is dry.
 steps:
   - wait_s: 1
   - set: {isolation_kohm: 120}

@@ -1,4 +1,4 @@
-# A stalled motor. The fault latches, and trips again if it is cleared with the load still there.
+# A motor stalls, and the over-current fault latches. The fault trips again if it is cleared while the load remains.
 steps:
   - wait_s: 1
   - set: {current_a: -150}

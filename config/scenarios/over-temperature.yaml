@@ -1,4 +1,4 @@
-# The enclosure's fan fails. The pack warns, then blocks both directions until it has cooled by 10 °C.
+# The enclosure's fan fails. The pack warns, and then blocks both directions until it has cooled by 10 °C.
 config: {pack: {ambient_c: 45}}
 steps:
   - wait_s: 1

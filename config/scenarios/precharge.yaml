@@ -1,4 +1,4 @@
-# Power-on into a short circuit, so the precharge fails. The command clear-fault starts another precharge.
+# The pack powers on into a short circuit, so the precharge fails. The command clear-fault starts another precharge.
 steps:
   - set: {load.shorted: true}
   - expect: state == INIT

@@ -1,4 +1,4 @@
-# Frost blocks charging, but not discharging.
+# A temperature below 0 °C blocks charging, but not discharging.
 config: {pack: {ambient_c: 4}}
 steps:
   - wait_s: 1

@@ -1,4 +1,4 @@
-# Cell 9 has aged: it sags more, and ends the discharge while the others still hold charge.
+# Cell 9 has aged, so it sags more under load. It ends the discharge while the other cells still hold charge.
 config: {pack: {soc_percent: 30}}
 steps:
   - set: {cell.9.capacity_ah: 35, cell.9.resistance_factor: 2.5, current_a: -50}
