@@ -13,7 +13,8 @@ PAGES = [bundled.ROOT / "README.md", bundled.ROOT / "CHANGELOG.md", *sorted((bun
 
 
 def blocks(language):
-    found = ((page, re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)) for page in PAGES)
+    pages = [page for page in PAGES if page.name != "tutorial.md"]  # test_tutorial.py runs the blocks of that page.
+    found = ((page, re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)) for page in pages)
     return [pytest.param(page, text, id=page.stem) for page, texts in found for text in texts]
 
 
