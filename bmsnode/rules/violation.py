@@ -28,6 +28,10 @@ class Violation:
     complied_us: int | None = None  # The DUT came within the restriction at this time, while that was in force.
 
     def describe(self, dut: DutSettings) -> str:
+        """Describe the breach, and say how long it lasted."""
+        return f"{self.describe_breach(dut)} {self._describe_length()}"
+
+    def describe_breach(self, dut: DutSettings) -> str:
         """Say what the battery sent, what the DUT did, what was allowed, and which keys set that."""
         sentences = [f"{self.restriction.cause} at {time_text(self.since_us)}."]
         current = f"{CURRENT_VERBS[self.direction]} {round(self.first_a, 2):g} A"
@@ -41,15 +45,23 @@ class Violation:
         if dut.tolerance_percent and self.restriction.cap_a:
             tolerance_keys += ", device.tolerance_percent"
         sentences.append(f"At most {round(self.allowed_a, 2):g} A was allowed ({tolerance_keys}).")
-        sentences.append(self._describe_end())
         return " ".join(sentences)
 
-    def _describe_end(self) -> str:
-        complied = "stopped"
-        if self.restriction.cap_a or self.rule.name == "voltage limit":
-            complied = "come within the limit"
+    def describe_end(self) -> str:
+        """Say at what time the DUT complied, or at what time it was last seen not to comply."""
         if self.complied_us is None:
-            return f"The DUT had not {complied} after {time_text(self.last_us - self.since_us)}."
+            return f"The DUT had not {self._compliance} at {time_text(self.last_us)}."
+        return f"The DUT had {self._compliance} at {time_text(self.complied_us)}."
+
+    def _describe_length(self) -> str:
+        if self.complied_us is None:
+            return f"The DUT had not {self._compliance} after {time_text(self.last_us - self.since_us)}."
         if self.was_late:
-            return f"The DUT had {complied} after {time_text(self.complied_us - self.since_us)}."
+            return f"The DUT had {self._compliance} after {time_text(self.complied_us - self.since_us)}."
         return f"That lasted {time_text(self.complied_us - self.start_us)}."
+
+    @property
+    def _compliance(self) -> str:
+        if self.restriction.cap_a or self.rule.name == "voltage limit":
+            return "come within the limit"
+        return "stopped"

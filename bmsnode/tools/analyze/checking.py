@@ -76,7 +76,7 @@ class Finding:
             size += f" at up to {self.furthest_v:g} V"
         headline = f"From {time_text(self.start_us)}, for {time_text(self.duration_us)}, the DUT {size}."
         if not self.is_tolerated:
-            return f"{headline} {violation.describe(dut)}"
+            return f"{headline} {violation.describe_breach(dut)} {violation.describe_end()}"
         if self.limit_v is not None:
             return f"{headline} The {violation.direction.value} voltage limit was {self.limit_v:g} V."
         return f"{headline} {violation.restriction.cause} at {time_text(violation.since_us)}."

@@ -38,6 +38,13 @@ def test_misbehaviour_is_found_with_its_time_length_and_size(cli, changes, expec
     assert essentials(report["violations"]) == [expected]
 
 
+def test_the_text_of_a_violation_gives_one_length(cli):
+    _, report = analyzed(cli, pylontech(current=during(40, 50, 70, 20)))
+    (violation,) = report["violations"]
+    assert violation["text"].startswith("From 40.0 s, for 9.0 s, the DUT delivered up to 70 A.")
+    assert violation["text"].endswith("device.tolerance_percent). The DUT had come within the limit at 50.0 s.")
+
+
 def test_a_voltage_violation_gives_the_voltages(cli):
     _, report = analyzed(cli, pylontech(voltage=lambda second: 53 + second // 20 / 2))
     assert [(each["peak_v"], each["limit_v"]) for each in report["violations"]] == [(55.5, 53.2)]
