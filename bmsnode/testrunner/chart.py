@@ -116,8 +116,12 @@ class _Axes:
         return round(_TOP + (self.bottom - _TOP) * share_from_top, 1)
 
 
-def current_chart(samples: Envelope, marks: Sequence[EventMark], *, has_rules: bool) -> str:
-    """Return the chart of the currents, with its legend. With `has_rules`, a band shows what the rules allowed."""
+def current_chart(samples: Envelope, marks: Sequence[EventMark], *, has_rules: bool, shows_flowing: bool = True) -> str:
+    """Return the chart of the currents, with its legend.
+
+    With `has_rules`, a band shows what the rules allowed. With `shows_flowing`, the current that flows in the pack has
+    a line beside the DUT's current.
+    """
     recording = _Recording(samples)
     currents_a = [0.0, *recording.values(_ASKED, _FLOWING)]
     limits = _limits_in_use(recording, charge=_CCL, discharge=_DCL)
@@ -135,7 +139,10 @@ def current_chart(samples: Envelope, marks: Sequence[EventMark], *, has_rules: b
     gaps = _draw_gaps(axes, recording)
     if gaps:
         areas[_legend_entry("gap", "no report from the DUT")] = gaps
-    return _draw_chart("The currents over time", axes, recording, areas, [*limits, _ASKED, _FLOWING], marks)
+    lines = [*limits, _ASKED]
+    if shows_flowing:
+        lines.append(_FLOWING)
+    return _draw_chart("The currents over time", axes, recording, areas, lines, marks)
 
 
 def voltage_chart(samples: Envelope, marks: Sequence[EventMark]) -> str:

@@ -57,7 +57,7 @@ def _charts(battery: BatteryResult) -> Iterator[str]:
     marks = [EventMark(event.time_us / SECOND_US, number) for number, event in enumerate(events, start=1)]
 
     yield "<h2>Current <small>(positive charges; the circles are events)</small></h2>"
-    yield current_chart(battery.checking.chart, marks, has_rules=True)
+    yield current_chart(battery.checking.chart, marks, has_rules=True, shows_flowing=False)
     if battery.checking.highest_v:
         yield "<h2>Voltage</h2>"
         yield voltage_chart(battery.checking.chart, marks)

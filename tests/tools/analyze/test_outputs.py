@@ -52,6 +52,7 @@ def test_the_report_has_both_charts_and_keeps_a_name_as_text(cli):
     cli("analyze", write_log(frames, name="<b>.log"), "--report", "out.html")
     page = Path("out.html").read_text()
     assert page.count('<svg class="chart"') == 2 and '<rect class="gap"' in page
+    assert "</i>the DUT's current" in page and "</i>flowing" not in page
     assert "&lt;b&gt;.log" in page and "<b>.log" not in page
     assert len(page) < 50_000
 
