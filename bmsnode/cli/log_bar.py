@@ -6,6 +6,7 @@ from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from bmsnode.cli.bars import hide_bar, new_log_bar
 from bmsnode.files.log_progress import watching_reads
 from bmsnode.terminal import printable
 
@@ -13,7 +14,6 @@ if TYPE_CHECKING:
     from rich.progress import Progress
 
 _DELAY_S = 0.5  # A log that is read more quickly than this gets no bar.
-_REFRESHES_PER_SECOND = 4
 
 
 def log_progress_bar() -> AbstractContextManager[None]:
@@ -36,33 +36,14 @@ class _LogBar:
         if time.monotonic() - self._start_s < _DELAY_S:
             return
         if not self._bar:
-            self._bar = _new_bar(path)
+            self._bar = new_log_bar()
+            self._bar.add_task(f"reading {printable(path.name)}", total=None)
         if share is not None:
             self._bar.update(self._bar.task_ids[0], completed=share, total=1)
         self._bar.start()
 
     def on_end(self) -> None:
-        if self._bar and self._bar.live.is_started:
-            self._bar.stop()
+        if self._bar:
+            hide_bar(self._bar)
         self._bar = None
         self._start_s = None
-
-
-def _new_bar(path: Path) -> "Progress":
-    from rich.console import Console
-    from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
-
-    console = Console(stderr=True)
-    bar = Progress(
-        TextColumn("{task.description}", markup=False),
-        BarColumn(),
-        TaskProgressColumn(),
-        TimeRemainingColumn(),
-        console=console,
-        refresh_per_second=_REFRESHES_PER_SECOND,
-        transient=True,
-        redirect_stdout=False,
-        disable=not console.is_interactive,
-    )
-    bar.add_task(f"reading {printable(path.name)}", total=None)
-    return bar

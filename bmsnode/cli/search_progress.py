@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
+from bmsnode.cli.bars import new_run_bar
 from bmsnode.cli.printing import log_line
-from bmsnode.cli.progress import new_bar
 
 if TYPE_CHECKING:
     from bmsnode.testrunner.explore.search import Search
@@ -21,7 +21,7 @@ def search_progress(max_runs: int) -> Iterator[Callable[["Search"], None]]:
         yield _ProgressLines(max_runs)
         return
     # The search forks its jobs, so no thread may be drawing.
-    with new_bar(has_thread=False) as bar:
+    with new_run_bar(has_thread=False) as bar:
         task = bar.add_task("a run with a healthy battery", total=max_runs)
 
         def draw(search: "Search") -> None:
