@@ -13,7 +13,7 @@ from bmsnode.errors import InputError
 from bmsnode.protocols.address import EXTENDED, Listeners, address_of
 from bmsnode.protocols.engine.wire import WireMessage
 from bmsnode.protocols.transports import j1939
-from bmsnode.protocols.transports.reassembly import J1939Reassembler, Reassembler
+from bmsnode.protocols.transports.reassembly import J1939BusReassembler, Reassembler
 from bmsnode.sim.node_spec import NodeSpec
 
 # NMEA 2000 has these PGNs. A DBC calls them J1939 too, but most of the long ones are fast packets.
@@ -68,9 +68,9 @@ class FrameJoiner:
                     self._j1939_addresses[j1939.parse_id(address)] = address
         self._service_messages = Listeners(subscriptions)
         self._j1939_sources = {source for _, source, _ in self._j1939_addresses}
-        # These hold the transfers in progress. Each key starts with the sender.
+        # These hold the transfers in progress. Each key is a sender and an address.
         self._reassemblers: dict[tuple[Hashable, int], Reassembler] = {}
-        self._j1939_reassemblers: dict[tuple[Hashable, int, int], J1939Reassembler] = {}
+        self._j1939_reassembler = J1939BusReassembler()
 
     def add(self, frame: can.Message, time_us: int, sender: Hashable = None) -> JoinedMessage | None:
         """Take the next frame, and return the message that it completes. The frames of two senders are never mixed."""
@@ -95,14 +95,10 @@ class FrameJoiner:
         return JoinedMessage(message.address, payload)
 
     def _add_to_j1939_transfer(self, frame: can.Message, time_us: int, sender: Hashable) -> JoinedMessage | None:
-        pgn, source, destination = j1939.parse_id(frame.arbitration_id)
-        if pgn not in (j1939.TP_CM, j1939.TP_DT) or source not in self._j1939_sources:
+        _, source, destination = j1939.parse_id(frame.arbitration_id)
+        if source not in self._j1939_sources:
             return None
-        reassembler = self._j1939_reassemblers.setdefault((sender, source, destination), J1939Reassembler())
-        if pgn == j1939.TP_CM:
-            reassembler.control(bytes(frame.data), time_us)
-            return None
-        payload = reassembler.data(bytes(frame.data), time_us)
+        payload = self._j1939_reassembler.add(frame.arbitration_id, bytes(frame.data), time_us, origin=sender)
         if payload is None:
             return None
         # A message that is meant for all nodes goes to a single node if that node has requested the message.

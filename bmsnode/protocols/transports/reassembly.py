@@ -4,6 +4,8 @@ A reassembler never sends a frame, and has no timer. It gets each frame of one s
 and returns the payload when the last frame has come. A transfer that lacks a frame gives nothing.
 """
 
+from collections import defaultdict
+from collections.abc import Hashable
 from typing import NamedTuple, Protocol
 
 from bmsnode.protocols.transports import dronecan, j1939
@@ -165,3 +167,23 @@ class J1939Reassembler:
         payload = b"".join(self._packets)[: self._size]
         self._size = 0
         return J1939Payload(self._pgn, payload)
+
+
+class J1939BusReassembler:
+    """This class joins the J1939 transfers between any two addresses."""
+
+    def __init__(self) -> None:
+        # Each key is an origin, a source address and a destination address.
+        self._reassemblers: dict[tuple[Hashable, int, int], J1939Reassembler] = defaultdict(J1939Reassembler)
+
+    def add(self, can_id: int, data: bytes, time_us: int, origin: Hashable) -> J1939Payload | None:
+        """Take the next frame with a 29-bit ID. Return the message if the frame completes it, and otherwise None.
+
+        The frames of two origins, such as two senders or two channels of a log, are never mixed.
+        """
+        pgn, source, destination = j1939.parse_id(can_id)
+        if pgn == j1939.TP_DT:
+            return self._reassemblers[origin, source, destination].data(data, time_us)
+        if pgn == j1939.TP_CM:
+            self._reassemblers[origin, source, destination].control(data, time_us)
+        return None

@@ -24,7 +24,7 @@ from bmsnode.protocols.transports import j1939
 from bmsnode.protocols.transports.reassembly import (
     DronecanReassembler,
     FastPacketReassembler,
-    J1939Reassembler,
+    J1939BusReassembler,
     Reassembler,
 )
 from bmsnode.ticks import SECOND_US
@@ -91,7 +91,7 @@ class FrameCollector:
             if _has_source_address(message)
         }
         self._reassemblers: dict[int, dict[str, Reassembler]] = {}
-        self._j1939_reassemblers: dict[tuple[object, int, int], J1939Reassembler] = defaultdict(J1939Reassembler)
+        self._j1939_reassembler = J1939BusReassembler()
         self._generator = random.Random(0)  # The same log must give the same draft.
 
     def add(self, frame: can.Message) -> None:
@@ -148,11 +148,9 @@ class FrameCollector:
         pgn, source, destination = j1939.parse_id(frame.arbitration_id)
         if pgn not in (j1939.TP_CM, j1939.TP_DT):
             return False
-        reassembler = self._j1939_reassemblers[frame.channel, source, destination]
-        if pgn == j1939.TP_CM:
-            reassembler.control(data, _time_us(frame))
-            return True
-        payload = reassembler.data(data, _time_us(frame))
+        # python-can's type for a channel allows a list, which no log gives.
+        channel = str(frame.channel)
+        payload = self._j1939_reassembler.add(frame.arbitration_id, data, _time_us(frame), origin=channel)
         if payload is None:
             return True
 
