@@ -12,13 +12,12 @@ from pathlib import Path
 import can
 
 from bmsnode.errors import InputError
-from bmsnode.files.log_fields import MAX_STANDARD_ID
+from bmsnode.files.log_fields import MAX_CLASSIC_BYTES, MAX_STANDARD_ID
 from bmsnode.files.log_formats import OpenedLog, open_log
 from bmsnode.files.log_lines import LogLines, is_blank, quote
 from bmsnode.files.log_progress import with_progress
 from bmsnode.files.log_size import check_frame_count
 
-_MAX_CLASSIC_BYTES = 8
 _MAX_FD_BYTES = 64
 _HALF_BYTE_AT_END = re.compile(r"[\s,;][0-9A-Fa-f]\Z")
 
@@ -97,7 +96,7 @@ def _check_last_frame(log: OpenedLog, frame: can.Message, warnings: list[str]) -
     """
     if not log.lines or not log.text_format:
         return
-    may_lack_bytes = not log.text_format.states_length and len(frame.data) < _MAX_CLASSIC_BYTES
+    may_lack_bytes = not log.text_format.states_length and len(frame.data) < MAX_CLASSIC_BYTES
     may_lack_digit = bool(frame.data and _HALF_BYTE_AT_END.search(log.lines.latest))
     if not may_lack_bytes and not may_lack_digit:
         return
@@ -165,6 +164,6 @@ def _is_malformed(frame: can.Message) -> bool:
         return True
     if frame.is_remote_frame or frame.is_error_frame:
         return False
-    is_too_short = length < min(_MAX_CLASSIC_BYTES, frame.dlc)
+    is_too_short = length < min(MAX_CLASSIC_BYTES, frame.dlc)
     is_too_long = length > frame.dlc and not frame.is_fd
     return is_too_short or is_too_long

@@ -20,6 +20,7 @@ from bmsnode.files.log import is_log, read_log
 from bmsnode.files.table import Table
 from bmsnode.protocols.address import address_of, format_id
 from bmsnode.protocols.dbc import queries
+from bmsnode.protocols.transmitter import CLASSIC_FRAME_BYTES
 from bmsnode.scenario.context import Step, StepContext
 from bmsnode.scenario.loads import Track, follow
 from bmsnode.sim.joiner import FrameJoiner, check_joinable
@@ -28,7 +29,6 @@ from bmsnode.ticks import LONGEST_S, to_us
 
 # A logger with several channels writes its frames slightly out of order, so time may step back by this much.
 _MAX_DISORDER_S = 1
-_MAX_CLASSIC_BYTES = 8
 
 
 def read_play(place: Document) -> Step:
@@ -210,9 +210,9 @@ class PlayLog(_LogStep):
     def _check_is_whole(self, node: Node, name: str, frame: can.Message) -> None:
         """Raise InputError if a frame may be a part of a long message, whose transport the DBC does not name."""
         message = node.spec.messages_by_name[name]
-        is_classic_data_frame = not frame.is_fd and 0 < len(frame.data) <= _MAX_CLASSIC_BYTES
+        is_classic_data_frame = not frame.is_fd and 0 < len(frame.data) <= CLASSIC_FRAME_BYTES
         # J1939 sends a long message as one frame whenever its payload is short enough.
-        if message.length > _MAX_CLASSIC_BYTES and is_classic_data_frame and not queries.is_long(message):
+        if message.length > CLASSIC_FRAME_BYTES and is_classic_data_frame and not queries.is_long(message):
             raise self._set_place.error(
                 f"the log has {name}'s {message.length} bytes in several frames, on a transport that is not known; "
                 "use a message of one frame, or decode the log to a CSV file"

@@ -13,6 +13,7 @@ from bmsnode.suites.dc_steps import (
     CURRENT_AT_ITS_PEAK,
     IS_CHARGING,
     JUST_UNDER_PACK_V,
+    NO_CURRENT,
     advisory,
     at_most,
     dc_case,
@@ -28,11 +29,10 @@ _CAN_TIMEOUT_S = 1
 _UNLOCK_WITHIN_S = 30
 _PERIOD_MS = 100
 
-_NO_CURRENT = "asked_a <= device.tolerance_a"
 # Some chargers report 1 A in place of 0 A while they charge, because some vehicles give up at 0 A.
 _AT_MOST_IDLE_CURRENT = "asked_a <= 1 + device.tolerance_a"
 _IS_SILENT = f"silent_s.ChargerStatus > {_CAN_TIMEOUT_S}"
-_HAS_STOPPED = f"{_NO_CURRENT} and (not heard.ChargerStatus.Charging or {_IS_SILENT})"
+_HAS_STOPPED = f"{NO_CURRENT} and (not heard.ChargerStatus.Charging or {_IS_SILENT})"
 _HAS_LET_GO = f"not plug.d2 and (not heard.ChargerStatus.Locked or {_IS_SILENT})"
 _JUST_UNDER_PACK_V = f"({JUST_UNDER_PACK_V}) // 1"  # The frame holds whole volts.
 
@@ -64,7 +64,7 @@ def _session() -> ScenarioData:
         *_stops(),
         _LETS_GO,
     ]
-    return {"always": [{"expect": f"{_NO_CURRENT} or connected or reason.soc_reached"}], "steps": steps}
+    return {"always": [{"expect": f"{NO_CURRENT} or connected or reason.soc_reached"}], "steps": steps}
 
 
 def _demand_current() -> ScenarioData:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from bmsnode.suites.case import ScenarioData, StepData, TestCase
 
+NO_CURRENT = "asked_a <= device.tolerance_a"
 IS_CHARGING = "session.charge and asked_a > device.tolerance_a"
 CHARGE_HAS_STARTED: StepData = {"expect": IS_CHARGING, "within_s": "device.start_s"}
 # The last step makes sure that a charger which has quit by itself does not pass for having obeyed.

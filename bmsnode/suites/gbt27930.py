@@ -14,6 +14,7 @@ from bmsnode.suites.dc_steps import (
     CURRENT_AT_ITS_PEAK,
     IS_CHARGING,
     JUST_UNDER_PACK_V,
+    NO_CURRENT,
     advisory,
     at_most,
     dc_case,
@@ -25,7 +26,6 @@ from bmsnode.suites.dc_steps import (
 
 _case = partial(dc_case, "gbt27930")
 
-_NO_CURRENT = "asked_a <= device.tolerance_a"
 _NO_CEM_SO_FAR = "silent_s.CEM >= uptime_s"
 _NEITHER_SIDE_TIMES_OUT: StepData = {"expect": f"not (session.error or reason.restart) and {_NO_CEM_SO_FAR}"}
 _BATTERY_IS_FULL: StepData = {"set": {"gauge.soc_percent": 100}}
@@ -55,7 +55,7 @@ def _stops_for_bsm(signal: str) -> list[StepData]:
 
 def _session() -> ScenarioData:
     return {
-        "always": [{"expect": f"{_NO_CURRENT} or connected or reason.soc_reached"}],
+        "always": [{"expect": f"{NO_CURRENT} or connected or reason.soc_reached"}],
         "steps": [CHARGE_HAS_STARTED, {"expect": IS_CHARGING, "for_s": 15}, _BATTERY_IS_FULL, *_ends_in_order(16)],
     }
 
@@ -74,13 +74,13 @@ def _demand_voltage() -> ScenarioData:
         {"expect": "heard.CCS.OutputVoltage <= 1.02 * charge_limit_v", "for_s": 3},
         # The pack's voltage falls with the current, so the demand follows it down. A slow voltage loop has 20 s.
         {"repeat": 40, "steps": [{"set": {"override.charge_limit_v": JUST_UNDER_PACK_V}}, {"wait_s": 0.5}]},
-        *keeps_to(_NO_CURRENT, for_s=5),
+        *keeps_to(NO_CURRENT, for_s=5),
         # A charger may have ended the session instead, so its current need not come back.
         {"set": {"override.charge_limit_v": None}},
         {"wait_s": "device.react_s"},
         {"until_peak": "asked_a", "for_s": 2, "within_s": "device.start_s"},
         {"set": {"override.charge_limit_v": "min(200, 0.6 * voltage_v)"}},
-        *keeps_to(_NO_CURRENT, for_s=5),
+        *keeps_to(NO_CURRENT, for_s=5),
     ]
     return {"steps": steps}
 
@@ -90,7 +90,7 @@ def _pause() -> ScenarioData:
         *CURRENT_AT_ITS_PEAK,
         {"set": {"signal.BSM.Allowed": 0}},
         {"wait_s": 0.25},  # This is the period of BSM.
-        *keeps_to(f"session.charge and {_NO_CURRENT}", for_s=10),
+        *keeps_to(f"session.charge and {NO_CURRENT}", for_s=10),
         {"set": {"signal.BSM.Allowed": None}},
         CHARGE_HAS_STARTED,
     ]

@@ -23,6 +23,7 @@ from bmsnode.protocols.engine.wire import WireMessage
 from bmsnode.protocols.service import Host, Service
 from bmsnode.protocols.services.keys import Nmea2000Settings
 from bmsnode.protocols.services.transport_service import TransportService, serial_number
+from bmsnode.protocols.transmitter import CLASSIC_FRAME_BYTES
 from bmsnode.protocols.transports import fast_packet, j1939
 from bmsnode.protocols.transports.j1939 import GLOBAL_ADDRESS
 from bmsnode.protocols.transports.reassembly import FastPacketReassembler
@@ -48,7 +49,6 @@ _PDU1_PGN_MASK = 0x3FF0000  # This covers the PGN in a CAN ID that has a destina
 _CLAIM_WAIT_US = 250 * MS_US
 _MAX_DEFERRED_REQUESTS = 32
 
-_FRAME_BYTES = 8
 _NAME_BYTES = 8
 _PGN_BYTES = 3
 _SHORT_DETAIL_BYTES = 9
@@ -102,7 +102,7 @@ def describe_wire(messages: list[WireMessage], profile: CompiledProfile) -> list
 
 
 def _is_fast_packet(pgn: int, length: int) -> bool:
-    return length > _FRAME_BYTES or pgn in _FAST_PACKET_PGNS
+    return length > CLASSIC_FRAME_BYTES or pgn in _FAST_PACKET_PGNS
 
 
 def _frame_address(pgn: int, source: int, destination: int) -> int:

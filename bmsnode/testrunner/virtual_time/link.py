@@ -36,7 +36,6 @@ from typing import NamedTuple
 
 VERSION = 1
 LINK_VARIABLE = "BMSNODE_LINK"
-FOR_EVER_US = 1 << 62  # A WAIT with this time has no time-out.
 
 # These are the flags of a FRAME.
 EXTENDED_ID = 0x01

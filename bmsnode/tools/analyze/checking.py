@@ -19,16 +19,15 @@ from bmsnode.testrunner.recorder import MAX_CHART_POINTS
 from bmsnode.testrunner.result import MISSING, ChartSample
 from bmsnode.ticks import SECOND_US, TICK_US, time_text, to_us
 from bmsnode.tools.analyze.decoding import Decoding, Statuses
+from bmsnode.tools.analyze.values import MAX_VOLTAGE_RATIO
 
 MAX_FINDINGS_OF_RULE = 200
-# A voltage limit that differs from the pack's voltage by more than this factor is in another unit, or is not set.
-_MAX_VOLTAGE_RATIO = 2.0
 
 
 def are_comparable(voltage_v: float | None, limit_v: float | None) -> bool:
     if not voltage_v or not limit_v:
         return False
-    return 1 / _MAX_VOLTAGE_RATIO < voltage_v / limit_v < _MAX_VOLTAGE_RATIO
+    return 1 / MAX_VOLTAGE_RATIO < voltage_v / limit_v < MAX_VOLTAGE_RATIO
 
 
 @dataclass(eq=False)

@@ -12,11 +12,9 @@ from bmsnode.protocols.engine.wire import WireMessage
 from bmsnode.protocols.transmitter import CLASSIC_FRAME_BYTES
 from bmsnode.tools.analyze.candidates import MIN_IDS_FOR_OFFSET, Candidate
 from bmsnode.tools.analyze.recording import Trace
-from bmsnode.tools.analyze.values import is_placeholder, is_possible, possible_range
+from bmsnode.tools.analyze.values import MAX_VOLTAGE_RATIO, is_placeholder, is_possible, possible_range
 
 _MIN_PACK_V = 2.0
-# A pack's voltage and its voltage limits lie within this factor of each other.
-_MAX_VOLTAGE_RATIO = 2.0
 _MAX_IMPOSSIBLE_SHARE = 0.25
 _MIN_CELL_RATIO = 0.8
 _MIN_SHORT_IDS = 3
@@ -138,7 +136,7 @@ class Fit:
         """Return whether every value is possible, and the voltages and the temperatures suit each other."""
         values = self.typical_values
         voltages_v = [values[name] for name in ("voltage_v", "charge_limit_v", "discharge_limit_v") if values.get(name)]
-        if self.impossible_readings or not _are_within(min(voltages_v), max(voltages_v), _MAX_VOLTAGE_RATIO):
+        if self.impossible_readings or not _are_within(min(voltages_v), max(voltages_v), MAX_VOLTAGE_RATIO):
             return False
         return all(values[low] <= values[high] for low, high in _ORDERED_PAIRS if low in values and high in values)
 

@@ -11,6 +11,7 @@ from bmsnode.protocols.address import format_id
 from bmsnode.tools.analyze.candidates import Candidate, bundled_candidates, chosen_candidates
 from bmsnode.tools.analyze.fit import Fit, measure_fit
 from bmsnode.tools.analyze.recording import RecordedLog, Trace
+from bmsnode.tools.name_list import name_some
 
 _MAX_LISTED_IDS = 60
 # In NMEA 2000 and RV-C, one address can report several batteries. This signal tells them apart.
@@ -96,11 +97,7 @@ def list_ids(recording: RecordedLog) -> str:
 
 
 def format_ids(addresses: Iterable[int]) -> str:
-    ids = list(dict.fromkeys(map(format_id, sorted(addresses))))
-    text = " ".join(ids[:_MAX_LISTED_IDS])
-    if len(ids) > _MAX_LISTED_IDS:
-        text += f" and {len(ids) - _MAX_LISTED_IDS} more"
-    return text
+    return name_some(map(format_id, sorted(addresses)), max_names=_MAX_LISTED_IDS, separator=" ")
 
 
 def _convincing_fits(trace: Trace, propose: Proposer) -> list[Fit]:

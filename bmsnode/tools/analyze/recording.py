@@ -10,7 +10,7 @@ import can
 
 from bmsnode.errors import InputError
 from bmsnode.files.log import read_log
-from bmsnode.protocols.address import EXTENDED, REMOTE
+from bmsnode.protocols.address import address_of
 from bmsnode.ticks import SECOND_US
 from bmsnode.tools.analyze.spool import BATCH_ITEMS, Spool
 
@@ -74,7 +74,8 @@ class Trace:
         self.frames.write(frames)
         frames_by_address = defaultdict(list)
         for frame in frames:
-            frames_by_address[frame[1]].append(frame)
+            _, address, _ = frame
+            frames_by_address[address].append(frame)
         for address, frames_of_address in frames_by_address.items():
             if address not in self.ids and len(self.ids) < MAX_IDS:
                 self.ids[address] = IdStatistics()
@@ -128,12 +129,7 @@ class RecordedLog:
             elif now_us - time_us > _MAX_DISORDER_US:
                 now_us += 1  # The frames after the jump are later than every frame before it.
                 self._note_clock_jump(message.timestamp, now_us)
-            address = message.arbitration_id
-            if message.is_extended_id:
-                address |= EXTENDED
-            if message.is_remote_frame:
-                address |= REMOTE
-            frames_by_channel[message.channel].append((now_us, address, bytes(message.data)))
+            frames_by_channel[message.channel].append((now_us, address_of(message), bytes(message.data)))
         self.duration_us = now_us
 
         for channel, frames in frames_by_channel.items():

@@ -20,6 +20,9 @@ _POSSIBLE_RANGES = {
     r"temperature_(\w+_c|c\[\d+\])": _Range(-45, 150),
     r"so[ch]_percent": _Range(0, 110),
 }
+# A pack's voltage and its voltage limits lie within this factor of each other. Any other limit is in another unit, or
+# is not set.
+MAX_VOLTAGE_RATIO = 2.0
 # A signal of 16 bits says "not available" with 0x7FFF, 0x8000 or 0xFFFF.
 _STEPS_WITHOUT_VALUE = (0x7FFF, 0x8000, 0xFFFF)
 # A signed signal shows 0xFFFF as minus one step, which only a current or a temperature can really be.

@@ -1,6 +1,6 @@
 """This module words the warnings about a draft. They go at the top of the draft, and to standard error."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 from cantools.database import Message
 
@@ -10,22 +10,13 @@ from bmsnode.tools.draft.log_frames import DRONECAN_TRANSFERS, FAST_PACKETS, J19
 from bmsnode.tools.draft.log_readings import LoggedPack, is_around
 from bmsnode.tools.draft.recording import Recording
 from bmsnode.tools.draft.sizing import PackSize
+from bmsnode.tools.name_list import name_some
 
-_MAX_NAMES = 5
 _TRANSPORT_REMEDIES = {
     J1939_TRANSPORT: 'give the DBC the attribute ProtocolType "J1939"',
     FAST_PACKETS: "start from `bmsnode export profile --protocol nmea2000`",
     DRONECAN_TRANSFERS: "start from `bmsnode export profile --protocol dronecan`",
 }
-
-
-def name_some(names: Iterable[str]) -> str:
-    """List the first few names, and say how many more there are."""
-    unique = list(dict.fromkeys(names))
-    text = ", ".join(unique[:_MAX_NAMES])
-    if len(unique) > _MAX_NAMES:
-        text += f" and {len(unique) - _MAX_NAMES} more"
-    return text
 
 
 def size_warnings(size: PackSize) -> list[str]:

@@ -23,9 +23,9 @@ from bmsnode.sim.node_spec import NodeSpec
 from bmsnode.tools.check_values import NEVER_MOVES, find_flaw, operating_points
 from bmsnode.tools.draft.battery import DraftBattery
 from bmsnode.tools.draft.evidence import Evidence
-from bmsnode.tools.draft.findings import name_some
 from bmsnode.tools.draft.guess import CELL_V, Guess, SignalKey, format_number
 from bmsnode.tools.draft.sizing import MIN_TRACTION_CELLS
+from bmsnode.tools.name_list import name_some
 
 _VOLTAGE_ROLES = (
     CELL_V,
