@@ -1,4 +1,4 @@
-"""`bmsnode analyze`: says what a CAN log holds, and who misbehaved in it.
+"""This package implements `bmsnode analyze`, which says what a CAN log holds, and who misbehaved in it.
 
 Theory of operation:
 

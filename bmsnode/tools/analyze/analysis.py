@@ -1,4 +1,4 @@
-"""Runs the steps of an analysis for each battery in a log."""
+"""This module runs the steps of an analysis for each battery in a log."""
 
 from collections.abc import Mapping
 from contextlib import closing

@@ -1,4 +1,4 @@
-"""Proposes the protocols and the addresses whose IDs occur in a trace.
+"""This module proposes the protocols and the addresses whose IDs occur in a trace.
 
 A *shift* is the difference between the IDs on the bus and the IDs in the protocol's DBC. Each pair of a recorded ID and
 a protocol's ID votes for one shift. This module looks only at IDs, and `recognition` then looks at the values.
@@ -22,7 +22,7 @@ from bmsnode.sim.node_spec import NodeSpec
 
 
 class _Addressing(NamedTuple):
-    """A protocol's own setting for the address of a battery."""
+    """This is a protocol's own setting for the address of a battery."""
 
     section: str
     key: str

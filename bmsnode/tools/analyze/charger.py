@@ -1,4 +1,4 @@
-"""Reads the current that a charger or another device under test (DUT) reports in its own frames."""
+"""This module reads the current that a charger or another device under test (DUT) reports in its own frames."""
 
 from collections.abc import Mapping
 from functools import lru_cache

@@ -1,4 +1,4 @@
-"""Applies the rules to the moments of a recording.
+"""This module applies the rules to the moments of a recording.
 
 A *stretch* is a part of the recording without a break. Each stretch gets a new monitor, so the device under test (DUT)
 has its whole reaction time after the start of the log, after a pause of the logger, and after a jump of the clock.
@@ -92,7 +92,7 @@ def _present_cap_a(status: Status) -> float:
 
 
 class Checking:
-    """One pass of the rules over the moments of a recording."""
+    """This class makes one pass of the rules over the moments of a recording."""
 
     def __init__(
         self,

@@ -1,4 +1,4 @@
-"""Feeds the frames of a trace to the decoder, and keeps what the summary and the rules need.
+"""This module feeds the frames of a trace to the decoder, and keeps what the summary and the rules need.
 
 The readings are taken once in each tick that has a frame, so a gap costs no time. Only the readings whose bits have
 changed are decoded.
@@ -48,8 +48,18 @@ class Gap(NamedTuple):
     others_went_on: bool  # Other frames came meanwhile. So the logger was running, and the battery was silent.
 
 
+class _SessionMessage(NamedTuple):
+    name: str
+    decode: Callable[[bytes], dict[str, object]]
+
+
+class _Situation(NamedTuple):
+    phase: str = ""  # This is the phase of a charging session.
+    is_silent: bool = False
+
+
 class Decoding:
-    """The decoded recording of one battery."""
+    """This class decodes the recording of one battery."""
 
     def __init__(self, match: Match, recording: RecordedLog, csv_path: Path | None = None) -> None:
         self.match = match
@@ -79,12 +89,12 @@ class Decoding:
         )
         if not self.dut_messages:
             self._report_readers = {}
-        self._session_messages: dict[int, tuple[str, Callable[[bytes], dict[str, object]]]] = {}
+        self._session_messages: dict[int, _SessionMessage] = {}
         if self.follower:
             for address, name in names.items():
                 if name in spec.protocol.database:
                     decode = partial(queries.decoded, spec.protocol.database[name])
-                    self._session_messages[address] = (name, lru_cache(maxsize=_CACHED_PAYLOADS)(decode))
+                    self._session_messages[address] = _SessionMessage(name, lru_cache(maxsize=_CACHED_PAYLOADS)(decode))
 
         self._status_reader = RecordedStatusReader(self.decoder, self.readings)
         self._names = self._names_to_decode(with_series=csv_path is not None)
@@ -101,7 +111,7 @@ class Decoding:
         self._csv: RecordedCsv | None = None
         self._batch: list[Moment] = []
         self._report: DutReport | None = None  # The DUT has sent this report in the present tick.
-        self._situation: tuple[str, bool] = ("", False)  # This is the session's phase, and whether there is silence.
+        self._situation = _Situation()
         self._refresh_us = 0
         self._expiry_us = 0
         self._battery_frame_us: int | None = None
@@ -206,7 +216,10 @@ class Decoding:
         if self._csv and (changed or current_a is not None):
             if report:
                 self.readings.values["asked_a"] = report.current_a
-            self._csv.write((now_us if self.recording.has_times else None, self.readings.values))
+            row_time_us = None
+            if self.recording.has_times:
+                row_time_us = now_us
+            self._csv.write((row_time_us, self.readings.values))
 
     def _follow_battery(self, now_us: int) -> bool:
         """Note any gap in the battery's frames, and return whether the battery has sent a frame in this tick."""
@@ -228,7 +241,7 @@ class Decoding:
         phase = ""
         if self.follower:
             phase = self.follower.phase
-        self._situation = (phase, self._status_reader.is_silent(now_us))
+        self._situation = _Situation(phase, self._status_reader.is_silent(now_us))
         return self._situation != before
 
     def _read_statuses(self, now_us: int) -> Statuses:

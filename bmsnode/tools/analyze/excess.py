@@ -1,4 +1,4 @@
-"""Finds the times at which the current was too high, but was within the tolerances of a recording.
+"""This module finds the times at which the current was too high, but was within the tolerances of a recording.
 
 Those tolerances suit the slowest inverters and the coarsest sensors. The user may know that the device under test (DUT)
 is better, and so must see what the tolerances have let through.

@@ -1,4 +1,4 @@
-"""Measures how well one candidate fits a trace, by decoding a sample of the frames."""
+"""This module measures how well one candidate fits a trace, by decoding a sample of the frames."""
 
 from collections import defaultdict
 from dataclasses import dataclass
@@ -34,7 +34,7 @@ _MIN_NAME_LENGTH = 3
 
 @dataclass(eq=False)
 class Fit:
-    """The evidence for one candidate in one trace."""
+    """A fit holds the evidence for one candidate in one trace."""
 
     candidate: Candidate
     trace: Trace

@@ -1,4 +1,4 @@
-"""Formats the results of an analysis as JSON. docs/analyze.md lists the keys."""
+"""This module formats the results of an analysis as JSON. docs/analyze.md lists the keys."""
 
 import json
 from typing import Any

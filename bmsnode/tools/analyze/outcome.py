@@ -1,4 +1,4 @@
-"""Decides which rules a recording can check, and gives each rule and each battery its verdict."""
+"""This module decides which rules a recording can check, and gives each rule and each battery its verdict."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -51,7 +51,7 @@ class RuleResult(NamedTuple):
 
 @dataclass
 class BatteryResult:
-    """Everything that the analysis has found about one battery."""
+    """This class holds everything that the analysis has found about one battery."""
 
     decoding: Decoding
     checking: Checking

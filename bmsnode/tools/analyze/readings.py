@@ -1,4 +1,4 @@
-"""Keeps the present value of each reading of a recorded battery, with its range and the times of its alarms."""
+"""This module keeps the present value and the range of each reading of a recorded battery, and its alarms."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -30,7 +30,7 @@ class RecordedAlarm:
 
 
 class RecordedReadings:
-    """The readings of one battery. A value that is not available, or that is impossible, counts as not sent."""
+    """This class holds one battery's readings. A value that is not available or is impossible counts as not sent."""
 
     def __init__(self, decoder: ReadingsDecoder) -> None:
         self.values: dict[str, Any] = {}
@@ -94,7 +94,7 @@ def is_alarm(name: str) -> bool:
 
 
 class RecordedStatusReader(StatusReader):
-    """Reads the status from the readings of a recording, in which frames come late and some values are unusable."""
+    """This class reads the status from a recording, in which frames come late and some values are unusable."""
 
     def __init__(self, decoder: ReadingsDecoder, readings: RecordedReadings) -> None:
         super().__init__(decoder, start_us=0, poll_period_us=SECOND_US)

@@ -1,4 +1,4 @@
-"""Writes the readings of a recorded battery as a CSV file."""
+"""This module writes the readings of a recorded battery as a CSV file."""
 
 import csv
 from collections.abc import Mapping, Sequence

@@ -1,4 +1,4 @@
-"""Finds the batteries in a recording, each with its protocol and its address."""
+"""This module finds the batteries in a recording, each with its protocol and its address."""
 
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace

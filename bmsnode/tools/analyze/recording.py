@@ -1,4 +1,4 @@
-"""Reads a log once, puts its frames on one rising clock, and counts the frames of each ID on each channel."""
+"""This module reads a log once, puts its frames on one rising clock, and counts each ID on each channel."""
 
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field
@@ -28,7 +28,7 @@ _PERIOD_DIGITS = 3
 
 @dataclass
 class IdStatistics:
-    """The statistics of the frames with one address on one channel."""
+    """This class holds the statistics of the frames with one address on one channel."""
 
     count: int = 0
     lengths: set[int] = field(default_factory=set)

@@ -1,4 +1,4 @@
-"""Formats the results of an analysis as the HTML page and the JUnit file that `bmsnode test` also writes."""
+"""This module formats an analysis as the HTML page and the JUnit file that `bmsnode test` also writes."""
 
 from collections.abc import Iterator
 from html import escape

@@ -1,4 +1,4 @@
-"""Follows a DC charging session from the frames of both sides, and finds its phases and the reason for its end."""
+"""This module follows a DC charging session in the frames of both sides, and finds its phases and why it ended."""
 
 import re
 from abc import ABC, abstractmethod
@@ -160,9 +160,8 @@ class ChademoFollower(SessionFollower):
         vehicle_reasons = [name for name in _VEHICLE_REASONS if vehicle.get(name)]
         charger_reasons = [name for name in _CHARGER_REASONS if charger.get(name)]
         # The flag `Stopped` is also set before the charge, so only its rise stops a session.
-        if charger_reasons or (
-            charger.get("Stopped") and charger_before.get("Stopped") == 0 and self.phase == CHARGING
-        ):
+        stopped_has_risen = charger.get("Stopped") and charger_before.get("Stopped") == 0
+        if charger_reasons or (stopped_has_risen and self.phase == CHARGING):
             self._note_ending("the charger stopped", charger_reasons)
         if vehicle_reasons or (vehicle_before.get("Enabled") and not vehicle.get("Enabled")):
             self._note_ending("the vehicle stopped", vehicle_reasons)

@@ -1,4 +1,4 @@
-"""Finds out whether a battery's current has the sign that its protocol says. Makers disagree on that sign."""
+"""This module finds out whether a battery's current has its protocol's sign. Makers disagree on that sign."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -21,7 +21,7 @@ class SignFinding(NamedTuple):
 
 
 class _Votes:
-    """The votes of one kind of evidence."""
+    """This class counts the votes of one kind of evidence."""
 
     def __init__(self, needed: int, contradiction: str) -> None:
         self._needed = needed

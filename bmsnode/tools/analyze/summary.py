@@ -1,4 +1,4 @@
-"""Puts the results of an analysis into words, for the console and for the HTML report."""
+"""This module puts the results of an analysis into words, for the console and for the HTML report."""
 
 from collections.abc import Iterator, Sequence
 from datetime import UTC, datetime
@@ -164,11 +164,12 @@ def _transport_name(address: int, battery_addresses: set[int]) -> str:
 
 
 def _message_cells(row: MessageRow, recording: RecordedLog) -> list[str]:
-    cells = [format_id(row.address), row.name, f"{row.statistics.count} x", "", ""]
+    period = ""
+    longest_gap = ""
     if recording.has_times and row.statistics.count > 1:
-        cells[3] = f"every {row.statistics.period_us / MS_US:g} ms"
-        cells[4] = f"longest gap {time_text(row.statistics.longest_gap_us)}"
-    return cells
+        period = f"every {row.statistics.period_us / MS_US:g} ms"
+        longest_gap = f"longest gap {time_text(row.statistics.longest_gap_us)}"
+    return [format_id(row.address), row.name, f"{row.statistics.count} x", period, longest_gap]
 
 
 def reading_ranges(battery: BatteryResult) -> dict[str, ReadingRange]:

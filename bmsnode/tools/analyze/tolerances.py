@@ -1,4 +1,4 @@
-"""Chooses the tolerances for a recording. They are wider than those of a test, because real sensors have errors."""
+"""This module chooses the tolerances for a recording. Real sensors have errors, so they are wider than in a test."""
 
 from typing import NamedTuple
 

@@ -1,4 +1,4 @@
-"""Tells a measurement from the values that real batteries send when they have none."""
+"""This module tells a measurement from the values that real batteries send when they have none."""
 
 import re
 from functools import cache

@@ -177,7 +177,7 @@ def _to_reading(guess: Guess, value: float) -> float | None:
 
 def _healthy_value(evidence: Evidence, guess: Guess) -> float | None:
     """Return what the draft sends in a flag while the battery is connected and has no fault."""
-    readings = sample_readings(1, 1, 1.0)._replace(faulted=False, warned=False, precharging=False)
+    readings = sample_readings(cells=1, sensors=1, sign=1.0)._replace(faulted=False, warned=False, precharging=False)
     try:
         return float(Expression(guess.source, queries.named_values(evidence.signal)).evaluate(readings))
     except (InputError, *EVALUATION_ERRORS):

@@ -165,12 +165,12 @@ def _with_estimated_cells(size: PackSize, pack_v: float | None, limit_v: float |
         known_chemistry = size.chemistry
 
     if limit_v:
+        reason = f"the log shows a charge voltage limit of {limit_v:.4g} V"
         cell = CELL_VOLTAGES[size.chemistry]
         if cell.high_v * (1 - _VOLTAGE_TOLERANCE) <= limit_v / size.cells <= cell.full_v + 0.12:
-            return _confirmed(size, f"the log shows a charge voltage limit of {limit_v:.4g} V")
+            return _confirmed(size, reason)
         chemistry = known_chemistry or usual_chemistry_at(limit_v)
         cells = round(limit_v / CELL_VOLTAGES[chemistry].full_v)
-        reason = f"the log shows a charge voltage limit of {limit_v:.4g} V"
         estimate = PackSize(cells, chemistry, reason)
     elif not pack_v:
         return size

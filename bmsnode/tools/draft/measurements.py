@@ -71,7 +71,9 @@ def _find_objection(evidence: Evidence, rule: WordRule, tags: Set[str]) -> str |
     """Return the reason why a signal may carry something else than the rule's role, if there is such a reason."""
     role = rule.gives
     if evidence.unit:
-        quantities = {"percent"} if role.endswith("_percent") else set().union(*rule.needs)
+        quantities = set().union(*rule.needs)
+        if role.endswith("_percent"):
+            quantities = {"percent"}
         if evidence.unit.quantity in tags and evidence.unit.quantity not in quantities:
             return "its unit does not suit this reading"
 

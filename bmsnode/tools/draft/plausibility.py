@@ -29,7 +29,11 @@ _CELLS_PER_DEFAULT_SENSOR = 6
 
 def fit_guesses_to_pack(signals: Sequence[Evidence], guesses: Guesses, size: PackSize, series: Series) -> None:
     """Adjust each guess to the size of the pack, and doubt a guess whose signal cannot describe such a pack."""
-    resting_readings = sample_readings(size.cells, 1, 1.0)._replace(voltage_v=size.resting_v, link_v=size.resting_v)
+    readings = sample_readings(size.cells, sensors=1, sign=1.0)
+    resting_readings = readings._replace(
+        voltage_v=size.resting_v, link_v=size.resting_v
+    )
+    has_fewer_flags_than_cells = series.lengths.get(BALANCING, 0) < size.cells
     for evidence in signals:
         guess = guesses.get(evidence.key)
         if not guess:
@@ -48,10 +52,8 @@ def fit_guesses_to_pack(signals: Sequence[Evidence], guesses: Guesses, size: Pac
             # If the DBC has more temperatures than the pack has sensors, neighbouring signals share a sensor.
             signal_count = max(size.sensors, series.lengths.get(SENSOR_C, 0))
             guess.number = (guess.number - 1) * size.sensors // signal_count + 1
-        elif (
-            guess.role == BALANCING and isinstance(guess.number, int) and series.lengths.get(BALANCING, 0) < size.cells
-        ):
-            # With fewer flags than cells, the flags are probably those of modules.
+        elif guess.role == BALANCING and isinstance(guess.number, int) and has_fewer_flags_than_cells:
+            # The flags are probably those of modules.
             guess.sure = False
 
 

@@ -88,10 +88,8 @@ def _number_members(members: Sequence[Evidence], guesses: Guesses, series: Serie
     first_guess = guesses[members[0].key]
     if len(members) == 1:
         is_flag_of_one_cell = first_guess.role == BALANCING and re.search(r"(?i)cell_?\d", members[0].signal.name)
-        is_temperature_of_monitor = first_guess.role == SENSOR_C and members[0].name.tags - {"bms"} == {
-            "monitor",
-            "temp",
-        }
+        own_tags = members[0].name.tags - {"bms"}
+        is_temperature_of_monitor = first_guess.role == SENSOR_C and own_tags == {"monitor", "temp"}
         if is_flag_of_one_cell or is_temperature_of_monitor:
             first_guess.sure = False
         _use_for_whole_pack(first_guess)
