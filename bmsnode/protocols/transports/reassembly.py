@@ -5,7 +5,6 @@ and returns the payload when the last frame has come. A transfer that lacks a fr
 """
 
 from collections import defaultdict
-from collections.abc import Hashable
 from typing import NamedTuple, Protocol
 
 from bmsnode.protocols.transports import dronecan, j1939
@@ -174,9 +173,9 @@ class J1939BusReassembler:
 
     def __init__(self) -> None:
         # Each key is an origin, a source address and a destination address.
-        self._reassemblers: dict[tuple[Hashable, int, int], J1939Reassembler] = defaultdict(J1939Reassembler)
+        self._reassemblers: dict[tuple[object, int, int], J1939Reassembler] = defaultdict(J1939Reassembler)
 
-    def add(self, can_id: int, data: bytes, time_us: int, origin: Hashable) -> J1939Payload | None:
+    def add(self, can_id: int, data: bytes, time_us: int, origin: object) -> J1939Payload | None:
         """Take the next frame with a 29-bit ID. Return the message if the frame completes it, and otherwise None.
 
         The frames of two origins, such as two senders or two channels of a log, are never mixed.

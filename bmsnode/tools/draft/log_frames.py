@@ -148,9 +148,7 @@ class FrameCollector:
         pgn, source, destination = j1939.parse_id(frame.arbitration_id)
         if pgn not in (j1939.TP_CM, j1939.TP_DT):
             return False
-        # python-can's type for a channel allows a list, which no log gives.
-        channel = str(frame.channel)
-        payload = self._j1939_reassembler.add(frame.arbitration_id, data, _time_us(frame), origin=channel)
+        payload = self._j1939_reassembler.add(frame.arbitration_id, data, _time_us(frame), origin=frame.channel)
         if payload is None:
             return True
 
