@@ -14,7 +14,7 @@ from typing import NamedTuple
 from bmsnode.protocols.dut import DutSettings
 from bmsnode.rules.status import Direction, Status
 from bmsnode.rules.table import DUT_RULES, Restriction, Rule, Situation, is_beyond_voltage_limit
-from bmsnode.rules.violation import Violation
+from bmsnode.rules.violation import Violation, allowed_current_a
 from bmsnode.ticks import NEVER_US, SECOND_US, TICK_US, to_us
 
 _UNRESTRICTED = Restriction("", cap_a=math.inf)
@@ -71,7 +71,7 @@ class _RuleTracker:
         self.periods[-1].expires_us = time_us + to_us(self.delay_s)
         while self.periods and self.periods[-1].restriction.cap_a <= restriction.cap_a:
             self.periods.pop()
-        allowed_a = restriction.cap_a * (1 + self._dut.tolerance_percent / 100) + self._dut.tolerance_a
+        allowed_a = allowed_current_a(restriction.cap_a, self._dut)
         since_us = time_us
         if restriction.since_us is not None:
             since_us = restriction.since_us

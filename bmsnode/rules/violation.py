@@ -10,6 +10,11 @@ from bmsnode.ticks import time_text
 CURRENT_VERBS = {Direction.CHARGE: "delivered", Direction.DISCHARGE: "drew"}
 
 
+def allowed_current_a(cap_a: float, dut: DutSettings) -> float:
+    """Return the highest current that is no violation of a cap, given the DUT's tolerances."""
+    return cap_a * (1 + dut.tolerance_percent / 100) + dut.tolerance_a
+
+
 @dataclass(kw_only=True)
 class Violation:
     """The DUT's current was above what a rule allowed. Each current is positive in `direction`."""

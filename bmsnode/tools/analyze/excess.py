@@ -4,6 +4,7 @@ Those tolerances suit the slowest inverters and the coarsest sensors. The user m
 is better, and so must see what the tolerances have let through.
 """
 
+from bmsnode.rules.violation import allowed_current_a
 from bmsnode.ticks import to_us
 from bmsnode.tools.analyze.checking import Checking, Finding
 from bmsnode.tools.analyze.tolerances import transient_s
@@ -42,5 +43,5 @@ def was_never_obeyed(excess: Finding, checking: Checking) -> bool:
         # The voltage can also come down because the DUT has reduced its current.
         if is_within_tolerance or violation.is_over:
             return False
-    allowed_a = violation.restriction.cap_a * (1 + dut.tolerance_percent / 100) + dut.tolerance_a
+    allowed_a = allowed_current_a(violation.restriction.cap_a, dut)
     return violation.peak_a > allowed_a and excess.duration_us <= to_us(dut.react_s)
