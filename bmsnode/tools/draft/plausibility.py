@@ -30,9 +30,7 @@ _CELLS_PER_DEFAULT_SENSOR = 6
 def fit_guesses_to_pack(signals: Sequence[Evidence], guesses: Guesses, size: PackSize, series: Series) -> None:
     """Adjust each guess to the size of the pack, and doubt a guess whose signal cannot describe such a pack."""
     readings = sample_readings(size.cells, sensors=1, sign=1.0)
-    resting_readings = readings._replace(
-        voltage_v=size.resting_v, link_v=size.resting_v
-    )
+    resting_readings = readings._replace(voltage_v=size.resting_v, link_v=size.resting_v)
     has_fewer_flags_than_cells = series.lengths.get(BALANCING, 0) < size.cells
     for evidence in signals:
         guess = guesses.get(evidence.key)
