@@ -106,15 +106,21 @@ class ValidMessage(Message):
         return layers
 
 
+def shift_of(signal: Signal, length: int) -> int:
+    """Return the place of the signal's lowest bit, if a frame of `length` bytes is one number in its byte order."""
+    if signal.byte_order == "little_endian":
+        return signal.start
+    return 8 * length - start_bit(signal) - signal.length
+
+
 def bits_of(signal: Signal, length: int) -> int:
     """Return the bits that the signal occupies in a frame of `length` bytes. Bit 0 is the lowest bit of byte 0."""
     ones = (1 << signal.length) - 1
+    bits = ones << shift_of(signal, length)
     if signal.byte_order == "little_endian":
-        return ones << signal.start
+        return bits
     # A big-endian signal is contiguous only if the frame is read as one big-endian number.
-    bits_after_signal = 8 * length - start_bit(signal) - signal.length
-    frame = (ones << bits_after_signal).to_bytes(length, "big")
-    return int.from_bytes(frame, "little")
+    return int.from_bytes(bits.to_bytes(length, "big"), "little")
 
 
 def layouts(message: Message) -> list[PageLayout]:

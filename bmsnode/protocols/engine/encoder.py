@@ -17,8 +17,9 @@ The general path has two steps. Between the steps, the caller can inject a fault
 Encoding is most of the cost of a simulation, so the usual case also has a fast path, `encode_fast`. It serves pages
 whose mapped signals are all integers with an expression. One generated function computes all raw values of the page as
 a tuple, and that tuple is the key to a cache of packed frames. The cache works well because readings mostly stand
-still, or jitter among a few values. The fast path returns None for anything unusual, such as a value out of range or a
-division by zero. The caller then takes the general path. Both paths must give the same bytes.
+still, or jitter among a few values. For a new tuple, the fast path shifts each raw value to its place in the frame,
+which is several times as fast as cantools. The fast path returns None for anything unusual, such as a value out of
+range or a division by zero. The caller then takes the general path. Both paths must give the same bytes.
 
 Nodes share their encoders, so an encoder holds no state of a node. The caller keeps the count of frames.
 """
@@ -33,7 +34,7 @@ from cantools.database import Message, Signal
 from bmsnode.expression import EVALUATION_ERRORS, Expression, compile_raw_values, round_to_raw
 from bmsnode.firmware.readings import MEASUREMENTS, Readings
 from bmsnode.protocols.dbc import queries
-from bmsnode.protocols.dbc.messages import PageLayout, bits_of
+from bmsnode.protocols.dbc.messages import PageLayout, bits_of, shift_of
 from bmsnode.protocols.engine.checksum import Checksum
 from bmsnode.protocols.engine.keys import GeneratedKeys
 from bmsnode.protocols.engine.text import Text
@@ -51,7 +52,7 @@ _CACHED_FRAMES = 2048  # for all encoders together
 class _ExpressionSignal:
     """This class holds all that is needed to turn the value of an expression into the raw value of its signal."""
 
-    def __init__(self, signal: Signal, expression: Expression) -> None:
+    def __init__(self, signal: Signal, expression: Expression, frame_length: int) -> None:
         self.name = signal.name
         self.expression = expression
         self.offset = signal.offset
@@ -59,6 +60,10 @@ class _ExpressionSignal:
         self.is_integer = not signal.is_float
         self.raw_min, self.raw_max = queries.raw_range(signal)
         self.bits_min, self.bits_max = queries.bit_range(signal)
+        # The fast path puts the raw value into the frame with this mask and this shift.
+        self.mask = (1 << signal.length) - 1
+        self.shift = shift_of(signal, frame_length)
+        self.is_big_endian = signal.byte_order == "big_endian"
         # These constants of the expression do not saturate. The dict maps each physical value to its raw value.
         self.special_values = queries.special_raw_values(signal, expression.fixed_results)
 
@@ -128,7 +133,7 @@ class PageEncoder:
     def _add_source(self, signal: Signal, source: Source) -> None:
         """File a mapped signal under the kind of its source."""
         if isinstance(source, Expression):
-            self._expression_signals.append(_ExpressionSignal(signal, source))
+            self._expression_signals.append(_ExpressionSignal(signal, source, self.message.length))
             if _is_measurement(signal, source):
                 self.measurements.append(signal)
         elif isinstance(source, Text):
@@ -244,14 +249,28 @@ class PageEncoder:
             (signal.expression, signal.offset, signal.scale) for signal in self._expression_signals
         )
 
+    @cached_property
+    def _constant_bits(self) -> int:
+        """Return the frame in which every expression has the raw value 0, as a little-endian number."""
+        zeros = {signal.name: 0 for signal in self._expression_signals}
+        return int.from_bytes(self._pack_bits(self._defaults | zeros), "little")
+
     def _pack_in_range(self, raw_values: tuple[int, ...]) -> bytes | None:
         """Pack the result of `_compute_raw_values`. Return None if any raw value is outside its signal's range."""
-        raw = self._defaults.copy()
+        little_endian_bits = self._constant_bits
+        big_endian_bits = 0
         for raw_value, signal in zip(raw_values, self._expression_signals, strict=True):
             if not signal.raw_min <= raw_value <= signal.raw_max:
                 return None
-            raw[signal.name] = raw_value
-        return self._pack_bits(raw)
+            bits = (raw_value & signal.mask) << signal.shift
+            if signal.is_big_endian:
+                big_endian_bits |= bits
+            else:
+                little_endian_bits |= bits
+        length = self.message.length
+        if big_endian_bits:
+            little_endian_bits |= int.from_bytes(big_endian_bits.to_bytes(length, "big"), "little")
+        return little_endian_bits.to_bytes(length, "little")
 
 
 # All encoders share one cache, so that its memory does not grow with the number of pages.
