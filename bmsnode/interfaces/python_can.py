@@ -18,7 +18,7 @@ from collections import deque
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from copy import deepcopy
-from queue import SimpleQueue
+from queue import Full, SimpleQueue
 from threading import Event, Semaphore, Thread
 from typing import Any, NamedTuple
 
@@ -86,6 +86,11 @@ class PythonCanInterface(CanInterface):
     def close(self) -> None:
         self._closing.set()
         self._tx_queue.put(None)
+        bus = self._bus
+        if isinstance(bus, VirtualBus):
+            # The reader thread waits for this backend without a timeout. Any frame wakes the thread.
+            with suppress(Full):
+                bus.queue.put_nowait(can.Message())
 
     def wait_closed(self, until_s: float) -> None:
         if self._reader.is_alive():
@@ -245,8 +250,12 @@ class _GarbledError(Exception):
 
 def _receive(bus: can.BusABC) -> can.Message | None:
     """Return the next frame, or None after POLL_S of silence. Raise _GarbledError if the frame is malformed."""
+    timeout_s: float | None = POLL_S
+    if isinstance(bus, VirtualBus):
+        # A fleet can have hundreds of these buses. If their threads all polled, they would hold the nodes up.
+        timeout_s = None
     try:
-        frame = bus.recv(POLL_S)
+        frame = bus.recv(timeout_s)
     except (ValueError, IndexError):
         raise _GarbledError from None
     except can.CanError as error:

@@ -1,6 +1,7 @@
 """A node behaves the same on every interface that needs no CAN in the kernel. tests/system covers SocketCAN."""
 
 import os
+import threading
 
 import can
 import pytest
@@ -15,6 +16,14 @@ from tests.support import eventually, message, next_frame
 )
 def test_in_process(live_bms, _):
     keeps_the_contract(live_bms.bus())
+
+
+@pytest.mark.bms(iface="virtual:a")
+def test_closing_ends_the_threads_of_a_virtual_bus(live_bms):
+    threads = [thread for thread in threading.enumerate() if thread.name.endswith(("(_run_reader)", "(_run_writer)"))]
+    assert threads
+    live_bms.close()
+    eventually(lambda: not any(thread.is_alive() for thread in threads))
 
 
 def test_virtual_time(bms):
