@@ -35,11 +35,15 @@ class _MicrosecondSelector(selectors.DefaultSelector):  # type: ignore[misc,vali
     epoll rounds a timeout up to a whole millisecond. select() does not, and it can wait on epoll's own descriptor.
     """
 
+    def __init__(self) -> None:
+        super().__init__()
+        self._own_descriptor = [self.fileno()]
+
     def select(self, timeout: float | None = None) -> Any:
         if timeout is None:
             return super().select(None)
         if timeout:
-            readable, _, _ = select.select([self.fileno()], [], [], timeout)
+            readable, _, _ = select.select(self._own_descriptor, (), (), timeout)
             if not readable:
                 return []
         return super().select(0)
@@ -120,7 +124,8 @@ class Clock:
         """Return the present time on the network's clock. A stall is detected here, and left out of the time."""
         now_us = int((self._loop.time() - self._epoch_s) * self._us_per_real_s)
         lag_us = now_us - self._timer_us
-        self.worst_lag_us = max(self.worst_lag_us, lag_us)
+        if lag_us > self.worst_lag_us:
+            self.worst_lag_us = lag_us
         if lag_us < self._max_lag_us:
             return now_us
         missed_ticks = lag_us // TICK_US + 1
@@ -132,13 +137,16 @@ class Clock:
 
     def _on_timer(self) -> None:
         now_us = self.now_us()
+        self._timer = None  # A timer that has fired need not be cancelled.
         self._timer_us = NEVER_US
         self._advance(now_us + 1)  # The nodes run up to just before the given time.
         self._set_timer()
 
     def _advance(self, until_us: int) -> None:
+        if until_us > self.end_us:
+            until_us = self.end_us
         try:
-            self._network.advance(min(until_us, self.end_us))
+            self._network.advance(until_us)
         except Exception as error:
             self._on_error(error)
 

@@ -145,7 +145,8 @@ class CanInterface(ABC):
         if not self._write_frame(frame):
             self._drop(frame)
             return False
-        self._record_success()
+        if self.trouble:
+            self._record_success()
         return True
 
     def _record_success(self) -> None:

@@ -123,10 +123,11 @@ class PythonCanInterface(CanInterface):
         if self._bus is None:
             return False
         if isinstance(self._bus, VirtualBus):  # This backend cannot block, and a thread would cost more than the tick.
-            with suppress(can.CanError):
+            try:
                 self._bus.send(frame, timeout=0)
-                return True
-            return False
+            except can.CanError:
+                return False
+            return True
         if self._tx_queue.qsize() >= TX_QUEUE_FRAMES:
             self._record_failure("the adapter takes no more frames")
             return False

@@ -8,18 +8,22 @@ In that mode both sides send `< packet HEX >`, with the bytes of Linux's `struct
 """
 
 import re
+from binascii import hexlify
 
 import can
 from can.util import CAN_FD_DLC
 
 from bmsnode.interfaces.emulated.packets import CLASSIC_BYTES, FD_BYTES
-from bmsnode.protocols.address import EXTENDED, ID_BITS, LAST_STANDARD_ID, REMOTE, address_of, format_id
+from bmsnode.protocols.address import EXTENDED, ID_BITS, LAST_STANDARD_ID, REMOTE
 
 # SavvyCAN writes an ID or a byte whose top bit is set as a negative number, or sign-extended to 64 bits.
-_ID = rb"-?(f{8})?[0-9a-f]{1,8}"
+_ID = rb"-?(?:f{8})?[0-9a-f]{1,8}"
 _LENGTH = rb"[0-9a-f]{1,2}"
-_BYTE = rb"(-|f{2,14})?[0-9a-f]{1,2}"
-_SEND = re.compile(rb"%s %s( %s)*" % (_ID, _LENGTH, _BYTE), re.IGNORECASE)
+_BYTE = rb"(?:-|f{2,14})?[0-9a-f]{1,2}"
+_SEND = re.compile(rb"%s %s(?: %s)*" % (_ID, _LENGTH, _BYTE), re.IGNORECASE)
+
+_STANDARD_FRAME = b"< frame %03X %.6f %s >"
+_EXTENDED_FRAME = b"< frame %08X %.6f %s >"
 
 _EXTENDED_ID_DIGITS = 8
 _MAX_CLASSIC_BYTES = 8
@@ -67,7 +71,11 @@ def parse_send(words: list[bytes]) -> can.Message | None:
 
 def frame_text(frame: can.Message) -> bytes:
     """Return the text with which the server sends a frame to a client."""
-    return f"< frame {format_id(address_of(frame))} {frame.timestamp:.6f} {frame.data.hex().upper()} >".encode()
+    # This function runs for every frame, and one format of bytes takes half the time of an f-string.
+    template = _STANDARD_FRAME
+    if frame.is_extended_id:
+        template = _EXTENDED_FRAME
+    return template % (frame.arbitration_id, frame.timestamp, hexlify(frame.data).upper())
 
 
 def packet_text(packet: bytes) -> bytes:

@@ -315,7 +315,8 @@ class Network:
             self.publish()  # A tick takes real time to compute, and the pending frames must not wait for it.
 
         if self._lockstep:
-            self.now_us = max(self.now_us, due_us)
+            if due_us > self.now_us:
+                self.now_us = due_us
             horizon_us = due_us + 1
         elif self._observes_ticks and is_tick:
             horizon_us = due_us + 1
