@@ -23,7 +23,7 @@ from bmsnode.cli.arguments import (
     speed_option,
 )
 from bmsnode.cli.printing import log_line
-from bmsnode.cli.startup import collect_garbage_rarely, import_aiohttp
+from bmsnode.cli.startup import collect_garbage_rarely, import_aiohttp, skip_collection_at_exit
 from bmsnode.errors import InputError, OutputError
 from bmsnode.terminal import printable
 from bmsnode.ticks import LONGEST_S
@@ -150,6 +150,7 @@ def simulate(scenario: str | None, csv: Path | None, plot: Path | None, junit: P
     # This comes before the slow imports, so that a run that is killed early leaves no earlier verdict behind.
     remove_old_reports(junit)
     collect_garbage_rarely()
+    skip_collection_at_exit()
     from bmsnode.sim.startup_checks import polling_notices, warnings
     from bmsnode.tools.simulate import Run
 

@@ -1,5 +1,6 @@
-"""This module shortens the start-up of the commands."""
+"""This module shortens the start-up and the exit of the commands."""
 
+import atexit
 import gc
 import os
 from importlib import import_module
@@ -30,3 +31,11 @@ def collect_garbage_rarely() -> None:
     Each collection then takes longer, so this suits only a command that has no real-time deadlines.
     """
     gc.set_threshold(_NEW_OBJECTS_BETWEEN_COLLECTIONS)
+
+
+def skip_collection_at_exit() -> None:
+    """Stop Python from searching every object for garbage when the process ends.
+
+    An object in a reference cycle is then never finalised, so the command must close all of its files itself.
+    """
+    atexit.register(gc.freeze)
