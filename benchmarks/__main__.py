@@ -53,7 +53,7 @@ def main():
     )
     options = parser.parse_args()
 
-    print("| Figure | bmsnode | Baseline | Ratio | Target | |")
+    print("| Figure | bmsnode | Baseline | Ratio | Target | Result |")
     print("|---|---|---|---|---|---|")
     exit_code = 0
     with tempfile.TemporaryDirectory() as folder:

@@ -57,7 +57,7 @@ def clients(folder, scale):
             f"{name} under `virtual_time`",
             measured=f"{speed:.0f} s/s",
             baseline=f"{speed_alone:.0f} s/s",
-            target=f"{MIN_SPEED} s/s or more",
+            target=f"Value: {MIN_SPEED} s/s or more",
             met=speed >= MIN_SPEED,
             ratio=speed / speed_alone,
         )

@@ -103,7 +103,7 @@ def _throughput(port, scale):
         "Emulated socket, frames a second",
         measured=f"{rate:.0f}, {lost} lost",
         baseline="",
-        target=f"{FRAMES_PER_S} or more, none lost",
+        target=f"Value: {FRAMES_PER_S} or more, none lost",
         met=rate >= FRAMES_PER_S and lost == 0,
     )
 
@@ -118,7 +118,7 @@ def _delays(port, scale):
             f"Emulated socket, median delay in {direction}",
             measured=f"{measured_ms:.3f} ms",
             baseline=f"{builtin_ms:.3f} ms",
-            target=f"{MAX_ADDED_MS} ms more",
+            target=f"Difference: {MAX_ADDED_MS} ms or less",
             met=measured_ms <= builtin_ms + MAX_ADDED_MS,
         )
 

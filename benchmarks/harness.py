@@ -32,7 +32,7 @@ class Row(NamedTuple):
     figure: str
     measured: str
     baseline: str
-    target: str
+    target: str  # The text begins with what the target applies to: "Value", "Ratio" or "Difference".
     met: bool
     ratio: float | None = None  # This is the measured value divided by the baseline.
 
@@ -48,10 +48,10 @@ def ratio_row(figure, measured, baseline, template, *, at_least=None, at_most=No
     """Return a row whose target is one bound on the ratio. `template` formats the measured value and the baseline."""
     ratio = measured / baseline
     if at_most is not None:
-        target = f"{at_most:.3g} or less"
+        target = f"Ratio: {at_most:.3g} or less"
         met = ratio <= at_most
     else:
-        target = f"{at_least:.3g} or more"
+        target = f"Ratio: {at_least:.3g} or more"
         met = ratio >= at_least
     return Row(figure, template.format(measured), template.format(baseline), target, met, ratio)
 

@@ -50,7 +50,7 @@ def one(folder, scale):
         "One node, CPU",
         measured=f"{cost.cpu_percent:.2f} %",
         baseline=f"{baseline_percent:.2f} %",
-        target="under 1.5 %",
+        target="Value: under 1.5 %",
         met=cost.cpu_percent < 1.5,
         ratio=cost.cpu_percent / baseline_percent,
     )
@@ -69,7 +69,7 @@ def fleet(folder, scale):
             f"{FLEET_NODES} nodes on {name}, CPU",
             measured=f"{cost.cpu_percent:.0f} %, {cost.missed_ticks} ticks missed",
             baseline=f"{baseline_percent:.0f} %",
-            target="under 60 %, none missed",
+            target="Value: under 60 %, none missed",
             met=cost.cpu_percent < 60 and cost.missed_ticks == 0,
             ratio=cost.cpu_percent / baseline_percent,
         )
@@ -88,10 +88,10 @@ def faster_clock(folder, scale):
             break
         highest_speed = speed
     yield Row(
-        "The highest `--speed` that holds",
+        "The highest `--speed` that passes",
         measured=str(highest_speed),
         baseline="",
-        target="20 or more",
+        target="Value: 20 or more",
         met=highest_speed >= 20,
     )
 

@@ -35,6 +35,6 @@ def _suite_row(language, config, dut_command, at_least):
         f"The `charger` suite with `--virtual-time`, {language}",
         measured=f"{speed:.0f} s/s",
         baseline="",
-        target=f"{at_least} s/s or more",
+        target=f"Value: {at_least} s/s or more",
         met=speed >= at_least,
     )

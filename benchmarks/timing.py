@@ -76,11 +76,12 @@ def period(folder, scale):
     baseline = _period_errors(arrivals_s[baseline_peer])
 
     met = node.median_ms <= baseline.median_ms + 0.1
-    yield _row_in_ms("Period error, median", node.median_ms, baseline.median_ms, "0.1 ms more", met)
+    yield _row_in_ms("Period error, median", node.median_ms, baseline.median_ms, "Difference: 0.1 ms or less", met)
     met = node.p99_ms <= max(1.5 * baseline.p99_ms, baseline.p99_ms + 0.5)
-    yield _row_in_ms("Period error, 99th percentile", node.p99_ms, baseline.p99_ms, "half, or 0.5 ms, more", met)
+    target = "Difference: at most 0.5 ms or half the baseline, whichever is larger"
+    yield _row_in_ms("Period error, 99th percentile", node.p99_ms, baseline.p99_ms, target, met)
     met = node.drift_ms < 1
-    yield _row_in_ms(f"Drift in {duration_s:g} s", node.drift_ms, baseline.drift_ms, "under 1 ms", met)
+    yield _row_in_ms(f"Drift in {duration_s:g} s", node.drift_ms, baseline.drift_ms, "Value: under 1 ms", met)
 
 
 def reply(folder, scale):
@@ -103,7 +104,7 @@ def reply(folder, scale):
         node_ms = percentile(node_times_ms, 0.99)
         echo_ms = percentile(echo_times_ms, 0.99)
         met = node_ms <= echo_ms + 1
-        yield _row_in_ms(f"{exchange.name} reply, 99th percentile", node_ms, echo_ms, "1 ms more", met)
+        yield _row_in_ms(f"{exchange.name} reply, 99th percentile", node_ms, echo_ms, "Difference: 1 ms or less", met)
 
 
 def _row_in_ms(figure, measured_ms, baseline_ms, target, met):
