@@ -242,7 +242,8 @@ class Given(Step):
         deadline_us = node.now_us + self._within.us(context)
         while not formula.number(context):
             if node.now_us >= deadline_us:
-                problem = f"it needs {formula.text}, and {node.name} had: {formula.describe_values(context)}"
+                values = formula.describe_values(context)
+                problem = f"the precondition `{formula.text}` is not met; {node.name} had: {values}"
                 if formula.place.where:
                     problem = f"{formula.place.where}: {problem}"
                 raise NotApplicableError(problem)

@@ -140,7 +140,7 @@ def test_until_sent_waits_for_the_frames_that_carry_a_reading(simulate, protocol
         ("{wait_s: 1, node: lift}", TWO, "steps.1.node: unknown node 'lift'; did you mean 'left'"),
         ("{repeat: 1, node: left, steps: [{wait_s: 1, node: right}]}", TWO, "for left alone"),
         ("until_sent: charge_limit_a", "", "protocol bms does not carry charge_limit_a"),
-        ("{given: faulted, within_s: 1}", "", "it needs faulted, and bms had: faulted = False"),
+        ("{given: faulted, within_s: 1}", "", "the precondition `faulted` is not met; bms had: faulted = False"),
         ("", "device: {dbc: gone.dbc}", "c.yaml:1: device.dbc: "),
         ("", "device: {receive: {BMS_Status: {}}}", "ID 100 is one that the battery sends"),
         ("", DEVICE.replace("current_a", "curent_a"), "c.yaml:1: device.receive.ChargerStatus.set.curent_a"),

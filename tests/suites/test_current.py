@@ -244,7 +244,7 @@ def test_a_case_that_does_not_apply_is_skipped_with_the_reason(run_case):
         return outcome.reason
 
     disabled = {"over_temperature": {"enabled": False}}
-    assert "it needs fault.over_temperature" in reason("load", "stop-over-temperature", protection=disabled)
+    assert "`fault.over_temperature` is not met" in reason("load", "stop-over-temperature", protection=disabled)
     assert reason("load", "stop-refused", protocol="compact") == "protocol compact does not carry discharge_enabled"
     assert "DC charging session" in reason("charger", "resume-fault", protocol="chademo", pack={})
 
