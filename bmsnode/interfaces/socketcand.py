@@ -13,7 +13,7 @@ from binascii import hexlify
 import can
 from can.util import CAN_FD_DLC
 
-from bmsnode.interfaces.emulated.packets import CLASSIC_BYTES, FD_BYTES
+from bmsnode.interfaces.emulated.packets import CLASSIC_PACKET_BYTES, FD_PACKET_BYTES
 from bmsnode.protocols.address import EXTENDED, ID_BITS, LAST_STANDARD_ID, REMOTE
 
 # SavvyCAN writes an ID or a byte whose top bit is set as a negative number, or sign-extended to 64 bits.
@@ -90,6 +90,6 @@ def parse_packet(words: list[bytes]) -> bytes | None:
         packet = bytes.fromhex(digits.decode())
     except ValueError:
         return None
-    if len(packet) not in (CLASSIC_BYTES, FD_BYTES):
+    if len(packet) not in (CLASSIC_PACKET_BYTES, FD_PACKET_BYTES):
         return None
     return packet

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 from bmsnode.interfaces.emulated.bus import Device
 from bmsnode.interfaces.emulated.can_socket import CanSocket
-from bmsnode.interfaces.emulated.packets import CLASSIC_BYTES, FD_BYTES
+from bmsnode.interfaces.emulated.packets import CLASSIC_PACKET_BYTES, FD_PACKET_BYTES
 from bmsnode.interfaces.emulated.trapped_call import failure
 
 _HEAD = struct.Struct("IIIqqqqII")
@@ -60,8 +60,8 @@ class _Head(NamedTuple):
     @property
     def packet_size(self) -> int:
         if self.flags & _BcmFlag.CAN_FD_FRAME:
-            return FD_BYTES
-        return CLASSIC_BYTES
+            return FD_PACKET_BYTES
+        return CLASSIC_PACKET_BYTES
 
     @property
     def has_valid_intervals(self) -> bool:

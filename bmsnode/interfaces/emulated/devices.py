@@ -9,7 +9,7 @@ from contextlib import suppress
 
 from bmsnode.interfaces.emulated import seccomp
 from bmsnode.interfaces.emulated.bus import Device, EmulatedBus
-from bmsnode.interfaces.emulated.packets import FD_BYTES
+from bmsnode.interfaces.emulated.packets import FD_PACKET_BYTES
 from bmsnode.interfaces.emulated.trapped_call import TrappedCall, failure
 
 ANY_INDEX = 0  # A socket that is bound to this index receives from every interface.
@@ -21,7 +21,7 @@ _UP_RUNNING_NOARP = 0xC1
 _ARPHRD_CAN = 280
 _FIXED_ANSWERS = {
     seccomp.SIOCGIFFLAGS: struct.pack("h", _UP_RUNNING_NOARP),
-    seccomp.SIOCGIFMTU: _INT.pack(FD_BYTES),
+    seccomp.SIOCGIFMTU: _INT.pack(FD_PACKET_BYTES),
     seccomp.SIOCGIFHWADDR: struct.pack("H14x", _ARPHRD_CAN),
 }
 

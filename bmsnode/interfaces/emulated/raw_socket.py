@@ -10,7 +10,7 @@ from enum import IntEnum
 from bmsnode.interfaces.emulated.bus import Device
 from bmsnode.interfaces.emulated.can_socket import CanSocket
 from bmsnode.interfaces.emulated.filters import CAN_FILTER, parse_filters
-from bmsnode.interfaces.emulated.packets import ERROR_FLAG, FD_BYTES, ID_MASK
+from bmsnode.interfaces.emulated.packets import ERROR_FLAG, FD_PACKET_BYTES, ID_MASK
 from bmsnode.interfaces.emulated.trapped_call import failure
 
 MAX_OPTION_BYTES = 512 * CAN_FILTER.size  # The kernel takes at most 512 filters.
@@ -117,7 +117,7 @@ class RawSocket(CanSocket):
 
     def receive(self, packet: bytes, id_and_flags: int) -> None:
         """Pass a packet to the program, if the socket's filters accept the packet."""
-        if len(packet) == FD_BYTES and not self._options[RawOption.FD_FRAMES]:
+        if len(packet) == FD_PACKET_BYTES and not self._options[RawOption.FD_FRAMES]:
             return
         if self._accepts(id_and_flags):
             # The kernel drops frames silently too. Many programs never read the socket on which they send.
