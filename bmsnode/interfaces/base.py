@@ -3,8 +3,8 @@
 A subclass opens, reads and writes one kind of bus. This module does the work that is the same for every kind:
 
 - `join` works out from the nodes which CAN IDs the interface must receive, and whether it needs CAN FD.
-- `transmit` stamps each frame with the time of day, and hands the nodes' frames to the subclass. The subclass may put
-  a frame in a bounded queue, but must not block. A frame that the subclass cannot take is dropped and counted.
+- `transmit` stamps each frame with the time of day, and sends the nodes' frames. An interface may put a frame in a
+  bounded queue, but must not block. `FrameByFrameInterface` drops and counts a frame that its subclass cannot take.
 - An outage lasts from a failure until the bus has worked for RECOVERED_S. The log gets a line when the outage begins,
   a line for each new reason (MAX_REASONS in all), and a line when the outage ends. The nodes run on meanwhile.
 - `poll` reports when frames were lost and the failures have stopped, so that the nodes can announce a fault again.
@@ -76,8 +76,11 @@ class CanInterface(ABC):
         """Return the backend, the channel and the other arguments with which python-can connects to this bus."""
 
     @abstractmethod
-    def _write_frame(self, frame: can.Message) -> bool:
-        """Send or queue a frame without blocking. Return False if the frame must be dropped."""
+    def transmit(self, frames: list[can.Message]) -> list[can.Message]:
+        """Stamp the frames with the time of day, send the nodes' frames, and return every frame that was not dropped.
+
+        A frame that came from outside (`is_rx`) is already on the bus, so it is only stamped.
+        """
 
     def join(self, bus: Bus, unfiltered: bool) -> None:
         """Connect a bus of the network to this interface.
@@ -108,18 +111,6 @@ class CanInterface(ABC):
         self.time_s = time_s
         self.speed = speed
 
-    def transmit(self, frames: list[can.Message]) -> list[can.Message]:
-        """Stamp the frames with the time of day, send the nodes' frames, and return every frame that was not dropped.
-
-        A frame that came from outside (`is_rx`) is already on the bus, so it is only stamped.
-        """
-        on_the_bus = []
-        for frame in frames:
-            frame.timestamp = self.time_s()
-            if frame.is_rx or self._send(frame):
-                on_the_bus.append(frame)
-        return on_the_bus
-
     def transmit_injected(self, frame: can.Message) -> bool:
         """Send a frame of the step `inject`, and return whether the frame was not dropped."""
         outgoing = received_copy(frame)
@@ -140,14 +131,6 @@ class CanInterface(ABC):
     def status(self) -> dict[str, Any]:
         """Return the interface's part of the control API's answer."""
         return {"name": self.name, "trouble": self.trouble, **self.counts}
-
-    def _send(self, frame: can.Message) -> bool:
-        if not self._write_frame(frame):
-            self._drop(frame)
-            return False
-        if self.trouble:
-            self._record_success()
-        return True
 
     def _record_success(self) -> None:
         """End the outage, if there is an outage and its last failure was long enough ago."""
@@ -175,6 +158,29 @@ class CanInterface(ABC):
             self._log_line(f"{self.name}: now {reason}")
         self.trouble = reason
         self.last_trouble = reason
+
+
+class FrameByFrameInterface(CanInterface):
+    """An interface that takes one frame at a time, and that may have to drop a frame."""
+
+    def transmit(self, frames: list[can.Message]) -> list[can.Message]:
+        on_the_bus = []
+        for frame in frames:
+            frame.timestamp = self.time_s()
+            if frame.is_rx or self._send(frame):
+                on_the_bus.append(frame)
+        return on_the_bus
+
+    @abstractmethod
+    def _write_frame(self, frame: can.Message) -> bool:
+        """Send or queue a frame without blocking. Return False if the frame must be dropped."""
+
+    def _send(self, frame: can.Message) -> bool:
+        if not self._write_frame(frame):
+            self._drop(frame)
+            return False
+        self._record_success()
+        return True
 
 
 def _ignore_frame(frame: can.Message) -> None:

@@ -60,8 +60,6 @@ class BuiltinBus(CanInterface):
         self.on_client_ready: Callable[[], None] = lambda: None
         self.counts |= {"clients_refused": 0, "client_errors": 0}
         self._server: asyncio.Server | None = None
-        # One call of `transmit` collects its frames here.
-        self._unsent: list[can.Message] = []
         self._logged_problems: set[str] = set()
 
     async def open(self, wait: bool) -> None:
@@ -108,12 +106,14 @@ class BuiltinBus(CanInterface):
 
     def transmit(self, frames: list[can.Message]) -> list[can.Message]:
         """Send the frames to each client in one write, because the writes are most of the cost of many nodes."""
-        on_the_bus = super().transmit(frames)
-        if self._unsent:
-            unsent = self._unsent
-            self._unsent = []
-            self.relay(unsent, sender=None)
-        return on_the_bus
+        outgoing = []
+        for frame in frames:
+            frame.timestamp = self.time_s()
+            if not frame.is_rx:
+                outgoing.append(frame)
+        if outgoing:
+            self.relay(outgoing, sender=None)
+        return frames
 
     def count_problem(self, counter: str, problem: str, number: int = 1) -> None:
         """Add to a counter, and log the problem the first time that the problem occurs."""
@@ -122,15 +122,13 @@ class BuiltinBus(CanInterface):
             self._logged_problems.add(problem)
             self._log_line(f"{self.name}: {problem}; `bmsnode status` counts any more")
 
-    def _write_frame(self, frame: can.Message) -> bool:
-        if self.clients:
-            self._unsent.append(frame)
-        return True
-
 
 def _raw_mode_text(frames: list[can.Message]) -> bytes:
-    # socketcand has no text for a remote frame.
-    return b"".join([frame_text(frame) for frame in frames if not frame.is_remote_frame])
+    texts = []
+    for frame in frames:
+        if not frame.is_remote_frame:  # socketcand has no text for a remote frame.
+            texts.append(frame_text(frame))
+    return b"".join(texts)
 
 
 def _packet_mode_text(frames: list[can.Message]) -> bytes:

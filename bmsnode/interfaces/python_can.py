@@ -27,7 +27,7 @@ from can.interfaces.virtual import VirtualBus
 
 from bmsnode.errors import InputError
 from bmsnode.interfaces import adapters
-from bmsnode.interfaces.base import CanInterface
+from bmsnode.interfaces.base import FrameByFrameInterface
 from bmsnode.protocols.address import address_of
 
 TX_QUEUE_FRAMES = 256
@@ -48,7 +48,7 @@ class _InjectedFrame(NamedTuple):
     data: bytes
 
 
-class PythonCanInterface(CanInterface):
+class PythonCanInterface(FrameByFrameInterface):
     """An interface that the user names as BACKEND:CHANNEL."""
 
     def __init__(self, name: str, options: Mapping[str, Any], log_line: Callable[[str], None]) -> None:

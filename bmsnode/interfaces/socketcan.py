@@ -22,7 +22,7 @@ from can.typechecking import CanFilter
 
 from bmsnode.errors import InputError
 from bmsnode.interfaces import netlink
-from bmsnode.interfaces.base import CanInterface
+from bmsnode.interfaces.base import FrameByFrameInterface
 from bmsnode.protocols.address import EXTENDED, ID_BITS, LAST_STANDARD_ID
 
 READ_BATCH = 16  # After this many frames the timers get their turn, however hard the bus is flooded.
@@ -42,7 +42,7 @@ _NO_CAN_SUPPORT_CODES = (errno.EAFNOSUPPORT, errno.EPROTONOSUPPORT)
 _NO_FD_CODE = errno.EMSGSIZE
 
 
-class SocketCanInterface(CanInterface):
+class SocketCanInterface(FrameByFrameInterface):
     """An interface that the user names without a backend, as in --iface can0."""
 
     def __init__(self, name: str, log_line: Callable[[str], None]) -> None:

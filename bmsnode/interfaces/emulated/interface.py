@@ -7,7 +7,7 @@ from typing import Any
 import can
 
 from bmsnode.errors import InputError
-from bmsnode.interfaces.base import CanInterface
+from bmsnode.interfaces.base import FrameByFrameInterface
 from bmsnode.interfaces.emulated import emulated_name
 from bmsnode.interfaces.emulated.availability import check_platform
 from bmsnode.interfaces.emulated.bus import EmulatedBus
@@ -17,7 +17,7 @@ from bmsnode.sim.bus import Bus
 _MAX_NAME_BYTES = 15
 
 
-class EmulatedInterface(CanInterface):
+class EmulatedInterface(FrameByFrameInterface):
     """The uplink of an emulated bus under `bmsnode test`. Each run of the DUT's program has its own `Emulator`."""
 
     def __init__(self, iface: str, log_line: Callable[[str], None]) -> None:
