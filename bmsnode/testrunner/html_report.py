@@ -46,11 +46,16 @@ def page_around(body: Sequence[str], command: str, headline: str, verdict: Verdi
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         f"<title>bmsnode {command}: {escape(headline)}</title><style>{style}</style></head><body>",
         f'<header><h1 class="{verdict.value}">{escape(headline)}</h1>',
-        f"<p><code>{escape(invocation)}</code> · bmsnode {__version__}</p></header>",
+        f"<p><code>{_command_line(invocation)}</code> · bmsnode {__version__}</p></header>",
         *body,
         "</body></html>\n",
     ]
     return "\n".join(lines)
+
+
+def _command_line(invocation: str) -> str:
+    """Return the HTML of a command line. Each word is an element, so that no line ends at a hyphen inside a flag."""
+    return " ".join(f"<span>{escape(word)}</span>" for word in invocation.split(" "))
 
 
 def _overall_verdict(results: Sequence[TestResult], *, strict: bool) -> Verdict:

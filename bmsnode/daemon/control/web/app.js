@@ -37,7 +37,7 @@ function showMeasurements(readings) {
   show("current", formatAmps(readings.current_a));
   show("current-note", `${readings.power_w.toFixed(0)} W`);
   show("soc", `${readings.soc_percent.toFixed(1)} %`);
-  show("soc-note", `${readings.remaining_ah.toFixed(1)} Ah · ${health}`);
+  show("soc-note", `${readings.remaining_ah.toFixed(1)} Ah, ${health}`);
   show("temperature", `${readings.temperature_max_c.toFixed(1)} °C`);
   show("temperature-note", `lowest ${readings.temperature_min_c.toFixed(1)} °C`);
 }

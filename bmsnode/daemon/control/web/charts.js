@@ -7,6 +7,7 @@ const WINDOW_S = 120;
 const WINDOW_STEP_S = 30;
 // The value axis is this much longer than the range of the values.
 const HEADROOM = 1.15;
+const MAX_GRID_STEPS = 6;
 // These margins around the plot leave space for the labels.
 const LEFT_PX = 48;
 const TOP_PX = 7;
@@ -71,10 +72,20 @@ function fitAxes(chart, nowS) {
   const bottom = chart.canvas.clientHeight - BOTTOM_PX;
   return {
     shownS,
-    gridValues: [middle - span / 2, middle, middle + span / 2],
+    gridValues: roundValuesBetween(middle - span / 2, middle + span / 2),
     x: (timeS) => right - ((nowS - timeS) / shownS) * (right - LEFT_PX),
     y: (value) => (TOP_PX + bottom) / 2 - ((value - middle) / span) * (bottom - TOP_PX),
   };
+}
+
+// Return the values of the grid lines. Their step is 1, 2 or 5 times a power of ten.
+function roundValuesBetween(lowest, highest) {
+  const smallestStep = (highest - lowest) / MAX_GRID_STEPS;
+  const powerOfTen = 10 ** Math.floor(Math.log10(smallestStep));
+  const step = powerOfTen * [1, 2, 5, 10].find((factor) => factor * powerOfTen >= smallestStep);
+  const values = [];
+  for (let index = Math.ceil(lowest / step); index * step <= highest; index++) values.push(index * step);
+  return values;
 }
 
 // Draw the horizontal grid lines, and the labels of both axes.
