@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from bmsnode.firmware.readings import Readings
     from bmsnode.firmware.state import State
 
-__version__ = "1.1.0"
+__version__ = "1.2.0"
 __all__ = ["ExpectationError", "InputError", "Readings", "Simulation", "State"]
 
 _MODULE_OF_PUBLIC_NAME = {

@@ -39,7 +39,7 @@ def surface():
         "inputs": list(INPUTS),
         "checks": sorted(f"{suite}/{name}" for suite in SUITES for name in cases_of(suite)),
     }
-    for kind in ("protocol", "scenario", "cell"):
+    for kind in ("protocol", "scenario", "cell", "pack"):
         names[f"bundled {kind}s"] = bundled.names(kind)
     for kind in ("config", "scenario", "profile", "cell"):
         schema = json.loads(_printed("export", "schema", "--of", kind))
