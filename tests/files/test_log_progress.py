@@ -11,7 +11,9 @@ import pytest
 from bmsnode.files.log import read_log
 from bmsnode.files.log_progress import watching_reads
 
-LOG = "".join(f"({index / 1000:.6f}) can0 500#{index * 2654435761:016X}\n" for index in range(20_000))
+LINES = [f"({index / 1000:.6f}) can0 500#{index * 2654435761:016X}\n" for index in range(20_000)]
+LOG = "".join(LINES)
+SHORT_LOG = "".join(LINES[:4200])  # This log is long enough for a second report of the progress.
 # This runs the command line with another delay, so that the speed of the computer does not matter.
 WITH_DELAY = "from bmsnode.cli import log_bar, main; log_bar._DELAY_S = {}; main()"
 
@@ -62,7 +64,7 @@ def test_a_database_has_no_known_share(tmp_path):
 
 
 def test_only_a_slow_read_on_a_terminal_gets_a_bar(write):
-    write("[b]a.log", LOG)
+    write("[b]a.log", SHORT_LOG)
     scenario = write("s.yaml", "steps: [replay: '[b]a.log']")
     shown = on_terminal(0, "simulate", scenario)
     assert "reading [b]a.log" in shown
@@ -74,7 +76,7 @@ def test_only_a_slow_read_on_a_terminal_gets_a_bar(write):
 
 
 def test_the_bar_is_gone_before_an_error_is_shown(write):
-    write("a.log", LOG + "(0.000000) can0 500#\n")
+    write("a.log", SHORT_LOG + "(0.000000) can0 500#\n")
     before, _, error = on_terminal(0, "simulate", write("s.yaml", "steps: [replay: a.log]")).partition("error: ")
     assert "reading a.log" in before
     assert "time runs backwards" in error

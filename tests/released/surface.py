@@ -5,6 +5,7 @@ import json
 import re
 import subprocess
 import tempfile
+from functools import cache
 from pathlib import Path
 
 import click
@@ -20,6 +21,7 @@ from tests.support import BMSNODE, Running
 ROUTES = {"status": None, "node": None, "set": {"current_a": -1}, "command": {"name": "none"}}
 
 
+@cache
 def surface():
     """`names` may grow anywhere, and each list of `orders` only at its end."""
     readings = bmsnode.Simulation().readings
