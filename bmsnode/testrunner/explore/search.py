@@ -79,7 +79,7 @@ class Search:
         last_new_number = 0
         for number in count():
             if number - last_new_number > _MAX_REPEATED_DRAWS:
-                return
+                break
             draw_seed = f"{seed}/{number}"
             events = self._generator.draw(draw_seed)
             scenario = self._scenario_of(events)
@@ -87,6 +87,9 @@ class Search:
                 drawn_keys.add(scenario.key)
                 last_new_number = number
                 yield _Draw(draw_seed, events, scenario)
+        if not drawn_keys:
+            # An old Hypothesis draws only its simplest examples. A search with no run must not count as a pass.
+            raise InputError("Hypothesis drew no event to try; upgrade it with: pip install --upgrade hypothesis")
 
     def _search(self, draws: Iterator[_Draw]) -> str:
         """Return the seed of the first sequence that the DUT fails. The number of cores does not change the result."""

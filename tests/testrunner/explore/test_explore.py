@@ -14,6 +14,7 @@ import pytest
 import yaml
 
 from bmsnode.files import bundled
+from bmsnode.testrunner.explore.generator import SequenceGenerator
 from bmsnode.tools.export import c_header
 from tests import device, sequence_device
 from tests.support import BMSNODE, eventually
@@ -235,6 +236,13 @@ def test_a_dut_that_fails_with_a_healthy_battery_gets_the_scenario_with_no_event
     assert result.returncode == 1
     assert "exited with code 3" in result.stdout
     assert "The DUT fails with a healthy battery" in result.stdout
+
+
+def test_a_search_that_draws_no_event_is_no_pass(cli, monkeypatch):
+    monkeypatch.setattr(SequenceGenerator, "draw", lambda generator, seed: [])
+    result = cli("explore", "charger", *CHARGER_CONFIG, "--", sys.executable, EXAMPLES / "charger.py")
+    assert result.exit_code == 2
+    assert "Hypothesis drew no event" in result.stderr
 
 
 def test_a_dut_whose_current_is_not_mapped_is_refused(explore):
