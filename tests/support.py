@@ -52,9 +52,10 @@ def decoded(frames, dbc):
     """The latest value of each signal, by cantools alone. `dbc` is a bundled name or a path."""
     path = bundled.ROOT / "dbc" / f"{dbc}.dbc" if isinstance(dbc, str) else dbc
     database = cantools.database.load_file(path, strict=False)
+    messages = {(message.frame_id, message.is_extended_frame): message for message in database.messages}
     signals = {}
     for frame in frames:
-        message = database.get_message_by_frame_id(frame.arbitration_id, frame.is_extended_id)
+        message = messages[frame.arbitration_id, frame.is_extended_id]
         signals |= message.decode(frame.data, decode_choices=False)
     return signals
 

@@ -95,7 +95,8 @@ def _file_keys(schema, definitions, path, inside):
     for key, inner in schema.get("properties", {}).items():
         yield f"{path}{key}"
         yield from _file_keys(inner, definitions, f"{path}{key}.", inside)
-    for inner in (*schema.get("anyOf", ()), schema.get("items"), schema.get("additionalProperties")):
+    parts = (*schema.get("anyOf", ()), *schema.get("allOf", ()))  # Older versions of pydantic wrap a $ref in allOf.
+    for inner in (*parts, schema.get("items"), schema.get("additionalProperties")):
         yield from _file_keys(inner, definitions, path, inside)
 
 
