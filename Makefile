@@ -1,18 +1,68 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
-PYTEST = $(BIN)/pytest --numprocesses 3 --dist worksteal
+PARALLEL = --numprocesses 3 --dist worksteal
+PYTEST = $(BIN)/pytest $(PARALLEL)
 
-.PHONY: run test test-long test-install test-system lint bench soak accuracy cells wheel compiled install uninstall clean
+# These tests enter virtual time many hundred times, and each entry searches the whole heap. They get a run of their
+# own, whose heap does not hold the libraries of the other tests. None of them depends on real time.
+SUITES = $(addprefix tests/suites/test_,chademo_suite.py current.py gateway.py gbt27930_suite.py monitor.py)
+WITHOUT_SUITES = $(addprefix --ignore=,$(SUITES))
+
+# Virtual time replaces parts of the standard library, so a new Python can break it.
+NEWEST = .venv-newest
+NEWEST_PYTHON ?= $(CONDA_PYTHON)
+CONDA_PYTHON = .venv-conda/bin/python
+NEWEST_TESTS = tests/api tests/testrunner/virtual_time examples
+
+# Between them, these tests use every dependency and every extra.
+LOWEST = .venv-lowest
+LOWEST_TESTS = examples tests/cli/test_files.py tests/daemon/control/test_api.py tests/files \
+	tests/interfaces/test_contract.py tests/protocols/dbc tests/protocols/engine/test_profiles.py tests/released \
+	tests/scenario/test_scenarios.py tests/sim/test_loader.py tests/tools/analyze/test_outputs.py \
+	tests/tools/draft/test_draft.py tests/tools/fit \
+	tests/testrunner/explore/test_explore.py::test_a_search_that_finds_nothing_says_what_it_tried_and_leaves_no_file \
+	tests/testrunner/outputs/test_sources.py::test_each_job_has_its_own_broker \
+	tests/testrunner/outputs/test_sources.py::test_http_is_polled
+
+# These two sets need only a part of the extra `test`. The rest may have no wheels for a new Python.
+TEST_TOOLS = can-isotp canopen pyserial pytest pytest-asyncio pytest-timeout pytest-xdist udsoncan
+
+.PHONY: run test test-long test-long-suites test-long-others test-newest test-lowest test-install test-system
+.PHONY: lint bench soak accuracy cells wheel compiled install uninstall clean
 
 run: $(VENV)/.has-plot
 	$(BIN)/bmsnode run --scenario demo --web 8080 $(OPTIONS)
 
 test: $(VENV)/.has-test compiled
+ifdef OPTIONS
 	$(PYTEST) -m 'not long' $(OPTIONS)
+else
+	$(PYTEST) -m 'not long' $(SUITES)
+	$(PYTEST) -m 'not long' $(WITHOUT_SUITES)
+endif
 
+ifdef OPTIONS
 test-long: $(VENV)/.has-test compiled
 	$(PYTEST) -m long $(OPTIONS)
+else
+test-long: test-long-suites test-long-others
+endif
+
+test-long-suites: $(VENV)/.has-test compiled
+	$(PYTEST) -m long $(SUITES)
+
+test-long-others: $(VENV)/.has-test compiled
+	$(PYTEST) -m long $(WITHOUT_SUITES)
+
+test-newest: $(NEWEST)/.ready
+	$(NEWEST)/bin/python --version
+	$(NEWEST)/bin/python -m compileall -q bmsnode
+	$(NEWEST)/bin/pytest $(PARALLEL) $(NEWEST_TESTS) $(OPTIONS)
+
+test-lowest: $(LOWEST)/.ready
+	$(LOWEST)/bin/python -m compileall -q bmsnode
+	$(LOWEST)/bin/pytest $(PARALLEL) -m 'not long' $(LOWEST_TESTS) $(OPTIONS)
 
 test-install: wheel
 	tests/install $(BIN)/python
@@ -41,7 +91,7 @@ compiled: | $(BIN)/pip
 	@$(BIN)/python -m compileall -q bmsnode
 
 clean:
-	rm -rf $(VENV) dist
+	rm -rf $(VENV) $(NEWEST) $(LOWEST) .venv-conda dist
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \
@@ -50,6 +100,25 @@ $(BIN)/pip:
 
 $(VENV)/.has-%: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable '.[$*]'
+	@touch $@
+
+$(CONDA_PYTHON):
+	@command -v micromamba >/dev/null || \
+		{ echo 'Install micromamba, or name the newest Python, as in: make test-newest NEWEST_PYTHON=python3.15'; exit 2; }
+	micromamba create --quiet --yes --prefix ./.venv-conda --override-channels --channel conda-forge python
+
+$(NEWEST)/.ready: pyproject.toml | $(filter $(CONDA_PYTHON),$(NEWEST_PYTHON))
+	$(NEWEST_PYTHON) -m venv --clear $(NEWEST)
+	$(NEWEST)/bin/pip install --quiet --editable '.[mqtt]' $(TEST_TOOLS)
+	@touch $@
+
+$(LOWEST)/.ready: pyproject.toml
+	$(PYTHON) -m venv --clear $(LOWEST)
+	$(LOWEST)/bin/pip install --quiet uv
+	$(LOWEST)/bin/uv pip compile --quiet --python $(LOWEST) --resolution lowest-direct pyproject.toml \
+		--extra plot --extra fit --extra mqtt --extra explore --output-file $(LOWEST)/versions.txt
+	$(LOWEST)/bin/uv pip install --quiet --python $(LOWEST) --compile-bytecode \
+		--requirement $(LOWEST)/versions.txt --editable . $(TEST_TOOLS)
 	@touch $@
 
 # The bundled cells, from the public measurements in $BMSNODE_DATA/cells. docs/cells.md names them.
