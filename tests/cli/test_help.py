@@ -16,23 +16,9 @@ from bmsnode.suites import SUITES
 
 # A test cannot parse English, so the help of each option begins with a known verb. Add a verb when you need it.
 VERBS = {
-    *(
-        "Assume",
-        "Calculate",
-        "Check",
-        "Choose",
-        "Connect",
-        "Create",
-        "Draw",
-        "Fit",
-        "Give",
-        "Keep",
-        "Learn",
-        "Make",
-        "Open",
-    ),
-    *("Pass", "Play", "Print", "Put", "Read", "Record", "Report", "Require", "Run", "Say", "Serve", "Set", "Show"),
-    *("Skip", "Start", "Stop", "Take", "Talk", "Use", "Write"),
+    *("Assume", "Calculate", "Check", "Choose", "Connect", "Create", "Draw", "Fit", "Give", "Keep", "Learn"),
+    *("Make", "Open", "Pass", "Play", "Print", "Put", "Read", "Record", "Report", "Require", "Run"),
+    *("Say", "Serve", "Set", "Show", "Skip", "Start", "Stop", "Take", "Talk", "Use", "Write"),
 }
 
 
