@@ -92,6 +92,12 @@ class Action:
     def is_a_silence(self) -> bool:
         return self.part == _MUTING
 
+    def can_replace(self, other: "Action") -> bool:
+        """Return whether this action gives other values to the inputs that the other action has set."""
+        inputs = self.begin.get("set", {})
+        other_inputs = other.begin.get("set", {})
+        return inputs != other_inputs and inputs.keys() == other_inputs.keys()
+
 
 class EventKind(NamedTuple):
     """One row of the table."""
@@ -113,7 +119,7 @@ def _current_limits(healthy: Healthy) -> Iterator[Action]:
         reading = f"{direction}_limit_a"
         if not healthy.carries(reading):
             continue
-        for share in (0, 0.25, 0.6):
+        for share in (0, 0.25, 0.6, 0.85):
             limit_a = round(share * healthy.usual_current_a(direction), 1)
             cases: tuple[str, ...] = ("limit", "limit-unequal", "limit-steps", "limits-current", "limits-low")
             if share == 0:
@@ -267,20 +273,20 @@ def _similar_ids(healthy: Healthy) -> Iterator[Action]:
 
 
 EVENT_KINDS = (
-    EventKind("current limit", _current_limits, 5, ("resume-refused",)),
+    EventKind("current limit", _current_limits, 6, ("resume-refused",)),
     EventKind("voltage limit", _voltage_limits, 3, ("resume-refused",)),
     EventKind("enable flag", _enable_flags, 4, ("resume-refused",)),
     EventKind("fault", _faults, 5, ("resume-fault",)),
-    EventKind("alarm", _alarms, 1, ("resume-fault",)),
-    EventKind("SOC", _states_of_charge, 2, ("resume-refused", "resume-fault")),
-    EventKind("temperature", _temperatures, 2, ("resume-refused", "resume-fault")),
+    EventKind("alarm", _alarms, 2, ("resume-fault",)),
+    EventKind("SOC", _states_of_charge, 3, ("resume-refused", "resume-fault")),
+    EventKind("temperature", _temperatures, 3, ("resume-refused", "resume-fault")),
     EventKind("current", _currents, 4, ()),
     EventKind("reboot", _reboots, 3, ("resume-reboot",)),
     EventKind("silence", _silences, 6, _RESUME_AFTER_SILENCE),
     EventKind("late start", _late_starts, 1, _RESUME_AFTER_SILENCE),
-    EventKind("lost frames", _lost_frames, 2, _RESUME_AFTER_SILENCE),
-    EventKind("late frames", _late_frames, 1, _RESUME_AFTER_SILENCE),
-    EventKind("foreign frames", _other_nodes, 3, ()),
+    EventKind("lost frames", _lost_frames, 3, _RESUME_AFTER_SILENCE),
+    EventKind("late frames", _late_frames, 2, _RESUME_AFTER_SILENCE),
+    EventKind("foreign frames", _other_nodes, 2, ()),
     EventKind("similar IDs", _similar_ids, 1, ("resume-refused",)),
 )
 

@@ -18,8 +18,8 @@ from bmsnode.testrunner.explore.paces import Pace
 from bmsnode.testrunner.explore.sequence import TimedAction
 
 _MAX_EVENTS = 10
-_KINDS_IN_A_RUN = (1, 2, 2, 2, 3, 3, 3, 4)
-_ACTIONS_OF_A_KIND = (1, 1, 2, 3)
+_KINDS_IN_A_RUN = (1, 2, 2, 2, 3, 3, 4, 4)
+_ACTIONS_OF_A_KIND = (1, 1, 2, 4)
 _SHARE_OF_NESTED_RUNS = 0.3
 _NEARLY_ALWAYS = (False, *[True] * 19)  # Hypothesis shrinks towards the first value.
 

@@ -17,6 +17,8 @@ from bmsnode.testrunner.result import TestResult
 _RUNS_OF_A_JOB = 12  # More runs in a batch would delay a failure, and fewer would start the jobs too often.
 # A limit on time would make the result depend on the machine, so shrinking is limited by its number of runs.
 _MAX_SHRINK_RUNS = 120
+# A run has a start and a recovery however few its events are, so a shorter sequence would waste most of its time.
+_MIN_EVENTS = 4
 # A small table of actions has few sequences. The search ends when this many consecutive draws were not new.
 _MAX_REPEATED_DRAWS = 200
 
@@ -83,7 +85,7 @@ class Search:
             draw_seed = f"{seed}/{number}"
             events = self._generator.draw(draw_seed)
             scenario = self._scenario_of(events)
-            if scenario.events and scenario.key not in drawn_keys:
+            if len(events) >= _MIN_EVENTS and scenario.events and scenario.key not in drawn_keys:
                 drawn_keys.add(scenario.key)
                 last_new_number = number
                 yield _Draw(draw_seed, events, scenario)

@@ -150,8 +150,9 @@ def _timeline(events: Sequence[TimedAction]) -> tuple[list[Moment], float]:
     # Only one event can begin at power-on, and it comes first.
     at_power_on = [event for event in inner_events if event.action.is_at_power_on and event.happens]
     inner_events = at_power_on[:1] + [event for event in inner_events if not event.action.is_at_power_on]
-    moments = []
+    moments: list[Moment] = []
     free_from_s: dict[str, float] = {}  # An earlier event uses each part of the battery until this time.
+    last_actions: dict[str, Action] = {}  # This is the action of that event.
     start_s = max((abs(event.place.offset_s) for event in outer_events.values()), default=0.0)
     end_s = start_s
     for action, place, duration_s, _, happens in inner_events:
@@ -161,7 +162,12 @@ def _timeline(events: Sequence[TimedAction]) -> tuple[list[Moment], float]:
             start_s = max(start_s, end_s + place.offset_s)
         elif free_from_s:
             start_s += place.offset_s
-        if action.part in free_from_s:
+        is_in_use = action.part in free_from_s and start_s <= free_from_s[action.part]
+        if is_in_use and action.can_replace(last_actions[action.part]):
+            start_s = free_from_s[action.part]
+            if happens:
+                moments = _without_end(moments, last_actions[action.part], start_s)
+        elif action.part in free_from_s:
             start_s = max(start_s, free_from_s[action.part] + max(abs(place.offset_s), _SHORTEST_BREAK_S))
         end_s = start_s
         if action.end:
@@ -169,6 +175,7 @@ def _timeline(events: Sequence[TimedAction]) -> tuple[list[Moment], float]:
         if happens:
             moments += _moments_of(action, start_s, end_s)
         free_from_s[action.part] = end_s
+        last_actions[action.part] = action
 
     inner_end_s = max(free_from_s.values(), default=0.0)
     last_end_s = inner_end_s
@@ -177,6 +184,11 @@ def _timeline(events: Sequence[TimedAction]) -> tuple[list[Moment], float]:
         moments = _moments_of(event.action, 0.0, end_s) + moments
         last_end_s = max(last_end_s, end_s)
     return sorted(moments, key=lambda moment: round(moment.time_s, 3)), last_end_s
+
+
+def _without_end(moments: list[Moment], action: Action, end_s: float) -> list[Moment]:
+    """Leave out the end of an event, so that its input goes straight to the next value, as a limit does in derating."""
+    return [moment for moment in moments if (moment.action, moment.time_s) != (action, end_s)]
 
 
 def _moments_of(action: Action, start_s: float, end_s: float) -> list[Moment]:

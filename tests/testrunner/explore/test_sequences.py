@@ -15,6 +15,7 @@ from bmsnode.testrunner.explore.sequence import Place, ScenarioWriter, TimedActi
 ROLES = ("charger", "load", "monitor", "gateway")
 HOT = Action("heat", {"set": {"hot": 1}}, {"set": {"hot": None}}, "sensors")
 COLD = Action("cold", {"set": {"cold": 1}}, {"set": {"cold": None}}, "sensors")
+HOTTER = Action("more heat", {"set": {"hot": 2}}, {"set": {"hot": None}}, "sensors")
 MUTE = Action("a silence", {"set": {"mute": 1}}, {"set": {"mute": None}}, "muting")
 EARLY = Place(1, is_from_end=False)
 LATE = Place(-1, is_from_end=True)
@@ -41,6 +42,18 @@ def test_an_event_can_outlast_the_event_before():
 def test_two_events_on_one_part_of_the_battery_take_turns():
     steps = outline(TimedAction(HOT, EARLY, 5), TimedAction(COLD, EARLY, 3))
     assert steps == ["Begin: heat", 5, "End: heat", 1, "Begin: cold", 3, "End: cold", 10]
+
+
+def test_an_input_goes_straight_to_its_next_value_if_the_events_overlap():
+    steps = outline(TimedAction(HOT, EARLY, 5), TimedAction(HOTTER, EARLY, 3))
+    assert steps == ["Begin: heat", 5, "Begin: more heat", 3, "End: more heat", 10]
+    steps = outline(TimedAction(HOT, EARLY, 5), TimedAction(HOTTER, Place(2, is_from_end=True), 3))
+    assert steps == ["Begin: heat", 5, "End: heat", 2, "Begin: more heat", 3, "End: more heat", 10]
+
+
+def test_an_event_ends_if_its_replacement_does_not_happen():
+    steps = outline(TimedAction(HOT, EARLY, 5), TimedAction(HOTTER, EARLY, 3, happens=False))
+    assert steps == ["Begin: heat", 5, "End: heat", 13]
 
 
 def test_an_event_can_surround_the_others():
