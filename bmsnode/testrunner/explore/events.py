@@ -94,8 +94,8 @@ class Action:
 
     def can_replace(self, other: "Action") -> bool:
         """Return whether this action gives other values to the inputs that the other action has set."""
-        inputs = self.begin.get("set", {})
-        other_inputs = other.begin.get("set", {})
+        inputs: dict[str, object] = self.begin.get("set", {})
+        other_inputs: dict[str, object] = other.begin.get("set", {})
         return inputs != other_inputs and inputs.keys() == other_inputs.keys()
 
 

@@ -117,10 +117,28 @@ class Search:
     def _drop_the_end(self) -> None:
         """Leave out the steps that come after the failure."""
         assert self.best
-        for scenario in self._writer.beginnings(self.best.events):
-            self.shrink_runs += 1
-            if self._consider(Finding(scenario, self._runs.run(scenario))):
+        events = list(self.best.events)
+        for scenario in self._writer.beginnings(events):
+            if self._fails_when_cut(scenario):
+                self._drop_spare_events(events, scenario)
                 return
+
+    def _drop_spare_events(self, events: list[TimedAction], cut: GeneratedScenario) -> None:
+        """Try a cut scenario without each of its events. Its last event has no end, so the DUT may fail with fewer."""
+        for position in range(len(events)):
+            fewer = list(events)
+            fewer[position] = events[position]._replace(happens=False)
+            in_time = [scenario for scenario in self._writer.beginnings(fewer) if scenario.length_s <= cut.length_s]
+            if not in_time:
+                continue
+            candidate = in_time[-1]
+            if len(candidate.events) < len(cut.events) and self._fails_when_cut(candidate):
+                events = fewer
+                cut = candidate
+
+    def _fails_when_cut(self, scenario: GeneratedScenario) -> bool:
+        self.shrink_runs += 1
+        return self._consider(Finding(scenario, self._runs.run(scenario)))
 
     def _consider(self, candidate: Finding) -> bool:
         """Return whether a run has failed, and keep it if it is the best failure so far."""

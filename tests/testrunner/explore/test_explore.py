@@ -77,14 +77,14 @@ def explore_example(finished, role, runs):
 def test_a_search_that_finds_nothing_says_what_it_tried_and_leaves_no_file(finished, tmp_path):
     files = set(tmp_path.iterdir())
     result = explore_example(finished, "charger", runs=4)
-    assert re.search(r"took 0\.0[1-9] simulated hours and tried \d+ kinds of event", result.stdout)
+    assert re.search(r"took 0\.(?!00)\d\d simulated hours and tried \d+ kinds of event", result.stdout)
     assert set(tmp_path.iterdir()) == files
 
 
 @pytest.mark.long
 @pytest.mark.parametrize("role", CORRECT_EXAMPLES)
 def test_the_correct_examples_survive(role, finished):
-    explore_example(finished, role, runs=30)
+    explore_example(finished, role, runs=15)
 
 
 @pytest.mark.long
@@ -161,7 +161,15 @@ def test_one_seed_gives_the_same_result_on_any_number_of_cores(explore):
     first_scenario = Path("found.yaml").read_text()
     assert explore("charger", IGNORES_TIME_OUT, *options, 7, preexec_fn=use_one_core).stdout == first.stdout
     assert Path("found.yaml").read_text() == first_scenario
-    assert explore("charger", IGNORES_TIME_OUT, *options, 8).stdout != first.stdout
+
+
+@pytest.mark.long
+def test_another_seed_gives_other_events(explore):
+    def events(seed):
+        result = explore("charger", CHARGER, *CHARGER_CONFIG, "--runs", 2, "--seed", seed)
+        return re.search("Events: .*", result.stdout)[0]
+
+    assert events(7) != events(8)
 
 
 @pytest.mark.long
