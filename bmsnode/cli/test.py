@@ -32,7 +32,7 @@ _EXAMPLE = """
 \b
 Example: after `bmsnode init charger`, run one test case on the charger.
   bmsnode test charger --only current --config charger.yaml \\
-      -- python charger.py
+      --virtual-time -- python charger.py
 """
 
 
