@@ -18,6 +18,7 @@ from tests.properties import seeded
 from tests.support import eventually, message, next_frame
 
 
+@pytest.mark.long
 def test_python_can_connects_a_hundred_times_in_a_row(run):
     daemon = run()
     for _ in range(100):

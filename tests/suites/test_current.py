@@ -72,6 +72,7 @@ def not_passed(run_case):
     return not_passed
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("role", ROLES)
 def test_a_correct_dut_passes_the_whole_suite_within_20_minutes(run_case, role):
     outcomes = {name: run_case(role, name) for name in CASES[role]}

@@ -88,6 +88,7 @@ FLAWS = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("case", FLAWS)
 def test_a_charger_with_just_that_flaw_fails(case):
     with pytest.raises(ExpectationError, match=r"^expected ") as failure:
@@ -95,21 +96,25 @@ def test_a_charger_with_just_that_flaw_fails(case):
     assert "asked_a > device" not in str(failure.value)
 
 
+@pytest.mark.long
 def test_a_charger_that_adds_5_v_to_the_demand_fails():
     with pytest.raises(ExpectationError, match=r"expected asked_a <= device\.tolerance_a"):
         play("demand-voltage", regulating_to(lambda demand_v: demand_v + 5), cells=112)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("gain", [0.995, 1.005])
 def test_a_charger_whose_voltage_is_half_a_percent_off_passes(gain):
     assert play("demand-voltage", regulating_to(lambda demand_v: demand_v * gain), cells=112) > 30
 
 
+@pytest.mark.long
 def test_a_charger_that_ignores_a_demand_under_its_range_fails():
     with pytest.raises(ExpectationError, match=r"expected asked_a <= device\.tolerance_a"):
         play("demand-voltage", regulating_to(lambda demand_v: demand_v if demand_v > 250 else 750), cells=112)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("case", "frame", "words"),
     [
@@ -128,12 +133,14 @@ def test_a_charger_that_never_ends_its_current_or_breaks_its_stated_limits_fails
         play(case, AlsoSending)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("case", ["timeout-bst", "timeout-bsd"])
 def test_a_charger_may_restart_the_session_after_its_time_out(case, capsys):
     play(case)
     assert capsys.readouterr().out.split("has failed")[1].splitlines()[1:] == ["charging"]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("factor", [0.4, 6])
 @pytest.mark.parametrize("name", example.TIMEOUTS)
 def test_a_charger_that_times_out_too_early_or_too_late_fails(name, factor, monkeypatch):
@@ -159,6 +166,7 @@ def test_a_wrong_period_of_a_brief_message_is_a_warning(name, factor, monkeypatc
         play(f"message-{name.lower()}")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("factor", [0.8, 1.2])
 def test_periods_that_are_a_fifth_off_pass(factor, monkeypatch):
     monkeypatch.setattr(example, "PERIODS_S", {name: factor * period_s for name, period_s in example.PERIODS_S.items()})

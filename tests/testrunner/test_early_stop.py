@@ -77,6 +77,7 @@ def test_a_dut_that_does_not_start_stops_the_run(cli, write, program, keys, fram
     assert ElementTree.parse("j.xml").find(".//error").get("message") == "not run, as the DUT does not start"
 
 
+@pytest.mark.long
 def test_a_dut_that_has_started_once_is_tested_to_the_end(cli, write, program):
     scenarios = [write(f"{name}.yaml", STARTS) for name in "abc"]
     starts_only_once = """

@@ -43,6 +43,7 @@ def junit_errors():
     return [error.get("message") for error in ElementTree.parse("j.xml").iter("error")]
 
 
+@pytest.mark.long
 def test_results_keep_their_order_and_equal_those_of_one_job(finished, write, program):
     cases = write_cases(write, lasting(2), lasting(0.2, "faulted"), lasting(9), lasting(0.2), lasting(0.5))
     arguments = ["test", cases, "--skip", "c", "--junit", "j.xml", "--report", "r.html"]
@@ -95,6 +96,7 @@ def test_an_unmapped_current_stops_every_job(finished, write, program):
     assert junit_errors() == [cause, f"not run, as {cause}", f"not run, as {cause}"]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("joins", "cause", "tally"),
     [
@@ -133,6 +135,7 @@ def test_a_signal_leaves_no_process(write, program, send, number):
     assert Path("j.xml").read_text().count("the DUT is here") == 2
 
 
+@pytest.mark.long
 def test_a_job_that_dies_is_undecided_and_the_others_go_on(write, program):
     cases = write_cases(write, lasting(4), lasting(4), lasting(0.1))
     command = [*BMSNODE, "test", cases, "--jobs", "2", "--junit", "j.xml", *program(NOTES_ITS_JOB)]
@@ -181,6 +184,7 @@ def test_a_busy_program_is_excused_in_real_time_only_if_it_shared_its_core(
     assert result.stdout.startswith(verdict)
 
 
+@pytest.mark.long
 def test_jobs_in_virtual_time_give_the_output_of_one_job(finished, config):
     arguments = ["test", "charger", *config, "--only", "stop-silence", "--only", "resume-*", "--virtual-time"]
     command = ["--", *DEVICE, "charger", "stop-silence"]
