@@ -13,6 +13,7 @@ import can
 RATED_A = 20.0
 TIMEOUT_S = 4.0
 PERIOD_S = 0.2
+LENGTHS = {0x351: 8, 0x356: 2, 0x359: 2, 0x35C: 1}
 ALARMS_THAT_STOP = {"charger": 0x099A, "load": 0x098C}
 ENABLE_BIT = {"charger": 0x80, "load": 0x40}
 
@@ -30,7 +31,7 @@ class Battery:
         self.limit_frame_s = -math.inf
 
     def receive(self, frame):
-        if frame.is_extended_id:
+        if frame.is_extended_id or len(frame.data) < LENGTHS.get(frame.arbitration_id, 0):
             return
         if frame.arbitration_id == 0x351:
             charge_v, charge_a, discharge_a, discharge_v = (raw / 10 for raw in struct.unpack("<HhhH", frame.data))
@@ -53,7 +54,7 @@ class Battery:
         is_too_empty = self.role == "load" and self.voltage_v <= self.limit_v
         if self.is_lost or self.alarms or is_too_empty or not self.is_enabled:
             return 0.0
-        return min(RATED_A, self.limit_a)
+        return max(0.0, min(RATED_A, self.limit_a))
 
 
 class Correct:
