@@ -64,6 +64,23 @@ def test_an_earlier_thread_gets_real_time_to_answer():
         assert answered.wait(2)
 
 
+def test_an_earlier_thread_gets_real_time_to_answer_a_new_simple_queue():
+    def serve():
+        handed_over.get().get()
+        time.sleep(0.2)
+        answered.set()
+
+    handed_over = queue.Queue()
+    answered = threading.Event()
+    threading.Thread(target=serve, daemon=True).start()
+    with Simulation(SMALL).virtual_time():
+        requests = queue.SimpleQueue()
+        handed_over.put(requests)
+        time.sleep(3)  # The thread takes the queue, and the time to answer that hand-over runs out.
+        requests.put(None)
+        assert answered.wait(2)
+
+
 def test_a_loop_in_an_earlier_thread_gets_real_time_to_answer():
     loop = asyncio.new_event_loop()
     thread = threading.Thread(target=loop.run_forever, daemon=True)

@@ -11,6 +11,7 @@ import subprocess
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass, field
 from time import monotonic, sleep
 
@@ -120,6 +121,30 @@ def test_events_queues_timers_locks_and_pools(bms, virtual_time):
     assert thread.is_alive() and not thread.daemon
     thread.join()
     assert not thread.is_alive() and bms.time_s == 18
+
+
+def test_a_simple_queue_waits_in_virtual_time(bms, virtual_time):
+    inbox = queue.SimpleQueue()
+    threading.Timer(5, inbox.put_nowait, ["late"]).start()
+    with pytest.raises(queue.Empty):
+        inbox.get(block=False)
+    with pytest.raises(ValueError):
+        inbox.get(timeout=-1)
+    with pytest.raises(queue.Empty):
+        inbox.get(timeout=3)
+    assert bms.time_s == 3
+    assert inbox.get(timeout=10) == "late"
+    assert bms.time_s == 5
+
+
+def test_a_loop_that_polls_a_simple_queue_lets_time_pass(bms, virtual_time):
+    inbox = queue.SimpleQueue()
+    items = []
+    threading.Timer(0.5, inbox.put, ["item"]).start()
+    while not items:
+        with suppress(queue.Empty):
+            items.append(inbox.get(timeout=0))
+    assert bms.time_s == pytest.approx(0.5, abs=0.01)
 
 
 def test_asyncio_with_a_notifier(bms, virtual_time):

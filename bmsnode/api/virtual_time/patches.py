@@ -7,13 +7,15 @@ plain lock. A lock that waits through the scheduler makes all of them wait in vi
 """
 
 import _thread
-import queue
 import subprocess
 import sys
 import threading
 import time
+from _thread import get_ident
 from collections.abc import Callable
 from contextlib import ExitStack
+from queue import SimpleQueue as RealSimpleQueue  # `references` never patches a name in a module of bmsnode.
+from types import MethodType
 from typing import Any
 
 import can
@@ -36,7 +38,7 @@ _NS_PER_US = 1000
 # These modules read the clock while they hold a lock. That lock may be a real lock, on which another thread would
 # block without the scheduler's knowledge. So no other thread may get a turn at that moment.
 _MODULES_THAT_HOLD_LOCKS = ("threading", "queue")
-# Seen from a patch, stack frame 1 is the dispatcher in `patching`, and frame 2 is the code that made the call.
+# Seen from a method's patch, stack frame 1 is the dispatcher in `patching`, and frame 2 is the code that made the call.
 _CALLER_DEPTH = 2
 
 
@@ -66,10 +68,8 @@ def _clock_patches() -> list[Replacement]:
     """Return the patches for `time.sleep`, and for each clock in seconds and in nanoseconds."""
     replacements = [function_patch(time.sleep, _sleep)]
     for name, power_on_s in _CLOCK_AT_POWER_ON_S.items():
-        read_seconds = _virtual_clock(power_on_s, in_ns=False)
-        read_nanoseconds = _virtual_clock(power_on_s, in_ns=True)
-        replacements.append(function_patch(getattr(time, name), read_seconds))
-        replacements.append(function_patch(getattr(time, f"{name}_ns"), read_nanoseconds))
+        replacements.append(_clock_patch(name, power_on_s))
+        replacements.append(_clock_patch(f"{name}_ns", power_on_s))
     return replacements
 
 
@@ -77,7 +77,7 @@ def _lock_patches() -> list[Replacement]:
     """Return the patches for the two primitives that wait in C code: the plain lock and `queue.SimpleQueue`."""
     replacements = [
         Replacement(_thread.allocate_lock, Lock),
-        Replacement(queue.SimpleQueue, SimpleQueue),
+        Replacement(RealSimpleQueue, SimpleQueue),
     ]
     if isinstance(threading.Lock, type):
         # From Python 3.13, `threading.Lock` is a class, and a different object from `allocate_lock`. It gets a
@@ -109,19 +109,31 @@ def _start_process(scheduler: Scheduler, real_init: Any, *arguments: Any, **keyw
     real_init(*arguments, **keywords)
 
 
-def _virtual_clock(power_on_s: int, *, in_ns: bool) -> Callable[[Scheduler], float]:
-    """Return a function that reads the virtual time on a clock which shows `power_on_s` at power-on."""
-    power_on_us = power_on_s * SECOND_US
+def _clock_patch(name: str, power_on_s: int) -> Replacement:
+    """Return the patch for the function `name` of the module `time`, which shows `power_on_s` at power-on.
 
-    def read_clock(scheduler: Scheduler) -> float:
-        calling_module = sys._getframe(_CALLER_DEPTH).f_globals.get("__name__")
-        scheduler.count_call(may_switch=calling_module not in _MODULES_THAT_HOLD_LOCKS)
+    Programs read the clock far more often than they wait, so this patch does without the calls of `function_patch`.
+    """
+    power_on_us = power_on_s * SECOND_US
+    is_in_ns = name.endswith("_ns")
+
+    def read_clock(real_clock: Callable[[], float]) -> float:
+        scheduler = Scheduler.active
+        if not scheduler or get_ident() not in scheduler.threads:
+            return real_clock()
+        if scheduler.is_polling():
+            calling_module = sys._getframe(1).f_globals.get("__name__")
+            if calling_module not in _MODULES_THAT_HOLD_LOCKS:
+                scheduler.slow_down()
         now_us = power_on_us + scheduler.timeline.network.now_us
-        if in_ns:
+        if is_in_ns:
             return now_us * _NS_PER_US
         return now_us / SECOND_US
 
-    return read_clock
+    read_clock.__name__ = name
+    real_clock = getattr(time, name)
+    # A bound method, like the built-in function that it replaces, stays as it is when a class holds it.
+    return Replacement(real_clock, MethodType(read_clock, real_clock))
 
 
 def _sleep(scheduler: Scheduler, seconds: float) -> None:
@@ -171,5 +183,42 @@ class Lock:
         self._lock._at_fork_reinit()  # type: ignore[attr-defined]
 
 
-class SimpleQueue(queue._PySimpleQueue):  # type: ignore[name-defined,misc]
-    """This is the standard library's Python implementation of `queue.SimpleQueue`, which waits on a `Lock`."""
+class SimpleQueue(RealSimpleQueue[Any]):
+    """This `queue.SimpleQueue` waits in virtual time. Like `Lock`, it also works for threads in real time.
+
+    Its methods cannot use `super()`, which finds the class in a closure's cell. `references` changes such cells.
+    """
+
+    def __init__(self) -> None:
+        # This set holds the IDs of the threads that wait for an item in real time.
+        self._real_time_readers: set[int] = set()
+
+    def get(self, block: bool = True, timeout: float | None = None) -> Any:
+        """Remove and return the oldest item. Raise `queue.Empty` if no item arrives in time."""
+        scheduler = Scheduler.active
+        if not (scheduler and scheduler.can_wait()):
+            return self._get_in_real_time(block, timeout)
+        is_timeout_valid = timeout is None or timeout >= 0
+        if block and is_timeout_valid and self.empty():
+            scheduler.wait_seconds(timeout, self.qsize)
+            # A thread in real time may have taken the item meanwhile, and a wait with no time-out must not fail.
+            block = timeout is None
+        return RealSimpleQueue.get(self, block, timeout)
+
+    def put(self, item: Any, block: bool = True, timeout: float | None = None) -> None:
+        """Add an item, and give a thread that waits in real time the real time that it needs to act on the item."""
+        scheduler = Scheduler.active
+        if self._real_time_readers and scheduler and scheduler.can_wait():
+            scheduler.outside.expect_answer()
+        RealSimpleQueue.put(self, item)
+
+    def put_nowait(self, item: Any) -> None:
+        """Add an item. The real queue's method would bypass `put`."""
+        self.put(item)
+
+    def _get_in_real_time(self, block: bool, timeout: float | None) -> Any:
+        self._real_time_readers.add(get_ident())
+        try:
+            return RealSimpleQueue.get(self, block, timeout)
+        finally:
+            self._real_time_readers.discard(get_ident())

@@ -150,19 +150,27 @@ class Scheduler:
         else:
             self.count_call()
 
-    def count_call(self, may_switch: bool = True) -> None:
-        """Count a call that takes no virtual time, and let some time pass if the thread seems to be polling.
+    def count_call(self) -> None:
+        """Count a call that takes no virtual time, and let some time pass if the thread seems to be polling."""
+        if self.is_polling():
+            self.slow_down()
 
-        With `may_switch` false, the thread keeps the turn in any case. A counted call is not `progress`, because the
-        thread may block in an unpatched call between two such calls, and the watchdog must notice that.
+    def is_polling(self) -> bool:
+        """Count a call that takes no virtual time, and return whether the calling thread has made too many of them.
+
+        A counted call is not `progress`, because the thread may block in an unpatched call between two such calls,
+        and the watchdog must notice that.
         """
         if not self.can_wait():
-            return
+            return False
+        self.running.instant_calls += 1
+        return self.running.instant_calls > FREE_CALLS
+
+    def slow_down(self) -> None:
+        """Make the running thread, which is polling, wait for a short time."""
         current = self.running
-        current.instant_calls += 1
-        if current.instant_calls > FREE_CALLS and may_switch:
-            cost_us = min(MAX_CALL_COST_US, (current.instant_calls - FREE_CALLS) // CALLS_PER_COST_STEP)
-            self._give_up_turn(current, self._network.now_us + cost_us, never, for_frames=False)
+        cost_us = min(MAX_CALL_COST_US, (current.instant_calls - FREE_CALLS) // CALLS_PER_COST_STEP)
+        self._give_up_turn(current, self._network.now_us + cost_us, never, for_frames=False)
 
     def start(self, thread: threading.Thread, real_start: _StartThread) -> None:
         """Start a thread in virtual time. The new thread can get its first turn when the running thread waits."""
