@@ -50,6 +50,8 @@ from bmsnode.ticks import MS_US, NEVER_US, SECOND_US, TICK_US, to_us
 NODE_TO_NODE_DELAY_US = 250
 # Frames beyond this number are lost, as they are when a CAN controller's transmit queue is full.
 MAX_NODE_TO_NODE_FRAMES = 1000
+# In real time, each phase is a multiple of this. Many nodes then tick in groups, which the processor's cache favours.
+PHASE_STEP_US = 5 * MS_US
 
 Result = TypeVar("Result")
 Script = Iterator[int]
@@ -113,9 +115,8 @@ class Network:
             slot = first_on_dc_bus.setdefault(node.dc_bus or node, index)
             phase_us = self.now_us
             if self._live:
-                # Phases are whole milliseconds, as frame offsets are, so that many nodes share each wake-up.
-                stagger_ms = slot * (TICK_US // MS_US) // len(nodes)
-                phase_us += stagger_ms * MS_US
+                stagger_steps = slot * (TICK_US // PHASE_STEP_US) // len(nodes)
+                phase_us += stagger_steps * PHASE_STEP_US
             node.phase_us = phase_us
             self._stations.append(_Station(node, self.buses[iface_of(node)], index, phase_us))
         self._station_of = {station.node: station for station in self._stations}

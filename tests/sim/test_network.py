@@ -1,6 +1,11 @@
+from collections import Counter
+
 import pytest
 
 from bmsnode import InputError, Simulation
+from bmsnode.files.document import Document
+from bmsnode.sim.loader import build_nodes
+from bmsnode.sim.network import Network
 from tests.support import DBC_HEAD, message, next_frame, spelt
 
 DBC = """BO_ 256 Pack: 1 BMS
@@ -92,3 +97,11 @@ def test_the_live_fixture_takes_nodes(live_bms):
     bus.send(message("408#02"))
     assert next_frame(bus, 0x100, lambda data: data[2] == 33).data[4] == 1
     assert next_frame(bus, 0x108, lambda data: data[4] == 0).data[2] == 60
+
+
+@pytest.mark.parametrize(("count", "step_us", "group"), [(4, 25_000, 1), (40, 5_000, 2)])
+def test_in_real_time_the_ticks_are_spread_evenly(count, step_us, group):
+    config = {"pack": {"cells": 4}, "nodes": [{"iface": f"virtual:{index}"} for index in range(count)]}
+    network = Network(build_nodes([Document(config)]), live=True)
+    nodes_by_phase = Counter(network.phase_us(node) for node in network.nodes)
+    assert nodes_by_phase == dict.fromkeys(range(0, 100_000, step_us), group)
