@@ -7,6 +7,8 @@ CELL_V = "cell_v[{n}]"
 SENSOR_C = "temperature_c[{n}]"
 BALANCING = "cell_balancing[{n}]"
 
+TEMPERATURE_EXTREMES = ("temperature_max_c", "temperature_min_c")
+
 
 @dataclass
 class Guess:
