@@ -6,32 +6,22 @@ from collections.abc import Set
 from bmsnode.tools.draft import words
 from bmsnode.tools.draft.evidence import Evidence
 from bmsnode.tools.draft.guess import Guess, format_number
+from bmsnode.tools.draft.sign_comments import StatedSign, stated_sign
 from bmsnode.tools.draft.vocabulary import UNKNOWN_UNIT, Unit
 
 _SIGNED_ROLES = ("current_a", "power_w")
 _FADING_ROLES = ("capacity_ah", "full_wh")  # These readings fall with the SOH, but a rated value does not.
 _MIN_WRAPPING_BITS = 12  # A narrower unsigned current is taken as a magnitude.
 
-_SCALE_IN_NAME = re.compile(r"(?i:(?<![a-z])(x10+|raw|10+m[va]|0p0*1[a-z]?)$)|Raw$|_[dc][CVA]$")
+_SCALE_IN_NAME = re.compile(r"(?i:(?<![a-z])(x10+|raw|10+m[va]|0p0*1[a-z]?)$)|Raw$|_[dc][CVA]\d*$")
 _SCALE_IN_COMMENT = re.compile(
-    r"\b0[.,]0*[15]|(?<![a-z])m[va]\b|milli[va]|tenths|hundredths|kelvin|offset|scale|factor|"
+    r"\b0[.,]0*[15]|(?<![a-z])m[va]\b|milli[va]|kelvin|offset|scale|factor|"
     r"[x*/] ?10+\b",
     re.IGNORECASE,
 )
+# These words speak of a fraction of the unit, so they are a doubt even if the signal has a unit.
+_FRACTION_IN_COMMENT = re.compile(r"(?<![\d/])1/10+(?:th)?\b|tenths?\b|hundredths?\b|(?<![\d.])0[.,]0*1 ?[°º]?[CVA%]")
 _ZERO_IN_COMMENT = re.compile(r"offset|0x80+\b", re.IGNORECASE)
-
-# These patterns find a comment that states the sign of the current. In bmsnode, positive current charges the pack.
-_POSITIVE_DISCHARGES = re.compile(
-    r"(positive|pos\b|\+)[^.,;]{0,25}?\b(discharg|drain|out of)"
-    r"|(negative|neg\b)[^.,;]{0,25}?\b(charg|regen)"
-    r"|\bdischarg\w*[^.,;]{0,15}?(positive|\+)"
-    r"|\bcharg\w*[^.,;]{0,15}?negative"
-    r"|放电为正|充电为负",
-    re.IGNORECASE,
-)
-_POSITIVE_CHARGES = re.compile(
-    r"(positive|\+)[^\w,;.]+(\w+[^\w,;.]+){0,2}charg|^\W*charg\w*\W+(\w+\W+)?(positive|\+)", re.IGNORECASE
-)
 _CLAUSE_ABOUT_CURRENT = re.compile(r"[^.;]*\bcurrent\b[^.;]*", re.IGNORECASE)
 
 
@@ -48,6 +38,9 @@ def convert(evidence: Evidence, role: str, tags: Set[str]) -> Guess:
         _add_note(guess, f"it has no unit, and is taken as {_symbol(unit, tags)}")
     if is_unscaled and _may_have_hidden_scale(evidence, unit, tags):
         guess.sure = False
+    is_in_whole_units = evidence.resolution == 1 and unit.factor == 1
+    if is_in_whole_units and _FRACTION_IN_COMMENT.search(evidence.signal.comment or ""):
+        guess.doubt("its comment speaks of a scale that the DBC lacks")
 
     is_temperature = role.startswith("temperature") and role.endswith(("_c", "]")) and not _is_difference(role)
     if "limit_a" in role and evidence.valid_range.high <= 0:
@@ -137,9 +130,12 @@ def _apply_sign_from_comment(evidence: Evidence, guess: Guess) -> None:
     about_current = _CLAUSE_ABOUT_CURRENT.search(evidence.message.comment or "")
     if not comment and about_current and guess.role == "current_a":
         comment = about_current[0]
-    if _POSITIVE_DISCHARGES.search(comment) and not _POSITIVE_CHARGES.search(comment):
+    sign = stated_sign(comment)
+    if sign is StatedSign.DISCHARGES:
         guess.source = f"-{guess.source}"
         _add_note(guess, "its comment says that positive discharges")
+    elif sign is StatedSign.UNCLEAR:
+        guess.doubt("its comment about the sign is not understood")
 
 
 def _handle_negative_current(evidence: Evidence, guess: Guess) -> None:

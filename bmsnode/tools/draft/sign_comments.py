@@ -1,0 +1,62 @@
+"""This module reads from a comment whether a positive current charges the pack or discharges it.
+
+A comment such as "Positive = discharge, negative = charge" is split into clauses. In each clause, a word for a sign is
+paired with the neighbouring word for a direction. All pairs must agree.
+"""
+
+import re
+from enum import Enum, auto
+
+_CLAUSE_END = re.compile(r"[.,;，。；]")  # noqa: RUF001
+# These phrases state no sign, although they contain a sign's symbol.
+_NOT_A_SIGN = re.compile(r"\+ ?/ ?-|\w ?\+ ?\d|\+\d")
+_TERM = re.compile(
+    r"(?P<positive>\bpos(?:itive)?\b|\+|正)"
+    r"|(?P<negative>\bneg(?:ative)?\b|-ve\b|(?<![\w)])-(?= ?(?:[=:)]|is\b|for\b))|负)"
+    r"|(?P<discharging>\b(?:dis-?charg|drain|out of|output\b)|放)"
+    r"|(?P<charging>\b(?:charg|regen|into\b|input\b)|充)",
+    re.IGNORECASE,
+)
+_SIGNS = frozenset(("positive", "negative"))
+
+
+class StatedSign(Enum):
+    """What a comment says about a positive current."""
+
+    NOTHING = auto()
+    CHARGES = auto()
+    DISCHARGES = auto()
+    UNCLEAR = auto()  # The comment speaks of a sign and a direction, but is not understood.
+
+
+_MEANING_OF_PAIR = {
+    frozenset(("positive", "charging")): StatedSign.CHARGES,
+    frozenset(("negative", "discharging")): StatedSign.CHARGES,
+    frozenset(("positive", "discharging")): StatedSign.DISCHARGES,
+    frozenset(("negative", "charging")): StatedSign.DISCHARGES,
+}
+
+
+def stated_sign(comment: str) -> StatedSign:
+    """Return what the comment says about a positive current."""
+    clauses = [_terms(clause) for clause in _CLAUSE_END.split(_NOT_A_SIGN.sub(" ", comment))]
+    if not _has_sign_and_direction([term for terms in clauses for term in terms]):
+        return StatedSign.NOTHING
+
+    meanings = set()
+    for terms in filter(_has_sign_and_direction, clauses):
+        for start in range(0, len(terms), 2):
+            pair = frozenset(terms[start : start + 2])
+            meanings.add(_MEANING_OF_PAIR.get(pair, StatedSign.UNCLEAR))
+    if len(meanings) == 1:
+        return meanings.pop()
+    return StatedSign.UNCLEAR
+
+
+def _terms(clause: str) -> list[str]:
+    """Return the kind of each word for a sign or a direction, in the order of the clause."""
+    return [str(match.lastgroup) for match in _TERM.finditer(clause)]
+
+
+def _has_sign_and_direction(terms: list[str]) -> bool:
+    return bool(set(terms) & _SIGNS) and bool(set(terms) - _SIGNS)
