@@ -21,6 +21,7 @@ from bmsnode.tools.draft.log_readings import LoggedPack, active_faults, doubt_co
 from bmsnode.tools.draft.log_sizing import revise_pack_size
 from bmsnode.tools.draft.plausibility import doubt_overlapping_signals, fit_guesses_to_pack
 from bmsnode.tools.draft.recording import Recording
+from bmsnode.tools.draft.rivals import doubt_weak_rivals
 from bmsnode.tools.draft.senders import BatteryFinder, MessageSelection, select_nodes
 from bmsnode.tools.draft.series import Series, doubt_spare_sensors, find_series
 from bmsnode.tools.draft.signals import guess_signals
@@ -99,6 +100,7 @@ def draft_battery(
     guesses = guess_signals(signals)
     doubt_spare_sensors(all_signals, guesses)
     series = find_series(signals, guesses)
+    doubt_weak_rivals(signals, guesses)
     size = choose_pack_size(all_signals, guesses, series, _all_comments(database, signals), options)
 
     logged = LoggedPack()

@@ -59,6 +59,7 @@ class Evidence:
     signal: Signal
     message_tags: frozenset[str]  # The tags of the message's name.
     prefixes: frozenset[str]  # Words that only say whose the signal is, and so raise no doubt if they are unknown.
+    owner_prefixes: frozenset[str]  # Those prefixes that are more than a word from the message's name.
     trusts_range: bool  # The declared range is not a placeholder.
     in_unknown_message: bool  # The message's name has a word that is neither known nor common in the file.
     names_other_owner: bool  # The name starts with another device's name, where the battery's start with "BMS".
@@ -80,6 +81,21 @@ class Evidence:
     def unknown_words(self) -> list[str]:
         """Return the words of the signal's name that are not understood, and that may change its meaning."""
         return [word for word in self.name.unknown if word not in self.prefixes]
+
+    @cached_property
+    def own_name(self) -> str:
+        """Return the signal's name without the parts at its start with which its message's name starts too."""
+        parts = self.signal.name.split("_")
+        for message_part in self.message.name.split("_"):
+            if len(parts) == 1 or parts[0] != message_part:
+                break
+            del parts[0]
+        return "_".join(parts)
+
+    @property
+    def strange_words(self) -> list[str]:
+        """Return the unknown words of the signal's own name, even if its message's name has them too."""
+        return [word for word in words.parse(self.own_name).unknown if word not in self.owner_prefixes]
 
     @property
     def only_first_word_is_unknown(self) -> bool:
@@ -106,6 +122,11 @@ class Evidence:
     @property
     def has_unknown_unit(self) -> bool:
         return parse_unit(self.signal.unit) == UNKNOWN_UNIT
+
+    @property
+    def has_known_scale(self) -> bool:
+        """Return whether the signal has a unit or a scale, and so is more than a plain number."""
+        return self.unit is not None or self.resolution != 1
 
     @property
     def is_unitless_among_measurements(self) -> bool:
@@ -209,6 +230,7 @@ def gather_evidence(messages: Sequence[Message]) -> list[Evidence]:
                 signal=signal,
                 message_tags=message_tags,
                 prefixes=prefixes,
+                owner_prefixes=frozenset((*owner_prefixes, *message_prefixes)),
                 trusts_range=_is_range_trusted(signal, placeholder),
                 in_unknown_message=is_unknown_message,
                 names_other_owner=_owner(signal.name) in other_owners,

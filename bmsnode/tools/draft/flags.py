@@ -205,6 +205,10 @@ def _guess_status_flag(evidence: Evidence) -> Guess | None:
     # Two negations cancel, as in ContactorNotOpen.
     inverted = bool(tags & OFF) != ("not" in tags)
     guess = _guess_two_values(evidence, rule.gives, is_alarm=False, inverted=inverted)
+    if "request" in message_tags and not rule.gives.endswith("_enabled"):
+        guess.doubt("it is in a command, so it may be a request")
+    if rule.gives == "discharge_enabled" and _is_bleed_relay(evidence):
+        guess.doubt("it may be the relay that discharges the DC link")
     if tags & ON and tags & OFF and len(label_tags(evidence)) < 2:
         guess.doubt("its name has both states, and no labels give their values")
     # Beside "Off" and "Passive", the label "Active" names a kind of balancing, and does not mean "yes".
@@ -212,6 +216,14 @@ def _guess_status_flag(evidence: Evidence) -> Guess | None:
     if label_count > 2 and len(understood_label_tags(evidence)) < label_count:
         guess.doubt("it has more than two values, and one of their labels is not understood")
     return guess
+
+
+def _is_bleed_relay(evidence: Evidence) -> bool:
+    """Return whether a discharge relay stands beside a precharge relay, and not beside a charge relay."""
+    neighbours = [words.parse(signal.name).tags for signal in evidence.message.signals]
+    has_precharge = any("precharge" in tags for tags in neighbours)
+    has_charge = any(tags >= {"charge", "contactor"} for tags in neighbours)
+    return "contactor" in evidence.name.tags and has_precharge and not has_charge
 
 
 def _guess_two_values(evidence: Evidence, condition: str, *, is_alarm: bool, inverted: bool) -> Guess:

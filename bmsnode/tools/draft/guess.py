@@ -7,7 +7,8 @@ CELL_V = "cell_v[{n}]"
 SENSOR_C = "temperature_c[{n}]"
 BALANCING = "cell_balancing[{n}]"
 
-TEMPERATURE_EXTREMES = ("temperature_max_c", "temperature_min_c")
+# A motor controller or a charger measures these too.
+ROLES_OF_ANY_ECU = ("voltage_v", "current_a", "power_w", "temperature_avg_c", SENSOR_C)
 
 
 @dataclass

@@ -17,7 +17,7 @@ from bmsnode.protocols.engine.dry_run import sample_readings
 from bmsnode.tools.draft.evidence import Evidence, ValueRange
 from bmsnode.tools.draft.guess import CELL_V, SENSOR_C, Guess, Guesses, SignalKey
 from bmsnode.tools.draft.recording import Recording
-from bmsnode.tools.draft.sizing import HIGHEST_PACK_V, PackSize, has_known_scale
+from bmsnode.tools.draft.sizing import HIGHEST_PACK_V, PackSize
 
 CELL_ROLES = (CELL_V, "cell_max_v", "cell_min_v", "voltage_v / cells")
 TEMPERATURE_ROLES = (SENSOR_C, "temperature_max_c", "temperature_min_c", "temperature_avg_c")
@@ -93,7 +93,7 @@ def measure_pack(log: Recording, signals: Sequence[Evidence], guesses: Guesses) 
         else:
             pack.impossible[evidence.key] = value
             impossible_roles.add(guess.role)
-        if not has_known_scale(evidence):
+        if not evidence.has_known_scale:
             pack.unscaled.add(evidence.key)
 
     # The inputs for cells and sensors that are not fitted may show anything.

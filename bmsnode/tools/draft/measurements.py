@@ -11,7 +11,7 @@ from collections.abc import Set
 from bmsnode.tools.draft import words
 from bmsnode.tools.draft.conversion import convert
 from bmsnode.tools.draft.evidence import SUBJECTS, Evidence
-from bmsnode.tools.draft.guess import CELL_V, Guess
+from bmsnode.tools.draft.guess import CELL_V, ROLES_OF_ANY_ECU, Guess
 from bmsnode.tools.draft.vocabulary import UNKNOWN_UNIT, WordRule, matching_rule, parse_unit
 
 _MIN_COUNT_BITS = 4  # For an index or a count.
@@ -44,6 +44,7 @@ _DRIVE_WORDS = frozenset(("drive", "driving", "regen", "regenerative", "recup"))
 # HighVoltage may be the pack's voltage, and MaxStringVoltage may be that of the highest of several strings.
 _MEASURED_VOLTAGE_WORDS = frozenset(("high", "highest", "lowest", "string", "stack"))
 _STATISTICS = frozenset((*_EXTREMES, "avg"))
+_COMPONENTS = frozenset(("balance", "contactor", "fet", "precharge", "isolation"))
 _NOT_A_BATTERY_READING = frozenset(("foreign", "aux", "other", "charger"))
 # These tags come with the words "charging", "allowed", "no" (for number), "in", "CAN" and "feedback".
 _ALSO_ALLOWED = ("doing", "enable", "not", "into", "network", "feedback")
@@ -100,8 +101,14 @@ def _find_objection(evidence: Evidence, rule: WordRule, tags: Set[str]) -> str |
         if evidence.unit.quantity in tags and evidence.unit.quantity not in quantities:
             return "its unit does not suit this reading"
 
+    if role in ("current_a", "voltage_v") and evidence.is_small_integer and not evidence.unit:
+        return "it is a small number with no unit, so it may be a status"
     if tags & _STATISTICS and "lifetime" in evidence.comment.tags | evidence.message_comment.tags:
         return "it may be a record of the battery's whole life"
+    if tags & _EXTREMES and "limit" not in role and "limit" in evidence.message_tags:
+        return "it is in a message of limits, so it may be a threshold"
+    if role in ROLES_OF_ANY_ECU and evidence.message_tags & _COMPONENTS and not evidence.name.tags & SUBJECTS:
+        return "its message is about a component, so it may be that component's"
     if role.endswith("_n") and _has_module_number(evidence):
         return "it may count within a module, and this counts through the pack"
     if role in ("cell_max_n", "cell_min_n") and "volt" not in tags and not _has_voltage(evidence):
@@ -109,7 +116,8 @@ def _find_objection(evidence: Evidence, rule: WordRule, tags: Set[str]) -> str |
 
     name_words = words.split(evidence.signal.name)
     is_limit_by_extreme_alone = role.endswith("_limit_v") and not tags & {"limit", "charge", "discharge"}
-    if is_limit_by_extreme_alone and _MEASURED_VOLTAGE_WORDS.intersection(name_words):
+    comment_words = words.split(evidence.signal.comment or "")
+    if is_limit_by_extreme_alone and _MEASURED_VOLTAGE_WORDS.intersection((*name_words, *comment_words)):
         return "it may be a measured voltage, and not a limit"
 
     if _DRIVE_WORDS.intersection(name_words) and "power" in tags:
@@ -152,7 +160,13 @@ def _complete_tags(evidence: Evidence, stated_tags: Set[str], *, among_limits: b
 
     # A limit in a message to the charger is a charge limit.
     is_upper_limit = tags & {"limit", "max", "request"} and not tags & {"discharge", "min"}
-    is_for_charger = "charger" in evidence.message_tags or evidence.message_tags >= {"charge", "request"}
+    message_tags = evidence.message_tags
+    is_in_charge_message = "charge" in message_tags and "discharge" not in message_tags
+    is_for_charger = (
+        "charger" in message_tags
+        or (is_in_charge_message and message_tags & {"request", "limit"})
+        or ("charger" in tags and evidence.is_from_bms)
+    )
     if is_for_charger and is_upper_limit:
         tags.discard("charger")
         tags.add("charge")
@@ -271,10 +285,10 @@ def _is_cell_voltage(evidence: Evidence, tags: Set[str]) -> bool:
         return False
 
     resolution_v = evidence.to_bmsnode_unit(evidence.resolution)
-    is_about_cells = (evidence.message_tags | tags) & {"cell", "monitor"}
-    may_be_fine_enough = not evidence.unit or resolution_v <= 0.02
-    if is_about_cells and may_be_fine_enough:
-        return True
+    # A monitor may also report the voltage of its whole module, so its signal must be finer than a cell's.
+    for tag, coarsest_v in (("cell", 0.02), ("monitor", 0.002)):
+        if tag in evidence.message_tags | tags and (not evidence.unit or resolution_v <= coarsest_v):
+            return True
     # Sixteen bits of millivolts reach 65.5 V.
     is_in_millivolts = resolution_v <= 0.001 and evidence.maximum < 70
     return is_statistic and is_in_millivolts
@@ -306,6 +320,10 @@ def _tolerates_unknown_words(evidence: Evidence, rule: WordRule, tags: Set[str])
     may_be_threshold = tags & {"soc", "soh"} and tags & _EXTREMES
     limit_is_only_implied = "limit" in tags and "limit" not in name_tags
     has_enough_support = evidence.unit is not None or len(evidence.unknown_words) == 1
+    # The unit, the range and the message may supply one of the tags that the rule needs, but not more.
+    implied_needs = [alternatives for alternatives in rule.needs if not alternatives & name_tags]
+    if len(implied_needs) > 1:
+        return False
     return rule.plain and has_enough_support and not may_be_threshold and not limit_is_only_implied
 
 

@@ -7,22 +7,28 @@ from collections.abc import Sequence
 from bmsnode.tools.draft import words
 from bmsnode.tools.draft.evidence import SUBJECTS, Evidence
 from bmsnode.tools.draft.flags import guess_healthy_constant
-from bmsnode.tools.draft.guess import BALANCING, CELL_V, SENSOR_C, TEMPERATURE_EXTREMES, Guess, Guesses, sure_role
+from bmsnode.tools.draft.guess import BALANCING, CELL_V, ROLES_OF_ANY_ECU, SENSOR_C, Guess, Guesses, sure_role
 
 # Each of several messages or contactors can rightly have one of these.
 _REPEATABLE_ROLES = (CELL_V, SENSOR_C, BALANCING, "counter", "checksum", "healthy", "connected")
 _SEVERITY = re.compile(r"(?i:le?ve?l|grade|stage)_?\d|(?<![A-Z])L\d")
-_TRACTIVE_SYSTEM_WORDS = frozenset(("ts", "tractive"))
+_LINK_WORDS = frozenset(("hv", "ts", "tractive", "system", "load"))
+_NAMES_OF_PACK = frozenset(("pack", "sum", "cell"))
 _MIN_PARTS = 3
 _RATING_STEP_V = 0.1
+_NUMBER = re.compile(r"\d+")
+
+# These are the weights of a weakness. A signal stays sure if it is at most one slight weakness behind its best rival.
+_SLIGHT = 1
+_SERIOUS = 3
+_MANY_RIVALS = 3
 
 
-def doubt_rivals(signals: Sequence[Evidence], guesses: Guesses) -> None:
-    """Doubt the signals that lose a comparison with other signals that have the same role."""
+def doubt_thresholds_and_parts(signals: Sequence[Evidence], guesses: Guesses) -> None:
+    """Doubt the signals that, beside similar signals, seem to be thresholds or to describe a part of the pack."""
     _doubt_thresholds(signals, guesses, role="cell_max_v", threshold_word="maximum")
     _doubt_thresholds(signals, guesses, role="cell_min_v", threshold_word="minimum")
     _doubt_readings_of_parts(signals, guesses)
-    _doubt_weak_rivals(signals, guesses)
 
 
 def _doubt_thresholds(signals: Sequence[Evidence], guesses: Guesses, *, role: str, threshold_word: str) -> None:
@@ -41,65 +47,102 @@ def _doubt_thresholds(signals: Sequence[Evidence], guesses: Guesses, *, role: st
             guesses[key].sure = False
 
 
-def _doubt_weak_rivals(signals: Sequence[Evidence], guesses: Guesses) -> None:
-    """Doubt a guess that has a weakness, if a signal without one has the same reading, or if many weak ones do."""
+def doubt_weak_rivals(signals: Sequence[Evidence], guesses: Guesses) -> None:
+    """Of the battery's signals that have the same reading, leave only those sure against which the least speaks."""
     rivals_by_role: dict[str, list[Evidence]] = defaultdict(list)
     for evidence in signals:
         role = sure_role(evidence.key, guesses)
-        # A battery often sends several estimates of its SOC, each under a name of its own.
-        if role and role not in (*_REPEATABLE_ROLES, "soc_percent"):
+        if role and role not in (*_REPEATABLE_ROLES, "state"):
             rivals_by_role[role].append(evidence)
 
     for rivals in rivals_by_role.values():
-        weaknesses = {evidence.key: _weakness(evidence, guesses[evidence.key]) for evidence in rivals}
-        kinds = set(weaknesses.values())
-        if None not in kinds and len(kinds) < _MIN_PARTS:
-            continue
-        for key, weakness in weaknesses.items():
-            if weakness:
-                guesses[key].doubt(f"{weakness}, and another signal has this reading")
+        weaknesses = {evidence.key: _weaknesses(evidence, guesses[evidence.key]) for evidence in rivals}
+        least_weight = min(sum(own.values()) for own in weaknesses.values())
+        # Among many signals that are each weak in another way, none stands out.
+        if len({tuple(own) for own in weaknesses.values()}) >= _MANY_RIVALS:
+            least_weight = 0
+        for key, own in weaknesses.items():
+            if sum(own.values()) > least_weight + _SLIGHT:
+                reason = max(own, key=own.__getitem__)
+                guesses[key].doubt(f"{reason}, and another signal has this reading")
 
 
-def _weakness(evidence: Evidence, guess: Guess) -> str | None:
-    """Return what speaks against a guess that is sure only for want of a better signal."""
+def _weaknesses(evidence: Evidence, guess: Guess) -> dict[str, int]:
+    """Return everything that speaks against a guess, each with its weight."""
+    tags = evidence.name.tags
+    role = guess.role
+    weaknesses = {}
     if guess.wraps:
-        return "it is unsigned"
-    if evidence.unknown_words:
-        return f"`{evidence.unknown_words[0]}` is not understood"
+        weaknesses["it is unsigned"] = _SERIOUS
+    # A battery often sends several estimates of its SOC, each under a name of its own.
+    if evidence.strange_words and "soc" not in tags:
+        weaknesses[f"`{evidence.strange_words[0]}` is not understood"] = _SERIOUS
+    if tags and _has_own_number(evidence):
+        weaknesses["its name has a number"] = _SERIOUS
+    if role == "soc_percent" and "soc" not in tags and "pack" not in tags:
+        weaknesses["it does not name the SOC"] = _SERIOUS
     is_coarse = evidence.unit and evidence.to_bmsnode_unit(evidence.resolution) >= _RATING_STEP_V
-    if guess.role in ("cell_max_v", "cell_min_v") and is_coarse:
-        return "it is so coarse that it may be a rating"
-    if guess.role == "voltage_v" and _TRACTIVE_SYSTEM_WORDS.intersection(words.split(evidence.signal.name)):
-        return "the tractive system may lie outside the contactors"
-    if guess.role == "voltage_v" and not evidence.unit and not evidence.name.tags & SUBJECTS:
-        return "it has no unit, and does not name the pack"
-    # A plain number such as MaxTempCell may be an index.
-    may_be_index = evidence.is_small_integer and evidence.name.tags & {"cell", "module", "sensor"}
-    if guess.role in TEMPERATURE_EXTREMES and may_be_index and not evidence.unit:
-        return "it has no unit"
-    return None
+    if role in ("cell_max_v", "cell_min_v") and is_coarse:
+        weaknesses["it is so coarse that it may be a rating"] = _SERIOUS
+    if role == "voltage_v" and _may_name_link(evidence):
+        weaknesses["it may be measured outside the contactors"] = _SERIOUS
+    may_be_index = evidence.is_small_integer and not evidence.unit and tags & {"cell", "module", "sensor"}
+    if role in ("temperature_max_c", "temperature_min_c") and may_be_index:
+        weaknesses["it is a plain number, and may be an index"] = _SERIOUS
+
+    if not evidence.has_known_scale:
+        weaknesses["it has no unit"] = _SLIGHT
+    if role in ROLES_OF_ANY_ECU and not (tags | evidence.message_tags) & _NAMES_OF_PACK:
+        weaknesses["it does not name the pack"] = _SLIGHT
+    return weaknesses
+
+
+def _may_name_link(evidence: Evidence) -> bool:
+    """Return whether a name speaks of the system or the load, as TS_Voltage does, and not of the battery itself."""
+    name_words = set(words.split(evidence.signal.name))
+    names_battery = any("pack" in words.parse(word).tags for word in name_words - _LINK_WORDS)
+    return bool(name_words & _LINK_WORDS) and not names_battery
+
+
+def _has_own_number(evidence: Evidence) -> bool:
+    """Return whether a name has a number, as SOC2 has, that is neither a severity nor from its message's name."""
+    numbers = set(_NUMBER.findall(evidence.signal.name)) - set(_NUMBER.findall(evidence.message.name))
+    return bool(numbers) and not _SEVERITY.search(evidence.signal.name)
 
 
 def _doubt_readings_of_parts(signals: Sequence[Evidence], guesses: Guesses) -> None:
-    """Doubt a reading of the whole pack that several signals would share, if their names differ only in a number."""
-    families: dict[tuple[str, str], list[Evidence]] = defaultdict(list)
+    """Doubt a reading of the whole pack in a signal that seems to describe only one module or cell."""
+    families: dict[str, list[Evidence]] = defaultdict(list)
     for evidence in signals:
         guess = guesses.get(evidence.key)
         if guess and _describes_whole_pack(evidence, guess):
-            # The part's number is in the name of the signal, of its message or of its sender.
-            families[guess.role, words.without_digits(evidence.signal.name)].append(evidence)
+            families[words.without_numbers(evidence.signal.name)].append(evidence)
 
     for family in families.values():
-        message_names = {words.without_digits(evidence.message.name) for evidence in family}
-        signal_names = {evidence.signal.name for evidence in family}
-        senders = {sender for evidence in family for sender in evidence.message.senders}
-        has_numbered_senders = len(senders) > 1 and len({words.without_digits(sender) for sender in senders}) == 1
-        is_numbered = len(signal_names) > 1 or len(message_names) == 1 or has_numbered_senders
-        if len(family) < _MIN_PARTS or not is_numbered:
-            continue
+        is_family_of_parts = _are_numbered_parts(family)
         for evidence in family:
-            guesses[evidence.key].doubt("it is one module's or cell's, and this is the pack's")
-            guesses[evidence.key] = guess_healthy_constant(evidence) or guesses[evidence.key]
+            if is_family_of_parts or _is_in_message_of_part(evidence):
+                guesses[evidence.key].doubt("it is one module's or cell's, and this is the pack's")
+                guesses[evidence.key] = guess_healthy_constant(evidence) or guesses[evidence.key]
+
+
+def _are_numbered_parts(family: Sequence[Evidence]) -> bool:
+    """Return whether many similar signals differ in a number in their own name, their message's or their sender's."""
+    message_names = {words.without_numbers(evidence.message.name) for evidence in family}
+    signal_names = {evidence.signal.name for evidence in family}
+    senders = {sender for evidence in family for sender in evidence.message.senders}
+    has_numbered_senders = len(senders) > 1 and len({words.without_digits(sender) for sender in senders}) == 1
+    is_numbered = len(signal_names) > 1 or len(message_names) == 1 or has_numbered_senders
+    return len(family) >= _MIN_PARTS and is_numbered
+
+
+def _is_in_message_of_part(evidence: Evidence) -> bool:
+    """Return whether the name of the signal's message has a numbered module or monitor, as Module3_Status has."""
+    for before_number in re.findall(r"\D+(?=\d)", evidence.message.name):
+        last_word = "".join(words.split(before_number)[-1:])
+        if words.parse(last_word).tags & {"module", "monitor"}:
+            return True
+    return False
 
 
 def _describes_whole_pack(evidence: Evidence, guess: Guess) -> bool:

@@ -19,6 +19,7 @@ from bmsnode.errors import InputError, describe_unknown
 from bmsnode.tools.draft import words
 from bmsnode.tools.draft.evidence import HIGHEST_CELL_RANGE_V, SUBJECTS, Evidence
 from bmsnode.tools.draft.guess import CELL_V, SENSOR_C, Guess, Guesses
+from bmsnode.tools.draft.vocabulary import TAGS_BY_WORD
 
 _ROLE_WEIGHTS = {
     "soc_percent": 3,
@@ -45,6 +46,7 @@ _MIN_CANDIDATE_SCORE = 3  # The SOC or the cells alone reach this score.
 _BMS_NAME_BONUS = 6
 _BATTERY_NAME_BONUS = 3
 
+_MIN_OWNED_MESSAGES = 3  # If this many messages start with the same name, that name is their sender.
 _MANY_SENSORS = 8  # Only a battery has this many numbered temperatures.
 _HIGHEST_AUXILIARY_RANGE_V = 33  # The voltage signals of a 12 V or 24 V battery end at or below this value.
 
@@ -226,7 +228,26 @@ class BatteryFinder:
                 is_from_battery = self._score([message]) >= _MIN_BATTERY_SCORE
             if is_from_battery:
                 found.append(message)
-        return found
+        return self._without_other_owners(found)
+
+    def _without_other_owners(self, messages: list[Message]) -> list[Message]:
+        """Drop messages such as PDU_Status, if the names of the battery's messages start with a prefix of their own."""
+        by_owner: dict[str, list[Message]] = defaultdict(list)
+        for message in messages:
+            by_owner[words.parse(message.name).first].append(message)
+        main_owner = max(by_owner, key=lambda owner: self._score(by_owner[owner]), default="")
+        owned = by_owner[main_owner]
+        is_name_of_device = _is_unknown_name(main_owner) or "bms" in words.topic(main_owner)
+        if not is_name_of_device or len(owned) < _MIN_OWNED_MESSAGES or self._score(owned) < _MIN_CANDIDATE_SCORE:
+            return messages
+
+        kept = []
+        for message in messages:
+            owner = words.parse(message.name).first
+            is_other_owner = owner != main_owner and _is_unknown_name(owner)
+            if not is_other_owner or words.topic(message.name) & {"bms", "cell"} or self._has_cell_voltages([message]):
+                kept.append(message)
+        return kept
 
     def _is_request_of_battery(self, message: Message) -> bool:
         """Return whether a message tells a charger or an inverter what the battery allows."""
@@ -277,6 +298,10 @@ class BatteryFinder:
             if "bms" in words.topic(node):
                 return sent
         return list(self._messages)
+
+
+def _is_unknown_name(word: str) -> bool:
+    return word not in TAGS_BY_WORD
 
 
 def _weight(evidence: Evidence, guess: Guess, *, has_many_sensors: bool) -> float:

@@ -6,13 +6,13 @@ alone in its group is taken to describe the whole pack.
 """
 
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from bmsnode.tools.draft import words
 from bmsnode.tools.draft.evidence import SUBJECTS, Evidence
-from bmsnode.tools.draft.guess import BALANCING, CELL_V, SENSOR_C, Guess, Guesses
+from bmsnode.tools.draft.guess import BALANCING, CELL_V, SENSOR_C, Guess, Guesses, sure_role
 from bmsnode.tools.draft.sweeps import Sweep, doubt_one_page_of_many, find_sweep
 
 _SERIES_ROLES = (CELL_V, SENSOR_C, BALANCING)
@@ -24,9 +24,10 @@ _MAX_CURRENT_SENSORS = 2
 _MIN_CELLS_BY_RESOLUTION = 6  # This many fine voltages are cells, whatever their range.
 _CELL_RESOLUTION_V = 0.002
 _MAX_CELLS_PER_MODULE = 36
+_MIN_SURE_SHARE = 0.9  # A series with more doubtful members says nothing about the size of the pack.
+_LOWEST_COMPOUND_NUMBER = 100  # From here on, a number may hold a module's number too, as Cell101 does.
 _MAX_DIGITS = 9
 _NUMBERED_PREFIX = re.compile(r"^[A-Za-z]+_?\d+_?")
-_NUMBER_OR_LETTER = re.compile(r"\d+|(?<![A-Z])[A-Z](?![A-Za-z])|(?<![A-Za-z])[a-z](?![A-Za-z])")
 
 
 @dataclass
@@ -67,6 +68,7 @@ def find_series(signals: Sequence[Evidence], guesses: Guesses) -> Series:
     for evidence in signals:
         signals_by_message[evidence.message.name].append(evidence)
 
+    _keep_places_of_namesakes(signals, guesses)
     series = Series()
     balancing_flags = []
     cell_series = []
@@ -101,27 +103,65 @@ def find_series(signals: Sequence[Evidence], guesses: Guesses) -> Series:
     return series
 
 
+def _keep_places_of_namesakes(signals: Sequence[Evidence], guesses: Guesses) -> None:
+    """Give a series' role, as a doubtful guess, to each signal that is named like its members but was not recognised.
+
+    A wrong unit can hide a few cells of a series. Without their places, every later cell would get a wrong number.
+    """
+    namesakes: dict[tuple[str, str], list[Evidence]] = defaultdict(list)
+    for evidence in signals:
+        message_pattern = words.without_numbers(evidence.message.name)
+        namesakes[message_pattern, words.without_numbers(evidence.signal.name)].append(evidence)
+
+    for similar in namesakes.values():
+        role, count = Counter(sure_role(evidence.key, guesses) for evidence in similar).most_common(1)[0]
+        if role not in _SERIES_ROLES or count == 1:
+            continue
+        model = next(guesses[evidence.key] for evidence in similar if sure_role(evidence.key, guesses) == role)
+        for evidence in similar:
+            if evidence.key not in guesses or guesses[evidence.key].role != role:
+                guesses[evidence.key] = replace(model, sure=False, note="it is unlike the others of its series")
+
+
 def _number_members(members: Sequence[Evidence], guesses: Guesses, series: Series) -> None:
     """Give each member of a group that is no sweep its number, and record the length of the series."""
     first_guess = guesses[members[0].key]
     if len(members) == 1:
         is_flag_of_one_cell = first_guess.role == BALANCING and re.search(r"(?i)cell_?\d", members[0].signal.name)
-        tags = members[0].name.tags
-        # Where the cells have their own temperatures, that of the "BMS" is probably the board's.
-        has_extremes = any(guess.sure and guess.role == "temperature_max_c" for guess in guesses.values())
-        names_board = not tags & SUBJECTS and ("monitor" in tags or ("bms" in tags and has_extremes))
-        if is_flag_of_one_cell or (first_guess.role == SENSOR_C and names_board):
+        if is_flag_of_one_cell or (first_guess.role == SENSOR_C and _is_temperature_of_board(members[0], guesses)):
             first_guess.sure = False
         _use_for_whole_pack(first_guess)
         return
     if _has_unclear_order(members):
         for member in members:
             guesses[member.key].doubt("the names and the IDs of its messages or pages give different orders")
+    if _lacks_its_start(members):
+        for member in members:
+            guesses[member.key].doubt("the signals with the lower numbers are missing")
     numbers = _member_numbers(members)
     for member, number in zip(members, numbers, strict=True):
         guesses[member.key].number = number
-    if all(guesses[member.key].sure for member in members):
+    if sum(guesses[member.key].sure for member in members) >= _MIN_SURE_SHARE * len(members):
         series.lengths[first_guess.role] = max(series.lengths.get(first_guess.role, 0), *numbers)
+
+
+def _is_temperature_of_board(evidence: Evidence, guesses: Guesses) -> bool:
+    """Return whether a lone temperature is probably that of a circuit board."""
+    tags = evidence.name.tags
+    if tags & SUBJECTS:
+        return False
+    if "monitor" in tags:
+        return True
+    # Where the cells have their own temperatures, that of the "BMS" is probably the board's.
+    return "bms" in tags and any(sure_role(key, guesses) == "temperature_max_c" for key in guesses)
+
+
+def _lacks_its_start(members: Sequence[Evidence]) -> bool:
+    """Return whether the members count on from a number, as Cell13 to Cell16 do, and would be numbered from 1."""
+    if not _has_one_number_each(members):
+        return False
+    numbers = [_numbers_in(member.signal.name)[0] for member in members]
+    return numbers[0] > 1 and numbers[-1] < _LOWEST_COMPOUND_NUMBER and _member_numbers(members) != numbers
 
 
 def _has_unclear_order(members: Sequence[Evidence]) -> bool:
@@ -163,15 +203,15 @@ def _doubt_sensors_of_second_pack(groups: Sequence[Sequence[Evidence]], guesses:
 
 
 def _doubt_sensors_of_unknown_part(groups: Sequence[Sequence[Evidence]], guesses: Guesses) -> None:
-    """Doubt a series of temperatures with an unknown word, such as BoxTemp1, if another series names the cells."""
-    first_members = [group[0] for group in groups]
-    if not any("cell" in first.name.tags and guesses[first.key].sure for first in first_members):
-        return
+    """Doubt a series of temperatures with an unknown word, such as BoxTemp1, unless it names a part of the pack."""
+    names_cells = any("cell" in group[0].name.tags and guesses[group[0].key].sure for group in groups)
     for group in groups:
-        name = group[0].name
-        if name.unknown and not name.tags & SUBJECTS:
+        first = group[0]
+        # Beside a series that names the cells, even a word that looks like a prefix is a doubt.
+        unknown_words = first.name.unknown if names_cells else first.strange_words
+        if unknown_words and not first.name.tags & SUBJECTS:
             for member in group:
-                guesses[member.key].doubt(f"`{name.unknown[0]}` is not understood, and the cells have another series")
+                guesses[member.key].doubt(f"`{unknown_words[0]}` is not understood")
 
 
 def _groups(signals: Sequence[Evidence], guesses: Guesses) -> list[list[Evidence]]:
@@ -180,7 +220,7 @@ def _groups(signals: Sequence[Evidence], guesses: Guesses) -> list[list[Evidence
     for evidence in signals:
         guess = guesses.get(evidence.key)
         if guess and guess.role in (*_SERIES_ROLES, *_PACK_ROLES):
-            similar_signals[guess.role, _without_numbers(evidence.signal.name)].append(evidence)
+            similar_signals[guess.role, words.without_numbers(evidence.signal.name)].append(evidence)
 
     groups = []
     for similar in similar_signals.values():
@@ -220,7 +260,7 @@ def _groups_by_message_family(signals: Sequence[Evidence]) -> list[list[Evidence
     """Group signals whose names repeat. One series runs through a family of messages, such as Module1 to Module8."""
     families: dict[str, list[Evidence]] = defaultdict(list)
     for evidence in signals:
-        families[re.sub("#+", "#", _without_numbers(evidence.message.name))].append(evidence)
+        families[re.sub("#+", "#", words.without_numbers(evidence.message.name))].append(evidence)
     for family in families.values():
         family.sort(key=lambda evidence: (_natural_order(evidence.message.name), _natural_order(evidence.signal.name)))
     return list(families.values())
@@ -278,8 +318,7 @@ def _member_numbers(members: Sequence[Evidence]) -> list[int]:
         numbers = list(varying_columns[0])
         are_unique = len(set(numbers)) == len(members)
         have_few_gaps = max(numbers) <= 1.5 * len(members)
-        # A larger number may hold a module's number too, as Cell101 does.
-        are_plain_numbers = min(numbers) <= 1 and max(numbers) < 100
+        are_plain_numbers = min(numbers) <= 1 and max(numbers) < _LOWEST_COMPOUND_NUMBER
         if are_unique and (have_few_gaps or are_plain_numbers):
             if min(numbers) == 0:
                 return [number + 1 for number in numbers]
@@ -289,11 +328,6 @@ def _member_numbers(members: Sequence[Evidence]) -> list[int]:
 
 def _numbers_in(name: str) -> list[int]:
     return [int(digits[:_MAX_DIGITS]) for digits in re.findall(r"\d+", name)]
-
-
-def _without_numbers(name: str) -> str:
-    """Replace each number in a name by #, and drop the underscores. A lone letter, as in SegA_1, is a number too."""
-    return _NUMBER_OR_LETTER.sub("#", name).replace("_", "").lower()
 
 
 def _natural_order(name: str) -> tuple[tuple[int, str], ...]:

@@ -8,13 +8,13 @@ from bmsnode.tools.draft import words
 from bmsnode.tools.draft.checksum_comments import guess_checksum
 from bmsnode.tools.draft.evidence import HIGHEST_CELL_RANGE_V, SUBJECTS, Evidence
 from bmsnode.tools.draft.flags import guess_flag_or_state, guess_healthy_constant
-from bmsnode.tools.draft.guess import SENSOR_C, TEMPERATURE_EXTREMES, Guess, Guesses, sure_role
+from bmsnode.tools.draft.guess import ROLES_OF_ANY_ECU, Guess, Guesses, sure_role
 from bmsnode.tools.draft.measurements import guess_measurement
-from bmsnode.tools.draft.rivals import doubt_rivals
+from bmsnode.tools.draft.rivals import doubt_thresholds_and_parts
 from bmsnode.tools.draft.value_tables import ALARM_LEVELS
 
 _COUNTER_TAGS = frozenset(("alive", "counter", "count", "index", "bms", "pack", "traction", "network"))
-_ROLES_OF_ANY_ECU = ("voltage_v", "current_a", "power_w", "temperature_avg_c", SENSOR_C)
+_TEMPERATURE_EXTREMES = ("temperature_max_c", "temperature_min_c")
 _FLAGS_OF_ANY_ECU = re.compile(r"state$|faulted|warned|\.(cell_|pack_)?(over|under)_|\.communication")
 _MAX_RATIO_OF_PACK_RANGES = 20
 _MAX_CYCLIC_COUNTER_BITS = 4
@@ -32,7 +32,7 @@ def guess_signals(signals: Sequence[Evidence]) -> Guesses:
     roles_by_message = _certain_roles_by_message(signals, guesses)
     _find_limits_beside_limits(signals, guesses, roles_by_message)
     _doubt_readings_of_any_ecu(signals, guesses, roles_by_message)
-    doubt_rivals(signals, guesses)
+    doubt_thresholds_and_parts(signals, guesses)
     return guesses
 
 
@@ -72,8 +72,12 @@ def _guess_counter(evidence: Evidence) -> Guess | None:
     if not tags <= allowed_tags:
         return None
     # Heartbeat_Flags only starts with the name of its message.
-    own_name = signal.name.removeprefix(f"{evidence.message.name}_")
-    if not words.parse(own_name).tags & {"alive", "counter"}:
+    if not words.parse(evidence.own_name).tags & {"alive", "counter"}:
+        return None
+
+    # PackCount counts packs, and BatteryLife is an age.
+    name_words = words.split(signal.name)
+    if name_words[-1] in ("count", "life") and "pack" in words.parse("".join(name_words[-2:-1])).tags:
         return None
 
     counts_message_topic = "count" in tags and evidence.message_tags & {"cell", "cycle", "fault"}
@@ -132,8 +136,8 @@ def _could_be_any_ecu(evidence: Evidence, guess: Guess) -> bool:
     names_battery = tags & {*SUBJECTS, "bms", "monitor"}
     if _FLAGS_OF_ANY_ECU.search(guess.role):
         return not names_battery and not evidence.is_from_bms
-    is_extreme_of_unknown_part = guess.role in TEMPERATURE_EXTREMES and bool(evidence.name.unknown)
-    is_common_role = guess.role in _ROLES_OF_ANY_ECU or is_extreme_of_unknown_part
+    is_extreme_of_unknown_part = guess.role in _TEMPERATURE_EXTREMES and bool(evidence.name.unknown)
+    is_common_role = guess.role in ROLES_OF_ANY_ECU or is_extreme_of_unknown_part
     return is_common_role and not names_battery and evidence.maximum > HIGHEST_CELL_RANGE_V
 
 

@@ -120,11 +120,6 @@ def reduced_capacity_ah(signals: Sequence[Evidence], guesses: Guesses) -> int | 
     return None
 
 
-def has_known_scale(evidence: Evidence) -> bool:
-    """Return whether a signal has a unit or a scale. A plain number says nothing about the size of a pack."""
-    return evidence.unit is not None or evidence.resolution != 1
-
-
 def _sure_signals(signals: Sequence[Evidence], guesses: Guesses, *roles: str) -> list[Evidence]:
     """Return the signals that have a sure guess with one of the roles."""
     return [evidence for evidence in signals if sure_role(evidence.key, guesses) in roles]
@@ -166,7 +161,7 @@ def _range_shows_size(voltage: Evidence) -> bool:
     if voltage.maximum > HIGHEST_PACK_V:
         return False
     is_narrow = voltage.signal.length < 16 or voltage.maximum < _MIN_TRACTION_V
-    return voltage.is_bounded or (is_narrow and has_known_scale(voltage))
+    return voltage.is_bounded or (is_narrow and voltage.has_known_scale)
 
 
 def _cells_with_signals(series: Series, ranges: Sequence[_VoltageRange], chemistry: str | None) -> int:

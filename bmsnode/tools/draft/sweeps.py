@@ -26,6 +26,8 @@ from bmsnode.tools.draft.guess import CELL_V, Guess, Guesses, add_offset
 
 _INDEX_TAGS = frozenset(("index", "first", "cell", "sensor", "temp", "volt", "bms", "pack", "module", "not", "pole"))
 _PAGE_WORDS = frozenset(("page", "frame", "packet", "chunk", "row", "mux", "multiplexer"))
+# These words say where in the pack a frame belongs, but not how the places are counted.
+_PLACE_WORDS = frozenset(("address", "addr", "offset", "selector", "select", "sel", "slot", "node", "device", "unit"))
 _STARTS_AT_ONE = re.compile(r"(?i)(start|begin|count)\w* (at|from|with) 1\b|\b1[- ]based|从1开始")
 _MAX_FULLY_USED_INDEX_BITS = 6  # An index this narrow probably uses all its values.
 
@@ -151,7 +153,8 @@ def _doubt_beside_selector(members: Sequence[Evidence], neighbours: Sequence[Evi
     for evidence in neighbours:
         guess = guesses.get(evidence.key)
         is_free = guess is None or guess.role == "index" or not guess.sure
-        if is_free and evidence not in members and (_is_index(evidence) or evidence.names_part_of_pack):
+        is_selector = _is_index(evidence) or evidence.names_part_of_pack or _names_a_place(evidence)
+        if is_free and evidence not in members and is_selector:
             for member in members:
                 guesses[member.key].doubt(f"{evidence.signal.name} seems to choose one page of many")
             return True
@@ -215,7 +218,8 @@ def _progression(first: int, step: int) -> str:
 
 def _find_index(signals: Sequence[Evidence], guesses: Guesses) -> Evidence | None:
     """Return a message's first index signal that has no guess. An index of modules is the last choice."""
-    candidates = [evidence for evidence in signals if evidence.key not in guesses and _is_index(evidence)]
+    free = [evidence for evidence in signals if evidence.key not in guesses]
+    candidates = [evidence for evidence in free if _is_index(evidence) and not _names_a_place(evidence)]
     return min(candidates, key=lambda index: ("module" in index.name.tags, index.signal.start), default=None)
 
 
@@ -239,6 +243,11 @@ def _is_index(evidence: Evidence) -> bool:
     if "module" in tags and len(tags) > 2:
         return False
     return evidence.is_plain_integer
+
+
+def _names_a_place(evidence: Evidence) -> bool:
+    """Return whether the signal is a small number with a name such as Address or Offset."""
+    return evidence.is_plain_integer and bool(_PLACE_WORDS.intersection(words.split(evidence.signal.name)))
 
 
 def _value_count(index: Evidence) -> int:

@@ -179,7 +179,8 @@ class _Trial:
 def _is_usable_limit(evidence: Evidence, guess: Guess) -> bool:
     """Return whether a signal is a limit that still makes sense if it is cut off at the end of its range."""
     if "_limit_a" in guess.role:
-        return max(evidence.maximum, -evidence.minimum) >= _MIN_USABLE_LIMIT_A
+        can_forbid_current = evidence.bit_range.includes(0)
+        return can_forbid_current and max(evidence.maximum, -evidence.minimum) >= _MIN_USABLE_LIMIT_A
     return guess.role.endswith("_limit_v")
 
 

@@ -23,7 +23,9 @@ def _tags_by_word() -> dict[str, set[str]]:
 TAGS_BY_WORD = _tags_by_word()
 QUANTITY_BY_LETTER: dict[str, str] = _VOCABULARY["letters"]
 
-_UNIT_SUFFIX = re.compile(r"(?<=_)(?i:m[va]|m?ah|k?wh|kw)$|(?<=[_\d])d[VA]$|(?<!_10)(?<!_100)m[VA]$|mAh$|kWh?$")
+_UNIT_SUFFIX = re.compile(
+    r"(?<=_)(?i:m[va]|m?ah|k?wh|kw)$|(?<=_)m[VA](?=\d$)|(?<=[_\d])d[VA]$|(?<!_10)(?<!_100)m[VA]$|mAh$|kWh?$"
+)
 
 # These tags say whose a signal is, and not what it is. Every rule allows them.
 _OWNER_TAGS = frozenset(("bms", "traction"))
@@ -61,6 +63,9 @@ def parse_unit(text: str | None) -> Unit | None:
     normalised = re.sub(r"^unit_|[\s_.\[\]()]", "", text.lower())
     if re.fullmatch(_VOCABULARY["no_unit"], normalised):
         return None
+    # With a unit such as "0.1 V", the DBC's scale may or may not include that factor.
+    if normalised[0].isdecimal():
+        return UNKNOWN_UNIT
     # Only the capital M tells a megohm from a milliohm, and the table ignores case.
     if re.fullmatch(r"M(?i:ohms?|Ω)", text.strip()):
         return Unit("resist", 0.001)

@@ -43,12 +43,12 @@ words:
   avg: avg avrg average ave averaged mean mittel 平均 평균 среднее средняя
   delta: delta diff difference spread deviation imbalance 压差 温差
   limit: limit limits lim limitation lmt limite grenze ccl dcl cvl dvl allowed allowable allow permitted permissible
-    available avail avai avl sop stateofpower cutoff recommended derated 限制 限值 允许 제한
+    available avail avai avl sop stateofpower cutoff recommended recommendation reccharge recdischarge derated 限制 限值 允许 제한
   request: request requested require req rq command cmd setpoint sp set target desired expected wanted demand soll anf anforderung 请求 需求
   charge: charge charges charged charging chg chag chrg chrge chr ch cha chge regen regenerative recup laden lade ladung carga ccl cvl occ coc
-    充电 充電 충전 заряда
+    reccharge 充电 充電 충전 заряда
   discharge: discharge discharges discharged discharging dischg dischrg disch dis dchg dchrg dch dsg dsc dsch dschg discha drive driving entladen
-    entlade dcha descarga dcl dvl ocd doc 放电 放電 방전 разряда
+    entlade dcha descarga dcl dvl ocd doc recdischarge 放电 放電 방전 разряда
   doing: charging discharging driving is
   remaining: remaining remain rem left residual rest 剩余 剩餘 残量 잔량
   full: full ful fcc
@@ -98,10 +98,11 @@ words:
   state: state states status stat sta sts st mode zustand 状态 狀態 状態 상태
   code: code codes 码
 
-  bms: bms bmu bcu becm bps ams bmc lbc lb sme bmm hvbms orion emus batman
+  # BMS_Telemetry is what the BMS reports, and not a telemetry unit.
+  bms: bmstelemetry telemetrybms bms bmu bcu becm bps ams bmc lbc lb sme bmm hvbms orion emus batman
   charger: charger chargers obc elcon evse ccs chademo 充电机
   # The low-voltage battery and the supplies.
-  aux: aux auxiliary supp supplemental supplementary lv glv ulo starter small backup supply psu rail vcc vdd vref ref
+  aux: aux auxiliary supp supplemental supplementary lv lvs glv ulo starter small backup supply psu rail vcc vdd vref ref
     ignition ign kl logic
   # Anything else that has a voltage, a current or a temperature.
   foreign: motor mc inverter inv mppt solar array pv dcdc pump fan fans blower heater heat heating ptc cooling coolant clnt
@@ -130,7 +131,7 @@ words:
   neutral: latched new while source dyn dynamic actual act actl ist inst instant instantaneous now value values val measured measurement measurements meas
     measure data info information of the a an for to at per when and or with by as it flag flags bit signal sig
     msg message real realtime filtered filt smooth smoothed raw fine precise hires highres highdef estimated estimate estimation
-    est calc calculated continuous usable dc level lvl general gen any summary broadcast individual single channel
+    est calc calculated continuous constant usable dc level lvl general gen any summary broadcast individual single channel
     hyb hybrid ev ui user display disp displayed relative rel absolute abs too deg degrees degree celsius aggregate arr
     copy indicates whether shows 当前 实际 值 标志 等级 현재
 

@@ -18,6 +18,7 @@ from bmsnode.tools.draft.vocabulary import QUANTITY_BY_LETTER, TAGS_BY_WORD
 
 _LETTERS = re.compile(r"[^\W\d_]+")
 _CAMEL_CASE_WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+|[^A-Za-z]+")
+_NUMBER_OR_LETTER = re.compile(r"\d+|(?<![A-Z])[A-Z](?![A-Za-z])|(?<![A-Za-z])[a-z](?![A-Za-z])")
 _SUPPLY_RAIL = re.compile(r"(?<![\d.])(?:5|12|15|3\.3) ?[vV](?![a-z]|OL|AL)|3[vV]3")  # Such as 12V or 3V3.
 
 _MAX_JOINED_WORDS = 3  # As in "State", "Of" and "Charge".
@@ -70,12 +71,8 @@ def parse(text: str) -> Words:
 
 def topic(name: str) -> frozenset[str]:
     """Return the tags of a node's or a message's name. A vague word, such as "main", gives no tag here."""
-    name_words = split(name)
-    # BMS_Telemetry is what the BMS reports, and not a telemetry unit.
-    if "bms" in parse(name).tags:
-        name_words = [word for word in name_words if word != "telemetry"]
     tags: set[str] = set()
-    for word in name_words:
+    for word in split(name):
         word_tags = TAGS_BY_WORD.get(word, ())
         if "vague" not in word_tags:
             tags.update(word_tags)
@@ -89,6 +86,11 @@ def has_digit(name: str) -> bool:
 def without_digits(name: str) -> str:
     """Return a name without its digits, so that names that differ only in a number become equal."""
     return re.sub(r"\d+", "", name)
+
+
+def without_numbers(name: str) -> str:
+    """Replace each number in a name by #, and drop the underscores. A lone letter, as in SegA_1, is a number too."""
+    return _NUMBER_OR_LETTER.sub("#", name).replace("_", "").lower()
 
 
 def _split_chunk(chunk: str) -> list[str]:

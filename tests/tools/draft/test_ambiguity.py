@@ -62,11 +62,11 @@ def test_a_cell_number_beside_the_number_of_its_box_is_doubtful(sources):
     assert sources(message(2, "Extremes", "BMS", *signals)) == {"MaxCellVolt": "cell_max_v"}
 
 
-def test_temperatures_of_an_unknown_part_yield_to_those_of_the_cells(sources):
+def test_temperatures_of_an_unknown_part_are_not_the_cells(sources):
     box = message(2, "BoxTemps", "BMS", "BoxTemp1 s8 1 degC", "BoxTemp2 s8 1 degC")
     cells = message(3, "CellTemps", "BMS", "CellTemp1 s8 1 degC", "CellTemp2 s8 1 degC")
-    assert all(name.startswith("CellTemp") for name in sources(box, cells))
-    assert sources(box)
+    assert list(sources(box, cells)) == ["CellTemp{k}"]
+    assert not sources(box)
 
 
 def test_a_coarse_extreme_beside_a_fine_one_is_a_rating(sources):

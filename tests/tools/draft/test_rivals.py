@@ -1,0 +1,76 @@
+"""A draft sends a reading only in the signals that are best supported, and only in the battery's own messages."""
+
+import pytest
+
+from tests.tools.draft.test_bindings import sources  # noqa: F401
+from tests.tools.draft.test_kinds import PACK, drafted, message  # noqa: F401
+
+# ruff: noqa: F811
+
+
+@pytest.mark.parametrize(
+    ("name", "signals"),
+    [
+        ("More", ["SOC2 u8 1 %"]),
+        ("More", ["RegenPercent u8"]),
+        ("More", ["HvVoltage u16 0.1 V"]),
+        ("Load", ["LoadVoltage u16 0.1 V"]),
+        ("BMS_Wanted_Xyz", ["Xyz_Current s16 0.1 A"]),
+        ("More", ["BattCurrent u8"]),
+        ("More", ["MaxCellTemp s16 1 degC | In 1/10 of a degree"]),
+        ("More", ["MaxCellTemp s16 1 0.1degC"]),
+        ("More", ["DischargeCurrentLimit u8 1,500 A"]),
+        ("Limits", ["MaxCellVoltage u16 0.001 V", "MinSOC u8 1 %"]),
+        ("Balancing", ["Temperature s8 1 degC"]),
+        ("Command", ["ContactorClose u1"]),
+        ("More", ["PackCount u4", "BatteryLife u8"]),
+        ("More", ["MaxPackVoltage u16 0.1 V | The highest voltage of this trip"]),
+        ("Module2_Status", ["MaxCellVoltage u16 0.001 V"]),
+        ("Faults", [f"Seg_{letter}_OverTemp u1" for letter in "ABC"]),
+        ("Slaves", ["Slave1Voltage u16 0.01 V", "Slave2Voltage u16 0.01 V"]),
+        ("Cells", ["Address u8", "Cell1 u16 1 mV", "Cell2 u16 1 mV"]),
+        ("Cells", ["NodeID u8", "Cell1 u16 1 mV", "Cell2 u16 1 mV"]),
+        ("Cells", ["Cell13 u16 1 mV", "Cell14 u16 1 mV"]),
+    ],
+)
+def test_a_lookalike_gets_no_source(sources, name, signals):
+    assert not sources(message(2, name, "BMS", *signals))
+
+
+@pytest.mark.parametrize(
+    ("name", "signal", "source"),
+    [
+        ("Status7", "Soc7 u8 1 %", "soc_percent"),
+        ("More", "HvBatteryVoltage u16 0.1 V", "voltage_v"),
+        ("More", "MinCellVoltage_mV1 u16", "cell_min_v * 1000"),
+        ("ChargeLimits", "MaxCurrent u16 0.1 A", "charge_limit_a"),
+        ("More", "ChargerVoltageSetpoint u16 0.1 V", "charge_limit_v"),
+        ("More", "RecDischargeCurrent u16 0.1 A", "discharge_limit_a"),
+    ],
+)
+def test_a_well_supported_signal_gets_its_source(sources, name, signal, source):
+    assert list(sources(message(2, name, "BMS", signal)).values()) == [source]
+
+
+def test_a_discharge_relay_is_the_batterys_only_beside_a_charge_relay(sources):
+    relays = ["DischargeRelay u1", "PrechargeRelay u1"]
+    assert "DischargeRelay" not in sources(message(2, "More", "BMS", *relays))
+    assert sources(message(2, "More", "BMS", *relays, "ChargeRelay u1"))["DischargeRelay"] == "discharge_enabled"
+
+
+def test_cells_with_a_wrong_unit_do_not_shift_the_later_cells(drafted):
+    modules = []
+    for number in range(1, 7):
+        signals = [f"Cell{cell}Voltage u16 0.001 V" for cell in range(1, 5)]
+        if number == 2:
+            signals[0] = "Cell1Voltage u16 0.001 degC"
+        modules.append(message(number, f"Module{number}", "BMS", *signals))
+    draft = drafted(*modules)
+    assert draft["defaults"]["pack"]["cells"] == 24
+    assert draft["send"]["Module6"]["signals"] == {"Cell{k}Voltage": "cell_v[k + 20]"}
+
+
+def test_without_senders_the_prefix_of_the_batterys_messages_excludes_other_devices(drafted):
+    own = [message(number, f"BMS_Part{number}", "Vector__XXX", signal) for number, signal in enumerate(PACK, start=1)]
+    other = message(9, "PDU_Status", "Vector__XXX", "BatteryCurrent s16 0.1 A", "OverTemperature u1")
+    assert list(drafted(*own, other)["send"]) == ["BMS_Part1", "BMS_Part2", "BMS_Part3"]
