@@ -207,6 +207,8 @@ def _guess_status_flag(evidence: Evidence) -> Guess | None:
     guess = _guess_two_values(evidence, rule.gives, is_alarm=False, inverted=inverted)
     if "request" in message_tags and not rule.gives.endswith("_enabled"):
         guess.doubt("it is in a command, so it may be a request")
+    if message_tags & ALARM_LEVELS and tags & OFF and "state" not in message_tags:
+        guess.doubt("it is in a message of alarms, so it may be an alarm")
     if rule.gives == "discharge_enabled" and _is_bleed_relay(evidence):
         guess.doubt("it may be the relay that discharges the DC link")
     if tags & ON and tags & OFF and len(label_tags(evidence)) < 2:

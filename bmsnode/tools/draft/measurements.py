@@ -165,7 +165,7 @@ def _complete_tags(evidence: Evidence, stated_tags: Set[str], *, among_limits: b
     is_for_charger = (
         "charger" in message_tags
         or (is_in_charge_message and message_tags & {"request", "limit"})
-        or ("charger" in tags and evidence.is_from_bms)
+        or (evidence.is_from_bms and ("charger" in tags or _is_plain_demand(evidence)))
     )
     if is_for_charger and is_upper_limit:
         tags.discard("charger")
@@ -198,6 +198,11 @@ def _complete_tags(evidence: Evidence, stated_tags: Set[str], *, among_limits: b
     if "temp" in tags or tags >= {"cell", "volt"}:
         tags |= _extreme_from_letter(evidence)
     return tags
+
+
+def _is_plain_demand(evidence: Evidence) -> bool:
+    """Return whether the name is like VoltageDemand. A BMS demands a voltage or a current only of a charger."""
+    return "demand" in words.split(evidence.signal.name) and not evidence.name.unknown
 
 
 def _tags_that_repeat_message(evidence: Evidence) -> Set[str]:

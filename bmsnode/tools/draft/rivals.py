@@ -8,6 +8,7 @@ from bmsnode.tools.draft import words
 from bmsnode.tools.draft.evidence import SUBJECTS, Evidence
 from bmsnode.tools.draft.flags import guess_healthy_constant
 from bmsnode.tools.draft.guess import BALANCING, CELL_V, ROLES_OF_ANY_ECU, SENSOR_C, Guess, Guesses, sure_role
+from bmsnode.tools.draft.sign_comments import StatedSign, stated_sign
 
 # Each of several messages or contactors can rightly have one of these.
 _REPEATABLE_ROLES = (CELL_V, SENSOR_C, BALANCING, "counter", "checksum", "healthy", "connected")
@@ -66,6 +67,20 @@ def doubt_weak_rivals(signals: Sequence[Evidence], guesses: Guesses) -> None:
                 reason = max(own, key=own.__getitem__)
                 guesses[key].doubt(f"{reason}, and another signal has this reading")
 
+    currents = [evidence for evidence in signals if sure_role(evidence.key, guesses) == "current_a"]
+    _doubt_unstated_signs(currents, guesses)
+
+
+def _doubt_unstated_signs(currents: Sequence[Evidence], guesses: Guesses) -> None:
+    """Doubt a current that would be positive in a charge only by default, if another current is negative then."""
+    if not any("-current_a" in guesses[evidence.key].source for evidence in currents):
+        return
+    for evidence in currents:
+        guess = guesses[evidence.key]
+        has_default_sign = "-current_a" not in guess.source and not guess.source.startswith("abs(")
+        if has_default_sign and stated_sign(evidence.signal.comment or "") is StatedSign.NOTHING:
+            guess.doubt("its sign is not stated, and another current is positive in a discharge")
+
 
 def _weaknesses(evidence: Evidence, guess: Guess) -> dict[str, int]:
     """Return everything that speaks against a guess, each with its weight."""
@@ -121,7 +136,8 @@ def _doubt_readings_of_parts(signals: Sequence[Evidence], guesses: Guesses) -> N
     for family in families.values():
         is_family_of_parts = _are_numbered_parts(family)
         for evidence in family:
-            if is_family_of_parts or _is_in_message_of_part(evidence):
+            is_in_message_of_part = words.numbered_tags(evidence.message.name) & {"module", "monitor"}
+            if is_family_of_parts or is_in_message_of_part:
                 guesses[evidence.key].doubt("it is one module's or cell's, and this is the pack's")
                 guesses[evidence.key] = guess_healthy_constant(evidence) or guesses[evidence.key]
 
@@ -134,15 +150,6 @@ def _are_numbered_parts(family: Sequence[Evidence]) -> bool:
     has_numbered_senders = len(senders) > 1 and len({words.without_digits(sender) for sender in senders}) == 1
     is_numbered = len(signal_names) > 1 or len(message_names) == 1 or has_numbered_senders
     return len(family) >= _MIN_PARTS and is_numbered
-
-
-def _is_in_message_of_part(evidence: Evidence) -> bool:
-    """Return whether the name of the signal's message has a numbered module or monitor, as Module3_Status has."""
-    for before_number in re.findall(r"\D+(?=\d)", evidence.message.name):
-        last_word = "".join(words.split(before_number)[-1:])
-        if words.parse(last_word).tags & {"module", "monitor"}:
-            return True
-    return False
 
 
 def _describes_whole_pack(evidence: Evidence, guess: Guess) -> bool:

@@ -216,7 +216,9 @@ class BatteryFinder:
         for message in self._without_auxiliary_battery(messages):
             tags = words.topic(message.name)
             battery_receives = any(battery_node in signal.receivers for signal in message.signals)
-            if battery_receives or tags & {"inbound", "foreign", "aux"}:
+            has_battery_readings = tags & _BATTERY_TAGS and self._score([message]) >= _MIN_BATTERY_SCORE
+            is_about_other_part = "foreign" in tags and not has_battery_readings
+            if battery_receives or is_about_other_part or tags & {"inbound", "aux"}:
                 continue
             if tags & {"request", "charger"}:
                 is_from_battery = self._is_request_of_battery(message)

@@ -27,7 +27,6 @@ _MAX_CELLS_PER_MODULE = 36
 _MIN_SURE_SHARE = 0.9  # A series with more doubtful members says nothing about the size of the pack.
 _LOWEST_COMPOUND_NUMBER = 100  # From here on, a number may hold a module's number too, as Cell101 does.
 _MAX_DIGITS = 9
-_NUMBERED_PREFIX = re.compile(r"^[A-Za-z]+_?\d+_?")
 
 
 @dataclass
@@ -97,9 +96,9 @@ def find_series(signals: Sequence[Evidence], guesses: Guesses) -> Series:
         if not any(sweep.adopt_flags(members) for sweep in series.sweeps_of(CELL_V)):
             doubt_one_page_of_many(members, signals_by_message, guesses)
             _number_members(members, guesses, series)
-    _doubt_repeated_cells(cell_series, guesses)
-    _doubt_sensors_of_second_pack(sensor_series, guesses)
-    _doubt_sensors_of_unknown_part(sensor_series, guesses)
+    _doubt_sensors_of_other_parts(sensor_series, guesses)
+    _keep_one_series(sensor_series, guesses)
+    _keep_one_series(cell_series, guesses)
     return series
 
 
@@ -128,7 +127,7 @@ def _number_members(members: Sequence[Evidence], guesses: Guesses, series: Serie
     first_guess = guesses[members[0].key]
     if len(members) == 1:
         is_flag_of_one_cell = first_guess.role == BALANCING and re.search(r"(?i)cell_?\d", members[0].signal.name)
-        if is_flag_of_one_cell or (first_guess.role == SENSOR_C and _is_temperature_of_board(members[0], guesses)):
+        if is_flag_of_one_cell or (first_guess.role == SENSOR_C and _is_other_temperature(members[0], guesses)):
             first_guess.sure = False
         _use_for_whole_pack(first_guess)
         return
@@ -145,15 +144,15 @@ def _number_members(members: Sequence[Evidence], guesses: Guesses, series: Serie
         series.lengths[first_guess.role] = max(series.lengths.get(first_guess.role, 0), *numbers)
 
 
-def _is_temperature_of_board(evidence: Evidence, guesses: Guesses) -> bool:
-    """Return whether a lone temperature is probably that of a circuit board."""
+def _is_other_temperature(evidence: Evidence, guesses: Guesses) -> bool:
+    """Return whether a lone temperature is probably that of a board or a shunt, and not the pack's."""
     tags = evidence.name.tags
     if tags & SUBJECTS:
         return False
     if "monitor" in tags:
         return True
-    # Where the cells have their own temperatures, that of the "BMS" is probably the board's.
-    return "bms" in tags and any(sure_role(key, guesses) == "temperature_max_c" for key in guesses)
+    # Where the cells have their own temperatures, one that names no part of the pack is probably something else.
+    return any(sure_role(key, guesses) == "temperature_max_c" for key in guesses)
 
 
 def _lacks_its_start(members: Sequence[Evidence]) -> bool:
@@ -178,40 +177,47 @@ def _has_unclear_order(members: Sequence[Evidence]) -> bool:
     return places not in (sorted(places), sorted(places, reverse=True))
 
 
-def _doubt_repeated_cells(groups: Sequence[Sequence[Evidence]], guesses: Guesses) -> None:
-    """Keep only the longest series of cells. The DBC does not say whether another series repeats or continues it."""
+def _keep_one_series(groups: Sequence[Sequence[Evidence]], guesses: Guesses) -> None:
+    """Keep only the likeliest of several series. The DBC does not say whether another one repeats or continues it."""
     sure_groups = [group for group in groups if any(guesses[member.key].sure for member in group)]
-    sure_groups.sort(key=len, reverse=True)
+    sure_groups.sort(key=lambda group: _likelihood(group, guesses), reverse=True)
     for group in sure_groups[1:]:
-        longest_names = [member.signal.name for member in sure_groups[0]]
-        has_same_names = [member.signal.name for member in group] == longest_names
+        best_names = [member.signal.name for member in sure_groups[0]]
+        has_same_names = [member.signal.name for member in group] == best_names
         if has_same_names and len(group) > _MAX_CELLS_PER_MODULE:
             continue  # Both series carry the whole pack.
         for member in group:
-            guesses[member.key].doubt(f"the series of {longest_names[0]} has the same cells")
+            guesses[member.key].doubt(f"the series of {best_names[0]} has the same cells")
 
 
-def _doubt_sensors_of_second_pack(groups: Sequence[Sequence[Evidence]], guesses: Guesses) -> None:
-    """Doubt a series of temperatures that repeats another series' names after a numbered prefix, as P2_Temp1 does."""
-    names = {member.signal.name for group in groups for member in group}
+def _likelihood(group: Sequence[Evidence], guesses: Guesses) -> tuple[int, ...]:
+    """Return a sort key that is highest for the series that is likeliest to describe the cells."""
+    first = group[0]
+    if guesses[first.key].role == CELL_V:
+        return (len(group),)
+    # A pack has many other temperatures, so the names count for more than the length.
+    return "cell" in first.name.tags, "module" not in first.name.tags, "cell" in first.message_tags, len(group)
+
+
+def _doubt_sensors_of_other_parts(groups: Sequence[Sequence[Evidence]], guesses: Guesses) -> None:
     for group in groups:
-        unprefixed = [_NUMBERED_PREFIX.sub("", member.signal.name) for member in group]
-        own_names = {member.signal.name for member in group}
-        if names.issuperset(unprefixed) and own_names.isdisjoint(unprefixed):
+        objection = _objection_to_sensors(group[0])
+        if objection:
             for member in group:
-                guesses[member.key].doubt(f"the series of {unprefixed[0]} has the same sensors")
+                guesses[member.key].doubt(objection)
 
 
-def _doubt_sensors_of_unknown_part(groups: Sequence[Sequence[Evidence]], guesses: Guesses) -> None:
-    """Doubt a series of temperatures with an unknown word, such as BoxTemp1, unless it names a part of the pack."""
-    names_cells = any("cell" in group[0].name.tags and guesses[group[0].key].sure for group in groups)
-    for group in groups:
-        first = group[0]
-        # Beside a series that names the cells, even a word that looks like a prefix is a doubt.
-        unknown_words = first.name.unknown if names_cells else first.strange_words
-        if unknown_words and not first.name.tags & SUBJECTS:
-            for member in group:
-                guesses[member.key].doubt(f"`{unknown_words[0]}` is not understood")
+def _objection_to_sensors(first: Evidence) -> str | None:
+    """Return why a series of temperatures is probably not the cells', as with BoxTemp1 and LTC1_Temp."""
+    tags = first.name.tags
+    if tags & SUBJECTS:
+        return None
+    if words.numbered_tags(first.signal.name) == {"monitor"} and len(_numbers_in(first.signal.name)) == 1:
+        return "it may be the temperature of a monitor's chip"
+    unknown_words = [word for word in first.name.unknown if word not in first.owner_prefixes]
+    if unknown_words:
+        return f"`{unknown_words[0]}` is not understood"
+    return None
 
 
 def _groups(signals: Sequence[Evidence], guesses: Guesses) -> list[list[Evidence]]:

@@ -17,6 +17,7 @@ _TERM = re.compile(
     r"|(?P<charging>\b(?:charg|regen|into\b|input\b)|充)",
     re.IGNORECASE,
 )
+_BETWEEN_SYNONYMS = re.compile(r"\w*(?: ?[/(] ?| or | and | )(?:current )?", re.IGNORECASE)
 _SIGNS = frozenset(("positive", "negative"))
 
 
@@ -55,7 +56,16 @@ def stated_sign(comment: str) -> StatedSign:
 
 def _terms(clause: str) -> list[str]:
     """Return the kind of each word for a sign or a direction, in the order of the clause."""
-    return [str(match.lastgroup) for match in _TERM.finditer(clause)]
+    terms: list[str] = []
+    end = 0
+    for match in _TERM.finditer(clause):
+        kind = str(match.lastgroup)
+        # Two words for one direction, as in "regen/charge", are one term.
+        is_synonym = terms[-1:] == [kind] and _BETWEEN_SYNONYMS.fullmatch(clause, end, match.start())
+        if not is_synonym:
+            terms.append(kind)
+        end = match.end()
+    return terms
 
 
 def _has_sign_and_direction(terms: list[str]) -> bool:

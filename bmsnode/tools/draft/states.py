@@ -18,6 +18,7 @@ from bmsnode.tools.draft.vocabulary import matching_rule, rules
 ANY_ALARM = "LEVELed"  # The table "alarms" gives this role to an alarm that names no cause.
 
 _ALWAYS = "true"  # The condition of a branch that applies when no earlier branch does.
+_MIN_NAMED_BITS = 4
 _FAULT_CODE_TAGS = frozenset((*ALARM_LEVELS, "code", "state", "active"))
 _CONTACTOR_STATE_TAGS = frozenset(("contactor", "state", "feedback", "pole", "index"))
 _WHOLE_BATTERY_TAGS = frozenset(("bms", "pack", "traction", "state", "health", "soc"))
@@ -33,6 +34,8 @@ def guess_state(evidence: Evidence) -> Guess | None:
         branches = _fault_code_branches(evidence, "fault")
     elif "warn" in tags and tags <= _FAULT_CODE_TAGS:
         branches = _fault_code_branches(evidence, "warning")
+    elif _is_bit_field(evidence):
+        return None
     elif "contactor" in tags and tags <= _CONTACTOR_STATE_TAGS:
         branches = _state_branches(evidence, is_contactor=True)
     elif tags == {"state"} and _is_about_whole_battery(evidence):
@@ -48,6 +51,12 @@ def guess_state(evidence: Evidence) -> Guess | None:
         source += f"{format_value(evidence, value)} if {condition} else "
     source += format_value(evidence, default)
     return Guess(source, "state", sure=not evidence.unknown_words, ignore_range=not evidence.trusts_range)
+
+
+def _is_bit_field(evidence: Evidence) -> bool:
+    """Return whether the labels name single bits, of which several can be set at a time."""
+    values = [value for value in label_tags(evidence) if value]
+    return len(values) >= _MIN_NAMED_BITS and all(int(value).bit_count() == 1 for value in values)
 
 
 def _is_about_whole_battery(evidence: Evidence) -> bool:

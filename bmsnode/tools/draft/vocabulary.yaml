@@ -4,7 +4,7 @@
 # Each key is a tag, followed by the words that have this tag. A word may have several tags.
 # Write a compound without spaces: "stateofcharge" matches both StateOfCharge and state_of_charge.
 words:
-  volt: voltage voltages volt volts vol volta voltge vltg vlt vtg vdc mv dv millivolt millivolts cv cellv udc spannung spg spn tension tensao tensione
+  volt: voltage voltages volt volts vol volta voltge vltg vlt vtg vdc mv dv millivolt millivolts cv cellv clvlt udc spannung spg spn tension tensao tensione
     spanning voltaje cvl dvl ov uv ovp uvp cov cuv pov puv overcharge overcharged overdischarge deepdischarge
     电压 電壓 電圧 过压 欠压 总压 压差 전압 напряжение
   amp: current currents curr cur crnt amp amps ampere amperes amperage ma idc strom courant corrente corriente stroom shunt
@@ -25,14 +25,15 @@ words:
   time: time minutes mins hours seconds sec secs duration zeit 时间
   cycle: cycle cycles zyklen 循环 循環
 
-  pack: pack packs battery batteries batt bat bty batterie bateria batteria akku accu accumulator hv hvb hvbatt ess ress
-    pov puv traction trac ts string stack system sys main overall terminal 电池 電池 电池组 电池包 배터리 팩 батареи акб
-  traction: hv hvb hvbatt traction trac accumulator ress
-  sum: sum summed total tot gesamt summe 总 總 総 总压 총 общее
-  cell: cell cells cel monomer brick bricks tap taps zelle zell zellen cellule celda celula cella cv cellv cov cuv 单体 單體 电芯 セル 셀 ячейки
+  pack: pack packs pck battery batteries batt bat bty batterie bateria batteria akku accu accumulator hv hvb hvbatt ess ress
+    hvltbat highvoltagebattery    pov puv traction trac ts string stack system sys main overall terminal 电池 電池 电池组 电池包 배터리 팩 батареи акб
+  traction: hv hvb hvbatt hvltbat highvoltagebattery traction trac accumulator ress
+  sum: sum summed total ttl tot gesamt summe 总 總 総 总压 총 общее
+  cell: cell cells cll cel monomer brick bricks tap taps zelle zell zellen cellule celda celula cella cv cellv clvlt singlebattery cov cuv
+    单体 單體 电芯 セル 셀 ячейки
   plural: cells bricks zellen thermistors
-  module: module modules mod modul segment seg block bank group subpack packid packno packnum packnumber packindex 模组 模块 모듈
-  sensor: sensor sensors sense sens sen probe probes thermistor thermistors therm therms ntc shunt
+  module: module modules mdl mod modul segment seg block bank group subpack packid packno packnum packnumber packindex 模组 模块 모듈
+  sensor: sensor sensors sns sense senseline sens sen probe probes thermistor thermistors therm therms ntc shunt
   link: link dclink bus dcbus zwischenkreis 母线
   monitor: afe cmu cmc bmb csc lmu slave slaves ltc bq
 
@@ -60,10 +61,10 @@ words:
   count: count numberof nrof noof inseries populated qty quantity 数量 个数 次数
   counter: counter cnt cntr ctr count seq sequence zaehler 计数 计数器 카운터
   cyclic: cyc
-  alive: alive rolling roll heartbeat hb life live livecounter mprun prun bz rc 心跳 生命
+  alive: alive alv rolling roll heartbeat hb life live livecounter mprun prun bz rc 心跳 生命
   checksum: checksum chksum chksm cksum chk check csum crc chks pruefsumme 校验 校验和 체크섬
 
-  over: over above ov ovp cov pov oc ocp occ ocd coc doc ot otp overheat overheated overheating hot overcharge overcharged
+  over: over ovr above ov ovp cov pov oc ocp occ ocd coc doc ot otp overheat overheated overheating hot overcharge overcharged
     exceeded ueber 过高 过压 过流 过温 过大 過
   under: under below uv uvp cuv puv ut utp cold overdischarge deepdischarge unter 过低 欠压
   fault: fault faults flt falt faulted faulty error errors err fail failed failure alarm alarms alm protection protect
@@ -71,7 +72,7 @@ words:
     故障 报警 保护 异常 異常 고장 ошибка
   warn: warning warnings warn wrn warni alert caution warnung 告警 警告 경고
   ok: ok okay good healthy normal pass passed safe 正常 정상
-  valid: valid validity plausible qlty quality 有效
+  valid: valid vld validity plausible qlty quality 有效
   invalid: invalid sna unavailable notavailable unavail na unknown undefined reserved notused 无效
   not: not no non none kein keine nicht 无 不 未 없음
   "true": yes true on set ja 是
@@ -84,10 +85,10 @@ words:
   fet: fet fets mos mosfet switch
   pole: positive pos plus negative neg minus 主正 主负 正 负
   closed: closed close connected engaged geschlossen 闭合 吸合
-  open: open opened disconnected offen 断开
+  open: open opn opened disconnected offen 断开
   precharge: precharge precharging prechg prerly prerelay prechrg pchg vorladung 预充 預充
   done: done complete completed finished finish
-  weld: weld welded welding stuck stuckclosed 粘连
+  weld: weld wld welded welding stuck stuckclosed 粘连
   balance: balance balancing balancer bal balanc 均衡 밸런싱
   comm: communication communications comm comms com internalcommunication internalcomms spi isospi 通讯 通信 통신
   interlock: interlock hvil 互锁
@@ -102,10 +103,10 @@ words:
   bms: bmstelemetry telemetrybms bms bmu bcu becm bps ams bmc lbc lb sme bmm hvbms orion emus batman
   charger: charger chargers obc elcon evse ccs chademo 充电机
   # The low-voltage battery and the supplies.
-  aux: aux auxiliary supp supplemental supplementary lv lvs glv ulo starter small backup supply psu rail vcc vdd vref ref
+  aux: aux auxiliary supp supplemental supplementary lv lvs glv ulo starter ibs small backup supply psu rail vcc vdd vref ref
     ignition ign kl logic
   # Anything else that has a voltage, a current or a temperature.
-  foreign: motor mc inverter inv mppt solar array pv dcdc pump fan fans blower heater heat heating ptc cooling coolant clnt
+  foreign: motor mtr mc inverter inv mppt solar array pv dcdc pump fan fans blower heater heat htr heating ptc cooling coolant clnt
     chiller water oil inlet outlet intake ambient amb outside cabin compressor hvac ac mains grid phase pilot plug cable
     heatsink terminaltemp terminaltemperature pcb board internal cpu mcu die chip ic asic fuse busbar connector resistor coil lamp light brake pedal
     steering engine wheel tire gps imu throttle alternator generator fuel ecu vcu dash dashboard logger daq
@@ -129,7 +130,7 @@ words:
   vague: ts main system sys overall terminal string stack
   # These words are known, but do not change the meaning of a name.
   neutral: latched new while source dyn dynamic actual act actl ist inst instant instantaneous now value values val measured measurement measurements meas
-    measure data info information of the a an for to at per when and or with by as it flag flags bit signal sig
+    measure data info information of the a an for to at per when and or with by as it flag flags flg bit signal sig
     msg message real realtime filtered filt smooth smoothed raw fine precise hires highres highdef estimated estimate estimation
     est calc calculated continuous constant usable dc level lvl general gen any summary broadcast individual single channel
     hyb hybrid ev ui user display disp displayed relative rel absolute abs too deg degrees degree celsius aggregate arr

@@ -6,10 +6,12 @@ Names in a DBC follow no single convention, so the text is split in four steps:
 2. Each chunk is split at its capitals. If that leaves an unknown word, as in "battsoc", the chunk is segmented into
    the fewest known words instead.
 3. Neighbours that together make a known word are joined, as in "Pre" and "Charge".
-4. A long unknown word is replaced by a known word that is spelled almost the same.
+4. An unknown word is replaced by a known word that has the same consonants, as "trgt" is by "target". A long unknown
+   word is replaced by a known word that is spelled almost the same.
 """
 
 import re
+from collections import defaultdict
 from difflib import get_close_matches
 from functools import lru_cache
 from typing import NamedTuple
@@ -18,7 +20,9 @@ from bmsnode.tools.draft.vocabulary import QUANTITY_BY_LETTER, TAGS_BY_WORD
 
 _LETTERS = re.compile(r"[^\W\d_]+")
 _CAMEL_CASE_WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+|[^A-Za-z]+")
-_NUMBER_OR_LETTER = re.compile(r"\d+|(?<![A-Z])[A-Z](?![A-Za-z])|(?<![A-Za-z])[a-z](?![A-Za-z])")
+_NUMBER_OR_LETTER = re.compile(
+    r"\d+|(?<![A-Z])[A-Z](?![A-Za-z])|(?<=[a-z])[A-H](?=[A-Z][a-z])|(?<![A-Za-z])[a-z](?![A-Za-z])"
+)
 _SUPPLY_RAIL = re.compile(r"(?<![\d.])(?:5|12|15|3\.3) ?[vV](?![a-z]|OL|AL)|3[vV]3")  # Such as 12V or 3V3.
 
 _MAX_JOINED_WORDS = 3  # As in "State", "Of" and "Charge".
@@ -29,9 +33,27 @@ _MAX_WORD_LENGTH = max(len(word) for word in TAGS_BY_WORD)
 _SHORT_WORD_LENGTH = 2
 _SHORT_SEGMENTS = {"hv", "lv", "hi", "lo", "of", "id", "ch", "ov", "uv", "ot", "oc", "ui", "v", "u", "i", "t"}
 
+_MIN_CONSONANTS = 4  # Three letters are more often the name of an ECU, such as BCM.
 _MIN_CORRECTED_LENGTH = 6
 _MIN_SIMILARITY = 0.9
 _LONG_WORDS = [word for word in TAGS_BY_WORD if len(word) > _MIN_CORRECTED_LENGTH]
+
+
+def _words_by_consonants() -> dict[str, str]:
+    """Return the known word for each abbreviation that leaves out the vowels, and that can have only one meaning."""
+    words_by_abbreviation = defaultdict(list)
+    for word in TAGS_BY_WORD:
+        abbreviation = word[0] + re.sub("[aeiou]", "", word[1:])
+        if len(abbreviation) >= _MIN_CONSONANTS:
+            words_by_abbreviation[abbreviation].append(word)
+    return {
+        abbreviation: first
+        for abbreviation, (first, *others) in words_by_abbreviation.items()
+        if all(TAGS_BY_WORD[other] == TAGS_BY_WORD[first] for other in others)
+    }
+
+
+_WORD_BY_CONSONANTS = _words_by_consonants()
 
 
 class Words(NamedTuple):
@@ -77,6 +99,15 @@ def topic(name: str) -> frozenset[str]:
         if "vague" not in word_tags:
             tags.update(word_tags)
     return frozenset(tags)
+
+
+def numbered_tags(name: str) -> set[str]:
+    """Return the tags of each word that a number follows, as it follows "module" in Module3_Status."""
+    tags: set[str] = set()
+    for before_number in re.findall(r"\D+(?=\d)", name):
+        for last_word in split(before_number)[-1:]:
+            tags.update(TAGS_BY_WORD.get(last_word, ()))
+    return tags
 
 
 def has_digit(name: str) -> bool:
@@ -173,8 +204,12 @@ def _join_compounds(words: list[str]) -> list[str]:
 
 @lru_cache(maxsize=4096)
 def _correct_spelling(word: str) -> str:
-    """Return the known word for a long word that is misspelled, or was cut short by an editor's limit on names."""
-    if word in TAGS_BY_WORD or len(word) < _MIN_CORRECTED_LENGTH:
+    """Return the known word for a word that lacks its vowels, is misspelled, or was cut short by an editor."""
+    if word in TAGS_BY_WORD:
+        return word
+    if word in _WORD_BY_CONSONANTS:
+        return _WORD_BY_CONSONANTS[word]
+    if len(word) < _MIN_CORRECTED_LENGTH:
         return word
     candidates = [known for known in _LONG_WORDS if known[:2] == word[:2]]
     for known in candidates:

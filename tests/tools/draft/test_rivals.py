@@ -30,6 +30,9 @@ from tests.tools.draft.test_kinds import PACK, drafted, message  # noqa: F401
         ("Slaves", ["Slave1Voltage u16 0.01 V", "Slave2Voltage u16 0.01 V"]),
         ("Cells", ["Address u8", "Cell1 u16 1 mV", "Cell2 u16 1 mV"]),
         ("Cells", ["NodeID u8", "Cell1 u16 1 mV", "Cell2 u16 1 mV"]),
+        ("Chips", ["LTC1_Temp s8 1 degC", "LTC2_Temp s8 1 degC"]),
+        ("IntTherm", ["IntTherm_1 s8 1 degC", "IntTherm_2 s8 1 degC"]),
+        ("Faults", ["ContactorOpen u1"]),
         ("Cells", ["Cell13 u16 1 mV", "Cell14 u16 1 mV"]),
     ],
 )
@@ -45,6 +48,9 @@ def test_a_lookalike_gets_no_source(sources, name, signals):
         ("More", "MinCellVoltage_mV1 u16", "cell_min_v * 1000"),
         ("ChargeLimits", "MaxCurrent u16 0.1 A", "charge_limit_a"),
         ("More", "ChargerVoltageSetpoint u16 0.1 V", "charge_limit_v"),
+        ("More", "CurrentDemand u16 0.1 A", "charge_limit_a"),
+        ("More", "SingleBatteryMinVoltage u16 0.001 V", "cell_min_v"),
+        ("More", "HVltBatMnmmClVlt u16 0.001 V", "cell_min_v"),
         ("More", "RecDischargeCurrent u16 0.1 A", "discharge_limit_a"),
     ],
 )
@@ -74,3 +80,35 @@ def test_without_senders_the_prefix_of_the_batterys_messages_excludes_other_devi
     own = [message(number, f"BMS_Part{number}", "Vector__XXX", signal) for number, signal in enumerate(PACK, start=1)]
     other = message(9, "PDU_Status", "Vector__XXX", "BatteryCurrent s16 0.1 A", "OverTemperature u1")
     assert list(drafted(*own, other)["send"]) == ["BMS_Part1", "BMS_Part2", "BMS_Part3"]
+
+
+def test_only_one_series_of_temperatures_is_the_cells(sources):
+    modules = message(2, "Modules", "BMS", *(f"NtcTemp{number} s8 1 degC" for number in range(1, 5)))
+    cells = message(3, "Cells", "BMS", "CellTemp1 s8 1 degC", "CellTemp2 s8 1 degC")
+    assert list(sources(modules)) == ["NtcTemp{k}"]
+    assert list(sources(modules, cells)) == ["CellTemp{k}"]
+
+
+def test_a_lone_temperature_beside_the_cells_extremes_is_something_else(sources):
+    signals = ["SensorTemperature s8 1 degC", "MaxCellTemp s8 1 degC"]
+    assert list(sources(message(2, "More", "BMS", *signals))) == ["MaxCellTemp"]
+
+
+def test_lettered_strings_do_not_each_get_the_whole_current(sources):
+    strings = [message(ord(letter), f"String{letter}Status", "BMS", "StringCurrent s16 0.1 A") for letter in "ABC"]
+    assert not sources(*strings)
+
+
+def test_a_current_of_unstated_sign_is_doubtful_beside_one_that_is_positive_in_a_discharge(drafted):
+    currents = ["PackCurrent s16 0.1 A | Positive discharges", "PackCurrentFine s24 0.001 A"]
+    assert drafted(message(1, "Main", "BMS", *currents))["send"]["Main"]["signals"] == {"PackCurrent": "-current_a"}
+
+
+def test_labels_that_name_single_bits_are_no_state(sources):
+    labels = 'VAL_ 2 RelayState 8 "Charging" 4 "Ready" 2 "Precharge" 1 "Closed";\n'
+    assert not sources(message(2, "More", "BMS", "RelayState u8") + labels)
+
+
+def test_a_foreign_word_does_not_exclude_a_message_with_the_batterys_readings(drafted):
+    sent = drafted(message(1, "Main", "Vector__XXX", *PACK[::2]), message(2, "AC_Batt", "Vector__XXX", PACK[1]))["send"]
+    assert sent["AC_Batt"]["signals"] == {"PackCurrent": "current_a"}

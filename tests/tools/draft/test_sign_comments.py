@@ -16,6 +16,8 @@ from tests.tools.draft.test_kinds import drafted, message  # noqa: F401
         ("Negative flows out of the battery", StatedSign.CHARGES),
         ("(+) discharge (-) charge", StatedSign.DISCHARGES),
         ("Current - discharge is positive", StatedSign.DISCHARGES),
+        ("Positive: discharge; negative: regen/charge", StatedSign.DISCHARGES),
+        ("Negative for charge or regen", StatedSign.DISCHARGES),
         ("Regen gives negative values", StatedSign.DISCHARGES),
         ("放电为正", StatedSign.DISCHARGES),
         ("充正放负", StatedSign.CHARGES),
