@@ -16,6 +16,8 @@ from bmsnode.tools.draft.vocabulary import UNKNOWN_UNIT, Unit, parse_unit, unit_
 
 # These tags say which part of the battery a signal is about.
 SUBJECTS = frozenset(("pack", "sum", "cell", "link", "module"))
+# These tags name a group of cells.
+PARTS = frozenset(("module", "monitor"))
 
 # A voltage signal whose maximum lies between these two values belongs to a single cell.
 _LOWEST_CELL_RANGE_V = 3.5

@@ -45,7 +45,7 @@ def fit_guesses_to_pack(signals: Sequence[Evidence], guesses: Guesses, size: Pac
             if evidence.maximum < size.resting_v / 2:
                 guess.sure = False
         elif guess.role.endswith("_n") or guess.role in ("cells", "sensors"):
-            _check_index_or_count(evidence, guess, size)
+            _check_index_or_count(evidence, guess, size, series)
         elif guess.role == SENSOR_C and isinstance(guess.number, int) and size.sensors:
             # If the DBC has more temperatures than the pack has sensors, neighbouring signals share a sensor.
             signal_count = max(size.sensors, series.lengths.get(SENSOR_C, 0))
@@ -85,7 +85,7 @@ def _check_resting_value(evidence: Evidence, guess: Guess, value: float) -> None
             guess.sure = False
 
 
-def _check_index_or_count(evidence: Evidence, guess: Guess, size: PackSize) -> None:
+def _check_index_or_count(evidence: Evidence, guess: Guess, size: PackSize, series: Series) -> None:
     """Check that a signal can number all cells or sensors. An index whose range is one short counts from 0."""
     count = size.sensors or size.cells / _CELLS_PER_DEFAULT_SENSOR
     if guess.role.startswith("cell"):
@@ -95,3 +95,5 @@ def _check_index_or_count(evidence: Evidence, guess: Guess, size: PackSize) -> N
         guess.source += " - 1"
     elif evidence.maximum < count:
         guess.sure = False
+    elif guess.role.endswith("_n") and series.counts_from_zero:
+        guess.doubt("this counts from 1, and the DBC's names count from 0")

@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 
 from bmsnode.tools.draft import words
-from bmsnode.tools.draft.evidence import SUBJECTS, Evidence
+from bmsnode.tools.draft.evidence import PARTS, SUBJECTS, Evidence
 from bmsnode.tools.draft.flags import guess_healthy_constant
 from bmsnode.tools.draft.guess import BALANCING, CELL_V, ROLES_OF_ANY_ECU, SENSOR_C, Guess, Guesses, sure_role
 from bmsnode.tools.draft.sign_comments import StatedSign, stated_sign
@@ -136,7 +136,7 @@ def _doubt_readings_of_parts(signals: Sequence[Evidence], guesses: Guesses) -> N
     for family in families.values():
         is_family_of_parts = _are_numbered_parts(family)
         for evidence in family:
-            is_in_message_of_part = words.numbered_tags(evidence.message.name) & {"module", "monitor"}
+            is_in_message_of_part = any(tags & PARTS for tags in words.numbered_tags(evidence.message.name))
             if is_family_of_parts or is_in_message_of_part:
                 guesses[evidence.key].doubt("it is one module's or cell's, and this is the pack's")
                 guesses[evidence.key] = guess_healthy_constant(evidence) or guesses[evidence.key]

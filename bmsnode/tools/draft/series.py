@@ -11,12 +11,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 from bmsnode.tools.draft import words
-from bmsnode.tools.draft.evidence import SUBJECTS, Evidence
+from bmsnode.tools.draft.evidence import PARTS, SUBJECTS, Evidence
 from bmsnode.tools.draft.guess import BALANCING, CELL_V, SENSOR_C, Guess, Guesses, sure_role
 from bmsnode.tools.draft.sweeps import Sweep, doubt_one_page_of_many, find_sweep
 
 _SERIES_ROLES = (CELL_V, SENSOR_C, BALANCING)
 _PACK_ROLES = ("voltage_v", "current_a")  # Many numbered signals with such a role cannot all be the pack's.
+_MEMBER_TAGS = frozenset(("cell", "volt", "temp", "sensor"))
 _WHOLE_PACK_ROLE = {SENSOR_C: "temperature_avg_c", BALANCING: "balancing"}
 
 _MAX_PACK_SIGNALS = 3  # This many numbered signals may all measure the pack, if their names say so.
@@ -35,6 +36,7 @@ class Series:
 
     lengths: dict[str, int] = field(default_factory=dict)  # The length of each role's longest numbered series.
     sweeps: list[Sweep] = field(default_factory=list)
+    counts_from_zero: bool = False  # The DBC names a cell or a sensor with the number 0.
 
     def sweeps_of(self, role: str) -> list[Sweep]:
         return [sweep for sweep in self.sweeps if sweep.role == role]
@@ -142,6 +144,7 @@ def _number_members(members: Sequence[Evidence], guesses: Guesses, series: Serie
         guesses[member.key].number = number
     if sum(guesses[member.key].sure for member in members) >= _MIN_SURE_SHARE * len(members):
         series.lengths[first_guess.role] = max(series.lengths.get(first_guess.role, 0), *numbers)
+        series.counts_from_zero |= _numbers_in(members[0].signal.name)[-1:] == [0]
 
 
 def _is_other_temperature(evidence: Evidence, guesses: Guesses) -> bool:
@@ -212,7 +215,7 @@ def _objection_to_sensors(first: Evidence) -> str | None:
     tags = first.name.tags
     if tags & SUBJECTS:
         return None
-    if words.numbered_tags(first.signal.name) == {"monitor"} and len(_numbers_in(first.signal.name)) == 1:
+    if words.numbered_tags(first.signal.name) == [{"monitor"}]:
         return "it may be the temperature of a monitor's chip"
     unknown_words = [word for word in first.name.unknown if word not in first.owner_prefixes]
     if unknown_words:
@@ -337,8 +340,12 @@ def _numbers_in(name: str) -> list[int]:
 
 
 def _natural_order(name: str) -> tuple[tuple[int, str], ...]:
-    """Return a sort key that puts Cell2 before Cell10."""
+    """Return a sort key that puts Cell2 before Cell10, and Cell2_Module1 before Cell1_Module2."""
     key = []
+    numbered = words.numbered_tags(name)
+    is_cell_before_module = len(numbered) > 1 and numbered[-1] & PARTS and numbered[-2] & _MEMBER_TAGS
+    if is_cell_before_module:
+        key.append((_numbers_in(name)[-1], ""))
     for part in re.findall(r"\d+|\D+", name):
         if part.isdecimal():
             key.append((int(part[:_MAX_DIGITS]), ""))

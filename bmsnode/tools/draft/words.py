@@ -101,13 +101,10 @@ def topic(name: str) -> frozenset[str]:
     return frozenset(tags)
 
 
-def numbered_tags(name: str) -> set[str]:
-    """Return the tags of each word that a number follows, as it follows "module" in Module3_Status."""
-    tags: set[str] = set()
-    for before_number in re.findall(r"\D+(?=\d)", name):
-        for last_word in split(before_number)[-1:]:
-            tags.update(TAGS_BY_WORD.get(last_word, ()))
-    return tags
+def numbered_tags(name: str) -> list[frozenset[str]]:
+    """Return, for each number in a name, the tags of the word before it. In Module3_Status, that word is "module"."""
+    words_before = ("".join(split(text)[-1:]) for text in re.split(r"\d+", name)[:-1])
+    return [frozenset(TAGS_BY_WORD.get(word, ())) for word in words_before]
 
 
 def has_digit(name: str) -> bool:

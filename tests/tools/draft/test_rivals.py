@@ -112,3 +112,18 @@ def test_labels_that_name_single_bits_are_no_state(sources):
 def test_a_foreign_word_does_not_exclude_a_message_with_the_batterys_readings(drafted):
     sent = drafted(message(1, "Main", "Vector__XXX", *PACK[::2]), message(2, "AC_Batt", "Vector__XXX", PACK[1]))["send"]
     assert sent["AC_Batt"]["signals"] == {"PackCurrent": "current_a"}
+
+
+def test_a_modules_number_orders_the_cells_even_if_it_comes_last(drafted):
+    modules = [
+        message(module, f"Cells{module}", "BMS", *(f"Cell{cell}_Module{module} u16 1 mV" for cell in range(1, 5)))
+        for module in (1, 2)
+    ]
+    assert drafted(*modules)["send"]["Cells2"]["signals"] == {"Cell{k}_Module2": "cell_v[k + 4] * 1000"}
+
+
+@pytest.mark.parametrize(("first", "source"), [(1, "cell_max_n"), (0, None)])
+def test_the_index_of_a_cell_is_doubtful_if_the_names_count_from_0(sources, first, source):
+    cells = message(2, "Cells", "BMS", *(f"Cell{first + place} u16 1 mV" for place in range(4)))
+    extremes = message(3, "Extremes", "BMS", "MaxCellVoltage u16 1 mV", "MaxCellVoltageIndex u8")
+    assert sources(cells, extremes).get("MaxCellVoltageIndex") == source
