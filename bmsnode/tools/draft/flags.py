@@ -152,6 +152,8 @@ def _guess_alarm(evidence: Evidence) -> Guess | None:
     else:
         condition = rule.gives.replace("LEVEL", "fault")
     guess = _guess_two_values(evidence, condition, is_alarm=True, inverted=bool(tags & {"ok", "not"}))
+    if tags >= ALARM_LEVELS:
+        guess.doubt("its name speaks of a fault and of a warning")
     # If only a label speaks of a fault, the signal is an alarm only if all its labels are about health.
     if not (tags | evidence.message_tags) & {*BAD, "ok"}:
         labels = label_tags(evidence).values()

@@ -113,6 +113,8 @@ def _improve_guess(log: Recording, evidence: Evidence, guess: Guess | None) -> G
         if is_checksum(evidence):
             return Guess("{checksum: crc8}", "checksum", sure=False, note="none that was tried fits the log")
 
+    if guess and guess.role == "voltage_v":
+        return guess  # A constant would hide that the signal may have to follow the pack.
     if guess and not guess.sure:
         return _guess_constant(evidence, values, alternative=guess.source) or guess
     return _guess_constant(evidence, values)

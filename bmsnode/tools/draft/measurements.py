@@ -310,6 +310,8 @@ def _name_says_enough(evidence: Evidence, rule: WordRule, tags: Set[str]) -> boo
         return _tolerates_unknown_words(evidence, rule, tags)
     if evidence.has_unknown_unit and not tags & {"soc", "soh", "cycle", "index", "count"}:
         return False
+    if tags >= {"soc", "capacity"} and not evidence.unit:
+        return False
     needs_unit = tags & _QUANTITIES_THAT_NEED_A_UNIT and not tags & {"soc", "soh"}
     return evidence.unit is not None or not needs_unit
 

@@ -17,7 +17,7 @@ _LINK_WORDS = frozenset(("hv", "ts", "tractive", "system", "load"))
 _NAMES_OF_PACK = frozenset(("pack", "sum", "cell"))
 _MIN_PARTS = 3
 _RATING_STEP_V = 0.1
-_NUMBER = re.compile(r"\d+")
+_NUMBER = re.compile(r"(?<!\d)\d{1,2}(?!\d)")  # A longer number is an ID, such as an SPN of J1939.
 
 # These are the weights of a weakness. A signal stays sure if it is at most one slight weakness behind its best rival.
 _SLIGHT = 1
@@ -101,6 +101,8 @@ def _weaknesses(evidence: Evidence, guess: Guess) -> dict[str, int]:
         weaknesses["it is so coarse that it may be a rating"] = _SERIOUS
     if role == "voltage_v" and _may_name_link(evidence):
         weaknesses["it may be measured outside the contactors"] = _SERIOUS
+    if "module" in tags:
+        weaknesses["it may be a module's own"] = _SERIOUS
     may_be_index = evidence.is_small_integer and not evidence.unit and tags & {"cell", "module", "sensor"}
     if role in ("temperature_max_c", "temperature_min_c") and may_be_index:
         weaknesses["it is a plain number, and may be an index"] = _SERIOUS
@@ -134,22 +136,27 @@ def _doubt_readings_of_parts(signals: Sequence[Evidence], guesses: Guesses) -> N
             families[words.without_numbers(evidence.signal.name)].append(evidence)
 
     for family in families.values():
-        is_family_of_parts = _are_numbered_parts(family)
+        parts = _numbered_parts(family)
         for evidence in family:
             is_in_message_of_part = any(tags & PARTS for tags in words.numbered_tags(evidence.message.name))
-            if is_family_of_parts or is_in_message_of_part:
+            if evidence in parts or is_in_message_of_part:
                 guesses[evidence.key].doubt("it is one module's or cell's, and this is the pack's")
                 guesses[evidence.key] = guess_healthy_constant(evidence) or guesses[evidence.key]
 
 
-def _are_numbered_parts(family: Sequence[Evidence]) -> bool:
-    """Return whether many similar signals differ in a number in their own name, their message's or their sender's."""
+def _numbered_parts(family: Sequence[Evidence]) -> Sequence[Evidence]:
+    """Return those of some similar signals that a number in their name, message or sender marks as parts."""
     message_names = {words.without_numbers(evidence.message.name) for evidence in family}
     signal_names = {evidence.signal.name for evidence in family}
     senders = {sender for evidence in family for sender in evidence.message.senders}
     has_numbered_senders = len(senders) > 1 and len({words.without_digits(sender) for sender in senders}) == 1
     is_numbered = len(signal_names) > 1 or len(message_names) == 1 or has_numbered_senders
-    return len(family) >= _MIN_PARTS and is_numbered
+    if len(family) >= _MIN_PARTS and is_numbered:
+        return family
+    # Of two messages that are alike, such as BMS1_Status and BMS2_Status, the second is another pack's.
+    if len(message_names) == 1 and len(signal_names) == 1 and len(senders) <= 1:
+        return sorted(family, key=lambda evidence: evidence.message.name)[1:]
+    return []
 
 
 def _describes_whole_pack(evidence: Evidence, guess: Guess) -> bool:

@@ -28,6 +28,8 @@ _MAX_CELLS_PER_MODULE = 36
 _MIN_SURE_SHARE = 0.9  # A series with more doubtful members says nothing about the size of the pack.
 _LOWEST_COMPOUND_NUMBER = 100  # From here on, a number may hold a module's number too, as Cell101 does.
 _MAX_DIGITS = 9
+# An editor cuts a long name to 32 characters, and makes it unique with a number that is not the cell's.
+_SHORTENED_NAME = re.compile(r".{27}_0\d{3}")
 
 
 @dataclass
@@ -135,7 +137,7 @@ def _number_members(members: Sequence[Evidence], guesses: Guesses, series: Serie
         return
     if _has_unclear_order(members):
         for member in members:
-            guesses[member.key].doubt("the names and the IDs of its messages or pages give different orders")
+            guesses[member.key].doubt("neither the names nor the IDs make the order of its series certain")
     if _lacks_its_start(members):
         for member in members:
             guesses[member.key].doubt("the signals with the lower numbers are missing")
@@ -168,6 +170,8 @@ def _lacks_its_start(members: Sequence[Evidence]) -> bool:
 
 def _has_unclear_order(members: Sequence[Evidence]) -> bool:
     """Return whether the signals' names leave the order of a series open, and the IDs do not confirm that order."""
+    if any(_SHORTENED_NAME.fullmatch(member.signal.name) for member in members):
+        return True
     # Names that repeat on several pages are loaded as CellA, CellA_2 and CellA_3, where the number is that of the page.
     names_in_messages = {signal.name for member in members for signal in member.message.signals}
     names_repeat_on_pages = all(
@@ -217,6 +221,8 @@ def _objection_to_sensors(first: Evidence) -> str | None:
         return None
     if words.numbered_tags(first.signal.name) == [{"monitor"}]:
         return "it may be the temperature of a monitor's chip"
+    if tags == {"bms", "temp"} and not words.has_digit(first.signal.name):
+        return "it may be the temperature of the BMS's own board"
     unknown_words = [word for word in first.name.unknown if word not in first.owner_prefixes]
     if unknown_words:
         return f"`{unknown_words[0]}` is not understood"
@@ -225,11 +231,13 @@ def _objection_to_sensors(first: Evidence) -> str | None:
 
 def _groups(signals: Sequence[Evidence], guesses: Guesses) -> list[list[Evidence]]:
     """Return the groups of signals that may each form a series, with every group in the order of its cells."""
-    similar_signals: dict[tuple[str, str], list[Evidence]] = defaultdict(list)
+    similar_signals: dict[tuple[str, str, bool], list[Evidence]] = defaultdict(list)
     for evidence in signals:
         guess = guesses.get(evidence.key)
         if guess and guess.role in (*_SERIES_ROLES, *_PACK_ROLES):
-            similar_signals[guess.role, words.without_numbers(evidence.signal.name)].append(evidence)
+            name = evidence.signal.name
+            # CellA does not continue Cell1 to Cell4.
+            similar_signals[guess.role, words.without_numbers(name), words.has_digit(name)].append(evidence)
 
     groups = []
     for similar in similar_signals.values():

@@ -11,10 +11,10 @@ _CLAUSE_END = re.compile(r"[.,;，。；]")  # noqa: RUF001
 # These phrases state no sign, although they contain a sign's symbol.
 _NOT_A_SIGN = re.compile(r"\+ ?/ ?-|\w ?\+ ?\d|\+\d")
 _TERM = re.compile(
-    r"(?P<positive>\bpos(?:itive)?\b|\+|正)"
-    r"|(?P<negative>\bneg(?:ative)?\b|-ve\b|(?<![\w)])-(?= ?(?:[=:)]|is\b|for\b))|负)"
-    r"|(?P<discharging>\b(?:dis-?charg|drain|out of|output\b)|放)"
-    r"|(?P<charging>\b(?:charg|regen|into\b|input\b)|充)",
+    r"(?P<positive>\bpos\b|\bpositi[vf]|\+|正)"
+    r"|(?P<negative>\bneg\b|\bn[eé]gati[vf]|-ve\b|(?<![\w)])-(?= ?(?:[=:)]|is\b|for\b))|^ ?- |负)"
+    r"|(?P<discharging>\b(?:dis-?charg|drain|out of|output\b|entlad|descarg|d[eé]charg|scaric)|放)"
+    r"|(?P<charging>\b(?:charg|regen|into\b|input\b|lad[eu]|carg|caric)|充)",
     re.IGNORECASE,
 )
 _BETWEEN_SYNONYMS = re.compile(r"\w*(?: ?[/(] ?| or | and | )(?:current )?", re.IGNORECASE)
@@ -27,7 +27,7 @@ class StatedSign(Enum):
     NOTHING = auto()
     CHARGES = auto()
     DISCHARGES = auto()
-    UNCLEAR = auto()  # The comment speaks of a sign and a direction, but is not understood.
+    UNCLEAR = auto()  # The comment seems to explain the sign, but is not understood.
 
 
 _MEANING_OF_PAIR = {
@@ -41,7 +41,9 @@ _MEANING_OF_PAIR = {
 def stated_sign(comment: str) -> StatedSign:
     """Return what the comment says about a positive current."""
     clauses = [_terms(clause) for clause in _CLAUSE_END.split(_NOT_A_SIGN.sub(" ", comment))]
-    if not _has_sign_and_direction([term for terms in clauses for term in terms]):
+    all_terms = [term for terms in clauses for term in terms]
+    # A comment that names both signs explains them, if only in words that are not known here.
+    if not _has_sign_and_direction(all_terms) and not _SIGNS.issubset(all_terms):
         return StatedSign.NOTHING
 
     meanings = set()

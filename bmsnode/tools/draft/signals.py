@@ -18,6 +18,7 @@ _TEMPERATURE_EXTREMES = ("temperature_max_c", "temperature_min_c")
 _FLAGS_OF_ANY_ECU = re.compile(r"state$|faulted|warned|\.(cell_|pack_)?(over|under)_|\.communication")
 _MAX_RATIO_OF_PACK_RANGES = 20
 _MAX_CYCLIC_COUNTER_BITS = 4
+_PAGE_WORDS = frozenset(("page", "packet", "chunk"))
 
 
 def guess_signals(signals: Sequence[Evidence]) -> Guesses:
@@ -81,7 +82,8 @@ def _guess_counter(evidence: Evidence) -> Guess | None:
         return None
 
     counts_message_topic = "count" in tags and evidence.message_tags & {"cell", "cycle", "fault"}
-    may_count_other_things = evidence.unknown_words or signal.length > 8 or signal.multiplexer_ids
+    names_other_things = evidence.unknown_words or evidence.name.letter_quantities or _PAGE_WORDS & set(name_words)
+    may_count_other_things = names_other_things or signal.length > 8 or signal.multiplexer_ids
     if "alive" in tags or ("counter" in tags and not may_count_other_things and not counts_message_topic):
         return Guess("{counter: true}", "counter", ignore_range=not evidence.trusts_range)
     return None

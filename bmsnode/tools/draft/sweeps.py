@@ -119,6 +119,7 @@ def find_sweep(
         return None
 
     if _numbers_continue(members):
+        doubt_one_page_of_many(members, signals_by_message, guesses)
         return None
     is_per_cell_or_sensor = role == CELL_V or members[0].name.tags & {"cell", "sensor"} or len(members) > 1
     if not is_per_cell_or_sensor:
@@ -133,11 +134,16 @@ def doubt_one_page_of_many(
     message_names = {member.message.name for member in members}
     is_per_cell_or_sensor = len(members) > 1 or members[0].name.tags & {"cell", "sensor"}
     is_multiplexed = any(member.signal.multiplexer_ids for member in members)
-    if _numbers_continue(members) or not is_per_cell_or_sensor or is_multiplexed:
+    if not is_per_cell_or_sensor or is_multiplexed:
         return
+    numbers_continue = _numbers_continue(members)
     for message_name in message_names:
         own_members = [member for member in members if member.message.name == message_name]
-        _doubt_beside_selector(own_members, signals_by_message[message_name], guesses)
+        neighbours = signals_by_message[message_name]
+        if numbers_continue:
+            # Such signals need no index of pages, but they may still count within a module.
+            neighbours = [neighbour for neighbour in neighbours if "module" in neighbour.name.tags]
+        _doubt_beside_selector(own_members, neighbours, guesses)
 
 
 def _numbers_continue(members: Sequence[Evidence]) -> bool:

@@ -109,7 +109,7 @@ words:
   foreign: motor mtr mc inverter inv mppt solar array pv dcdc pump fan fans blower heater heat htr heating ptc cooling coolant clnt
     chiller water oil inlet outlet intake ambient amb outside cabin compressor hvac ac mains grid phase pilot plug cable
     heatsink terminaltemp terminaltemperature pcb board internal cpu mcu die chip ic asic fuse busbar connector resistor coil lamp light brake pedal
-    steering engine wheel tire gps imu throttle alternator generator fuel ecu vcu dash dashboard logger daq
+    steering engine wheel tire gps imu throttle alternator generator apu fuel ecu vcu dash dashboard logger daq
     gearbox onboard line fc fastcharge normalcharge gateway
     tester tool poll poller telemetry test input output external ext leakage ripple ansaugluft luefter 加热 冷却 水温 环境 电机
   # Settings and other numbers that are not the present value.
@@ -129,7 +129,7 @@ words:
   # These words mean the pack in a signal's name, but mean nothing in the name of a node or a message.
   vague: ts main system sys overall terminal string stack
   # These words are known, but do not change the meaning of a name.
-  neutral: latched new while source dyn dynamic actual act actl ist inst instant instantaneous now value values val measured measurement measurements meas
+  neutral: overallpar overallparam overallparams latched new while source dyn dynamic actual act actl ist inst instant instantaneous now value values val measured measurement measurements meas
     measure data info information of the a an for to at per when and or with by as it flag flags flg bit signal sig
     msg message real realtime filtered filt smooth smoothed raw fine precise hires highres highdef estimated estimate estimation
     est calc calculated continuous constant usable dc level lvl general gen any summary broadcast individual single channel
@@ -279,5 +279,6 @@ states:
   - {gives: discharging, needs: discharge, allows: active pack}
   - {gives: balancing, needs: balance, allows: active cell}
   - {gives: connected, needs: closed|active|ok|true|enable, allows: contactor pack}
+  - {gives: connected, needs: discharge ready}
   - {gives: "true", needs: idle|ready}
   - {gives: not connected, needs: open|false|disable, allows: contactor pack}

@@ -18,7 +18,7 @@ DBC = (
     + message(0x11, "Cell", "BMS", "HighestCell u16 1 mV", "LowestCell u16 1 mV")
     + message(0x12, "Charge", "BMS", "CVL u16 0.1 V", "CCL u16 1 A", "Capacity u16 1 Ah")
     + message(0x13, "Flags", "BMS", "EmergencyOff u1", "OverTempFault u1", "Wiper u1")
-    + message(0x14, "Odd", "BMS", "BattVolts u16")
+    + message(0x14, "Odd", "BMS", "BattVolts u8")
     + message(0x15, "Secret", "BMS")
 )
 HIGH_VOLTAGE = message(0x16, "Safety", "BMS", "IsolationFault u1")

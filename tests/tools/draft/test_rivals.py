@@ -33,6 +33,10 @@ from tests.tools.draft.test_kinds import PACK, drafted, message  # noqa: F401
         ("Chips", ["LTC1_Temp s8 1 degC", "LTC2_Temp s8 1 degC"]),
         ("IntTherm", ["IntTherm_1 s8 1 degC", "IntTherm_2 s8 1 degC"]),
         ("Faults", ["ContactorOpen u1"]),
+        ("Faults", ["OverTempFaultAlert u1"]),
+        ("More", ["SocCapacity u16 1 A*s"]),
+        ("More", ["CntV u8", "PacketSeqNum u8"]),
+        ("Cells", [f"Individual_Cell_Voltage_Inf_000{number} u16 1 mV" for number in range(4)]),
         ("Cells", ["Cell13 u16 1 mV", "Cell14 u16 1 mV"]),
     ],
 )
@@ -43,6 +47,8 @@ def test_a_lookalike_gets_no_source(sources, name, signals):
 @pytest.mark.parametrize(
     ("name", "signal", "source"),
     [
+        ("More", "BattCurrent_5920 s16 0.1 A", "current_a"),
+        ("More", "BmsState u2 |  | Idle,DriveReady,Error", "Error if faulted else DriveReady if connected else Idle"),
         ("Status7", "Soc7 u8 1 %", "soc_percent"),
         ("More", "HvBatteryVoltage u16 0.1 V", "voltage_v"),
         ("More", "MinCellVoltage_mV1 u16", "cell_min_v * 1000"),
@@ -127,3 +133,24 @@ def test_the_index_of_a_cell_is_doubtful_if_the_names_count_from_0(sources, firs
     cells = message(2, "Cells", "BMS", *(f"Cell{first + place} u16 1 mV" for place in range(4)))
     extremes = message(3, "Extremes", "BMS", "MaxCellVoltage u16 1 mV", "MaxCellVoltageIndex u8")
     assert sources(cells, extremes).get("MaxCellVoltageIndex") == source
+
+
+def test_the_second_of_two_like_messages_is_another_packs(drafted):
+    packs = [message(number, f"BMS{number}_Status", "BMS", *PACK) for number in (1, 2)]
+    sent = drafted(*packs)["send"]
+    assert len(sent["BMS1_Status"]["signals"]) == 3
+    assert not sent["BMS2_Status"].get("signals")
+
+
+def test_lettered_cells_do_not_continue_numbered_cells(drafted):
+    numbered = message(1, "Cells", "BMS", *(f"cell_{number}_voltage u16 1 mV" for number in range(1, 5)))
+    lettered = message(2, "Detail", "BMS", "cell_a_voltage u16 1 mV", "cell_b_voltage u16 1 mV")
+    draft = drafted(numbered, lettered)
+    assert draft["defaults"]["pack"]["cells"] == 4
+    assert not draft["send"]["Detail"].get("signals")
+
+
+def test_sensors_beside_a_modules_number_are_not_the_whole_packs(sources):
+    first = message(2, "Temps1", "BMS", "ModuleID u8", "Temp1 s8 1 degC", "Temp2 s8 1 degC")
+    second = message(3, "Temps2", "BMS", "ModuleID u8", "Temp3 s8 1 degC", "Temp4 s8 1 degC")
+    assert not sources(first, second)
