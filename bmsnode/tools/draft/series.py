@@ -10,14 +10,13 @@ from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
-from bmsnode.tools.draft import words
-from bmsnode.tools.draft.evidence import PARTS, SUBJECTS, Evidence
+from bmsnode.tools.draft import numbering, words
+from bmsnode.tools.draft.evidence import SUBJECTS, Evidence
 from bmsnode.tools.draft.guess import BALANCING, CELL_V, SENSOR_C, Guess, Guesses, sure_role
 from bmsnode.tools.draft.sweeps import Sweep, doubt_one_page_of_many, find_sweep
 
 _SERIES_ROLES = (CELL_V, SENSOR_C, BALANCING)
 _PACK_ROLES = ("voltage_v", "current_a")  # Many numbered signals with such a role cannot all be the pack's.
-_MEMBER_TAGS = frozenset(("cell", "volt", "temp", "sensor"))
 _WHOLE_PACK_ROLE = {SENSOR_C: "temperature_avg_c", BALANCING: "balancing"}
 
 _MAX_PACK_SIGNALS = 3  # This many numbered signals may all measure the pack, if their names say so.
@@ -26,10 +25,6 @@ _MIN_CELLS_BY_RESOLUTION = 6  # This many fine voltages are cells, whatever thei
 _CELL_RESOLUTION_V = 0.002
 _MAX_CELLS_PER_MODULE = 36
 _MIN_SURE_SHARE = 0.9  # A series with more doubtful members says nothing about the size of the pack.
-_LOWEST_COMPOUND_NUMBER = 100  # From here on, a number may hold a module's number too, as Cell101 does.
-_MAX_DIGITS = 9
-# An editor cuts a long name to 32 characters, and makes it unique with a number that is not the cell's.
-_SHORTENED_NAME = re.compile(r".{27}_0\d{3}")
 
 
 @dataclass
@@ -135,18 +130,18 @@ def _number_members(members: Sequence[Evidence], guesses: Guesses, series: Serie
             first_guess.sure = False
         _use_for_whole_pack(first_guess)
         return
-    if _has_unclear_order(members):
+    if numbering.has_unclear_order(members):
         for member in members:
             guesses[member.key].doubt("neither the names nor the IDs make the order of its series certain")
-    if _lacks_its_start(members):
+    if numbering.lacks_its_start(members):
         for member in members:
             guesses[member.key].doubt("the signals with the lower numbers are missing")
-    numbers = _member_numbers(members)
+    numbers = numbering.member_numbers(members)
     for member, number in zip(members, numbers, strict=True):
         guesses[member.key].number = number
     if sum(guesses[member.key].sure for member in members) >= _MIN_SURE_SHARE * len(members):
         series.lengths[first_guess.role] = max(series.lengths.get(first_guess.role, 0), *numbers)
-        series.counts_from_zero |= _numbers_in(members[0].signal.name)[-1:] == [0]
+        series.counts_from_zero |= numbering.numbers_in(members[0].signal.name)[-1:] == [0]
 
 
 def _is_other_temperature(evidence: Evidence, guesses: Guesses) -> bool:
@@ -158,30 +153,6 @@ def _is_other_temperature(evidence: Evidence, guesses: Guesses) -> bool:
         return True
     # Where the cells have their own temperatures, one that names no part of the pack is probably something else.
     return any(sure_role(key, guesses) == "temperature_max_c" for key in guesses)
-
-
-def _lacks_its_start(members: Sequence[Evidence]) -> bool:
-    """Return whether the members count on from a number, as Cell13 to Cell16 do, and would be numbered from 1."""
-    if not _has_one_number_each(members):
-        return False
-    numbers = [_numbers_in(member.signal.name)[0] for member in members]
-    return numbers[0] > 1 and numbers[-1] < _LOWEST_COMPOUND_NUMBER and _member_numbers(members) != numbers
-
-
-def _has_unclear_order(members: Sequence[Evidence]) -> bool:
-    """Return whether the signals' names leave the order of a series open, and the IDs do not confirm that order."""
-    if any(_SHORTENED_NAME.fullmatch(member.signal.name) for member in members):
-        return True
-    # Names that repeat on several pages are loaded as CellA, CellA_2 and CellA_3, where the number is that of the page.
-    names_in_messages = {signal.name for member in members for signal in member.message.signals}
-    names_repeat_on_pages = all(
-        member.signal.multiplexer_ids and member.signal.name.rpartition("_")[0] in names_in_messages
-        for member in members
-    )
-    if len({member.signal.name for member in members}) == len(members) and not names_repeat_on_pages:
-        return False
-    places = [(member.message.frame_id, member.signal.multiplexer_ids or []) for member in members]
-    return places not in (sorted(places), sorted(places, reverse=True))
 
 
 def _keep_one_series(groups: Sequence[Sequence[Evidence]], guesses: Guesses) -> None:
@@ -243,7 +214,7 @@ def _groups(signals: Sequence[Evidence], guesses: Guesses) -> list[list[Evidence
     for similar in similar_signals.values():
         names_are_unique = len({evidence.signal.name for evidence in similar}) == len(similar)
         if names_are_unique:
-            groups.append(sorted(similar, key=lambda evidence: _natural_order(evidence.signal.name)))
+            groups.append(sorted(similar, key=lambda evidence: numbering.natural_order(evidence.signal.name)))
         else:
             groups += _groups_by_message_family(similar)
     return _join_continued_groups(groups, guesses)
@@ -258,19 +229,13 @@ def _join_continued_groups(groups: Sequence[list[Evidence]], guesses: Guesses) -
             is_same_series_role = role in _SERIES_ROLES and guesses[earlier[0].key].role == role
             together = [*earlier, *group]
             are_sure = all(guesses[member.key].sure for member in together)
-            if is_same_series_role and are_sure and _has_one_number_each(together):
+            if is_same_series_role and are_sure and numbering.has_one_number_each(together):
                 earlier.extend(group)
-                earlier.sort(key=lambda evidence: _numbers_in(evidence.signal.name))
+                earlier.sort(key=lambda evidence: numbering.numbers_in(evidence.signal.name))
                 break
         else:
             joined.append(group)
     return joined
-
-
-def _has_one_number_each(members: Sequence[Evidence]) -> bool:
-    """Return whether every name has exactly one number, and no two names have the same number."""
-    numbers = {tuple(_numbers_in(member.signal.name)) for member in members}
-    return len(numbers) == len(members) and all(len(in_name) == 1 for in_name in numbers)
 
 
 def _groups_by_message_family(signals: Sequence[Evidence]) -> list[list[Evidence]]:
@@ -279,7 +244,9 @@ def _groups_by_message_family(signals: Sequence[Evidence]) -> list[list[Evidence
     for evidence in signals:
         families[re.sub("#+", "#", words.without_numbers(evidence.message.name))].append(evidence)
     for family in families.values():
-        family.sort(key=lambda evidence: (_natural_order(evidence.message.name), _natural_order(evidence.signal.name)))
+        # The second sort keeps the order of the first within each message.
+        family.sort(key=lambda evidence: numbering.natural_order(evidence.signal.name))
+        family.sort(key=lambda evidence: numbering.natural_order(evidence.message.name))
     return list(families.values())
 
 
@@ -289,7 +256,7 @@ def _reconsider_pack_role(role: str, members: Sequence[Evidence], guesses: Guess
     Numbered voltages become cell voltages if their range or resolution suits a cell. Otherwise they become doubtful.
     """
     first = members[0]
-    is_numbered = len({_natural_order(member.signal.name) for member in members}) > 1
+    is_numbered = len({numbering.natural_order(member.signal.name) for member in members}) > 1
     may_all_measure_pack = len(members) <= _MAX_PACK_SIGNALS and "pack" in first.name.tags
     if not is_numbered or may_all_measure_pack:
         return role
@@ -321,42 +288,3 @@ def _use_for_whole_pack(guess: Guess) -> None:
         pack_role = _WHOLE_PACK_ROLE[guess.role]
         guess.source = guess.source.replace(guess.role, pack_role)
         guess.role = pack_role
-
-
-def _member_numbers(members: Sequence[Evidence]) -> list[int]:
-    """Return each member's number, counted from 1.
-
-    The numbers come from the names if only one number in the names varies, and it counts the members plainly.
-    Otherwise the members are numbered in order.
-    """
-    numbers_in_names = [_numbers_in(member.signal.name) for member in members]
-    varying_columns = [column for column in zip(*numbers_in_names, strict=False) if len(set(column)) > 1]
-    if len(varying_columns) == 1:
-        numbers = list(varying_columns[0])
-        are_unique = len(set(numbers)) == len(members)
-        have_few_gaps = max(numbers) <= 1.5 * len(members)
-        are_plain_numbers = min(numbers) <= 1 and max(numbers) < _LOWEST_COMPOUND_NUMBER
-        if are_unique and (have_few_gaps or are_plain_numbers):
-            if min(numbers) == 0:
-                return [number + 1 for number in numbers]
-            return numbers
-    return list(range(1, len(members) + 1))
-
-
-def _numbers_in(name: str) -> list[int]:
-    return [int(digits[:_MAX_DIGITS]) for digits in re.findall(r"\d+", name)]
-
-
-def _natural_order(name: str) -> tuple[tuple[int, str], ...]:
-    """Return a sort key that puts Cell2 before Cell10, and Cell2_Module1 before Cell1_Module2."""
-    key = []
-    numbered = words.numbered_tags(name)
-    is_cell_before_module = len(numbered) > 1 and numbered[-1] & PARTS and numbered[-2] & _MEMBER_TAGS
-    if is_cell_before_module:
-        key.append((_numbers_in(name)[-1], ""))
-    for part in re.findall(r"\d+|\D+", name):
-        if part.isdecimal():
-            key.append((int(part[:_MAX_DIGITS]), ""))
-        elif part.strip("_"):
-            key.append((0, part.replace("_", "").lower()))
-    return tuple(key)
