@@ -30,7 +30,7 @@ A guess that a rule gives must also pass these checks, which hold for any file.
 - A reading that the pack has once does not go into a numbered module's message, nor into three or more signals whose
   names or senders differ only in a number (`rivals`).
 - The comment contradicts neither the scale nor itself (`conversion`, `sign_comments`).
-- The place of every cell in a series is certain (`series`, `sweeps`).
+- The place of every cell in a series is certain (`series`, `numbering`, `sweeps`).
 - The signal can carry the value in normal use (`plausibility`, `trial`).
 
 Theory of operation

@@ -95,7 +95,8 @@ def find_series(signals: Sequence[Evidence], guesses: Guesses) -> Series:
         if not any(sweep.adopt_flags(members) for sweep in series.sweeps_of(CELL_V)):
             doubt_one_page_of_many(members, signals_by_message, guesses)
             _number_members(members, guesses, series)
-    _doubt_sensors_of_other_parts(sensor_series, guesses)
+    for members in sensor_series:
+        _doubt_all(members, guesses, _objection_to_sensors(members[0]))
     _keep_one_series(sensor_series, guesses)
     _keep_one_series(cell_series, guesses)
     return series
@@ -130,12 +131,7 @@ def _number_members(members: Sequence[Evidence], guesses: Guesses, series: Serie
             first_guess.sure = False
         _use_for_whole_pack(first_guess)
         return
-    if numbering.has_unclear_order(members):
-        for member in members:
-            guesses[member.key].doubt("neither the names nor the IDs make the order of its series certain")
-    if numbering.lacks_its_start(members):
-        for member in members:
-            guesses[member.key].doubt("the signals with the lower numbers are missing")
+    _doubt_all(members, guesses, numbering.objection_to_numbers(members, first_guess.role))
     numbers = numbering.member_numbers(members)
     for member, number in zip(members, numbers, strict=True):
         guesses[member.key].number = number
@@ -164,8 +160,7 @@ def _keep_one_series(groups: Sequence[Sequence[Evidence]], guesses: Guesses) -> 
         has_same_names = [member.signal.name for member in group] == best_names
         if has_same_names and len(group) > _MAX_CELLS_PER_MODULE:
             continue  # Both series carry the whole pack.
-        for member in group:
-            guesses[member.key].doubt(f"the series of {best_names[0]} has the same cells")
+        _doubt_all(group, guesses, f"the series of {best_names[0]} has the same cells")
 
 
 def _likelihood(group: Sequence[Evidence], guesses: Guesses) -> tuple[int, ...]:
@@ -177,12 +172,11 @@ def _likelihood(group: Sequence[Evidence], guesses: Guesses) -> tuple[int, ...]:
     return "cell" in first.name.tags, "module" not in first.name.tags, "cell" in first.message_tags, len(group)
 
 
-def _doubt_sensors_of_other_parts(groups: Sequence[Sequence[Evidence]], guesses: Guesses) -> None:
-    for group in groups:
-        objection = _objection_to_sensors(group[0])
-        if objection:
-            for member in group:
-                guesses[member.key].doubt(objection)
+def _doubt_all(members: Sequence[Evidence], guesses: Guesses, objection: str | None) -> None:
+    """Doubt every member, if there is an objection."""
+    if objection:
+        for member in members:
+            guesses[member.key].doubt(objection)
 
 
 def _objection_to_sensors(first: Evidence) -> str | None:
@@ -214,7 +208,7 @@ def _groups(signals: Sequence[Evidence], guesses: Guesses) -> list[list[Evidence
     for similar in similar_signals.values():
         names_are_unique = len({evidence.signal.name for evidence in similar}) == len(similar)
         if names_are_unique:
-            groups.append(sorted(similar, key=lambda evidence: numbering.natural_order(evidence.signal.name)))
+            groups.append(numbering.in_order(similar))
         else:
             groups += _groups_by_message_family(similar)
     return _join_continued_groups(groups, guesses)

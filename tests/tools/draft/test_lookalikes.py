@@ -66,7 +66,7 @@ def test_names_that_repeat_on_pages_are_not_numbered_by_their_page(cli, write):
         for letter, start in (("A", 8), ("B", 24)):
             cells += f' SG_ Cell{letter} m{page} : {start}|16@1+ (0.001,0) [0|0] "V" Vector__XXX\n'
     result = cli("profile", "new", write("own.dbc", DBC_HEAD + pack_with() + cells))
-    assert '# "CellB_{k}"' in result.stdout
+    assert all(f"# Cell{letter}_{page}:" in result.stdout for letter in "AB" for page in (2, 3))
     assert "size and chemistry are unsure" in result.stderr
 
 

@@ -154,3 +154,18 @@ def test_sensors_beside_a_modules_number_are_not_the_whole_packs(sources):
     first = message(2, "Temps1", "BMS", "ModuleID u8", "Temp1 s8 1 degC", "Temp2 s8 1 degC")
     second = message(3, "Temps2", "BMS", "ModuleID u8", "Temp3 s8 1 degC", "Temp4 s8 1 degC")
     assert not sources(first, second)
+
+
+@pytest.mark.parametrize(("second_module", "is_sure"), [((1, 2, 3), True), ((1, 2), True), ((1, 3, 4), False)])
+def test_cells_are_numbered_through_the_modules_only_if_no_module_has_a_gap(sources, second_module, is_sure):
+    first = message(2, "Cells1", "BMS", *(f"Module1_Cell{cell} u16 1 mV" for cell in (1, 2, 3)))
+    second = message(3, "Cells2", "BMS", *(f"Module2_Cell{cell} u16 1 mV" for cell in second_module))
+    assert bool(sources(first, second)) is is_sure
+
+
+def test_the_frames_show_which_of_two_numbers_is_the_modules(drafted):
+    modules = [
+        message(module, f"Cells{module}", "BMS", *(f"V{cell}S{module} u16 1 mV" for cell in range(1, 5)))
+        for module in (1, 2)
+    ]
+    assert drafted(*modules)["send"]["Cells2"]["signals"] == {"V{k}S2": "cell_v[k + 4] * 1000"}
