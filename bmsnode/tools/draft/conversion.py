@@ -42,6 +42,10 @@ def convert(evidence: Evidence, role: str, tags: Set[str]) -> Guess:
     if is_in_whole_units and _FRACTION_IN_COMMENT.search(evidence.signal.comment or ""):
         guess.doubt("its comment speaks of a scale that the DBC lacks")
 
+    may_be_fraction = evidence.signal.maximum == 1 and evidence.resolution == 0.01
+    if role.endswith("_percent") and may_be_fraction and "%" not in (evidence.signal.unit or ""):
+        guess.doubt("its range is that of a fraction, and its scale may be that of a percentage")
+
     is_temperature = role.startswith("temperature") and role.endswith(("_c", "]")) and not _is_difference(role)
     if "limit_a" in role and evidence.valid_range.high <= 0:
         guess.source = f"-{guess.source}"

@@ -267,9 +267,11 @@ def _guess_two_values(evidence: Evidence, condition: str, *, is_alarm: bool, inv
 def _values_by_truth(labels: LabelTags, *, is_alarm: bool, inverted: bool) -> dict[bool, float]:
     """Return the value that means that a condition is true, and the value that means false, as far as labels tell."""
 
-    def preference(value: float) -> tuple[bool, bool, float]:
-        """Put "Fault" before "Warning", and both before "Invalid"."""
-        return "invalid" in labels[value], "warn" in labels[value], value
+    def preference(value: float) -> tuple[bool, bool, bool, float]:
+        """Put "Fault" before "Warning", "OK" before "Not tested", and all of them before "Invalid"."""
+        tags = labels[value]
+        says_healthy = is_alarm and means_good(tags)
+        return "invalid" in tags, "warn" in tags, not says_healthy, value
 
     values: dict[bool, float] = {}
     for value in sorted(labels, key=preference):

@@ -39,6 +39,7 @@ _QUANTITIES_THAT_NEED_A_UNIT = frozenset(("power", "capacity", "energy", "time")
 _EXTREMES = frozenset(("max", "min"))
 _OWN_NUMBER = re.compile(r"(?i)(num|number|no|nr)_?\d")
 _EXTREME_BY_LETTER = {"h": "max", "l": "min"}
+_THRESHOLD_WORDS = frozenset(("max", "maximum", "min", "minimum"))  # "High" and "lowest" are measured.
 _INVERTER_WORDS = frozenset(("inverter", "inv"))
 _DRIVE_WORDS = frozenset(("drive", "driving", "regen", "regenerative", "recup"))
 # HighVoltage may be the pack's voltage, and MaxStringVoltage may be that of the highest of several strings.
@@ -94,6 +95,7 @@ def guess_measurement(evidence: Evidence, *, among_limits: bool) -> Guess | None
 def _find_objection(evidence: Evidence, rule: WordRule, tags: Set[str]) -> str | None:
     """Return the reason why a signal may carry something else than the rule's role, if there is such a reason."""
     role = rule.gives
+    name_words = words.split(evidence.signal.name)
     if evidence.unit:
         quantities = set().union(*rule.needs)
         if role.endswith("_percent"):
@@ -105,7 +107,8 @@ def _find_objection(evidence: Evidence, rule: WordRule, tags: Set[str]) -> str |
         return "it is a small number with no unit, so it may be a status"
     if tags & _STATISTICS and "lifetime" in evidence.comment.tags | evidence.message_comment.tags:
         return "it may be a record of the battery's whole life"
-    if tags & _EXTREMES and "limit" not in role and "limit" in evidence.message_tags:
+    is_in_message_of_limits = "limit" in evidence.message_tags and "state" not in evidence.message_tags
+    if is_in_message_of_limits and "limit" not in role and _THRESHOLD_WORDS.intersection(name_words):
         return "it is in a message of limits, so it may be a threshold"
     if role in ROLES_OF_ANY_ECU and evidence.message_tags & _COMPONENTS and not evidence.name.tags & SUBJECTS:
         return "its message is about a component, so it may be that component's"
@@ -114,7 +117,6 @@ def _find_objection(evidence: Evidence, rule: WordRule, tags: Set[str]) -> str |
     if role in ("cell_max_n", "cell_min_n") and "volt" not in tags and not _has_voltage(evidence):
         return "its message has no voltage, so it may be a count"
 
-    name_words = words.split(evidence.signal.name)
     is_limit_by_extreme_alone = role.endswith("_limit_v") and not tags & {"limit", "charge", "discharge"}
     comment_words = words.split(evidence.signal.comment or "")
     if is_limit_by_extreme_alone and _MEASURED_VOLTAGE_WORDS.intersection((*name_words, *comment_words)):

@@ -55,6 +55,7 @@ _BATTERY_SIGNAL_TAGS = frozenset(
 )
 _BATTERY_TAGS = frozenset(("bms", "pack", "cell", "monitor"))
 _OTHER_DEVICE_TAGS = frozenset(("foreign", "aux", "charger"))
+_NAMES_OF_ECUS = ("chg", "dis")  # As the first word of a message's name, these are a charger and a display.
 _PLACEHOLDER_NODE = re.compile(r"(vector_*)?x+|none|unknown", re.IGNORECASE)
 
 
@@ -246,7 +247,7 @@ class BatteryFinder:
         kept = []
         for message in messages:
             owner = words.parse(message.name).first
-            is_other_owner = owner != main_owner and _is_unknown_name(owner)
+            is_other_owner = owner != main_owner and (_is_unknown_name(owner) or owner in _NAMES_OF_ECUS)
             if not is_other_owner or words.topic(message.name) & {"bms", "cell"} or self._has_cell_voltages([message]):
                 kept.append(message)
         return kept

@@ -18,6 +18,7 @@ from bmsnode.tools.draft.vocabulary import matching_rule, rules
 ANY_ALARM = "LEVELed"  # The table "alarms" gives this role to an alarm that names no cause.
 
 _ALWAYS = "true"  # The condition of a branch that applies when no earlier branch does.
+_WORKING_CONDITIONS = frozenset(("connected", "not connected", "discharging"))
 _MIN_NAMED_BITS = 4
 _FAULT_CODE_TAGS = frozenset((*ALARM_LEVELS, "code", "state", "active"))
 _CONTACTOR_STATE_TAGS = frozenset(("contactor", "state", "feedback", "pole", "index"))
@@ -45,12 +46,17 @@ def guess_state(evidence: Evidence) -> Guess | None:
     if len(branches) < 2:
         return None
 
+    # Without a branch for a battery at work, the default would stand in for a label that is not understood.
+    has_working_branch = tags & ALARM_LEVELS or branches.keys() & _WORKING_CONDITIONS
+    has_unmatched_label = len(branches) < len(label_tags(evidence))
+    is_sure = not evidence.unknown_words and bool(has_working_branch or not has_unmatched_label)
+
     _, default = branches.popitem()
     source = ""
     for condition, value in branches.items():
         source += f"{format_value(evidence, value)} if {condition} else "
     source += format_value(evidence, default)
-    return Guess(source, "state", sure=not evidence.unknown_words, ignore_range=not evidence.trusts_range)
+    return Guess(source, "state", sure=is_sure, ignore_range=not evidence.trusts_range)
 
 
 def _is_bit_field(evidence: Evidence) -> bool:
@@ -95,7 +101,7 @@ def _state_branches(evidence: Evidence, *, is_contactor: bool) -> _Branches:
     # In a table with both "Standby" and "Ready" and nothing more active, "Ready" means that the contactor is closed.
     idle_values = [value for value, tags in labels.items() if tags == {"idle"}]
     ready_values = [value for value, tags in labels.items() if tags == {"ready"}]
-    if idle_values and ready_values and not branches.keys() & {"connected", "not connected", "discharging"}:
+    if idle_values and ready_values and not branches.keys() & _WORKING_CONDITIONS:
         del branches[_ALWAYS]
         branches["connected"] = ready_values[0]
         branches[_ALWAYS] = idle_values[0]

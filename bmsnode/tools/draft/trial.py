@@ -26,6 +26,7 @@ from bmsnode.tools.draft.battery import DraftBattery
 from bmsnode.tools.draft.evidence import Evidence
 from bmsnode.tools.draft.guess import CELL_V, Guess, SignalKey, format_number
 from bmsnode.tools.draft.sizing import MIN_TRACTION_CELLS
+from bmsnode.tools.draft.value_tables import label_tags
 from bmsnode.tools.name_list import name_some
 
 _VOLTAGE_ROLES = (
@@ -126,6 +127,10 @@ class _Trial:
         low, high = evidence.valid_range
         if guess.ignore_range:
             low, high = evidence.bit_range
+        # The highest values may have a label such as "not available".
+        labelled = [value for value in label_tags(evidence) if value > high / 2]
+        if labelled and evidence.resolution:
+            high = min(high, min(labelled) - evidence.resolution)
         values = [source.evaluate(point.readings, point.variables) for point in self._points]
         if max(values) > high:
             guess.source = f"min({format_number(high)}, {source.text})"

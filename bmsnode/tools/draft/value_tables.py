@@ -19,6 +19,7 @@ OFF = frozenset(("disable", "open"))
 
 # This pattern finds each value and its label in a comment such as "0 = fault, 1 = OK".
 _LABEL_IN_COMMENT = re.compile(r"(?<![\w.])(?:0x0?)?([0-3])h?\s*(?:[=:-]>?|means|if)\s*([^\W\d][^\d,;.()/]*)")
+_DTC = re.compile(r"(?<=[A-Za-z])[_ ]DTC$|^DTC[_ ](?=[A-Za-z])", re.IGNORECASE)
 # YAML may read these words as a boolean or as null, and n is also the variable of an index.
 _RESERVED_WORDS = ("true", "false", "yes", "no", "on", "off", "null", "n", "y")
 
@@ -33,6 +34,9 @@ def label_tags(evidence: Evidence) -> LabelTags:
         listed = _LABEL_IN_COMMENT.findall(signal.comment or "")
         if len(listed) > 1:
             labels = {int(digit): label for digit, label in listed}
+    # "DTC" means a fault, but not in a table such as PASSED_DTC and FAILED_DTC, where every label has that word.
+    if all(_DTC.search(label) for label in labels.values()):
+        labels = {value: _DTC.sub("", label) for value, label in labels.items()}
     tags_by_value = {value: words.parse(label).tags for value, label in labels.items()}
 
     # In Chinese, and in an alarm that was translated from it, "Invalid" and "Valid" mean "not set" and "set".

@@ -29,7 +29,7 @@ words:
     hvltbat highvoltagebattery    pov puv traction trac ts string stack system sys main overall terminal 电池 電池 电池组 电池包 배터리 팩 батареи акб
   traction: hv hvb hvbatt hvltbat highvoltagebattery traction trac accumulator ress
   sum: sum summed total ttl tot gesamt summe 总 總 総 总压 총 общее
-  cell: cell cells cll cel monomer brick bricks tap taps zelle zell zellen cellule celda celula cella cv cellv clvlt singlebattery cov cuv
+  cell: cell cells cll cel monomer brick bricks tap taps zelle zell zellen cellule celda celula cella cv cellv clvlt singlebattery singlebatt cov cuv
     单体 單體 电芯 セル 셀 ячейки
   plural: cells bricks zellen thermistors
   module: module modules mdl mod modul segment seg block bank group subpack packid packno packnum packnumber packindex 模组 模块 모듈
@@ -106,7 +106,7 @@ words:
   aux: aux auxiliary supp supplemental supplementary lv lvs glv ulo starter ibs small backup supply psu rail vcc vdd vref ref
     ignition ign kl logic
   # Anything else that has a voltage, a current or a temperature.
-  foreign: motor mtr mc inverter inv mppt solar array pv dcdc pump fan fans blower heater heat htr heating ptc cooling coolant clnt
+  foreign: evse mg motor mtr mc inverter inv mppt solar array pv dcdc pump fan fans blower heater heat htr heating ptc cooling coolant clnt
     chiller water oil inlet outlet intake ambient amb outside cabin compressor hvac ac mains grid phase pilot plug cable
     heatsink terminaltemp terminaltemperature pcb board internal cpu mcu die chip ic asic fuse busbar connector resistor coil lamp light brake pedal
     steering engine wheel tire gps imu throttle alternator generator apu fuel ecu vcu dash dashboard logger daq

@@ -34,6 +34,9 @@ from tests.tools.draft.test_kinds import PACK, drafted, message  # noqa: F401
         ("IntTherm", ["IntTherm_1 s8 1 degC", "IntTherm_2 s8 1 degC"]),
         ("Faults", ["ContactorOpen u1"]),
         ("Faults", ["OverTempFaultAlert u1"]),
+        ("More", ["StateOfCharge u16 0.01 SoC 0:1"]),
+        ("More", ["BatteryState u2 |  | SelfTest,Standby,Precharge,Energized"]),
+        ("ChargerCmd", ["EVSEMaxCurrent u16 0.1 A"]),
         ("More", ["SocCapacity u16 1 A*s"]),
         ("More", ["CntV u8", "PacketSeqNum u8"]),
         ("Cells", [f"Individual_Cell_Voltage_Inf_000{number} u16 1 mV" for number in range(4)]),
@@ -49,6 +52,12 @@ def test_a_lookalike_gets_no_source(sources, name, signals):
     [
         ("More", "BattCurrent_5920 s16 0.1 A", "current_a"),
         ("More", "BmsState u2 |  | Idle,DriveReady,Error", "Error if faulted else DriveReady if connected else Idle"),
+        ("TempsAndDCL", "HighTemp s8 1 degC", "temperature_max_c"),
+        (
+            "More",
+            "OverTemp u2 |  | NOT_TESTED_DTC,PASSED_DTC,FAILED_DTC",
+            "FAILED_DTC if fault.over_temperature else PASSED_DTC",
+        ),
         ("Status7", "Soc7 u8 1 %", "soc_percent"),
         ("More", "HvBatteryVoltage u16 0.1 V", "voltage_v"),
         ("More", "MinCellVoltage_mV1 u16", "cell_min_v * 1000"),
@@ -169,3 +178,9 @@ def test_the_frames_show_which_of_two_numbers_is_the_modules(drafted):
         for module in (1, 2)
     ]
     assert drafted(*modules)["send"]["Cells2"]["signals"] == {"V{k}S2": "cell_v[k + 4] * 1000"}
+
+
+def test_a_reading_that_saturates_stays_below_the_value_for_not_available(sources):
+    label = 'VAL_ 2 IsolationResistance 255 "SNA";\n'
+    sent = sources(message(2, "More", "BMS", "IsolationResistance u8 20 kOhm") + label)
+    assert sent == {"IsolationResistance": "min(5080, isolation_kohm)"}
