@@ -129,17 +129,19 @@ def _has_own_number(evidence: Evidence) -> bool:
 
 def _doubt_readings_of_parts(signals: Sequence[Evidence], guesses: Guesses) -> None:
     """Doubt a reading of the whole pack in a signal that seems to describe only one module or cell."""
-    families: dict[str, list[Evidence]] = defaultdict(list)
+    families: dict[tuple[str, str], list[Evidence]] = defaultdict(list)
     for evidence in signals:
         guess = guesses.get(evidence.key)
         if guess and _describes_whole_pack(evidence, guess):
-            families[words.without_numbers(evidence.signal.name)].append(evidence)
+            # The role keeps Pack_V, Pack_I and Pack_T apart, whose letters are no numbers.
+            first_reading, _, _ = guess.role.partition(" or ")
+            families[first_reading, words.without_numbers(evidence.signal.name)].append(evidence)
 
     for family in families.values():
-        parts = _numbered_parts(family)
+        parts = {evidence.key for evidence in _numbered_parts(family)}
         for evidence in family:
             is_in_message_of_part = any(tags & PARTS for tags in words.numbered_tags(evidence.message.name))
-            if evidence in parts or is_in_message_of_part:
+            if evidence.key in parts or is_in_message_of_part:
                 guesses[evidence.key].doubt("it is one module's or cell's, and this is the pack's")
                 guesses[evidence.key] = guess_healthy_constant(evidence) or guesses[evidence.key]
 

@@ -8,8 +8,13 @@ import re
 from enum import Enum, auto
 
 _CLAUSE_END = re.compile(r"[.,;，。；]")  # noqa: RUF001
-# These phrases state no sign, although they contain a sign's symbol.
-_NOT_A_SIGN = re.compile(r"\+ ?/ ?-|\w ?\+ ?\d|\+\d")
+# These phrases state no sign: a tolerance, a number, a pole of the battery, and the dash of a list.
+_NOT_A_SIGN = re.compile(
+    r"\+ ?/ ?-|\w ?\+ ?\d|\+\d"
+    r"|(?:positive|negative) (?:terminal|pole|contactor|relay|rail|side|bus|lead|cable)"
+    r"|^- (?!.*\+)",
+    re.IGNORECASE,
+)
 _TERM = re.compile(
     r"(?P<positive>\bpos\b|\bpositi[vf]|\+|正)"
     r"|(?P<negative>\bneg\b|\bn[eé]gati[vf]|-ve\b|(?<![\w)])-(?= ?(?:[=:)]|is\b|for\b))|^ ?- |负)"

@@ -184,3 +184,8 @@ def test_a_reading_that_saturates_stays_below_the_value_for_not_available(source
     label = 'VAL_ 2 IsolationResistance 255 "SNA";\n'
     sent = sources(message(2, "More", "BMS", "IsolationResistance u8 20 kOhm") + label)
     assert sent == {"IsolationResistance": "min(5080, isolation_kohm)"}
+
+
+def test_letters_that_name_quantities_do_not_number_parts(drafted):
+    sent = drafted(message(1, "Main", "BMS", "Pack_V u16 0.1 V", "Pack_I s16 0.1 A", "Pack_T s8 1 degC"))["send"]
+    assert list(sent["Main"]["signals"].values()) == ["voltage_v", "current_a", "temperature_avg_c"]

@@ -25,6 +25,8 @@ from tests.tools.draft.test_kinds import drafted, message  # noqa: F401
         ("放电为正", StatedSign.DISCHARGES),
         ("充正放负", StatedSign.CHARGES),
         ("Charge or discharge current, +/-300 A", StatedSign.NOTHING),
+        ("Output current at the positive terminal", StatedSign.NOTHING),
+        ("- Charge current of the pack", StatedSign.NOTHING),
         ("Measured at the positive terminal", StatedSign.NOTHING),
         ("Positive is charge. Positive is discharge.", StatedSign.UNCLEAR),
         ("Positive for charge and for discharge", StatedSign.UNCLEAR),
