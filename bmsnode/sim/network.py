@@ -50,7 +50,7 @@ from bmsnode.ticks import MS_US, NEVER_US, SECOND_US, TICK_US, to_us
 NODE_TO_NODE_DELAY_US = 250
 # Frames beyond this number are lost, as they are when a CAN controller's transmit queue is full.
 MAX_NODE_TO_NODE_FRAMES = 1000
-# In real time, each phase is a multiple of this. Many nodes then tick in groups, which the processor's cache favours.
+# In real time, each phase is a multiple of this. Many nodes then tick in groups, which takes less CPU.
 PHASE_STEP_US = 5 * MS_US
 
 Result = TypeVar("Result")

@@ -112,7 +112,7 @@ def _start_process(scheduler: Scheduler, real_init: Any, *arguments: Any, **keyw
 def _clock_patch(name: str, power_on_s: int) -> Replacement:
     """Return the patch for the function `name` of the module `time`, which shows `power_on_s` at power-on.
 
-    Programs read the clock far more often than they wait, so this patch does without the calls of `function_patch`.
+    Programs read the clock very often, so this patch does not use `function_patch`, which adds two calls each time.
     """
     power_on_us = power_on_s * SECOND_US
     is_in_ns = name.endswith("_ns")
@@ -121,7 +121,7 @@ def _clock_patch(name: str, power_on_s: int) -> Replacement:
         scheduler = Scheduler.active
         if not scheduler or get_ident() not in scheduler.threads:
             return real_clock()
-        if scheduler.is_polling():
+        if scheduler.count_and_detect_polling():
             calling_module = sys._getframe(1).f_globals.get("__name__")
             if calling_module not in _MODULES_THAT_HOLD_LOCKS:
                 scheduler.slow_down()

@@ -152,10 +152,10 @@ class Scheduler:
 
     def count_call(self) -> None:
         """Count a call that takes no virtual time, and let some time pass if the thread seems to be polling."""
-        if self.is_polling():
+        if self.count_and_detect_polling():
             self.slow_down()
 
-    def is_polling(self) -> bool:
+    def count_and_detect_polling(self) -> bool:
         """Count a call that takes no virtual time, and return whether the calling thread has made too many of them.
 
         A counted call is not `progress`, because the thread may block in an unpatched call between two such calls,

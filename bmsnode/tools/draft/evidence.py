@@ -11,7 +11,7 @@ from cantools.database import Message, Signal
 
 from bmsnode.protocols.dbc import queries
 from bmsnode.tools.draft import words
-from bmsnode.tools.draft.guess import SignalKey
+from bmsnode.tools.draft.guess import Guesses, SignalKey
 from bmsnode.tools.draft.vocabulary import UNKNOWN_UNIT, Unit, parse_unit, unit_in_name
 
 # These tags say which part of the battery a signal is about.
@@ -61,7 +61,7 @@ class Evidence:
     signal: Signal
     message_tags: frozenset[str]  # The tags of the message's name.
     prefixes: frozenset[str]  # Words that only say whose the signal is, and so raise no doubt if they are unknown.
-    owner_prefixes: frozenset[str]  # Those prefixes that are more than a word from the message's name.
+    owner_prefixes: frozenset[str]  # The prefixes that start many signals' names, or that name the sender.
     trusts_range: bool  # The declared range is not a placeholder.
     in_unknown_message: bool  # The message's name has a word that is neither known nor common in the file.
     names_other_owner: bool  # The name starts with another device's name, where the battery's start with "BMS".
@@ -86,7 +86,7 @@ class Evidence:
 
     @cached_property
     def own_name(self) -> str:
-        """Return the signal's name without the parts at its start with which its message's name starts too."""
+        """Return the signal's name without the start that it shares with its message: SOC for BMS_SOC in BMS_Main."""
         parts = self.signal.name.split("_")
         for message_part in self.message.name.split("_"):
             if len(parts) == 1 or parts[0] != message_part:
@@ -210,6 +210,13 @@ class Evidence:
         return abs(self.signal.scale)
 
 
+def doubt_all(signals: Sequence[Evidence], guesses: Guesses, objection: str | None) -> None:
+    """Doubt the guess of every signal, if there is an objection."""
+    if objection:
+        for evidence in signals:
+            guesses[evidence.key].doubt(objection)
+
+
 def gather_evidence(messages: Sequence[Message]) -> list[Evidence]:
     """Return the evidence about every signal of the messages, in the DBC's order."""
     all_signals = [signal for message in messages for signal in message.signals]
@@ -222,17 +229,18 @@ def gather_evidence(messages: Sequence[Message]) -> list[Evidence]:
         unknown_words = set(words.parse(message.name).unknown)
         message_prefixes = _common_first_words(message.signals, _PREFIX_SHARE_OF_MESSAGE)
         # Only the message's own sender is a prefix. A name that mentions another node may be about that node.
-        owner_prefixes = file_prefixes.union(*(words.parse(sender).unknown for sender in message.senders))
-        prefixes = frozenset(owner_prefixes | message_prefixes | unknown_words)
+        shared_prefixes = file_prefixes.union(*(words.parse(sender).unknown for sender in message.senders))
+        owner_prefixes = frozenset(shared_prefixes | message_prefixes)
+        prefixes = owner_prefixes | unknown_words
         message_tags = _message_tags(message)
-        is_unknown_message = any(len(word) > _MAX_ABBREVIATION_LENGTH for word in unknown_words - owner_prefixes)
+        is_unknown_message = any(len(word) > _MAX_ABBREVIATION_LENGTH for word in unknown_words - shared_prefixes)
         for signal in message.signals:
             evidence = Evidence(
                 message=message,
                 signal=signal,
                 message_tags=message_tags,
                 prefixes=prefixes,
-                owner_prefixes=frozenset((*owner_prefixes, *message_prefixes)),
+                owner_prefixes=owner_prefixes,
                 trusts_range=_is_range_trusted(signal, placeholder),
                 in_unknown_message=is_unknown_message,
                 names_other_owner=_owner(signal.name) in other_owners,

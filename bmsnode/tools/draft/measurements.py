@@ -118,9 +118,10 @@ def _find_objection(evidence: Evidence, rule: WordRule, tags: Set[str]) -> str |
         return "its message has no voltage, so it may be a count"
 
     is_limit_by_extreme_alone = role.endswith("_limit_v") and not tags & {"limit", "charge", "discharge"}
-    comment_words = words.split(evidence.signal.comment or "")
-    if is_limit_by_extreme_alone and _MEASURED_VOLTAGE_WORDS.intersection((*name_words, *comment_words)):
-        return "it may be a measured voltage, and not a limit"
+    if is_limit_by_extreme_alone:
+        comment_words = words.split(evidence.signal.comment or "")
+        if _MEASURED_VOLTAGE_WORDS.intersection((*name_words, *comment_words)):
+            return "it may be a measured voltage, and not a limit"
 
     if _DRIVE_WORDS.intersection(name_words) and "power" in tags:
         names = (evidence.signal.name, evidence.message.name, *evidence.message.senders)

@@ -49,7 +49,7 @@ def _doubt_thresholds(signals: Sequence[Evidence], guesses: Guesses, *, role: st
 
 
 def doubt_weak_rivals(signals: Sequence[Evidence], guesses: Guesses) -> None:
-    """Of the battery's signals that have the same reading, leave only those sure against which the least speaks."""
+    """Compare the battery's signals that have the same reading, and doubt those that have weaker evidence."""
     rivals_by_role: dict[str, list[Evidence]] = defaultdict(list)
     for evidence in signals:
         role = sure_role(evidence.key, guesses)
@@ -72,7 +72,7 @@ def doubt_weak_rivals(signals: Sequence[Evidence], guesses: Guesses) -> None:
 
 
 def _doubt_unstated_signs(currents: Sequence[Evidence], guesses: Guesses) -> None:
-    """Doubt a current that would be positive in a charge only by default, if another current is negative then."""
+    """Doubt each current whose comment gives no sign, if another current is positive in a discharge."""
     if not any("-current_a" in guesses[evidence.key].source for evidence in currents):
         return
     for evidence in currents:
@@ -147,7 +147,7 @@ def _doubt_readings_of_parts(signals: Sequence[Evidence], guesses: Guesses) -> N
 
 
 def _numbered_parts(family: Sequence[Evidence]) -> Sequence[Evidence]:
-    """Return those of some similar signals that a number in their name, message or sender marks as parts."""
+    """Return the signals of a family that describe only a part. A number in a name, message or sender shows that."""
     message_names = {words.without_numbers(evidence.message.name) for evidence in family}
     signal_names = {evidence.signal.name for evidence in family}
     senders = {sender for evidence in family for sender in evidence.message.senders}

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 from bmsnode.tools.draft import numbering, words
-from bmsnode.tools.draft.evidence import SUBJECTS, Evidence
+from bmsnode.tools.draft.evidence import SUBJECTS, Evidence, doubt_all
 from bmsnode.tools.draft.guess import BALANCING, CELL_V, SENSOR_C, Guess, Guesses, sure_role
 from bmsnode.tools.draft.sweeps import Sweep, doubt_one_page_of_many, find_sweep
 
@@ -96,7 +96,7 @@ def find_series(signals: Sequence[Evidence], guesses: Guesses) -> Series:
             doubt_one_page_of_many(members, signals_by_message, guesses)
             _number_members(members, guesses, series)
     for members in sensor_series:
-        _doubt_all(members, guesses, _objection_to_sensors(members[0]))
+        doubt_all(members, guesses, _objection_to_sensors(members[0]))
     _keep_one_series(sensor_series, guesses)
     _keep_one_series(cell_series, guesses)
     return series
@@ -131,7 +131,7 @@ def _number_members(members: Sequence[Evidence], guesses: Guesses, series: Serie
             first_guess.sure = False
         _use_for_whole_pack(first_guess)
         return
-    _doubt_all(members, guesses, numbering.objection_to_numbers(members, first_guess.role))
+    doubt_all(members, guesses, numbering.objection_to_numbers(members, first_guess.role))
     numbers = numbering.member_numbers(members)
     for member, number in zip(members, numbers, strict=True):
         guesses[member.key].number = number
@@ -160,7 +160,7 @@ def _keep_one_series(groups: Sequence[Sequence[Evidence]], guesses: Guesses) -> 
         has_same_names = [member.signal.name for member in group] == best_names
         if has_same_names and len(group) > _MAX_CELLS_PER_MODULE:
             continue  # Both series carry the whole pack.
-        _doubt_all(group, guesses, f"the series of {best_names[0]} has the same cells")
+        doubt_all(group, guesses, f"the series of {best_names[0]} has the same cells")
 
 
 def _likelihood(group: Sequence[Evidence], guesses: Guesses) -> tuple[int, ...]:
@@ -170,13 +170,6 @@ def _likelihood(group: Sequence[Evidence], guesses: Guesses) -> tuple[int, ...]:
         return (len(group),)
     # A pack has many other temperatures, so the names count for more than the length.
     return "cell" in first.name.tags, "module" not in first.name.tags, "cell" in first.message_tags, len(group)
-
-
-def _doubt_all(members: Sequence[Evidence], guesses: Guesses, objection: str | None) -> None:
-    """Doubt every member, if there is an objection."""
-    if objection:
-        for member in members:
-            guesses[member.key].doubt(objection)
 
 
 def _objection_to_sensors(first: Evidence) -> str | None:

@@ -21,7 +21,7 @@ from typing import NamedTuple
 
 from bmsnode.pack.settings import MAX_CELLS
 from bmsnode.tools.draft import words
-from bmsnode.tools.draft.evidence import Evidence
+from bmsnode.tools.draft.evidence import Evidence, doubt_all
 from bmsnode.tools.draft.guess import CELL_V, Guess, Guesses, add_offset
 
 _INDEX_TAGS = frozenset(("index", "first", "cell", "sensor", "temp", "volt", "bms", "pack", "module", "not", "pole"))
@@ -114,8 +114,7 @@ def find_sweep(
     sweep = Sweep(role, messages, module_index)
 
     if module_index and (len(messages) > 1 or not sweep.declared_size):
-        for member in members:
-            guesses[member.key].doubt("the DBC does not say how many each module has")
+        doubt_all(members, guesses, "the DBC does not say how many each module has")
         return None
 
     if _numbers_continue(members):
@@ -161,8 +160,7 @@ def _doubt_beside_selector(members: Sequence[Evidence], neighbours: Sequence[Evi
         is_free = guess is None or guess.role == "index" or not guess.sure
         is_selector = _is_index(evidence) or evidence.names_part_of_pack or _names_a_place(evidence)
         if is_free and evidence not in members and is_selector:
-            for member in members:
-                guesses[member.key].doubt(f"{evidence.signal.name} seems to choose one page of many")
+            doubt_all(members, guesses, f"{evidence.signal.name} seems to choose one page of many")
             return True
     return False
 

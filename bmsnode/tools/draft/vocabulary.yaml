@@ -26,7 +26,8 @@ words:
   cycle: cycle cycles zyklen 循环 循環
 
   pack: pack packs pck battery batteries batt bat bty batterie bateria batteria akku accu accumulator hv hvb hvbatt ess ress
-    hvltbat highvoltagebattery    pov puv traction trac ts string stack system sys main overall terminal 电池 電池 电池组 电池包 배터리 팩 батареи акб
+    hvltbat highvoltagebattery pov puv traction trac ts string stack system sys main overall terminal
+    电池 電池 电池组 电池包 배터리 팩 батареи акб
   traction: hv hvb hvbatt hvltbat highvoltagebattery traction trac accumulator ress
   sum: sum summed total ttl tot gesamt summe 总 總 総 总压 총 общее
   cell: cell cells cll cel monomer brick bricks tap taps zelle zell zellen cellule celda celula cella cv cellv clvlt singlebattery singlebatt cov cuv
@@ -129,12 +130,12 @@ words:
   # These words mean the pack in a signal's name, but mean nothing in the name of a node or a message.
   vague: ts main system sys overall terminal string stack
   # These words are known, but do not change the meaning of a name.
-  neutral: overallpar overallparam overallparams latched new while source dyn dynamic actual act actl ist inst instant instantaneous now value values val measured measurement measurements meas
+  neutral: latched new while source dyn dynamic actual act actl ist inst instant instantaneous now value values val measured measurement measurements meas
     measure data info information of the a an for to at per when and or with by as it flag flags flg bit signal sig
     msg message real realtime filtered filt smooth smoothed raw fine precise hires highres highdef estimated estimate estimation
     est calc calculated continuous constant usable dc level lvl general gen any summary broadcast individual single channel
     hyb hybrid ev ui user display disp displayed relative rel absolute abs too deg degrees degree celsius aggregate arr
-    copy indicates whether shows 当前 实际 值 标志 等级 현재
+    overallpar overallparam overallparams copy indicates whether shows 当前 实际 值 标志 等级 현재
 
 # A single letter gives the quantity only if no word and no unit does.
 letters: {v: volt, u: volt, i: amp, t: temp, r: resist}
