@@ -23,10 +23,11 @@ When a guess is sure
 
 A guess that a rule gives must also pass these checks, which hold for any file.
 
-- Every word of the name is known. Only a main reading, such as the SOC or a limit, may have an unknown word
-  (`measurements`).
+- Every word of the name is known, and something in the message says that it is the battery's. Only a main reading,
+  such as the SOC or a limit, may do without that support (`measurements`, `support`).
 - No other signal is clearly a better match for the same reading (`rivals`).
-- Nothing says that the signal is another device's (`evidence`, `signals`, `senders`).
+- Nothing says that the signal is another device's (`signals`, `senders`).
+- The DBC says what the values of a flag or a state mean (`flags`, `states`).
 - A reading that the pack has once does not go into a numbered module's message, nor into three or more signals whose
   names or senders differ only in a number (`rivals`).
 - The comment contradicts neither the scale nor itself (`conversion`, `sign_comments`).
@@ -44,7 +45,8 @@ Theory of operation
    `states`, `value_tables`), or a measurement (`measurements`, `conversion`).
 3. Select the messages that the traction battery sends (`senders`). The guesses show which node is the battery.
 4. Guess again with only those messages, so that the signals of other ECUs have no influence. Then number the cells and
-   the sensors (`series`, `sweeps`), and compare the signals that have the same reading (`rivals`).
+   the sensors (`series`, `sweeps`), doubt the guesses that the DBC does not support (`support`), and compare the
+   signals that have the same reading (`rivals`).
 5. Choose the number of cells and the chemistry (`sizing`, `chemistry`). If the user gave a log of the real battery
    (`log_frames`, `recording`), revise them by what the log shows (`log_readings`, `log_sizing`).
 6. Check each guess against that pack (`plausibility`). For example, a signal that cannot hold the pack's voltage

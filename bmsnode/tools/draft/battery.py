@@ -27,6 +27,7 @@ from bmsnode.tools.draft.series import Series, doubt_spare_sensors, find_series
 from bmsnode.tools.draft.signals import guess_signals
 from bmsnode.tools.draft.sizing import PackOptions, PackSize, choose_pack_size, reduced_capacity_ah
 from bmsnode.tools.draft.start_state import StartState, find_rated_capacity, find_start_state
+from bmsnode.tools.draft.support import doubt_unsupported_guesses
 from bmsnode.tools.draft.sweeps import map_sweep
 
 _DEFAULT_PERIOD_MS = 100
@@ -100,6 +101,7 @@ def draft_battery(
     guesses = guess_signals(signals)
     doubt_spare_sensors(all_signals, guesses)
     series = find_series(signals, guesses)
+    doubt_unsupported_guesses(signals, guesses, is_whole_file=len(signals) == len(all_signals))
     doubt_weak_rivals(signals, guesses)
     size = choose_pack_size(all_signals, guesses, series, _all_comments(database, signals), options)
 

@@ -21,7 +21,7 @@ _SCALE_IN_COMMENT = re.compile(
 )
 # These words speak of a fraction of the unit, so they are a doubt even if the signal has a unit.
 _FRACTION_IN_COMMENT = re.compile(r"(?<![\d/])1/10+(?:th)?\b|tenths?\b|hundredths?\b|(?<![\d.])0[.,]0*1 ?[°º]?[CVA%]")
-_ZERO_IN_COMMENT = re.compile(r"offset|0x80+\b", re.IGNORECASE)
+_ZERO_IN_COMMENT = re.compile(r"offset|0x80+\b|(?:2|two)\W?s.comp|\bsigned", re.IGNORECASE)
 _CLAUSE_ABOUT_CURRENT = re.compile(r"[^.;]*\bcurrent\b[^.;]*", re.IGNORECASE)
 
 
@@ -140,6 +140,8 @@ def _apply_sign_from_comment(evidence: Evidence, guess: Guess) -> None:
         _add_note(guess, "its comment says that positive discharges")
     elif sign is StatedSign.UNCLEAR:
         guess.doubt("its comment about the sign is not understood")
+    elif sign is StatedSign.NOTHING and evidence.bit_range.low < 0:
+        _add_note(guess, "the DBC does not say that positive charges")
 
 
 def _handle_negative_current(evidence: Evidence, guess: Guess) -> None:
@@ -151,7 +153,7 @@ def _handle_negative_current(evidence: Evidence, guess: Guess) -> None:
         return
 
     if _ZERO_IN_COMMENT.search(signal.comment or "") and not signal.offset:
-        guess.doubt("its comment gives an offset that the DBC lacks")
+        guess.doubt("its comment gives an offset or a sign that the DBC lacks")
         return
 
     is_declared_positive = evidence.is_bounded and (signal.minimum or 0) >= 0

@@ -31,7 +31,6 @@ _MAX_CLAUSE_LENGTH = 120
 _PREFIX_SHARE_OF_FILE = 0.25
 _PREFIX_SHARE_OF_MESSAGE = 0.6
 _MAX_ABBREVIATION_LENGTH = 3
-_MIN_OWNED = 3  # If this many names start with "BMS", the names of the file start with their owner.
 
 # A declared range that this many signals share is a placeholder.
 _PLACEHOLDER_MIN_SIGNALS = 8
@@ -64,7 +63,6 @@ class Evidence:
     owner_prefixes: frozenset[str]  # The prefixes that start many signals' names, or that name the sender.
     trusts_range: bool  # The declared range is not a placeholder.
     in_unknown_message: bool  # The message's name has a word that is neither known nor common in the file.
-    names_other_owner: bool  # The name starts with another device's name, where the battery's start with "BMS".
 
     @property
     def key(self) -> SignalKey:
@@ -88,6 +86,8 @@ class Evidence:
     def own_name(self) -> str:
         """Return the signal's name without the start that it shares with its message: SOC for BMS_SOC in BMS_Main."""
         parts = self.signal.name.split("_")
+        if len(parts) == 1:
+            return self.signal.name.removeprefix(self.message.name) or self.signal.name
         for message_part in self.message.name.split("_"):
             if len(parts) == 1 or parts[0] != message_part:
                 break
@@ -222,7 +222,6 @@ def gather_evidence(messages: Sequence[Message]) -> list[Evidence]:
     all_signals = [signal for message in messages for signal in message.signals]
     placeholder = _placeholder_range(all_signals)
     file_prefixes = _common_first_words(all_signals, _PREFIX_SHARE_OF_FILE)
-    other_owners = _other_owners(messages)
 
     gathered = []
     for message in messages:
@@ -243,35 +242,9 @@ def gather_evidence(messages: Sequence[Message]) -> list[Evidence]:
                 owner_prefixes=owner_prefixes,
                 trusts_range=_is_range_trusted(signal, placeholder),
                 in_unknown_message=is_unknown_message,
-                names_other_owner=_owner(signal.name) in other_owners,
             )
             gathered.append(evidence)
     return gathered
-
-
-def _owner(name: str) -> str:
-    return name.partition("_")[0]
-
-
-def _other_owners(messages: Sequence[Message]) -> set[str]:
-    """Return the prefixes of other devices, such as EAC, in a file whose battery starts its names with "BMS".
-
-    Such a prefix is unknown, starts the name of a message and of its signals, and never comes with a sign of a battery.
-    """
-    owners = [_owner(signal.name) for message in messages for signal in message.signals]
-    if sum("bms" in words.parse(owner).tags for owner in owners) < _MIN_OWNED:
-        return set()
-    unknown_owners = set()
-    battery_owners = set()
-    for message in messages:
-        owner = _owner(message.name)
-        own_signals = [signal for signal in message.signals if _owner(signal.name) == owner]
-        if own_signals and words.parse(owner).unknown:
-            unknown_owners.add(owner)
-        is_from_battery = any(words.topic(name) & {"bms", "pack"} for name in (owner, *message.senders))
-        if is_from_battery or any(words.parse(signal.name).tags & {"soc", "soh", "cell"} for signal in own_signals):
-            battery_owners.add(owner)
-    return unknown_owners - battery_owners
 
 
 def _message_tags(message: Message) -> frozenset[str]:

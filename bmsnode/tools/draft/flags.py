@@ -34,6 +34,8 @@ _MAX_FLAG_LABELS = 4
 
 _FILLER_TAGS = ("state", "active", "doing", "true")  # These do not change what a flag means.
 _DERATING_WORDS = frozenset(("reduced", "reduction", "derate", "derated", "derating", "limited", "limiting"))
+_VOLTAGE_IN_NAME = re.compile(r"\d[vV](?![a-z])")
+_LEVEL_WORDS = frozenset(("level", "lvl"))
 _NUMBER_TAGS = frozenset(("code", "count", "counter", "index", "other"))
 _HEALTH_TAGS = frozenset((*GOOD, *BAD, *ON, "not", "state", "active", "pack"))
 _ANSWER_TAGS = _HEALTH_TAGS | {"true", "false"}
@@ -68,7 +70,24 @@ def guess_flag_or_state(evidence: Evidence) -> Guess | None:
 
     if guess and evidence.unknown_words:
         guess.sure = False
+    if guess and not _has_known_values(evidence):
+        guess.doubt("it has more than two values, and the DBC does not say what they mean")
     return guess
+
+
+def _has_known_values(evidence: Evidence) -> bool:
+    """Return whether the DBC gives a flag's values, or leaves no values other than 0 and 1."""
+    signal = evidence.signal
+    if label_tags(evidence) or signal.length == 1 or signal.maximum == 1:
+        return True
+    is_graded = _LEVEL_WORDS.intersection(words.split(signal.name))
+    comment_may_list_values = words.has_digit(signal.comment or "")
+    if is_graded or comment_may_list_values:
+        return False
+    # Many protocols give a plain flag two bits. A wider signal must have a name such as ContactorClosed.
+    last_tags = _last_tags(signal.name)
+    is_yes_or_no = bool(last_tags & {*ON, *OFF, "active"}) and "limit" not in last_tags
+    return signal.length <= _MAX_FLAG_BITS or is_yes_or_no
 
 
 def guess_healthy_constant(evidence: Evidence) -> Guess | None:
@@ -96,7 +115,9 @@ def _healthy_values(evidence: Evidence) -> list[float]:
     for value, tags in understood_label_tags(evidence).items():
         # A label may repeat the name, as "No leak" does. But "Normal charge" is a mode, unless another label is bad.
         is_only_about_health = tags <= _HEALTH_TAGS or (has_bad_label and tags <= name_tags | _HEALTH_TAGS)
-        if is_only_about_health and means_good(tags, on_is_good=on_is_good):
+        # Some authors write "Valid" for a flag that is set, whatever the flag means.
+        is_unasked_validity = "valid" in tags and not name_tags & {"valid", "invalid"}
+        if is_only_about_health and not is_unasked_validity and means_good(tags, on_is_good=on_is_good):
             values.append(value)
     if values:
         return values
@@ -104,7 +125,8 @@ def _healthy_values(evidence: Evidence) -> list[float]:
     # A bare flag is healthy at 1 if its name is like DataValid, and at 0 if its name is like FanFault.
     labels = label_tags(evidence)
     if not labels and evidence.signal.length <= _MAX_FLAG_BITS:
-        names_good_state = name_tags & GOOD or name_tags >= {"interlock", "closed"}
+        # In SafeStateApplied and NormalChargePort, the good word is only a part of another term.
+        names_good_state = _last_tags(evidence.signal.name) & GOOD or name_tags >= {"interlock", "closed"}
         if names_good_state and not name_tags & {*ALARM_LEVELS, "not"}:
             return [1]
         if name_tags & {*BAD, "invalid"}:
@@ -123,6 +145,15 @@ def _healthy_values(evidence: Evidence) -> list[float]:
     return []
 
 
+def _last_tags(name: str) -> Set[str]:
+    """Return the tags of a name's last word, apart from words such as "flag" and "status"."""
+    for word in reversed(words.split(name)):
+        parsed = words.parse(word)
+        if parsed.unknown or parsed.tags - {"state"}:
+            return parsed.tags
+    return set()
+
+
 def _guess_alarm(evidence: Evidence) -> Guess | None:
     """Return a guess if the signal reports a fault or a warning that bmsnode simulates."""
     signal = evidence.signal
@@ -134,10 +165,12 @@ def _guess_alarm(evidence: Evidence) -> Guess | None:
 
     if "charger" in evidence.message_tags:
         tags -= {"charger"}
-    # A single letter may give the quantity, as in V_High_Fault. The V in over_60V does not, and that is no fault.
-    letter_is_a_unit = re.search(r"\d[vV]", signal.name)
+    # A name such as Over_60V has a threshold of its own.
+    if _VOLTAGE_IN_NAME.search(signal.name):
+        return None
+    # A single letter may give the quantity, as in V_High_Fault.
     letter_quantities = evidence.name.letter_quantities
-    if len(letter_quantities) == 1 and not letter_is_a_unit and not tags & {"volt", "amp", "temp"}:
+    if len(letter_quantities) == 1 and not tags & {"volt", "amp", "temp"}:
         tags |= letter_quantities
 
     rule = matching_rule("alarms", tags, also_allowed=(*_FILLER_TAGS, *ALARM_LEVELS, "ok", "not"))
@@ -245,7 +278,7 @@ def _guess_two_values(evidence: Evidence, condition: str, *, is_alarm: bool, inv
     else:
         true_value = int(not inverted)
         false_value = int(inverted)
-        sure = not values and set(labels) <= {0, 1}
+        sure = not labels
 
     # In a graded alarm, a fault is worse than the level "Warning". The labels do not say which level a fault is.
     if is_alarm and condition.startswith("fault") and "warn" in labels.get(true_value, ()):

@@ -6,9 +6,27 @@ from dataclasses import dataclass
 CELL_V = "cell_v[{n}]"
 SENSOR_C = "temperature_c[{n}]"
 BALANCING = "cell_balancing[{n}]"
+SERIES_ROLES = (CELL_V, SENSOR_C, BALANCING)
 
 # A motor controller or a charger measures these too.
 ROLES_OF_ANY_ECU = ("voltage_v", "current_a", "power_w", "temperature_avg_c", SENSOR_C)
+
+# The role of a main reading starts with one of these.
+_MAIN_ROLES = (
+    "voltage_v",
+    "current_a",
+    "soc_percent",
+    "soh_percent",
+    "charge_limit",
+    "discharge_limit",
+    "cell_v",
+    "cell_max_v",
+    "cell_min_v",
+    "temperature_c",
+    "temperature_max_c",
+    "temperature_min_c",
+    "temperature_avg_c",
+)
 
 
 @dataclass
@@ -55,3 +73,8 @@ def sure_role(key: SignalKey, guesses: Guesses) -> str | None:
     if guess and guess.sure:
         return guess.role
     return None
+
+
+def is_main_reading(role: str) -> bool:
+    """Return whether a role is a voltage, a current, a temperature, a limit, the SOC or the SOH."""
+    return role.startswith(_MAIN_ROLES)

@@ -11,29 +11,13 @@ from collections.abc import Set
 from bmsnode.tools.draft import words
 from bmsnode.tools.draft.conversion import convert
 from bmsnode.tools.draft.evidence import SUBJECTS, Evidence
-from bmsnode.tools.draft.guess import CELL_V, ROLES_OF_ANY_ECU, Guess
+from bmsnode.tools.draft.guess import CELL_V, ROLES_OF_ANY_ECU, Guess, is_main_reading
 from bmsnode.tools.draft.vocabulary import UNKNOWN_UNIT, WordRule, matching_rule, parse_unit
 
 _MIN_COUNT_BITS = 4  # For an index or a count.
 _MIN_MEASUREMENT_BITS = 6
 _MIN_CELL_VOLTAGE_BITS = 10
 
-# Only these readings may have an unknown word in their names. Every other reading needs all its words to be known.
-_MAIN_ROLES = (
-    "voltage_v",
-    "current_a",
-    "soc_percent",
-    "soh_percent",
-    "charge_limit",
-    "discharge_limit",
-    "cell_v",
-    "cell_max_v",
-    "cell_min_v",
-    "temperature_c",
-    "temperature_max_c",
-    "temperature_min_c",
-    "temperature_avg_c",
-)
 _QUANTITIES = frozenset(("volt", "amp", "temp", "power", "soc", "soh", "dod", "capacity", "energy", "resist", "time"))
 _QUANTITIES_THAT_NEED_A_UNIT = frozenset(("power", "capacity", "energy", "time"))  # W and kW are equally likely.
 _EXTREMES = frozenset(("max", "min"))
@@ -77,6 +61,9 @@ def guess_measurement(evidence: Evidence, *, among_limits: bool) -> Guess | None
         return None
     if signal.length < _MIN_MEASUREMENT_BITS and not tags & {"index", "count"}:
         return None
+    is_negated = "not" in tags and "index" not in tags
+    if is_negated:
+        return None
     is_index_or_count = rule.gives.endswith("_n") or rule.gives in ("cells", "sensors")
     if is_index_or_count and evidence.unit:
         return None
@@ -105,8 +92,9 @@ def _find_objection(evidence: Evidence, rule: WordRule, tags: Set[str]) -> str |
 
     if role in ("current_a", "voltage_v") and evidence.is_small_integer and not evidence.unit:
         return "it is a small number with no unit, so it may be a status"
-    if tags & _STATISTICS and "lifetime" in evidence.comment.tags | evidence.message_comment.tags:
-        return "it may be a record of the battery's whole life"
+    surrounding_tags = evidence.comment.tags | evidence.message_comment.tags | evidence.message_tags
+    if tags & _STATISTICS and ("lifetime" in surrounding_tags or "cycle" in evidence.message_tags):
+        return "it may be a record of a cycle, or of the battery's whole life"
     is_in_message_of_limits = "limit" in evidence.message_tags and "state" not in evidence.message_tags
     if is_in_message_of_limits and "limit" not in role and _THRESHOLD_WORDS.intersection(name_words):
         return "it is in a message of limits, so it may be a threshold"
@@ -321,7 +309,7 @@ def _name_says_enough(evidence: Evidence, rule: WordRule, tags: Set[str]) -> boo
 
 def _tolerates_unknown_words(evidence: Evidence, rule: WordRule, tags: Set[str]) -> bool:
     """Return whether the known words of a name are so clear that its unknown words cannot change the meaning."""
-    if not rule.gives.startswith(_MAIN_ROLES):
+    if not is_main_reading(rule.gives):
         return False
     name_tags = evidence.name.tags
     if evidence.only_first_word_is_unknown and name_tags & SUBJECTS and name_tags & _QUANTITIES:

@@ -39,6 +39,9 @@ def objection_to_numbers(members: Sequence[Evidence], role: str) -> str | None:
     """Return why the members' numbers are not certain, if there is such a reason."""
     if _has_unclear_order(members):
         return "neither the names nor the IDs make the order of its series certain"
+    pages = {tuple(member.signal.multiplexer_ids or ()) for member in members}
+    if len(pages) == 1 and pages != {()} and not words.has_digit(members[0].signal.name):
+        return "its letter gives its place on one page, and not in the pack"
     # Sensors are often named after the cells on which they sit, so their numbers may have gaps.
     if role != SENSOR_C and not _numbers_from_names(members) and _has_gap(members):
         return "its series has a gap, which may be a cell without a signal"
@@ -97,7 +100,7 @@ def _has_unclear_order(members: Sequence[Evidence]) -> bool:
         member.signal.multiplexer_ids and member.signal.name.rpartition("_")[0] in names_in_messages
         for member in members
     )
-    if len({member.signal.name for member in members}) == len(members) and not names_repeat_on_pages:
+    if _numbers_from_names(members) and not names_repeat_on_pages:
         return False
     places = [(member.message.frame_id, member.signal.multiplexer_ids or []) for member in members]
     return places not in (sorted(places), sorted(places, reverse=True))

@@ -97,3 +97,5 @@ def _check_index_or_count(evidence: Evidence, guess: Guess, size: PackSize, seri
         guess.sure = False
     elif guess.role.endswith("_n") and series.counts_from_zero:
         guess.doubt("this counts from 1, and the DBC's names count from 0")
+    elif guess.role.endswith("_n") and evidence.minimum < 1 and guess.sure:
+        guess.note = "the DBC does not say that it counts from 1"

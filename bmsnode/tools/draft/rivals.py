@@ -7,15 +7,16 @@ from collections.abc import Sequence
 from bmsnode.tools.draft import words
 from bmsnode.tools.draft.evidence import PARTS, SUBJECTS, Evidence
 from bmsnode.tools.draft.flags import guess_healthy_constant
-from bmsnode.tools.draft.guess import BALANCING, CELL_V, ROLES_OF_ANY_ECU, SENSOR_C, Guess, Guesses, sure_role
+from bmsnode.tools.draft.guess import ROLES_OF_ANY_ECU, SERIES_ROLES, Guess, Guesses, sure_role
 from bmsnode.tools.draft.sign_comments import StatedSign, stated_sign
 
 # Each of several messages or contactors can rightly have one of these.
-_REPEATABLE_ROLES = (CELL_V, SENSOR_C, BALANCING, "counter", "checksum", "healthy", "connected")
+_REPEATABLE_ROLES = (*SERIES_ROLES, "counter", "checksum", "healthy", "connected")
 _SEVERITY = re.compile(r"(?i:le?ve?l|grade|stage)_?\d|(?<![A-Z])L\d")
 _LINK_WORDS = frozenset(("hv", "ts", "tractive", "system", "load"))
 _NAMES_OF_PACK = frozenset(("pack", "sum", "cell"))
 _MIN_PARTS = 3
+_SECOND_BATTERY = re.compile(r"(?i)(bms|pack|batt|battery)0?[2-9]_")  # An example is BMS2_Status.
 _RATING_STEP_V = 0.1
 _NUMBER = re.compile(r"(?<!\d)\d{1,2}(?!\d)")  # A longer number is an ID, such as an SPN of J1939.
 
@@ -94,6 +95,8 @@ def _weaknesses(evidence: Evidence, guess: Guess) -> dict[str, int]:
         weaknesses[f"`{evidence.strange_words[0]}` is not understood"] = _SERIOUS
     if tags and _has_own_number(evidence):
         weaknesses["its name has a number"] = _SERIOUS
+    if _SECOND_BATTERY.search(evidence.message.name):
+        weaknesses["its message may be a second battery's"] = _SERIOUS
     if role == "soc_percent" and "soc" not in tags and "pack" not in tags:
         weaknesses["it does not name the SOC"] = _SERIOUS
     is_coarse = evidence.unit and evidence.to_bmsnode_unit(evidence.resolution) >= _RATING_STEP_V

@@ -12,10 +12,9 @@ from dataclasses import dataclass, field, replace
 
 from bmsnode.tools.draft import numbering, words
 from bmsnode.tools.draft.evidence import SUBJECTS, Evidence, doubt_all
-from bmsnode.tools.draft.guess import BALANCING, CELL_V, SENSOR_C, Guess, Guesses, sure_role
+from bmsnode.tools.draft.guess import BALANCING, CELL_V, SENSOR_C, SERIES_ROLES, Guess, Guesses, sure_role
 from bmsnode.tools.draft.sweeps import Sweep, doubt_one_page_of_many, find_sweep
 
-_SERIES_ROLES = (CELL_V, SENSOR_C, BALANCING)
 _PACK_ROLES = ("voltage_v", "current_a")  # Many numbered signals with such a role cannot all be the pack's.
 _WHOLE_PACK_ROLE = {SENSOR_C: "temperature_avg_c", BALANCING: "balancing"}
 
@@ -75,7 +74,7 @@ def find_series(signals: Sequence[Evidence], guesses: Guesses) -> Series:
         role = guesses[members[0].key].role
         if role in _PACK_ROLES:
             role = _reconsider_pack_role(role, members, guesses)
-        if role not in _SERIES_ROLES:
+        if role not in SERIES_ROLES:
             continue
         if role == BALANCING:
             balancing_flags.append(members)
@@ -114,7 +113,7 @@ def _keep_places_of_namesakes(signals: Sequence[Evidence], guesses: Guesses) -> 
 
     for similar in namesakes.values():
         role, count = Counter(sure_role(evidence.key, guesses) for evidence in similar).most_common(1)[0]
-        if role not in _SERIES_ROLES or count == 1:
+        if role not in SERIES_ROLES or count == 1:
             continue
         model = next(guesses[evidence.key] for evidence in similar if sure_role(evidence.key, guesses) == role)
         for evidence in similar:
@@ -192,7 +191,7 @@ def _groups(signals: Sequence[Evidence], guesses: Guesses) -> list[list[Evidence
     similar_signals: dict[tuple[str, str, bool], list[Evidence]] = defaultdict(list)
     for evidence in signals:
         guess = guesses.get(evidence.key)
-        if guess and guess.role in (*_SERIES_ROLES, *_PACK_ROLES):
+        if guess and guess.role in (*SERIES_ROLES, *_PACK_ROLES):
             name = evidence.signal.name
             # CellA does not continue Cell1 to Cell4.
             similar_signals[guess.role, words.without_numbers(name), words.has_digit(name)].append(evidence)
@@ -213,7 +212,7 @@ def _join_continued_groups(groups: Sequence[list[Evidence]], guesses: Guesses) -
     for group in groups:
         role = guesses[group[0].key].role
         for earlier in joined:
-            is_same_series_role = role in _SERIES_ROLES and guesses[earlier[0].key].role == role
+            is_same_series_role = role in SERIES_ROLES and guesses[earlier[0].key].role == role
             together = [*earlier, *group]
             are_sure = all(guesses[member.key].sure for member in together)
             if is_same_series_role and are_sure and numbering.has_one_number_each(together):

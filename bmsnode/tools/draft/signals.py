@@ -52,8 +52,6 @@ def _guess_signal(evidence: Evidence, *, among_limits: bool) -> Guess | None:
         or guess_flag_or_state(evidence)
         or guess_measurement(evidence, among_limits=among_limits)
     )
-    if guess and evidence.names_other_owner and guess.role != "counter":
-        guess.doubt("its name starts with that of another device")
     if guess and guess.sure:
         return guess
     return guess_healthy_constant(evidence) or guess

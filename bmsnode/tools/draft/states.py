@@ -46,10 +46,8 @@ def guess_state(evidence: Evidence) -> Guess | None:
     if len(branches) < 2:
         return None
 
-    # Without a branch for a battery at work, the default would stand in for a label that is not understood.
-    has_working_branch = tags & ALARM_LEVELS or branches.keys() & _WORKING_CONDITIONS
-    has_unmatched_label = len(branches) < len(label_tags(evidence))
-    is_sure = not evidence.unknown_words and bool(has_working_branch or not has_unmatched_label)
+    is_fault_code = bool(tags & ALARM_LEVELS)
+    is_sure = not evidence.unknown_words and (is_fault_code or _is_complete(evidence, branches))
 
     _, default = branches.popitem()
     source = ""
@@ -57,6 +55,23 @@ def guess_state(evidence: Evidence) -> Guess | None:
         source += f"{format_value(evidence, value)} if {condition} else "
     source += format_value(evidence, default)
     return Guess(source, "state", sure=is_sure, ignore_range=not evidence.trusts_range)
+
+
+def _is_complete(evidence: Evidence, branches: _Branches) -> bool:
+    """Return whether no label that was left out can be the one for a battery at work, in a charge or in a fault."""
+    labels = label_tags(evidence)
+    left_out = {value: tags for value, tags in labels.items() if value not in branches.values()}
+    if not left_out:
+        return True
+    if not branches.keys() & _WORKING_CONDITIONS:
+        return False
+    if "contactor" in evidence.name.tags:
+        return True
+    has_unknown_label = not left_out.keys() <= understood_label_tags(evidence).keys()
+    left_out_tags = frozenset().union(*left_out.values())
+    may_lack_fault = "faulted" not in branches and (has_unknown_label or "fault" in left_out_tags)
+    may_lack_charge = "charging" not in branches and left_out_tags & {"charge", "charger"}
+    return not (may_lack_fault or may_lack_charge)
 
 
 def _is_bit_field(evidence: Evidence) -> bool:

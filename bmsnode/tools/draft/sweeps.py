@@ -25,6 +25,7 @@ from bmsnode.tools.draft.evidence import Evidence, doubt_all
 from bmsnode.tools.draft.guess import CELL_V, Guess, Guesses, add_offset
 
 _INDEX_TAGS = frozenset(("index", "first", "cell", "sensor", "temp", "volt", "bms", "pack", "module", "not", "pole"))
+_SELECTOR_TAGS = (_INDEX_TAGS | {"monitor"}) - {"volt", "temp"}
 _PAGE_WORDS = frozenset(("page", "frame", "packet", "chunk", "row", "mux", "multiplexer"))
 # These words say where in the pack a frame belongs, but not how the places are counted.
 _PLACE_WORDS = frozenset(("address", "addr", "offset", "selector", "select", "sel", "slot", "node", "device", "unit"))
@@ -158,11 +159,18 @@ def _doubt_beside_selector(members: Sequence[Evidence], neighbours: Sequence[Evi
     for evidence in neighbours:
         guess = guesses.get(evidence.key)
         is_free = guess is None or guess.role == "index" or not guess.sure
-        is_selector = _is_index(evidence) or evidence.names_part_of_pack or _names_a_place(evidence)
-        if is_free and evidence not in members and is_selector:
+        if is_free and evidence not in members and _may_be_selector(evidence):
             doubt_all(members, guesses, f"{evidence.signal.name} seems to choose one page of many")
             return True
     return False
+
+
+def _may_be_selector(evidence: Evidence) -> bool:
+    """Return whether a signal may say where in the pack a frame belongs. A small number that is not understood may."""
+    if evidence.signal.is_multiplexer or _is_index(evidence) or evidence.names_part_of_pack or _names_a_place(evidence):
+        return True
+    is_small_number = evidence.is_plain_integer and evidence.is_small_integer
+    return is_small_number and evidence.name.tags <= _SELECTOR_TAGS
 
 
 def map_sweep(sweep: Sweep, size: int, guesses: Guesses, pages_by_message: dict[str, int]) -> int:

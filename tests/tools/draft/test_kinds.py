@@ -61,7 +61,7 @@ def drafted(cli, write):
     [
         ("battsoc u8", "soc_percent"),
         ("StateOfHealth u8", "soh_percent"),
-        ("Gauge_SoC u10 1 - 0:1000", "soc_percent * 10"),
+        ("Display_SoC u10 1 - 0:1000", "soc_percent * 10"),
         ("CCL u16 1 A", "charge_limit_a"),
         ("I_DsgLim u16 0.1 A", "discharge_limit_a"),
         ("RegenCurrentAllowed s16 0.1 A -500:0", "-charge_limit_a"),

@@ -1,0 +1,106 @@
+"""A guess is sure only if the DBC says whose the signal is, and what its values mean."""
+
+import pytest
+
+from tests.support import DBC_HEAD
+from tests.tools.draft.test_bindings import MAIN, sources  # noqa: F401
+from tests.tools.draft.test_kinds import PACK, drafted, message  # noqa: F401
+
+# ruff: noqa: F811
+
+
+@pytest.mark.parametrize(
+    ("name", "signals", "is_sure"),
+    [
+        ("XY_State", ["XY_HVOverVoltage u1", "XY_Ready u1"], False),
+        ("XY_State", ["XY_HVOverVoltage u1", "XY_MaxCellVoltage u16 0.001 V"], True),
+        ("Battery_State", ["HVOverVoltage u1"], True),
+        ("Inputs", ["PedalValid u1"], False),
+        ("Inputs", ["DriveSwitch u1"], False),
+    ],
+)
+def test_a_flag_needs_a_sign_of_the_battery_in_its_message(cli, write, name, signals, is_sure):
+    dbc = write("own.dbc", DBC_HEAD + message(1, "Values", "Car", *PACK) + message(2, name, "Car", *signals))
+    draft = cli("profile", "new", dbc, "--node", "Car").stdout
+    signal = signals[0].split()[0]
+    assert f"{signal}: " in draft
+    assert (f"# {signal}: " not in draft) == is_sure
+
+
+def test_a_file_that_is_all_about_the_battery_need_not_name_it(drafted):
+    sent = drafted(message(1, "Values", "Vector__XXX", *PACK), message(2, "Errors", "Vector__XXX", "OverTemp u1"))[
+        "send"
+    ]
+    assert sent["Errors"]["signals"] == {"OverTemp": "fault.over_temperature"}
+
+
+def test_a_main_reading_needs_support_only_beside_a_rival(drafted):
+    alone = drafted(message(1, "Values", "BMS", "PackVoltage u16 0.1 V", "XyzSOC u8 1 %"))
+    beside_rival = drafted(message(1, "Values", "BMS", *PACK, "XyzSOC u8 1 %"))
+    assert alone["send"]["Values"]["signals"]["XyzSOC"] == "soc_percent"
+    assert "XyzSOC" not in beside_rival["send"]["Values"]["signals"]
+
+
+@pytest.mark.parametrize(
+    ("signal", "source"),
+    [
+        ("OverTemp u1 | Set while the inverter is too hot", None),
+        ("OverTemp u1 | Set while a cell is too hot", "fault.over_temperature"),
+        ("CellOverVoltageLevel u2", None),
+        ("CellOverVoltage u2", "fault.cell_over_voltage"),
+        ("CellOverVoltage u2 | 2 is the alarm", None),
+        ("IsolationFault u8", None),
+        ("IsolationFault u8 1 - 0:1", "fault.isolation"),
+        ("ContactorClosed u8", "connected"),
+        ("Balancing u1 |  | Xyz,Abc", None),
+        ("HighCell5VFault u1", None),
+        ("SafeStateApplied u1", None),
+        ("XyzOkFlag u1", 1),
+        ("XyzState u1 |  | invalid,valid", None),
+        ("NonUsableSOC u8 1 %", None),
+        ("BmsState u3 |  | Standby,Drive,Charger,Fault", None),
+        ("BmsState u3 |  | Standby,Drive,Xyz", None),
+        ("BmsState u3 |  | Standby,Drive,Xyz,Fault", "Fault if faulted else Drive if discharging else Standby"),
+    ],
+)
+def test_the_dbc_must_say_what_a_value_means(sources, signal, source):
+    assert sources(message(2, "More", "BMS", signal)).get(signal.split()[0]) == source
+
+
+def test_an_unsigned_current_whose_comment_says_signed_is_doubtful(drafted):
+    current = "PackCurrent u11 0.5 A | 2s complement"
+    sent = drafted(message(1, "Values", "BMS", "PackVoltage u16 0.1 V", current))["send"]
+    assert list(sent["Values"]["signals"]) == ["PackVoltage"]
+
+
+def test_a_second_battery_s_message_does_not_repeat_a_reading(sources):
+    assert sources(message(2, "BMS2_Values", "BMS", "BatterySOC u8 1 %")) == {}
+
+
+@pytest.mark.parametrize(("neighbour", "is_sure"), [("Xyz u8", False), ("FanState u8", True)])
+def test_a_small_number_that_is_not_understood_may_select_the_sensors(sources, neighbour, is_sure):
+    sensors = message(2, "More", "BMS", neighbour, "CellTemp1 s8 1 degC", "CellTemp2 s8 1 degC")
+    assert bool(sources(sensors)) == is_sure
+
+
+def test_letters_on_one_page_do_not_number_the_cells(sources):
+    page = "".join(
+        f' SG_ Cell{letter} m0 : {start}|16@1+ (1,0) [0|0] "mV" Vector__XXX\n'
+        for letter, start in (("A", 8), ("B", 24))
+    )
+    assert sources(f'BO_ 2 Cells: 8 BMS\n SG_ Page M : 0|8@1+ (1,0) [0|0] "" Vector__XXX\n{page}') == {}
+
+
+def test_the_ids_must_confirm_the_order_of_two_numbers(sources):
+    cells = [
+        message(frame_id, f"Cells{frame_id}", "BMS", *(f"Seg{segment}_Cell{n} u16 1 mV" for n in (1, 2)))
+        for frame_id, segment in ((2, 1), (3, 3), (4, 2))
+    ]
+    assert sources(*cells) == {}
+
+
+def test_a_line_says_what_the_dbc_leaves_open(cli, write):
+    extreme = message(2, "More", "BMS", "MaxCellVoltage u16 1 mV", "MaxCellId u8")
+    draft = cli("profile", "new", write("own.dbc", DBC_HEAD + MAIN + extreme)).stdout
+    assert "PackCurrent: current_a  # guess: the DBC does not say that positive charges\n" in draft
+    assert "MaxCellId: cell_max_n  # guess: the DBC does not say that it counts from 1\n" in draft
