@@ -237,7 +237,7 @@ def _all_comments(database: DbcDatabase, signals: Sequence[Evidence]) -> str:
     comments: list[str | None] = [database.comment]
     for evidence in signals:
         comments += [evidence.signal.comment, evidence.message.comment]
-    return " ".join(comment for comment in comments if comment)
+    return "\n".join(comment for comment in comments if comment)
 
 
 def _map_sweeps(series: Series, size: PackSize, guesses: Guesses, pages: dict[str, int]) -> PackSize:

@@ -191,12 +191,16 @@ class Evidence:
         return signal.length > 1 and self.resolution == 1 and not self.unit and not takes_part_in_multiplexing
 
     @property
+    def names_chip(self) -> bool:
+        return bool(_CHIP_WORDS.intersection(words.split(self.signal.name)))
+
+    @property
     def names_part_of_pack(self) -> bool:
         """Return whether the signal is a small number with a name such as Chip, CellBoardID or TempGroupNum."""
         tags = self.name.tags - {"index", "bms", "plural"}
         if "index" in self.name.tags:
             tags -= {"volt", "temp"} | (self.message_tags & {"pack"})
-        if _CHIP_WORDS.intersection(words.split(self.signal.name)):
+        if self.names_chip:
             tags = (tags - {"foreign"}) | {"monitor"}
         is_number_of_cells = "plural" in self.name.tags and tags == {"cell"}
         names_part = tags and tags <= {"module", "monitor", "cell"} and not is_number_of_cells
@@ -250,6 +254,9 @@ def gather_evidence(messages: Sequence[Message]) -> list[Evidence]:
 def _message_tags(message: Message) -> frozenset[str]:
     """Return the tags of a message's name. In a name such as BMS_VCU_1, the receiver says nothing about the signals."""
     tags = words.topic(message.name) - {"neutral"}
+    # A message for debugging can have present values, which a message of settings does not.
+    if all("service" in word_tags for word_tags in map(words.topic, words.split(message.name)) if "other" in word_tags):
+        tags -= {"other"}
     if message.frame_id == _CHARGER_COMMAND_ID:
         return tags | {"limit"}
     sender, _, rest = message.name.partition("_")

@@ -240,7 +240,8 @@ def _guess_status_flag(evidence: Evidence) -> Guess | None:
     # Two negations cancel, as in ContactorNotOpen.
     inverted = bool(tags & OFF) != ("not" in tags)
     guess = _guess_two_values(evidence, rule.gives, is_alarm=False, inverted=inverted)
-    if "request" in message_tags and not rule.gives.endswith("_enabled"):
+    is_in_command = "request" in message_tags or words.split(evidence.message.name)[-1:] == ["control"]
+    if is_in_command and not rule.gives.endswith("_enabled"):
         guess.doubt("it is in a command, so it may be a request")
     if message_tags & ALARM_LEVELS and tags & OFF and "state" not in message_tags:
         guess.doubt("it is in a message of alarms, so it may be an alarm")
@@ -293,7 +294,8 @@ def _guess_two_values(evidence: Evidence, condition: str, *, is_alarm: bool, inv
         source = _negate(condition)
     else:
         source = f"{format_value(evidence, true_value)} if {condition} else {format_value(evidence, false_value)}"
-    ignore_range = not evidence.trusts_range and max(true_value, false_value) > 1
+    low, high = queries.physical_range(evidence.signal, queries.raw_range(evidence.signal))
+    ignore_range = not (low <= true_value <= high and low <= false_value <= high)
     return Guess(source, condition, sure=sure, ignore_range=ignore_range)
 
 

@@ -98,6 +98,8 @@ def _find_objection(evidence: Evidence, rule: WordRule, tags: Set[str]) -> str |
     is_in_message_of_limits = "limit" in evidence.message_tags and "state" not in evidence.message_tags
     if is_in_message_of_limits and "limit" not in role and _THRESHOLD_WORDS.intersection(name_words):
         return "it is in a message of limits, so it may be a threshold"
+    if role == CELL_V and "cell" not in evidence.name.tags and evidence.message_tags & _STATISTICS:
+        return "its message has statistics, so it may be a module's"
     if role in ROLES_OF_ANY_ECU and evidence.message_tags & _COMPONENTS and not evidence.name.tags & SUBJECTS:
         return "its message is about a component, so it may be that component's"
     if role.endswith("_n") and _has_module_number(evidence):
@@ -163,6 +165,9 @@ def _complete_tags(evidence: Evidence, stated_tags: Set[str], *, among_limits: b
         tags.add("charge")
     if _is_limit_for_inverter(evidence, tags):
         tags.discard("foreign")
+
+    if "cell" in tags and evidence.names_chip:
+        tags = (tags - {"foreign"}) | {"monitor"}
 
     tags -= _tags_that_repeat_message(evidence)
 
@@ -322,7 +327,10 @@ def _tolerates_unknown_words(evidence: Evidence, rule: WordRule, tags: Set[str])
     implied_needs = [alternatives for alternatives in rule.needs if not alternatives & name_tags]
     if len(implied_needs) > 1:
         return False
-    return rule.plain and has_enough_support and not may_be_threshold and not limit_is_only_implied
+    is_reading_of_pack = rule.gives in ("voltage_v", "current_a") and "pack" in name_tags and evidence.has_known_scale
+    return (
+        (rule.plain or is_reading_of_pack) and has_enough_support and not may_be_threshold and not limit_is_only_implied
+    )
 
 
 def _is_contradicted(evidence: Evidence, tags: Set[str]) -> bool:

@@ -10,6 +10,7 @@ The module `log_sizing` then revises the result, if there is a log of the real b
 """
 
 import math
+import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -34,6 +35,7 @@ _MAX_RANGE_TO_PACK_RATIO = 4  # A range that is wider than this was probably cho
 _MIN_TRACTION_W = 100_000
 _MIN_CAPACITY_AH = 2
 
+_CELLS_IN_COMMENT = re.compile(r"(?<![\w.-])(\d{1,3})(?:[ -]cells?\b|s\d+p\b|s pack\b)", re.IGNORECASE)
 _HIGH_VOLTAGE_TAGS = frozenset(("traction", "isolation", "interlock"))
 # The rules of student racing cars speak of the tractive system (TS), and of its accumulator isolation relays (AIR).
 _HIGH_VOLTAGE_WORDS = frozenset(("tractive", "tsal", "tsms", "tsac", "airs"))
@@ -108,7 +110,19 @@ def choose_pack_size(
         for sweep in series.sweeps_of(CELL_V):
             whole_pages = max(1, size.cells // sweep.width)
             size = size._replace(cells=whole_pages * sweep.width)
+    stated_cells = _cells_in_comments(comments, size.cells)
+    if stated_cells and not options.cells:
+        size = size._replace(reason=f"{size.reason}; a comment says {stated_cells}", cells_are_sure=False)
     return size._replace(chemistry_is_sure=chemistry is not None)
+
+
+def _cells_in_comments(comments: str, cells: int) -> int | None:
+    """Return another number of cells that a comment states. A much smaller number is a module's or a frame's."""
+    for match in _CELLS_IN_COMMENT.finditer(comments):
+        stated = int(match[1])
+        if stated > cells / 2 and stated != cells:
+            return stated
+    return None
 
 
 def reduced_capacity_ah(signals: Sequence[Evidence], guesses: Guesses) -> int | None:

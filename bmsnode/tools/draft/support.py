@@ -46,6 +46,8 @@ def _objection(evidence: Evidence, guess: Guess, battery_messages: Set[str]) -> 
     """Return what a guess lacks, or None if the DBC supports it."""
     if evidence.message.name not in battery_messages:
         return "nothing in its message says that it is the battery's"
+    if "service" in evidence.message_tags:
+        return "it is in a message for debugging"
 
     # A flag such as XyzOk is healthy at 1, whatever Xyz is. Each estimate of the pack's SOC has a name of its own.
     may_have_any_word = guess.role == "healthy" or evidence.name.tags >= {"pack", "soc"}

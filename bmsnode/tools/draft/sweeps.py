@@ -25,7 +25,6 @@ from bmsnode.tools.draft.evidence import Evidence, doubt_all
 from bmsnode.tools.draft.guess import CELL_V, Guess, Guesses, add_offset
 
 _INDEX_TAGS = frozenset(("index", "first", "cell", "sensor", "temp", "volt", "bms", "pack", "module", "not", "pole"))
-_SELECTOR_TAGS = (_INDEX_TAGS | {"monitor"}) - {"volt", "temp"}
 _PAGE_WORDS = frozenset(("page", "frame", "packet", "chunk", "row", "mux", "multiplexer"))
 # These words say where in the pack a frame belongs, but not how the places are counted.
 _PLACE_WORDS = frozenset(("address", "addr", "offset", "selector", "select", "sel", "slot", "node", "device", "unit"))
@@ -133,13 +132,14 @@ def doubt_one_page_of_many(
     """Doubt the cells or sensors of each message in which another signal seems to say where in the pack they are."""
     message_names = {member.message.name for member in members}
     is_per_cell_or_sensor = len(members) > 1 or members[0].name.tags & {"cell", "sensor"}
-    is_multiplexed = any(member.signal.multiplexer_ids for member in members)
-    if not is_per_cell_or_sensor or is_multiplexed:
+    pages = {tuple(member.signal.multiplexer_ids or ()) for member in members}
+    if not is_per_cell_or_sensor or len(pages) > 1:
         return
     numbers_continue = _numbers_continue(members)
     for message_name in message_names:
         own_members = [member for member in members if member.message.name == message_name]
-        neighbours = signals_by_message[message_name]
+        page = members[0].signal.multiplexer_ids
+        neighbours = [other for other in signals_by_message[message_name] if other.signal.multiplexer_ids == page]
         if numbers_continue:
             # Such signals need no index of pages, but they may still count within a module.
             neighbours = [neighbour for neighbour in neighbours if "module" in neighbour.name.tags]
@@ -169,8 +169,8 @@ def _may_be_selector(evidence: Evidence) -> bool:
     """Return whether a signal may say where in the pack a frame belongs. A small number that is not understood may."""
     if evidence.signal.is_multiplexer or _is_index(evidence) or evidence.names_part_of_pack or _names_a_place(evidence):
         return True
-    is_small_number = evidence.is_plain_integer and evidence.is_small_integer
-    return is_small_number and evidence.name.tags <= _SELECTOR_TAGS
+    is_small_number = evidence.is_small_integer and evidence.signal.length > 1 and not evidence.unit
+    return is_small_number and evidence.name.tags <= _INDEX_TAGS | {"monitor"}
 
 
 def map_sweep(sweep: Sweep, size: int, guesses: Guesses, pages_by_message: dict[str, int]) -> int:

@@ -26,7 +26,7 @@ words:
   cycle: cycle cycles zyklen 循环 循環
 
   pack: pack packs pck battery batteries batt bat bty batterie bateria batteria akku accu accumulator hv hvb hvbatt ess ress
-    hvltbat highvoltagebattery pov puv traction trac ts string stack system sys main overall terminal
+    hvltbat highvoltagebattery pov puv traction trac tractive ts string stack system sys main overall terminal
     电池 電池 电池组 电池包 배터리 팩 батареи акб
   traction: hv hvb hvbatt hvltbat highvoltagebattery traction trac accumulator ress
   sum: sum summed total ttl tot gesamt summe 总 總 総 总压 총 общее
@@ -38,9 +38,9 @@ words:
   link: link dclink bus dcbus zwischenkreis 母线
   monitor: afe cmu cmc bmb csc lmu slave slaves ltc bq
 
-  max: max maximum maximal mx high higher highest hi top upper largest greatest hottest warmest hoechste 最高 最大 최대 최고
+  max: max maximum maximal mx high higher highest hi upper largest greatest hottest warmest hoechste 最高 最大 최대 최고
     максимальное максимальная максимальный
-  min: min minimum minimal mn low lower lowest lo least bottom smallest coldest coolest niedrigste 最低 最小 최소 최저
+  min: min minimum minimal mn low lower lowest lo least smallest coldest coolest niedrigste 最低 最小 최소 최저
     минимальное минимальная минимальный
   avg: avg avrg average ave averaged mean mittel 平均 평균 среднее средняя
   delta: delta diff difference spread deviation imbalance 压差 温差
@@ -120,6 +120,8 @@ words:
     response resp reply crash dump reset old last previous byte msb lsb correction accuracy uncertainty confidence tolerance
     window reserve buffer ever today daily half mid midpoint packid packno packnum packnumber packindex stringid stringno
     stringindex
+  # A message with one of these words may still be the only one that carries a reading.
+  service: debug dbg diag diagnostic log serial
   param: param parameter parameters
   rate: rate
   peak: peak pulse
@@ -128,9 +130,9 @@ words:
   network: can tx
   inbound: rx tobms
   # These words mean the pack in a signal's name, but mean nothing in the name of a node or a message.
-  vague: ts main system sys overall terminal string stack
+  vague: ts tractive main system sys overall terminal string stack
   # These words are known, but do not change the meaning of a name.
-  neutral: latched new while source dyn dynamic actual act actl ist inst instant instantaneous now value values val measured measurement measurements meas
+  neutral: latched new while dyn dynamic actual act actl ist inst instant instantaneous now value values val measured measurement measurements meas
     measure data info information of the a an for to at per when and or with by as it flag flags flg bit signal sig
     msg message real realtime filtered filt smooth smoothed raw fine precise hires highres highdef estimated estimate estimation
     est calc calculated continuous constant usable dc level lvl general gen any summary broadcast individual single channel
@@ -145,8 +147,10 @@ letters: {v: volt, u: volt, i: amp, t: temp, r: resist}
 units:
   v|volts?|vdc|伏|в: [volt, 1]
   mv|millivolts?|мв: [volt, 1000]
-  dv: [volt, 10]
-  da: [amp, 10]
+  dv|decivolts?: [volt, 10]
+  da|deciamp(ere)?s?: [amp, 10]
+  ca|centiamp(ere)?s?: [amp, 100]
+  deci(deg(rees?)?)?c(elsius)?: [temp, 10]
   a|amps?|amperes?|amper|adc|安|а: [amp, 1]
   ma|milliamps?|milliamperes?: [amp, 1000]
   w|watts?: [power, 1]

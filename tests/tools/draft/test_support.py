@@ -57,6 +57,9 @@ def test_a_main_reading_needs_support_only_beside_a_rival(drafted):
         ("SafeStateApplied u1", None),
         ("XyzOkFlag u1", 1),
         ("XyzState u1 |  | invalid,valid", None),
+        ("ChargingSourceEnabled u1", None),
+        ("CellTopTemp s8 1 degC", None),
+        ("MaxCellTemp s16 1 decidegC", "temperature_max_c * 10"),
         ("NonUsableSOC u8 1 %", None),
         ("BmsState u3 |  | Standby,Drive,Charger,Fault", None),
         ("BmsState u3 |  | Standby,Drive,Xyz", None),
@@ -104,3 +107,44 @@ def test_a_line_says_what_the_dbc_leaves_open(cli, write):
     draft = cli("profile", "new", write("own.dbc", DBC_HEAD + MAIN + extreme)).stdout
     assert "PackCurrent: current_a  # guess: the DBC does not say that positive charges\n" in draft
     assert "MaxCellId: cell_max_n  # guess: the DBC does not say that it counts from 1\n" in draft
+
+
+@pytest.mark.parametrize("other", ["TripOverTemp u1", "XyzOverTemp u1"])
+def test_an_alarm_beside_a_fault_may_be_the_warning(sources, other):
+    assert sources(message(2, "More", "BMS", "AlarmOverTemp u1")) == {"AlarmOverTemp": "fault.over_temperature"}
+    assert "AlarmOverTemp" not in sources(message(2, "More", "BMS", "AlarmOverTemp u1", other))
+
+
+def test_a_message_for_debugging_gives_only_the_main_readings_that_no_other_message_has(sources):
+    debug = message(2, "BMS_Debug", "BMS", "MaxCellTemp s8 1 degC", "BatterySOC u8 1 %", "Balancing u1")
+    assert sources(debug) == {"MaxCellTemp": "temperature_max_c"}
+
+
+@pytest.mark.parametrize(
+    ("name", "signals"),
+    [
+        ("Segment_Average_Voltages", ["SegmentVolt1 u12 0.001 V", "SegmentVolt2 u12 0.001 V"]),
+        ("Balance_SOC", ["BatterySOC u8 1 %"]),
+        ("BMS_Control", ["ContactorOn u1"]),
+    ],
+)
+def test_a_message_can_give_a_plain_name_another_meaning(sources, name, signals):
+    assert sources(message(2, name, "BMS", *signals)) == {}
+
+
+def test_cells_may_be_numbered_by_their_chip(sources):
+    cells = message(2, "Values", "BMS", *(f"IC{chip}_Cell_{n} u16 0.001 V" for chip in (1, 2) for n in (1, 2)))
+    assert sources(cells) == {"IC1_Cell_{k}": "cell_v[k]", "IC2_Cell_{k}": "cell_v[k + 2]"}
+
+
+def test_a_flag_ignores_a_range_that_would_hold_it_still(drafted):
+    sent = drafted(message(1, "Values", "BMS", *PACK, "BalancingActive u1 1 - 1:1"))["send"]
+    assert sent["Values"]["ignore_range"] == ["BalancingActive"]
+
+
+@pytest.mark.parametrize(("comment", "is_sure"), [("7 cells, the last is spare", False), ("4 cells a frame", True)])
+def test_a_comment_with_another_number_of_cells_makes_the_size_unsure(cli, write, comment, is_sure):
+    cells = [f"Cell{n} u8 0.02 V | {comment}" for n in range(1, 9)]
+    result = cli("profile", "new", write("own.dbc", DBC_HEAD + MAIN + message(2, "Cells", "BMS", *cells)))
+    assert "cells: 8 " in result.stdout
+    assert ("size" not in result.stderr) == is_sure
