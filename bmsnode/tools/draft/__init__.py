@@ -25,7 +25,7 @@ A guess that a rule gives must also pass these checks, which hold for any file.
 
 - Every word of the name is known, and something in the message says that it is the battery's. Only a main reading,
   such as the SOC or a limit, may do without that support (`measurements`, `support`).
-- No other signal is clearly a better match for the same reading (`rivals`).
+- No other signal is clearly a better match for the same reading (`rivals`, `twin_flags`).
 - Nothing says that the signal is another device's (`signals`, `senders`).
 - The DBC says what the values of a flag or a state mean (`flags`, `states`).
 - A reading that the pack has once does not go into a numbered module's message, nor into three or more signals whose
@@ -46,7 +46,7 @@ Theory of operation
 3. Select the messages that the traction battery sends (`senders`). The guesses show which node is the battery.
 4. Guess again with only those messages, so that the signals of other ECUs have no influence. Then number the cells and
    the sensors (`series`, `sweeps`), doubt the guesses that the DBC does not support (`support`), and compare the
-   signals that have the same reading (`rivals`).
+   signals that have the same reading (`rivals`, `twin_flags`).
 5. Choose the number of cells and the chemistry (`sizing`, `chemistry`). If the user gave a log of the real battery
    (`log_frames`, `recording`), revise them by what the log shows (`log_readings`, `log_sizing`).
 6. Check each guess against that pack (`plausibility`). For example, a signal that cannot hold the pack's voltage

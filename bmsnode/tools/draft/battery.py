@@ -29,6 +29,7 @@ from bmsnode.tools.draft.sizing import PackOptions, PackSize, choose_pack_size, 
 from bmsnode.tools.draft.start_state import StartState, find_rated_capacity, find_start_state
 from bmsnode.tools.draft.support import doubt_unsupported_guesses
 from bmsnode.tools.draft.sweeps import map_sweep
+from bmsnode.tools.draft.twin_flags import doubt_twin_flags
 
 _DEFAULT_PERIOD_MS = 100
 _MIN_DEFAULT_PERIOD_MS = 10
@@ -103,6 +104,7 @@ def draft_battery(
     series = find_series(signals, guesses)
     doubt_unsupported_guesses(signals, guesses, is_whole_file=len(signals) == len(all_signals))
     doubt_weak_rivals(signals, guesses)
+    doubt_twin_flags(signals, guesses)
     size = choose_pack_size(all_signals, guesses, series, _all_comments(database, signals), options)
 
     logged = LoggedPack()

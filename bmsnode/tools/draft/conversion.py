@@ -11,6 +11,8 @@ from bmsnode.tools.draft.vocabulary import UNKNOWN_UNIT, Unit
 
 _SIGNED_ROLES = ("current_a", "power_w")
 _FADING_ROLES = ("capacity_ah", "full_wh")  # These readings fall with the SOH, but a rated value does not.
+_GBT_BMS_TO_CHARGER = 0x56F4
+_GBT_OFFSET_A = -400
 _MIN_WRAPPING_BITS = 12  # A narrower unsigned current is taken as a magnitude.
 
 _SCALE_IN_NAME = re.compile(r"(?i:(?<![a-z])(x10+|raw|10+m[va]|0p0*1[a-z]?)$)|Raw$|_[dc][CVA]\d*$")
@@ -21,6 +23,7 @@ _SCALE_IN_COMMENT = re.compile(
 )
 # These words speak of a fraction of the unit, so they are a doubt even if the signal has a unit.
 _FRACTION_IN_COMMENT = re.compile(r"(?<![\d/])1/10+(?:th)?\b|tenths?\b|hundredths?\b|(?<![\d.])0[.,]0*1 ?[°º]?[CVA%]")
+_BYTE_IN_COMMENT = re.compile(r"\b(high|low)[ -]byte|[高低]字节", re.IGNORECASE)
 _ZERO_IN_COMMENT = re.compile(r"offset|0x80+\b|(?:2|two)\W?s.comp|\bsigned", re.IGNORECASE)
 _CLAUSE_ABOUT_CURRENT = re.compile(r"[^.;]*\bcurrent\b[^.;]*", re.IGNORECASE)
 
@@ -42,6 +45,9 @@ def convert(evidence: Evidence, role: str, tags: Set[str]) -> Guess:
     if is_in_whole_units and _FRACTION_IN_COMMENT.search(evidence.signal.comment or ""):
         guess.doubt("its comment speaks of a scale that the DBC lacks")
 
+    if evidence.signal.length <= 8 and _BYTE_IN_COMMENT.search(evidence.signal.comment or ""):
+        guess.doubt("its comment says that it is one byte of a longer value")
+
     may_be_fraction = evidence.signal.maximum == 1 and evidence.resolution == 0.01
     if role.endswith("_percent") and may_be_fraction and "%" not in (evidence.signal.unit or ""):
         guess.doubt("its range is that of a fraction, and its scale may be that of a percentage")
@@ -49,6 +55,9 @@ def convert(evidence: Evidence, role: str, tags: Set[str]) -> Guess:
     is_temperature = role.startswith("temperature") and role.endswith(("_c", "]")) and not _is_difference(role)
     if "limit_a" in role and evidence.valid_range.high <= 0:
         guess.source = f"-{guess.source}"
+    elif role in ("current_a", "charge_limit_a") and _follows_gbt_27930(evidence):
+        guess.source = f"-{guess.source}"
+        _add_note(guess, "in GB/T 27930 a charge is negative")
     elif role in _SIGNED_ROLES and {"abs", "absolute"}.intersection(words.split(evidence.signal.name)):
         guess.source = f"abs({guess.source})"
     elif role in _SIGNED_ROLES:
@@ -57,6 +66,11 @@ def convert(evidence: Evidence, role: str, tags: Set[str]) -> Guess:
     elif is_temperature and not unit.offset:
         _handle_negative_temperature(evidence, guess)
     return guess
+
+
+def _follows_gbt_27930(evidence: Evidence) -> bool:
+    """Return whether a current has the addresses and the offset that GB/T 27930 gives a vehicle's currents."""
+    return evidence.message.frame_id & 0xFFFF == _GBT_BMS_TO_CHARGER and evidence.signal.offset == _GBT_OFFSET_A
 
 
 def _may_have_hidden_scale(evidence: Evidence, unit: Unit, tags: Set[str]) -> bool:

@@ -232,10 +232,8 @@ def _guess_status_flag(evidence: Evidence) -> Guess | None:
     if "contactor" in message_tags and tags <= _CONTACTOR_FLAG_TAGS:
         tags.add("contactor")
 
-    # The relay of a DC charging inlet is closed only during a fast charge.
-    is_inlet_relay = tags >= {"charge", "contactor"} and re.search(r"(?i)dc_?ch", evidence.signal.name)
     rule = matching_rule("flags", tags, also_allowed=(*_FILLER_TAGS, "not", "feedback"))
-    if not rule or is_inlet_relay:
+    if not rule:
         return None
     # Two negations cancel, as in ContactorNotOpen.
     inverted = bool(tags & OFF) != ("not" in tags)
@@ -245,8 +243,8 @@ def _guess_status_flag(evidence: Evidence) -> Guess | None:
         guess.doubt("it is in a command, so it may be a request")
     if message_tags & ALARM_LEVELS and tags & OFF and "state" not in message_tags:
         guess.doubt("it is in a message of alarms, so it may be an alarm")
-    if rule.gives == "discharge_enabled" and _is_bleed_relay(evidence):
-        guess.doubt("it may be the relay that discharges the DC link")
+    if rule.gives.endswith("_enabled") and "contactor" in tags and not _has_pair_of_relays(evidence):
+        guess.doubt("a lone relay may switch a charging inlet, or discharge the DC link")
     if tags & ON and tags & OFF and len(label_tags(evidence)) < 2:
         guess.doubt("its name has both states, and no labels give their values")
     # Beside "Off" and "Passive", the label "Active" names a kind of balancing, and does not mean "yes".
@@ -256,12 +254,11 @@ def _guess_status_flag(evidence: Evidence) -> Guess | None:
     return guess
 
 
-def _is_bleed_relay(evidence: Evidence) -> bool:
-    """Return whether a discharge relay stands beside a precharge relay, and not beside a charge relay."""
+def _has_pair_of_relays(evidence: Evidence) -> bool:
+    """Return whether the message has signals for a charge relay and for a discharge relay."""
     neighbours = [words.parse(signal.name).tags for signal in evidence.message.signals]
-    has_precharge = any("precharge" in tags for tags in neighbours)
-    has_charge = any(tags >= {"charge", "contactor"} for tags in neighbours)
-    return "contactor" in evidence.name.tags and has_precharge and not has_charge
+    relays = [tags for tags in neighbours if "contactor" in tags | evidence.message_tags]
+    return all(any(direction in tags for tags in relays) for direction in ("charge", "discharge"))
 
 
 def _guess_two_values(evidence: Evidence, condition: str, *, is_alarm: bool, inverted: bool) -> Guess:

@@ -24,6 +24,7 @@ _EXTREMES = frozenset(("max", "min"))
 _OWN_NUMBER = re.compile(r"(?i)(num|number|no|nr)_?\d")
 _EXTREME_BY_LETTER = {"h": "max", "l": "min"}
 _THRESHOLD_WORDS = frozenset(("max", "maximum", "min", "minimum"))  # "High" and "lowest" are measured.
+_MEASURED_WORDS = frozenset(("measured", "measure", "actual"))
 _INVERTER_WORDS = frozenset(("inverter", "inv"))
 _DRIVE_WORDS = frozenset(("drive", "driving", "regen", "regenerative", "recup"))
 # HighVoltage may be the pack's voltage, and MaxStringVoltage may be that of the highest of several strings.
@@ -100,6 +101,9 @@ def _find_objection(evidence: Evidence, rule: WordRule, tags: Set[str]) -> str |
         return "it is in a message of limits, so it may be a threshold"
     if role == CELL_V and "cell" not in evidence.name.tags and evidence.message_tags & _STATISTICS:
         return "its message has statistics, so it may be a module's"
+    comment_tags = evidence.comment.tags
+    if "limit" not in role and "limit" in comment_tags and comment_tags & _EXTREMES:
+        return "its comment speaks of a limit, so it may be a threshold"
     if role in ROLES_OF_ANY_ECU and evidence.message_tags & _COMPONENTS and not evidence.name.tags & SUBJECTS:
         return "its message is about a component, so it may be that component's"
     if role.endswith("_n") and _has_module_number(evidence):
@@ -170,6 +174,7 @@ def _complete_tags(evidence: Evidence, stated_tags: Set[str], *, among_limits: b
         tags = (tags - {"foreign"}) | {"monitor"}
 
     tags -= _tags_that_repeat_message(evidence)
+    tags -= _tags_of_adjectives(evidence)
 
     # In TempSensorNum7, "Num" only introduces the sensor's number.
     if evidence.unit and _OWN_NUMBER.search(evidence.signal.name):
@@ -206,6 +211,19 @@ def _tags_that_repeat_message(evidence: Evidence) -> Set[str]:
     has_other_unit = evidence.unit is not None and evidence.unit.quantity != "power"
     if has_other_unit and evidence.name.tags & {"volt", "amp", "temp", "soc", "soh"}:
         return evidence.message_tags & {"power", "state"}
+    return set()
+
+
+def _tags_of_adjectives(evidence: Evidence) -> Set[str]:
+    """Return the tags that say only when a value is measured, as in CurrentVoltage and MeasuredChargingVoltage."""
+    name_words = words.split(evidence.own_name)
+    tags = evidence.name.tags
+    has_other_unit = evidence.unit is not None and evidence.unit.quantity != "amp"
+    if name_words[:1] == ["current"] and has_other_unit and "sensor" not in tags:
+        return {"amp"}
+    is_measured = bool(_MEASURED_WORDS.intersection(name_words))
+    if is_measured and tags - {"bms", "pack", "doing"} in ({"charge", "volt"}, {"charge", "amp"}):
+        return {"charge"}
     return set()
 
 

@@ -9,14 +9,12 @@ from bmsnode.tools.draft.evidence import PARTS, SUBJECTS, Evidence
 from bmsnode.tools.draft.flags import guess_healthy_constant
 from bmsnode.tools.draft.guess import ROLES_OF_ANY_ECU, SERIES_ROLES, Guess, Guesses, sure_role
 from bmsnode.tools.draft.sign_comments import StatedSign, stated_sign
-from bmsnode.tools.draft.value_tables import ALARM_LEVELS
 
 # Each of several messages or contactors can rightly have one of these.
 _REPEATABLE_ROLES = (*SERIES_ROLES, "counter", "checksum", "healthy", "connected")
 _SEVERITY = re.compile(r"(?i:le?ve?l|grade|stage)_?\d|(?<![A-Z])L\d")
 _LINK_WORDS = frozenset(("hv", "ts", "tractive", "system", "load"))
 _NAMES_OF_PACK = frozenset(("pack", "sum", "cell"))
-_ALARM_WORDS = frozenset(("alarm", "alarms", "alm"))
 _MIN_PARTS = 3
 _SECOND_BATTERY = re.compile(r"(?i)(bms|pack|batt|battery)0?[2-9]_")  # An example is BMS2_Status.
 _RATING_STEP_V = 0.1
@@ -70,30 +68,8 @@ def doubt_weak_rivals(signals: Sequence[Evidence], guesses: Guesses) -> None:
                 reason = max(own, key=own.__getitem__)
                 guesses[key].doubt(f"{reason}, and another signal has this reading")
 
-    _doubt_alarms_beside_faults(signals, guesses)
     currents = [evidence for evidence in signals if sure_role(evidence.key, guesses) == "current_a"]
     _doubt_unstated_signs(currents, guesses)
-
-
-def _doubt_alarms_beside_faults(signals: Sequence[Evidence], guesses: Guesses) -> None:
-    """Doubt an "alarm" if another flag reports the same fault. Many makers call the lower of two levels an alarm."""
-    flags = [found for found in signals if found.key in guesses and guesses[found.key].role.startswith("fault")]
-    # A doubtful XyzFault says nothing about a general alarm, because it may have any cause.
-    others = [found for found in flags if guesses[found.key].sure or guesses[found.key].role != "faulted"]
-    roles_of_others = {guesses[found.key].role for found in others if not _is_called_alarm(found)}
-    for evidence in filter(_is_called_alarm, flags):
-        guess = guesses[evidence.key]
-        if guess.sure and guess.role in roles_of_others:
-            guess.doubt("another flag has this fault, so this may be the warning")
-
-
-def _is_called_alarm(evidence: Evidence) -> bool:
-    """Return whether "alarm" is the word that gives a flag's level, in its own name or else in its message's."""
-    for name in (evidence.signal.name, evidence.message.name):
-        levels = {word for word in words.split(name) if words.topic(word) & ALARM_LEVELS}
-        if levels:
-            return levels <= _ALARM_WORDS
-    return False
 
 
 def _doubt_unstated_signs(currents: Sequence[Evidence], guesses: Guesses) -> None:

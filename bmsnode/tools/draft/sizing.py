@@ -35,7 +35,7 @@ _MAX_RANGE_TO_PACK_RATIO = 4  # A range that is wider than this was probably cho
 _MIN_TRACTION_W = 100_000
 _MIN_CAPACITY_AH = 2
 
-_CELLS_IN_COMMENT = re.compile(r"(?<![\w.-])(\d{1,3})(?:[ -]cells?\b|s\d+p\b|s pack\b)", re.IGNORECASE)
+_CELLS_IN_COMMENT = re.compile(r"(?<![\w.-])(\d{1,3})(?:,?[ -]cells?\b|s\d+p\b|s pack\b)", re.IGNORECASE)
 _HIGH_VOLTAGE_TAGS = frozenset(("traction", "isolation", "interlock"))
 # The rules of student racing cars speak of the tractive system (TS), and of its accumulator isolation relays (AIR).
 _HIGH_VOLTAGE_WORDS = frozenset(("tractive", "tsal", "tsms", "tsac", "airs"))
@@ -120,7 +120,7 @@ def _cells_in_comments(comments: str, cells: int) -> int | None:
     """Return another number of cells that a comment states. A much smaller number is a module's or a frame's."""
     for match in _CELLS_IN_COMMENT.finditer(comments):
         stated = int(match[1])
-        if stated > cells / 2 and stated != cells:
+        if stated >= cells / 2 and stated != cells:
             return stated
     return None
 

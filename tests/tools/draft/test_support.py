@@ -60,6 +60,12 @@ def test_a_main_reading_needs_support_only_beside_a_rival(drafted):
         ("ChargingSourceEnabled u1", None),
         ("CellTopTemp s8 1 degC", None),
         ("MaxCellTemp s16 1 decidegC", "temperature_max_c * 10"),
+        ("ChargeRelay u1", None),
+        ("MaxTemp s8 1 degC | Maximum allowable temperature", None),
+        ("CellMax u8 0.02 V | High byte of the voltage", None),
+        ("SwitchedPackVoltage u16 0.1 V", "link_v"),
+        ("CurrentBatteryVoltage u16 0.1 V", "voltage_v"),
+        ("CurrentSensorVoltage u16 0.1 V", None),
         ("NonUsableSOC u8 1 %", None),
         ("BmsState u3 |  | Standby,Drive,Charger,Fault", None),
         ("BmsState u3 |  | Standby,Drive,Xyz", None),
@@ -109,12 +115,6 @@ def test_a_line_says_what_the_dbc_leaves_open(cli, write):
     assert "MaxCellId: cell_max_n  # guess: the DBC does not say that it counts from 1\n" in draft
 
 
-@pytest.mark.parametrize("other", ["TripOverTemp u1", "XyzOverTemp u1"])
-def test_an_alarm_beside_a_fault_may_be_the_warning(sources, other):
-    assert sources(message(2, "More", "BMS", "AlarmOverTemp u1")) == {"AlarmOverTemp": "fault.over_temperature"}
-    assert "AlarmOverTemp" not in sources(message(2, "More", "BMS", "AlarmOverTemp u1", other))
-
-
 def test_a_message_for_debugging_gives_only_the_main_readings_that_no_other_message_has(sources):
     debug = message(2, "BMS_Debug", "BMS", "MaxCellTemp s8 1 degC", "BatterySOC u8 1 %", "Balancing u1")
     assert sources(debug) == {"MaxCellTemp": "temperature_max_c"}
@@ -142,9 +142,17 @@ def test_a_flag_ignores_a_range_that_would_hold_it_still(drafted):
     assert sent["Values"]["ignore_range"] == ["BalancingActive"]
 
 
-@pytest.mark.parametrize(("comment", "is_sure"), [("7 cells, the last is spare", False), ("4 cells a frame", True)])
+@pytest.mark.parametrize(("comment", "is_sure"), [("7 cells, the last is spare", False), ("3 cells a frame", True)])
 def test_a_comment_with_another_number_of_cells_makes_the_size_unsure(cli, write, comment, is_sure):
     cells = [f"Cell{n} u8 0.02 V | {comment}" for n in range(1, 9)]
     result = cli("profile", "new", write("own.dbc", DBC_HEAD + MAIN + message(2, "Cells", "BMS", *cells)))
     assert "cells: 8 " in result.stdout
     assert ("size" not in result.stderr) == is_sure
+
+
+def test_the_currents_of_gbt_27930_are_negative_in_a_charge(drafted):
+    demand = message(0x981056F4, "BCL", "BMS", "VoltageDemand u16 0.1 V", "CurrentDemand u16 0.1,-400 A")
+    status = message(0x9C1156F4, "BCS", "BMS", "MeasuredChargingCurrent u16 0.1,-400 A", "SOC u8 1 %")
+    sent = drafted(demand, status)["send"]
+    assert sent["BCL"]["signals"]["CurrentDemand"] == "-charge_limit_a"
+    assert sent["BCS"]["signals"]["MeasuredChargingCurrent"] == "-current_a"
