@@ -24,7 +24,7 @@ _SCALE_IN_COMMENT = re.compile(
 # These words speak of a fraction of the unit, so they are a doubt even if the signal has a unit.
 _FRACTION_IN_COMMENT = re.compile(r"(?<![\d/])1/10+(?:th)?\b|tenths?\b|hundredths?\b|(?<![\d.])0[.,]0*1 ?[°º]?[CVA%]")
 _BYTE_IN_COMMENT = re.compile(r"\b(high|low)[ -]byte|[高低]字节", re.IGNORECASE)
-_ZERO_IN_COMMENT = re.compile(r"offset|0x80+\b|(?:2|two)\W?s.comp|\bsigned", re.IGNORECASE)
+_ENCODING_IN_COMMENT = re.compile(r"offset|0x80+\b|(?:2|two)\W?s.comp|\bsigned", re.IGNORECASE)
 _CLAUSE_ABOUT_CURRENT = re.compile(r"[^.;]*\bcurrent\b[^.;]*", re.IGNORECASE)
 
 
@@ -69,8 +69,10 @@ def convert(evidence: Evidence, role: str, tags: Set[str]) -> Guess:
 
 
 def _follows_gbt_27930(evidence: Evidence) -> bool:
-    """Return whether a current has the addresses and the offset that GB/T 27930 gives a vehicle's currents."""
-    return evidence.message.frame_id & 0xFFFF == _GBT_BMS_TO_CHARGER and evidence.signal.offset == _GBT_OFFSET_A
+    """Return whether a current has the addresses and the offset of GB/T 27930, and no comment that gives its sign."""
+    is_for_charger = evidence.message.frame_id & 0xFFFF == _GBT_BMS_TO_CHARGER
+    has_stated_sign = stated_sign(evidence.signal.comment or "") is not StatedSign.NOTHING
+    return is_for_charger and evidence.signal.offset == _GBT_OFFSET_A and not has_stated_sign
 
 
 def _may_have_hidden_scale(evidence: Evidence, unit: Unit, tags: Set[str]) -> bool:
@@ -166,7 +168,7 @@ def _handle_negative_current(evidence: Evidence, guess: Guess) -> None:
             guess.ignore_range = True
         return
 
-    if _ZERO_IN_COMMENT.search(signal.comment or "") and not signal.offset:
+    if _ENCODING_IN_COMMENT.search(signal.comment or "") and not signal.offset:
         guess.doubt("its comment gives an offset or a sign that the DBC lacks")
         return
 

@@ -86,7 +86,8 @@ class Evidence:
     def own_name(self) -> str:
         """Return the signal's name without the start that it shares with its message: SOC for BMS_SOC in BMS_Main."""
         parts = self.signal.name.split("_")
-        if len(parts) == 1:
+        # A message's name that ends in a number needs no underscore after it, as in Status2Voltage.
+        if len(parts) == 1 and self.message.name[-1].isdecimal():
             return self.signal.name.removeprefix(self.message.name) or self.signal.name
         for message_part in self.message.name.split("_"):
             if len(parts) == 1 or parts[0] != message_part:
@@ -255,7 +256,8 @@ def _message_tags(message: Message) -> frozenset[str]:
     """Return the tags of a message's name. In a name such as BMS_VCU_1, the receiver says nothing about the signals."""
     tags = words.topic(message.name) - {"neutral"}
     # A message for debugging can have present values, which a message of settings does not.
-    if all("service" in word_tags for word_tags in map(words.topic, words.split(message.name)) if "other" in word_tags):
+    other_words = [word for word in words.split(message.name) if "other" in words.topic(word)]
+    if all("service" in words.topic(word) for word in other_words):
         tags -= {"other"}
     if message.frame_id == _CHARGER_COMMAND_ID:
         return tags | {"limit"}

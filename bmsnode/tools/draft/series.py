@@ -165,10 +165,12 @@ def _keep_one_series(groups: Sequence[Sequence[Evidence]], guesses: Guesses) -> 
 def _likelihood(group: Sequence[Evidence], guesses: Guesses) -> tuple[int, ...]:
     """Return a sort key that is highest for the series that is likeliest to describe the cells."""
     first = group[0]
+    is_regular = "service" not in first.message_tags
     if guesses[first.key].role == CELL_V:
-        return (len(group),)
+        return is_regular, len(group)
     # A pack has many other temperatures, so the names count for more than the length.
-    return "cell" in first.name.tags, "module" not in first.name.tags, "cell" in first.message_tags, len(group)
+    by_name = ("cell" in first.name.tags, "module" not in first.name.tags, "cell" in first.message_tags)
+    return *by_name, is_regular, len(group)
 
 
 def _objection_to_sensors(first: Evidence) -> str | None:

@@ -30,8 +30,8 @@ words:
     电池 電池 电池组 电池包 배터리 팩 батареи акб
   traction: hv hvb hvbatt hvltbat highvoltagebattery traction trac accumulator ress
   sum: sum summed total ttl tot gesamt summe 总 總 総 总压 총 общее
-  cell: cell cells cll cel monomer brick bricks tap taps zelle zell zellen cellule celda celula cella cv cellv clvlt single singlebattery singlebatt cov cuv
-    单体 單體 电芯 セル 셀 ячейки
+  cell: cell cells cll cel monomer brick bricks tap taps zelle zell zellen cellule celda celula cella cv cellv clvlt cov cuv
+    single singlebattery singlebatt 单体 單體 电芯 セル 셀 ячейки
   plural: cells bricks zellen thermistors
   module: module modules mdl mod modul segment seg block bank group subpack packid packno packnum packnumber packindex 模组 模块 모듈
   sensor: sensor sensors sns sense senseline sens sen probe probes thermistor thermistors therm therms ntc shunt
@@ -132,7 +132,8 @@ words:
   # These words mean the pack in a signal's name, but mean nothing in the name of a node or a message.
   vague: ts tractive main system sys overall terminal string stack
   # These words are known, but do not change the meaning of a name.
-  neutral: unswitched latched new while dyn dynamic actual act actl ist inst instant instantaneous now value values val measured measurement measurements meas
+  neutral: unswitched latched new while dyn dynamic actual act actl ist inst instant instantaneous now value values val measured
+    measurement measurements meas
     measure data info information of the a an for to at per when and or with by as it flag flags flg bit signal sig
     msg message real realtime filtered filt smooth smoothed raw fine precise hires highres highdef estimated estimate estimation
     est calc calculated continuous constant usable dc level lvl general gen any summary broadcast individual channel

@@ -156,3 +156,9 @@ def test_the_currents_of_gbt_27930_are_negative_in_a_charge(drafted):
     sent = drafted(demand, status)["send"]
     assert sent["BCL"]["signals"]["CurrentDemand"] == "-charge_limit_a"
     assert sent["BCS"]["signals"]["MeasuredChargingCurrent"] == "-current_a"
+
+
+def test_the_cells_of_a_regular_message_win_over_those_for_debugging(sources):
+    regular = message(2, "Cells", "BMS", *(f"CellVoltage{n} u16 0.001 V" for n in (1, 2)))
+    debug = message(3, "Debug", "BMS", *(f"Cell{n} u16 0.001 V" for n in (1, 2, 3)))
+    assert list(sources(regular, debug)) == ["CellVoltage{k}"]
