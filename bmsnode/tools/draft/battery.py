@@ -177,6 +177,7 @@ def _choose_messages(
     # These guesses serve only to select the messages. The series are needed so that cells count as cells.
     guesses = guess_signals(signals)
     find_series(signals, guesses)
+    doubt_unsupported_guesses(signals, guesses, is_whole_file=True)
     if nodes:
         selection = select_nodes(candidates, nodes)
     else:

@@ -129,8 +129,8 @@ words:
   outof: out
   network: can tx
   inbound: rx tobms
-  # These words mean the pack in a signal's name, but mean nothing in the name of a node or a message.
-  vague: ts tractive main system sys overall terminal string stack
+  # These words mean the pack or a cell in a signal's name, but mean nothing in the name of a node or a message.
+  vague: single ts tractive main system sys overall terminal string stack
   # These words are known, but do not change the meaning of a name.
   neutral: unswitched latched new while dyn dynamic actual act actl ist inst instant instantaneous now value values val measured
     measurement measurements meas

@@ -162,3 +162,8 @@ def test_the_cells_of_a_regular_message_win_over_those_for_debugging(sources):
     regular = message(2, "Cells", "BMS", *(f"CellVoltage{n} u16 0.001 V" for n in (1, 2)))
     debug = message(3, "Debug", "BMS", *(f"Cell{n} u16 0.001 V" for n in (1, 2, 3)))
     assert list(sources(regular, debug)) == ["CellVoltage{k}"]
+
+
+def test_a_message_for_debugging_that_adds_no_reading_is_not_sent(drafted):
+    debug = message(2, "BMS_Debug", "BMS", "BatterySOC u8 1 %")
+    assert list(drafted(message(1, "Values", "BMS", *PACK), debug)["send"]) == ["Values"]
