@@ -19,6 +19,7 @@ from bmsnode.tools.draft.guess import CELL_V, SENSOR_C, Guesses
 from bmsnode.tools.draft.log_guesses import improve_guesses
 from bmsnode.tools.draft.log_readings import LoggedPack, active_faults, doubt_contradicted_guesses, measure_pack
 from bmsnode.tools.draft.log_sizing import revise_pack_size
+from bmsnode.tools.draft.other_batteries import without_other_batteries
 from bmsnode.tools.draft.plausibility import doubt_overlapping_signals, fit_guesses_to_pack
 from bmsnode.tools.draft.recording import Recording
 from bmsnode.tools.draft.rivals import doubt_weak_rivals
@@ -182,6 +183,7 @@ def _choose_messages(
         selection = select_nodes(candidates, nodes)
     else:
         selection = BatteryFinder(candidates, signals, guesses).select()
+        selection = selection._replace(messages=without_other_batteries(selection.messages, guesses))
     selected = [database[message.name] for message in selection.messages]
     left_out: list[str] = []
     messages = _messages_to_send(selected, guesses, left_out, keep_events=keep_events)

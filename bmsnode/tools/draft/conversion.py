@@ -13,6 +13,7 @@ _SIGNED_ROLES = ("current_a", "power_w")
 _FADING_ROLES = ("capacity_ah", "full_wh")  # These readings fall with the SOH, but a rated value does not.
 _GBT_BMS_TO_CHARGER = 0x56F4
 _GBT_OFFSET_A = -400
+_MAX_STEP_WITHOUT_UNIT = 10
 _MIN_WRAPPING_BITS = 12  # A narrower unsigned current is taken as a magnitude.
 
 _SCALE_IN_NAME = re.compile(r"(?i:(?<![a-z])(x10+|raw|10+m[va]|0p0*1[a-z]?)$)|Raw$|_[dc][CVA]\d*$")
@@ -41,6 +42,8 @@ def convert(evidence: Evidence, role: str, tags: Set[str]) -> Guess:
         _add_note(guess, f"it has no unit, and is taken as {_symbol(unit, tags)}")
     if is_unscaled and _may_have_hidden_scale(evidence, unit, tags):
         guess.sure = False
+    if not evidence.unit and evidence.resolution >= _MAX_STEP_WITHOUT_UNIT and role in ("voltage_v", "current_a"):
+        guess.doubt("it has no unit, and its steps are too large for volts or amperes")
     is_in_whole_units = evidence.resolution == 1 and unit.factor == 1
     if is_in_whole_units and _FRACTION_IN_COMMENT.search(evidence.signal.comment or ""):
         guess.doubt("its comment speaks of a scale that the DBC lacks")

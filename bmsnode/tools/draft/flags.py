@@ -36,9 +36,10 @@ _FILLER_TAGS = ("state", "active", "doing", "true")  # These do not change what 
 _DERATING_WORDS = frozenset(("reduced", "reduction", "derate", "derated", "derating", "limited", "limiting"))
 _VOLTAGE_IN_NAME = re.compile(r"\d[vV](?![a-z])")
 _LEVEL_WORDS = frozenset(("level", "lvl"))
+_COMMAND_TAGS = frozenset(("request", "enable", "disable", "idle"))
 _NUMBER_TAGS = frozenset(("code", "count", "counter", "index", "other"))
 _HEALTH_TAGS = frozenset((*GOOD, *BAD, *ON, "not", "state", "active", "pack"))
-_ANSWER_TAGS = _HEALTH_TAGS | {"true", "false"}
+_ANSWER_TAGS = _HEALTH_TAGS | {"true", "false", "index"}  # "No" also stands for "number".
 _CONTACTOR_FLAG_TAGS = frozenset(("pack", "pole", "index", "state", "feedback", "closed", "open", "traction"))
 
 
@@ -93,7 +94,9 @@ def _has_known_values(evidence: Evidence) -> bool:
 def guess_healthy_constant(evidence: Evidence) -> Guess | None:
     """Return a constant that means "healthy", for a signal whose default value would mean something else."""
     signal = evidence.signal
-    if signal.is_multiplexer or evidence.unit or evidence.name.tags & {"request", "enable", "disable", "idle"}:
+    # A flag such as ChargeOk is a permission, which must not stay set.
+    is_permission = evidence.name.tags - {"bms", "pack"} in ({"charge", "ok"}, {"discharge", "ok"})
+    if signal.is_multiplexer or evidence.unit or is_permission or evidence.name.tags & _COMMAND_TAGS:
         return None
     healthy_values = _healthy_values(evidence)
     if not healthy_values:
@@ -122,27 +125,29 @@ def _healthy_values(evidence: Evidence) -> list[float]:
     if values:
         return values
 
-    # A bare flag is healthy at 1 if its name is like DataValid, and at 0 if its name is like FanFault.
-    labels = label_tags(evidence)
-    if not labels and evidence.signal.length <= _MAX_FLAG_BITS:
-        # In SafeStateApplied and NormalChargePort, the good word is only a part of another term.
-        names_good_state = _last_tags(evidence.signal.name) & GOOD or name_tags >= {"interlock", "closed"}
-        if names_good_state and not name_tags & {*ALARM_LEVELS, "not"}:
-            return [1]
-        if name_tags & {*BAD, "invalid"}:
-            return [0]
+    healthy_answer = _healthy_answer(evidence)
+    if healthy_answer is None:
         return []
-
+    if not label_tags(evidence) and evidence.signal.length <= _MAX_FLAG_BITS:
+        return [int(healthy_answer)]
     # The labels "Yes" and "No" answer the question that the name asks.
-    if name_tags & {*BAD, *GOOD, "invalid"}:
-        healthy_answer = bool(name_tags & GOOD)
-        answers = understood_label_tags(evidence)
-        return [
-            value
-            for value, tags in answers.items()
-            if tags <= _ANSWER_TAGS | name_tags and means_yes(tags) is healthy_answer
-        ]
-    return []
+    return [
+        value
+        for value, tags in understood_label_tags(evidence).items()
+        if tags <= _ANSWER_TAGS | name_tags and means_yes(tags) is healthy_answer
+    ]
+
+
+def _healthy_answer(evidence: Evidence) -> bool | None:
+    """Return True for a name such as DataValid, False for FanFault or DataNotValid, and None for any other name."""
+    tags = evidence.name.tags
+    # In SafeStateApplied and NormalChargePort, the good word is only a part of another term.
+    names_good_state = _last_tags(evidence.signal.name) & GOOD or tags >= {"interlock", "closed"}
+    if names_good_state and not tags & ALARM_LEVELS:
+        return "not" not in tags
+    if not names_good_state and tags & {*BAD, "invalid"}:
+        return False
+    return None
 
 
 def _last_tags(name: str) -> Set[str]:
@@ -247,6 +252,10 @@ def _guess_status_flag(evidence: Evidence) -> Guess | None:
         guess.doubt("a lone relay may switch a charging inlet, or discharge the DC link")
     if tags & ON and tags & OFF and len(label_tags(evidence)) < 2:
         guess.doubt("its name has both states, and no labels give their values")
+    # In a translation from Chinese, a function that is "open" is on. Only a contact is certainly off when it is open.
+    has_open_label = {"open"} in label_tags(evidence).values()
+    if has_open_label and not tags & {"contactor", "precharge"} and rule.gives != "connected":
+        guess.doubt('its label "open" may mean on or off')
     # Beside "Off" and "Passive", the label "Active" names a kind of balancing, and does not mean "yes".
     label_count = len(label_tags(evidence))
     if label_count > 2 and len(understood_label_tags(evidence)) < label_count:

@@ -90,8 +90,8 @@ def _weaknesses(evidence: Evidence, guess: Guess) -> dict[str, int]:
     weaknesses = {}
     if guess.wraps:
         weaknesses["it is unsigned"] = _SERIOUS
-    # A battery often sends several estimates of its SOC, each under a name of its own.
-    if evidence.strange_words and "soc" not in tags:
+    # A battery often sends several estimates of its SOC or SOH, each under a name of its own.
+    if evidence.strange_words and not tags & {"soc", "soh"}:
         weaknesses[f"`{evidence.strange_words[0]}` is not understood"] = _SERIOUS
     if tags and _has_own_number(evidence):
         weaknesses["its name has a number"] = _SERIOUS

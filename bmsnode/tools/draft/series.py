@@ -94,6 +94,7 @@ def find_series(signals: Sequence[Evidence], guesses: Guesses) -> Series:
         if not any(sweep.adopt_flags(members) for sweep in series.sweeps_of(CELL_V)):
             doubt_one_page_of_many(members, signals_by_message, guesses)
             _number_members(members, guesses, series)
+    _keep_one_series([members for members in balancing_flags if len(members) > 1], guesses)
     for members in sensor_series:
         doubt_all(members, guesses, _objection_to_sensors(members[0]))
     _keep_one_series(sensor_series, guesses)
@@ -147,7 +148,8 @@ def _is_other_temperature(evidence: Evidence, guesses: Guesses) -> bool:
     if "monitor" in tags:
         return True
     # Where the cells have their own temperatures, one that names no part of the pack is probably something else.
-    return any(sure_role(key, guesses) == "temperature_max_c" for key in guesses)
+    other_roles = {sure_role(key, guesses) for key in guesses if key != evidence.key}
+    return "temperature_max_c" in other_roles or ("bms" in tags and SENSOR_C in other_roles)
 
 
 def _keep_one_series(groups: Sequence[Sequence[Evidence]], guesses: Guesses) -> None:
@@ -166,7 +168,7 @@ def _likelihood(group: Sequence[Evidence], guesses: Guesses) -> tuple[int, ...]:
     """Return a sort key that is highest for the series that is likeliest to describe the cells."""
     first = group[0]
     is_regular = "service" not in first.message_tags
-    if guesses[first.key].role == CELL_V:
+    if guesses[first.key].role != SENSOR_C:
         return is_regular, len(group)
     # A pack has many other temperatures, so the names count for more than the length.
     by_name = ("cell" in first.name.tags, "module" not in first.name.tags, "cell" in first.message_tags)

@@ -80,7 +80,7 @@ def _guess_counter(evidence: Evidence) -> Guess | None:
         return None
 
     counts_message_topic = "count" in tags and evidence.message_tags & {"cell", "cycle", "fault"}
-    names_other_things = evidence.unknown_words or evidence.name.letter_quantities or _PAGE_WORDS & set(name_words)
+    names_other_things = evidence.strange_words or evidence.name.letter_quantities or _PAGE_WORDS & set(name_words)
     may_count_other_things = names_other_things or signal.length > 8 or signal.multiplexer_ids
     if "alive" in tags or ("counter" in tags and not may_count_other_things and not counts_message_topic):
         return Guess("{counter: true}", "counter", ignore_range=not evidence.trusts_range)

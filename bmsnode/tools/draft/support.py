@@ -33,7 +33,9 @@ def doubt_unsupported_guesses(signals: Sequence[Evidence], guesses: Guesses, *, 
 
     judged = [evidence for evidence in sure if guesses[evidence.key].role not in _EXEMPT_ROLES]
     objections = {evidence.key: _objection(evidence, guesses[evidence.key], battery_messages) for evidence in judged}
-    supported_roles = {guesses[key].role for key, objection in objections.items() if not objection}
+    # The lowest cell's SOC is no substitute for the pack's.
+    substitutes = [found for found in judged if not objections[found.key] and not _is_extreme_share(found)]
+    supported_roles = {guesses[evidence.key].role for evidence in substitutes}
 
     for key, objection in objections.items():
         guess = guesses[key]
@@ -59,7 +61,13 @@ def _objection(evidence: Evidence, guess: Guess, battery_messages: Set[str]) -> 
     is_for_charger = guess.role.startswith("charge_")
     if devices_in_comment and not comment_tags & _BATTERY_TAGS and not is_for_charger:
         return "its comment speaks of another device"
+    if guess.role == "soh_percent" and comment_tags & {"contactor", "fet"}:
+        return "its comment speaks of a switch"
     return None
+
+
+def _is_extreme_share(evidence: Evidence) -> bool:
+    return bool(evidence.name.tags & {"soc", "soh"} and evidence.name.tags & {"max", "min"})
 
 
 def _shows_battery(evidence: Evidence, guess: Guess) -> bool:

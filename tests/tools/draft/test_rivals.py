@@ -145,9 +145,9 @@ def test_the_index_of_a_cell_is_doubtful_if_the_names_count_from_0(sources, firs
 
 
 def test_the_second_of_two_like_messages_is_another_packs(drafted):
-    packs = [message(number, f"BMS{number}_Status", "BMS", *PACK) for number in (1, 2)]
+    packs = [message(number, f"BMS{number}_Status", "BMS", *PACK[:2]) for number in (1, 2)]
     sent = drafted(*packs)["send"]
-    assert len(sent["BMS1_Status"]["signals"]) == 3
+    assert len(sent["BMS1_Status"]["signals"]) == 2
     assert not sent["BMS2_Status"].get("signals")
 
 

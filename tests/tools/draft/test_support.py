@@ -66,6 +66,13 @@ def test_a_main_reading_needs_support_only_beside_a_rival(drafted):
         ("SwitchedPackVoltage u16 0.1 V", "link_v"),
         ("CurrentBatteryVoltage u16 0.1 V", "voltage_v"),
         ("CurrentSensorVoltage u16 0.1 V", None),
+        ("PassBySwitch u1 |  | OFF,ON", None),
+        ("KeyNotValid u1 |  | No,Yes", None),
+        ("KeyNotValid u1 |  | Yes,No", 1),
+        ("ChargeXyzOk u1", None),
+        ("BalanceState u1 |  | Closed,Open", None),
+        ("ChargeMosState u1 |  | Closed,Open", None),
+        ("TotalVoltage u16 10", None),
         ("NonUsableSOC u8 1 %", None),
         ("BmsState u3 |  | Standby,Drive,Charger,Fault", None),
         ("BmsState u3 |  | Standby,Drive,Xyz", None),
@@ -167,3 +174,19 @@ def test_the_cells_of_a_regular_message_win_over_those_for_debugging(sources):
 def test_a_message_for_debugging_that_adds_no_reading_is_not_sent(drafted):
     debug = message(2, "BMS_Debug", "BMS", "BatterySOC u8 1 %")
     assert list(drafted(message(1, "Values", "BMS", *PACK), debug)["send"]) == ["Values"]
+
+
+@pytest.mark.parametrize(
+    ("signals", "sure"),
+    [
+        (["SOH u8 1 %", "DcSOH u8 1 % | SOH of the discharge contactor"], ["SOH"]),
+        (["LowestSOH u8 1 %", "XyzSOH u8 1 %"], ["LowestSOH", "XyzSOH"]),
+        (["BmsTemp s8 1 degC", "CellTemp1 s8 1 degC", "CellTemp2 s8 1 degC"], ["CellTemp{k}"]),
+    ],
+)
+def test_a_reading_is_judged_beside_its_neighbours(sources, signals, sure):
+    assert list(sources(message(2, "More", "BMS", *signals))) == sure
+
+
+def test_a_counter_of_events_is_no_rolling_counter(sources):
+    assert sources(message(2, "BMS_Event", "BMS", "EventCounter u8", "Balancing u1")) == {"Balancing": "balancing"}

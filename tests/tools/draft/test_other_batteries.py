@@ -1,0 +1,43 @@
+"""A draft plays one battery, even if the DBC describes several."""
+
+import pytest
+
+from tests.support import DBC_HEAD
+from tests.tools.draft.test_kinds import PACK, drafted, message  # noqa: F401
+
+# ruff: noqa: F811
+
+CELLS = [f"Cell{n} u16 1 mV" for n in (1, 2, 3, 4)]
+
+
+def battery(first_id, prefix):
+    return message(first_id, f"{prefix}_Values", "BMS", *PACK) + message(first_id + 1, f"{prefix}_Cells", "BMS", *CELLS)
+
+
+@pytest.mark.parametrize("prefixes", [("BMS1", "BMS2"), ("m_bms", "s1_bms"), ("BMS01", "BMS02", "BMS03")])
+def test_only_the_first_battery_is_sent(drafted, prefixes):
+    draft = drafted(*(battery(100 - 10 * n, prefix) for n, prefix in enumerate(prefixes)))
+    first = prefixes[0]
+    assert list(draft["send"]) == [f"{first}_Values", f"{first}_Cells"]
+    assert draft["send"][f"{first}_Values"]["signals"]["SOC"] == "soc_percent"
+    assert draft["defaults"]["pack"]["cells"] == len(CELLS)
+
+
+def test_an_auxiliary_battery_is_not_the_first(drafted):
+    values = [message(n, name, "BMS", *PACK) for n, name in ((1, "BMS_Aux"), (2, "BMS_Main"))]
+    assert list(drafted(*values)["send"]) == ["BMS_Main"]
+
+
+def test_the_draft_names_the_messages_that_it_leaves_out(cli, write):
+    result = cli("profile", "new", write("own.dbc", DBC_HEAD + battery(1, "BMS1") + battery(11, "BMS2")))
+    assert "--node BMS drafts them: BMS2_Values, BMS2_Cells" in result.stdout
+
+
+def test_modules_beside_a_whole_pack_are_no_other_batteries(drafted):
+    modules = [message(n + 1, f"Module{n}_Values", "BMS", "SOC u8 1 %", *CELLS[:2]) for n in (1, 2)]
+    assert drafted(message(1, "Values", "BMS", *PACK), *modules)["defaults"]["pack"]["cells"] == 4
+
+
+def test_two_kinds_of_soc_are_no_two_batteries(drafted):
+    estimates = [message(n, name, "BMS", "SOC u8 1 %", "Spare u8") for n, name in ((1, "BMS_User"), (2, "BMS_Real"))]
+    assert list(drafted(*estimates)["send"]) == ["BMS_User", "BMS_Real"]
