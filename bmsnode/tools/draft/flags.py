@@ -1,7 +1,6 @@
 """This module guesses signals that say yes or no: alarms such as OverTemp, and status flags such as ChargeEnable.
 
 The name gives the condition. The value table gives the values to send when the condition is true and when it is false.
-An alarm that bmsnode does not simulate gets a constant that means "healthy", so that the DUT sees no false alarm.
 """
 
 import re
@@ -16,7 +15,7 @@ from bmsnode.tools.draft.value_tables import (
     ALARM_CONDITIONS,
     ALARM_LEVELS,
     BAD,
-    GOOD,
+    MAX_FLAG_BITS,
     OFF,
     ON,
     LabelTags,
@@ -29,17 +28,13 @@ from bmsnode.tools.draft.value_tables import (
 from bmsnode.tools.draft.vocabulary import matching_rule
 
 _MAX_STATE_BITS = 16
-_MAX_FLAG_BITS = 2  # A wider signal needs more evidence that it is a flag.
 _MAX_FLAG_LABELS = 4
 
 _FILLER_TAGS = ("state", "active", "doing", "true")  # These do not change what a flag means.
 _DERATING_WORDS = frozenset(("reduced", "reduction", "derate", "derated", "derating", "limited", "limiting"))
 _VOLTAGE_IN_NAME = re.compile(r"\d[vV](?![a-z])")
 _LEVEL_WORDS = frozenset(("level", "lvl"))
-_COMMAND_TAGS = frozenset(("request", "enable", "disable", "idle"))
 _NUMBER_TAGS = frozenset(("code", "count", "counter", "index", "other"))
-_HEALTH_TAGS = frozenset((*GOOD, *BAD, *ON, "not", "state", "active", "pack"))
-_ANSWER_TAGS = _HEALTH_TAGS | {"true", "false", "index"}  # "No" also stands for "number".
 _CONTACTOR_FLAG_TAGS = frozenset(("pack", "pole", "index", "state", "feedback", "closed", "open", "traction"))
 
 
@@ -60,7 +55,7 @@ def guess_flag_or_state(evidence: Evidence) -> Guess | None:
 
     is_named_as_flag = tags & {*BAD, *ON, *OFF, "active"} and not tags & _NUMBER_TAGS
     is_flag_in_a_byte = is_named_as_flag and evidence.is_small_integer and label_count <= _MAX_FLAG_LABELS
-    if not (signal.length <= _MAX_FLAG_BITS or label_count == 2 or is_flag_in_a_byte):
+    if not (signal.length <= MAX_FLAG_BITS or label_count == 2 or is_flag_in_a_byte):
         return None
 
     # A name such as BalancingActive is a status flag, even in a message of faults.
@@ -86,77 +81,9 @@ def _has_known_values(evidence: Evidence) -> bool:
     if is_graded or comment_may_list_values:
         return False
     # Many protocols give a plain flag two bits. A wider signal must have a name such as ContactorClosed.
-    last_tags = _last_tags(signal.name)
+    last_tags = words.last_tags(signal.name)
     is_yes_or_no = bool(last_tags & {*ON, *OFF, "active"}) and "limit" not in last_tags
-    return signal.length <= _MAX_FLAG_BITS or is_yes_or_no
-
-
-def guess_healthy_constant(evidence: Evidence) -> Guess | None:
-    """Return a constant that means "healthy", for a signal whose default value would mean something else."""
-    signal = evidence.signal
-    # A flag such as ChargeOk is a permission, which must not stay set.
-    is_permission = evidence.name.tags - {"bms", "pack"} in ({"charge", "ok"}, {"discharge", "ok"})
-    if signal.is_multiplexer or evidence.unit or is_permission or evidence.name.tags & _COMMAND_TAGS:
-        return None
-    healthy_values = _healthy_values(evidence)
-    if not healthy_values:
-        return None
-    default = queries.raw_default(signal) * signal.scale + signal.offset
-    if default in healthy_values:
-        return None
-    return Guess(format_value(evidence, healthy_values[0]), "healthy", note="healthy")
-
-
-def _healthy_values(evidence: Evidence) -> list[float]:
-    """Return the values of a signal that mean "healthy", from its labels or else from its name."""
-    name_tags = evidence.name.tags
-
-    # A label such as "OK" says so by itself.
-    values = []
-    on_is_good = "interlock" in name_tags
-    has_bad_label = any(means_good(tags, on_is_good=on_is_good) is False for tags in label_tags(evidence).values())
-    for value, tags in understood_label_tags(evidence).items():
-        # A label may repeat the name, as "No leak" does. But "Normal charge" is a mode, unless another label is bad.
-        is_only_about_health = tags <= _HEALTH_TAGS or (has_bad_label and tags <= name_tags | _HEALTH_TAGS)
-        # Some authors write "Valid" for a flag that is set, whatever the flag means.
-        is_unasked_validity = "valid" in tags and not name_tags & {"valid", "invalid"}
-        if is_only_about_health and not is_unasked_validity and means_good(tags, on_is_good=on_is_good):
-            values.append(value)
-    if values:
-        return values
-
-    healthy_answer = _healthy_answer(evidence)
-    if healthy_answer is None:
-        return []
-    if not label_tags(evidence) and evidence.signal.length <= _MAX_FLAG_BITS:
-        return [int(healthy_answer)]
-    # The labels "Yes" and "No" answer the question that the name asks.
-    return [
-        value
-        for value, tags in understood_label_tags(evidence).items()
-        if tags <= _ANSWER_TAGS | name_tags and means_yes(tags) is healthy_answer
-    ]
-
-
-def _healthy_answer(evidence: Evidence) -> bool | None:
-    """Return True for a name such as DataValid, False for FanFault or DataNotValid, and None for any other name."""
-    tags = evidence.name.tags
-    # In SafeStateApplied and NormalChargePort, the good word is only a part of another term.
-    names_good_state = _last_tags(evidence.signal.name) & GOOD or tags >= {"interlock", "closed"}
-    if names_good_state and not tags & ALARM_LEVELS:
-        return "not" not in tags
-    if not names_good_state and tags & {*BAD, "invalid"}:
-        return False
-    return None
-
-
-def _last_tags(name: str) -> Set[str]:
-    """Return the tags of a name's last word, apart from words such as "flag" and "status"."""
-    for word in reversed(words.split(name)):
-        parsed = words.parse(word)
-        if parsed.unknown or parsed.tags - {"state"}:
-            return parsed.tags
-    return set()
+    return signal.length <= MAX_FLAG_BITS or is_yes_or_no
 
 
 def _guess_alarm(evidence: Evidence) -> Guess | None:
@@ -181,7 +108,7 @@ def _guess_alarm(evidence: Evidence) -> Guess | None:
     rule = matching_rule("alarms", tags, also_allowed=(*_FILLER_TAGS, *ALARM_LEVELS, "ok", "not"))
     if not rule:
         return None
-    is_bit_field_or_code = rule.gives == ANY_ALARM and signal.length > _MAX_FLAG_BITS and not signal.choices
+    is_bit_field_or_code = rule.gives == ANY_ALARM and signal.length > MAX_FLAG_BITS and not signal.choices
     if is_bit_field_or_code:
         return None
 

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 from bmsnode.tools.draft import words
 from bmsnode.tools.draft.evidence import PARTS, SUBJECTS, Evidence
-from bmsnode.tools.draft.flags import guess_healthy_constant
 from bmsnode.tools.draft.guess import ROLES_OF_ANY_ECU, SERIES_ROLES, Guess, Guesses, sure_role
+from bmsnode.tools.draft.healthy import guess_healthy_constant
 from bmsnode.tools.draft.sign_comments import StatedSign, stated_sign
 
 # Each of several messages or contactors can rightly have one of these.

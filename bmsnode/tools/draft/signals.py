@@ -7,8 +7,9 @@ from collections.abc import Mapping, Sequence, Set
 from bmsnode.tools.draft import words
 from bmsnode.tools.draft.checksum_comments import guess_checksum
 from bmsnode.tools.draft.evidence import HIGHEST_CELL_RANGE_V, SUBJECTS, Evidence
-from bmsnode.tools.draft.flags import guess_flag_or_state, guess_healthy_constant
+from bmsnode.tools.draft.flags import guess_flag_or_state
 from bmsnode.tools.draft.guess import ROLES_OF_ANY_ECU, Guess, Guesses, sure_role
+from bmsnode.tools.draft.healthy import guess_healthy_constant
 from bmsnode.tools.draft.measurements import guess_measurement
 from bmsnode.tools.draft.rivals import doubt_thresholds_and_parts
 from bmsnode.tools.draft.value_tables import ALARM_LEVELS

@@ -16,6 +16,7 @@ BAD = ALARM_LEVELS | ALARM_CONDITIONS
 GOOD = frozenset(("ok", "valid"))
 ON = frozenset(("enable", "closed"))
 OFF = frozenset(("disable", "open"))
+MAX_FLAG_BITS = 2  # A wider signal needs more evidence that it is a flag.
 
 # This pattern finds each value and its label in a comment such as "0 = fault, 1 = OK".
 _LABEL_IN_COMMENT = re.compile(r"(?<![\w.])(?:0x0?)?([0-3])h?\s*(?:[=:-]>?|means|if)\s*([^\W\d][^\d,;.()/]*)")

@@ -101,6 +101,15 @@ def topic(name: str) -> frozenset[str]:
     return frozenset(tags)
 
 
+def last_tags(name: str) -> frozenset[str]:
+    """Return the tags of a name's last word, apart from words such as "flag" and "status"."""
+    for word in reversed(split(name)):
+        parsed = parse(word)
+        if parsed.unknown or parsed.tags - {"state"}:
+            return parsed.tags
+    return frozenset()
+
+
 def numbered_tags(name: str) -> list[frozenset[str]]:
     """Return, for each number in a name, the tags of the word before it. In Module3_Status, that word is "module"."""
     words_before = ("".join(split(text)[-1:]) for text in re.split(r"\d+", name)[:-1])
