@@ -18,6 +18,8 @@ from bmsnode.tools.draft.vocabulary import UNKNOWN_UNIT, Unit, parse_unit, unit_
 SUBJECTS = frozenset(("pack", "sum", "cell", "link", "module"))
 # These tags name a group of cells.
 PARTS = frozenset(("module", "monitor"))
+# These tags name something other than the traction battery.
+OTHER_DEVICES = frozenset(("foreign", "aux", "charger"))
 
 # A voltage signal whose maximum lies between these two values belongs to a single cell.
 _LOWEST_CELL_RANGE_V = 3.5
@@ -193,6 +195,7 @@ class Evidence:
 
     @property
     def names_chip(self) -> bool:
+        """Return whether the name has a word such as "IC", which beside a cell stands for that cell's monitor."""
         return bool(_CHIP_WORDS.intersection(words.split(self.signal.name)))
 
     @property

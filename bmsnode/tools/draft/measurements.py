@@ -10,7 +10,7 @@ from collections.abc import Set
 
 from bmsnode.tools.draft import words
 from bmsnode.tools.draft.conversion import convert
-from bmsnode.tools.draft.evidence import SUBJECTS, Evidence
+from bmsnode.tools.draft.evidence import OTHER_DEVICES, SUBJECTS, Evidence
 from bmsnode.tools.draft.guess import CELL_V, ROLES_OF_ANY_ECU, Guess, is_main_reading
 from bmsnode.tools.draft.vocabulary import UNKNOWN_UNIT, WordRule, matching_rule, parse_unit
 
@@ -31,7 +31,7 @@ _DRIVE_WORDS = frozenset(("drive", "driving", "regen", "regenerative", "recup"))
 _MEASURED_VOLTAGE_WORDS = frozenset(("high", "highest", "lowest", "string", "stack"))
 _STATISTICS = frozenset((*_EXTREMES, "avg"))
 _COMPONENTS = frozenset(("balance", "contactor", "fet", "precharge", "isolation"))
-_NOT_A_BATTERY_READING = frozenset(("foreign", "aux", "other", "charger"))
+_NOT_A_BATTERY_READING = OTHER_DEVICES | {"other"}
 # These tags come with the words "charging", "allowed", "no" (for number), "in", "CAN" and "feedback".
 _ALSO_ALLOWED = ("doing", "enable", "not", "into", "network", "feedback")
 

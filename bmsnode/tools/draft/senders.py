@@ -17,7 +17,7 @@ from cantools.database import Message
 
 from bmsnode.errors import InputError, describe_unknown
 from bmsnode.tools.draft import words
-from bmsnode.tools.draft.evidence import HIGHEST_CELL_RANGE_V, SUBJECTS, Evidence
+from bmsnode.tools.draft.evidence import HIGHEST_CELL_RANGE_V, OTHER_DEVICES, SUBJECTS, Evidence
 from bmsnode.tools.draft.guess import CELL_V, SENSOR_C, Guess, Guesses
 from bmsnode.tools.draft.vocabulary import TAGS_BY_WORD
 
@@ -54,7 +54,6 @@ _BATTERY_SIGNAL_TAGS = frozenset(
     (*SUBJECTS, "bms", "soc", "soh", "monitor", "charge", "discharge", "capacity", "balance", "cycle", "isolation")
 )
 _BATTERY_TAGS = frozenset(("bms", "pack", "cell", "monitor"))
-_OTHER_DEVICE_TAGS = frozenset(("foreign", "aux", "charger"))
 _NAMES_OF_ECUS = ("chg", "dis")  # As the first word of a message's name, these are a charger and a display.
 _PLACEHOLDER_NODE = re.compile(r"(vector_*)?x+|none|unknown", re.IGNORECASE)
 
@@ -152,7 +151,7 @@ class BatteryFinder:
         score = self._score(self._without_auxiliary_battery(sent))
         # A node with a name such as ECU is the BMS if the names of all its messages say so.
         is_named_as_bms = "bms" in tags or all("bms" in words.topic(message.name) for message in sent)
-        is_other_device = tags & _OTHER_DEVICE_TAGS and not is_named_as_bms
+        is_other_device = tags & OTHER_DEVICES and not is_named_as_bms
         if is_other_device or "other" in tags:
             return score / 4
         if self._is_auxiliary_battery(sent):
@@ -174,7 +173,7 @@ class BatteryFinder:
         """Return whether a further node belongs to the same battery, as the monitor of a module does."""
         tags = words.topic(node)
         sent = self._messages_by_node[node]
-        if tags & {*_OTHER_DEVICE_TAGS, "other"}:
+        if tags & {*OTHER_DEVICES, "other"}:
             return False
         is_named_as_part = tags & _BATTERY_TAGS or ("module" in tags and self._has_cell_voltages(sent))
         if not is_named_as_part or self._is_auxiliary_battery(sent):

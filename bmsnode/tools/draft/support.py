@@ -11,14 +11,13 @@ becomes doubtful only if another signal has the same reading with support.
 from collections.abc import Sequence, Set
 
 from bmsnode.tools.draft import words
-from bmsnode.tools.draft.evidence import Evidence
+from bmsnode.tools.draft.evidence import OTHER_DEVICES, Evidence
 from bmsnode.tools.draft.guess import SERIES_ROLES, Guess, Guesses, is_main_reading, sure_role
 
 # A name with one of these tags is about a battery, or about something that only a battery has.
 _BATTERY_TAGS = frozenset(
     ("pack", "cell", "bms", "monitor", "soc", "soh", "dod", "capacity", "balance", "precharge", "isolation")
 )
-_OTHER_DEVICE_TAGS = frozenset(("foreign", "aux", "charger"))
 # A counter, a checksum and an index are right in any message. A series is judged as a whole, by `series`.
 _EXEMPT_ROLES = ("counter", "checksum", "index", *SERIES_ROLES)
 
@@ -29,7 +28,7 @@ def doubt_unsupported_guesses(signals: Sequence[Evidence], guesses: Guesses, *, 
     battery_messages = {evidence.message.name for evidence in sure if _shows_battery(evidence, guesses[evidence.key])}
     # A file that is all about one battery need not name that battery.
     if is_whole_file and not any(evidence.message.senders for evidence in signals):
-        battery_messages |= {found.message.name for found in sure if not found.message_tags & _OTHER_DEVICE_TAGS}
+        battery_messages |= {found.message.name for found in sure if not found.message_tags & OTHER_DEVICES}
 
     judged = [evidence for evidence in sure if guesses[evidence.key].role not in _EXEMPT_ROLES]
     objections = {evidence.key: _objection(evidence, guesses[evidence.key], battery_messages) for evidence in judged}
@@ -57,7 +56,7 @@ def _objection(evidence: Evidence, guess: Guess, battery_messages: Set[str]) -> 
         return f"`{evidence.strange_words[0]}` is not understood"
 
     comment_tags = evidence.comment.tags
-    devices_in_comment = (comment_tags - evidence.name.tags) & _OTHER_DEVICE_TAGS
+    devices_in_comment = (comment_tags - evidence.name.tags) & OTHER_DEVICES
     is_for_charger = guess.role.startswith("charge_")
     if devices_in_comment and not comment_tags & _BATTERY_TAGS and not is_for_charger:
         return "its comment speaks of another device"
@@ -67,6 +66,7 @@ def _objection(evidence: Evidence, guess: Guess, battery_messages: Set[str]) -> 
 
 
 def _is_extreme_share(evidence: Evidence) -> bool:
+    """Return whether a signal has the SOC or the SOH of the highest or the lowest cell."""
     return bool(evidence.name.tags & {"soc", "soh"} and evidence.name.tags & {"max", "min"})
 
 
@@ -82,5 +82,5 @@ def _shows_battery(evidence: Evidence, guess: Guess) -> bool:
 
 
 def _names_battery(name: str) -> bool:
-    # A compressor and a heater have a high voltage too.
+    """Return whether a name has a word for a battery. "HV" is none, because a compressor has a high voltage too."""
     return any(words.topic(word) & _BATTERY_TAGS for word in words.split(name) if word != "hv")

@@ -133,8 +133,8 @@ words:
   vague: single ts tractive main system sys overall terminal string stack
   # These words are known, but do not change the meaning of a name.
   neutral: unswitched latched new while dyn dynamic actual act actl ist inst instant instantaneous now value values val measured
-    measurement measurements meas
-    measure data info information of the a an for to at per when and or with by as it flag flags flg bit signal sig
+    measurement measurements meas measure data info information of the a an for to at per when and or with by as it
+    flag flags flg bit signal sig
     msg message real realtime filtered filt smooth smoothed raw fine precise hires highres highdef estimated estimate estimation
     est calc calculated continuous constant usable dc level lvl general gen any summary broadcast individual channel
     hyb hybrid ev ui user display disp displayed relative rel absolute abs too deg degrees degree celsius aggregate arr
