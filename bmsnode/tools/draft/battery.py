@@ -19,7 +19,7 @@ from bmsnode.tools.draft.guess import CELL_V, SENSOR_C, Guesses
 from bmsnode.tools.draft.log_guesses import improve_guesses
 from bmsnode.tools.draft.log_readings import LoggedPack, active_faults, doubt_contradicted_guesses, measure_pack
 from bmsnode.tools.draft.log_sizing import revise_pack_size
-from bmsnode.tools.draft.other_batteries import without_other_batteries
+from bmsnode.tools.draft.other_batteries import find_other_batteries
 from bmsnode.tools.draft.plausibility import doubt_overlapping_signals, fit_guesses_to_pack
 from bmsnode.tools.draft.recording import Recording
 from bmsnode.tools.draft.rivals import doubt_weak_rivals
@@ -71,6 +71,7 @@ class _Choice(NamedTuple):
     messages: list[ValidMessage]
     left_out: list[str]
     has_readings: bool
+    of_other_batteries: list[Message]
 
 
 def draft_battery(
@@ -95,6 +96,8 @@ def draft_battery(
             warnings.append(f"{log.path} has none of the battery's readings; is it a log of the battery's bus?")
         described = [*described, *logged_choice.messages]
         choice = logged_choice
+    if choice.of_other_batteries:
+        warnings.append(findings.other_batteries_warning(choice.of_other_batteries))
     left_out = [*unsendable, *choice.left_out]
     if not choice.messages:
         raise InputError("; ".join([f"{database.path} has no message that can be sent", *left_out[:1]]))
@@ -179,16 +182,17 @@ def _choose_messages(
     guesses = guess_signals(signals)
     find_series(signals, guesses)
     doubt_unsupported_guesses(signals, guesses, is_whole_file=True)
+    of_other_batteries = []
     if nodes:
         selection = select_nodes(candidates, nodes)
     else:
         selection = BatteryFinder(candidates, signals, guesses).select()
-        selection = selection._replace(messages=without_other_batteries(selection.messages, guesses))
-    selected = [database[message.name] for message in selection.messages]
+        of_other_batteries = find_other_batteries(selection.messages, guesses)
+    selected = [database[message.name] for message in selection.messages if message not in of_other_batteries]
     left_out: list[str] = []
     messages = _messages_to_send(selected, guesses, left_out, keep_events=keep_events)
     has_readings = any(_count_readings(message, guesses) for message in messages)
-    return _Choice(selection, messages, left_out, has_readings)
+    return _Choice(selection, messages, left_out, has_readings, of_other_batteries)
 
 
 def _choose_logged_messages(

@@ -32,6 +32,12 @@ def size_warnings(size: PackSize) -> list[str]:
     return []
 
 
+def other_batteries_warning(messages: Sequence[Message]) -> str:
+    """Say that the draft plays only one of several batteries, which may be in series or in parallel."""
+    names = name_some(message.name for message in messages)
+    return f"the DBC seems to describe several batteries, and the draft plays only the first; it leaves out {names}"
+
+
 def misfit_warning(log: Recording, database: DbcDatabase, logged: LoggedPack) -> str:
     """Say that a log is not used, and name the values that no battery has."""
     examples = name_some(f"{signal_name} is {value:.4g}" for (_, signal_name), value in logged.impossible.items())

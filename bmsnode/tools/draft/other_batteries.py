@@ -10,6 +10,7 @@ from collections.abc import Sequence
 
 from cantools.database import Message
 
+from bmsnode.tools.draft import words
 from bmsnode.tools.draft.guess import CELL_V, Guesses, sure_role
 from bmsnode.tools.draft.numbering import natural_order
 
@@ -17,16 +18,17 @@ _ROLES_OF_BATTERY = frozenset(("voltage_v", "current_a", "cell_max_v", CELL_V))
 _MIN_SIGNALS = 2  # Two messages of one signal may have the same layout by chance.
 
 
-def without_other_batteries(messages: Sequence[Message], guesses: Guesses) -> list[Message]:
-    """Return the messages, except those of a second or later battery."""
+def find_other_batteries(messages: Sequence[Message], guesses: Guesses) -> list[Message]:
+    """Return the messages that belong to a second or later battery."""
     twins_by_layout: dict[tuple[object, ...], list[Message]] = defaultdict(list)
     for message in messages:
-        if "soc_percent" in _roles(message, guesses):
+        is_of_module = words.topic(message.name) & {"module", "cell"}
+        if "soc_percent" in _roles(message, guesses) and not is_of_module:
             twins_by_layout[_layout(message)].append(message)
 
     # Beside a message for the whole pack, messages with one layout are those of its modules.
     if any(len(twins) == 1 or len(twins[0].signals) < _MIN_SIGNALS for twins in twins_by_layout.values()):
-        return list(messages)
+        return []
 
     later_names = set()
     marks = set()
@@ -39,8 +41,8 @@ def without_other_batteries(messages: Sequence[Message], guesses: Guesses) -> li
 
     # One battery may send two kinds of SOC, but another battery has a voltage or a current of its own.
     if not any(_roles(message, guesses) & _ROLES_OF_BATTERY for message in others):
-        return list(messages)
-    return [message for message in messages if message not in others]
+        return []
+    return others
 
 
 def _rank(message: Message, guesses: Guesses) -> tuple[bool, tuple[tuple[int, str], ...]]:

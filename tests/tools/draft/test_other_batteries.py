@@ -30,12 +30,14 @@ def test_an_auxiliary_battery_is_not_the_first(drafted):
 
 def test_the_draft_names_the_messages_that_it_leaves_out(cli, write):
     result = cli("profile", "new", write("own.dbc", DBC_HEAD + battery(1, "BMS1") + battery(11, "BMS2")))
+    assert "the draft plays only the first; it leaves out BMS2_Values" in result.stderr
     assert "--node BMS drafts them: BMS2_Values, BMS2_Cells" in result.stdout
 
 
-def test_modules_beside_a_whole_pack_are_no_other_batteries(drafted):
-    modules = [message(n + 1, f"Module{n}_Values", "BMS", "SOC u8 1 %", *CELLS[:2]) for n in (1, 2)]
-    assert drafted(message(1, "Values", "BMS", *PACK), *modules)["defaults"]["pack"]["cells"] == 4
+@pytest.mark.parametrize(("name", "pack"), [("BMS{}_Values", PACK), ("Module{}_Values", PACK[:2])])
+def test_modules_are_no_other_batteries(drafted, name, pack):
+    modules = [message(n + 1, name.format(n), "BMS", "SOC u8 1 %", *CELLS[:2]) for n in (1, 2)]
+    assert drafted(message(1, "Values", "BMS", *pack), *modules)["defaults"]["pack"]["cells"] == 4
 
 
 def test_two_kinds_of_soc_are_no_two_batteries(drafted):
