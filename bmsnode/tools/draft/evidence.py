@@ -258,15 +258,19 @@ def gather_evidence(messages: Sequence[Message]) -> list[Evidence]:
 def _message_tags(message: Message) -> frozenset[str]:
     """Return the tags of a message's name. In a name such as BMS_VCU_1, the receiver says nothing about the signals."""
     tags = words.topic(message.name) - {"neutral"}
-    # A message for debugging can have present values, which a message of settings does not.
+    # A message for debugging can have present values. A message of settings and a log of faults do not.
     other_words = [word for word in words.split(message.name) if "other" in words.topic(word)]
-    if all("service" in words.topic(word) for word in other_words):
+    if all("service" in words.topic(word) for word in other_words) and not tags & {"fault", "warn"}:
         tags -= {"other"}
     if message.frame_id == _CHARGER_COMMAND_ID:
         return tags | {"limit"}
     sender, _, rest = message.name.partition("_")
     receiver, _, topic = rest.partition("_")
     is_route = sender in message.senders and any(receiver in signal.receivers for signal in message.signals)
+    # In MCU_BMS_Limits, the sender MCU is the controller of the BMS.
+    if sender in message.senders and receiver.lower() == "bms" and not is_route:
+        tags_of_sender_alone = words.topic(sender) - words.topic(rest)
+        return tags - tags_of_sender_alone
     if is_route and "bms" in words.topic(sender) and "foreign" in words.topic(receiver):
         return words.topic(f"{sender}_{topic}") - {"neutral"}
     return tags

@@ -10,8 +10,8 @@ from collections.abc import Set
 
 from bmsnode.tools.draft import words
 from bmsnode.tools.draft.conversion import convert
-from bmsnode.tools.draft.evidence import OTHER_DEVICES, SUBJECTS, Evidence
-from bmsnode.tools.draft.guess import CELL_V, ROLES_OF_ANY_ECU, Guess, is_main_reading
+from bmsnode.tools.draft.evidence import OTHER_DEVICES, PARTS, SUBJECTS, Evidence
+from bmsnode.tools.draft.guess import CELL_V, ROLES_OF_ANY_ECU, SENSOR_C, Guess, is_main_reading
 from bmsnode.tools.draft.vocabulary import UNKNOWN_UNIT, WordRule, matching_rule, parse_unit
 
 _MIN_COUNT_BITS = 4  # For an index or a count.
@@ -104,6 +104,8 @@ def _find_objection(evidence: Evidence, rule: WordRule, tags: Set[str]) -> str |
     comment_tags = evidence.comment.tags
     if "limit" not in role and "limit" in comment_tags and comment_tags & _EXTREMES:
         return "its comment speaks of a limit, so it may be a threshold"
+    if role == SENSOR_C and len(comment_tags & _EXTREMES) == 1:
+        return "its comment speaks of an extreme, and its name does not"
     if role in ROLES_OF_ANY_ECU and evidence.message_tags & _COMPONENTS and not evidence.name.tags & SUBJECTS:
         return "its message is about a component, so it may be that component's"
     if role.endswith("_n") and _has_module_number(evidence):
@@ -125,10 +127,12 @@ def _find_objection(evidence: Evidence, rule: WordRule, tags: Set[str]) -> str |
 
 
 def _has_module_number(evidence: Evidence) -> bool:
-    """Return whether the signal or a neighbour, such as MinCellModuleId, says which module has an extreme."""
+    """Return whether the signal or a neighbour, such as MinCellModuleId or StackId, gives the number of a module."""
     for signal in evidence.message.signals:
         tags = words.parse(signal.name).tags
-        if tags & {"module", "monitor"} and tags & _EXTREMES and parse_unit(signal.unit) in (None, UNKNOWN_UNIT):
+        is_module_of_extreme = tags & PARTS and tags & _EXTREMES
+        is_number_of_part = tags - {"bms"} in ({"index", "module"}, {"index", "monitor"}, {"index", "pack"})
+        if (is_module_of_extreme or is_number_of_part) and parse_unit(signal.unit) in (None, UNKNOWN_UNIT):
             return True
     return False
 

@@ -8,7 +8,7 @@ from bmsnode.tools.draft import words
 from bmsnode.tools.draft.checksum_comments import guess_checksum
 from bmsnode.tools.draft.evidence import HIGHEST_CELL_RANGE_V, SUBJECTS, Evidence
 from bmsnode.tools.draft.flags import guess_flag_or_state
-from bmsnode.tools.draft.guess import ROLES_OF_ANY_ECU, Guess, Guesses, sure_role
+from bmsnode.tools.draft.guess import ROLES_OF_ANY_ECU, SERIES_ROLES, Guess, Guesses, is_main_reading, sure_role
 from bmsnode.tools.draft.healthy import guess_healthy_constant
 from bmsnode.tools.draft.measurements import guess_measurement
 from bmsnode.tools.draft.rivals import doubt_thresholds_and_parts
@@ -53,9 +53,18 @@ def _guess_signal(evidence: Evidence, *, among_limits: bool) -> Guess | None:
         or guess_flag_or_state(evidence)
         or guess_measurement(evidence, among_limits=among_limits)
     )
+    if guess and is_main_reading(guess.role) and guess.role not in SERIES_ROLES and _is_first_of_many_pages(evidence):
+        guess.doubt("its name repeats on other pages, so it may be one cell's")
     if guess and guess.sure:
         return guess
     return guess_healthy_constant(evidence) or guess
+
+
+def _is_first_of_many_pages(evidence: Evidence) -> bool:
+    """Return whether a name repeats on several pages. The later pages of Voltage are loaded as Voltage_2 and so on."""
+    name = evidence.signal.name
+    is_on_page = bool(evidence.signal.multiplexer_ids)
+    return is_on_page and any(other.name == f"{name}_3" for other in evidence.message.signals)
 
 
 def _guess_counter(evidence: Evidence) -> Guess | None:

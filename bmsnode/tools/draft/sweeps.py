@@ -107,7 +107,7 @@ def find_sweep(
             return None
         module_index = _find_module_index(signals_by_message[message_name], index)
         neighbours = [other for other in signals_by_message[message_name] if other not in (index, module_index)]
-        selectors = [other for other in neighbours if other.names_part_of_pack or other.name == index.name]
+        selectors = [other for other in neighbours if other.names_part_of_pack or _rivals_index(other, index)]
         if _doubt_beside_selector(members, selectors, guesses):
             return None
         messages.append(SweepMessage(index, own_members))
@@ -124,6 +124,11 @@ def find_sweep(
     if not is_per_cell_or_sensor:
         return None
     return sweep
+
+
+def _rivals_index(evidence: Evidence, index: Evidence) -> bool:
+    """Return whether a second signal could as well be the one that numbers the cells."""
+    return evidence.name == index.name or evidence.name.tags >= {"cell", "index"}
 
 
 def doubt_one_page_of_many(

@@ -195,6 +195,8 @@ measurements:
   - {gives: discharge_limit_v, needs: volt discharge limit|min, allows: pack sum}
   - {gives: charge_limit_v, needs: volt max limit|pack, allows: sum}
   - {gives: discharge_limit_v, needs: volt min limit|pack, allows: sum}
+  - {gives: charge_limit_v, needs: volt max limit link, allows: pack}
+  - {gives: discharge_limit_v, needs: volt min limit link, allows: pack}
   - {gives: link_v, needs: volt link, allows: pack}
   - {gives: nominal_v, needs: volt nominal, allows: pack}
   - {gives: voltage_v, needs: volt, allows: pack sum}

@@ -73,6 +73,7 @@ def test_a_main_reading_needs_support_only_beside_a_rival(drafted):
         ("BalanceState u1 |  | Closed,Open", None),
         ("ChargeMosState u1 |  | Closed,Open", None),
         ("TotalVoltage u16 10", None),
+        ("PackTemperature s8 1 degC | Highest reading in the pack", None),
         ("NonUsableSOC u8 1 %", None),
         ("BmsState u3 |  | Standby,Drive,Charger,Fault", None),
         ("BmsState u3 |  | Standby,Drive,Xyz", None),
@@ -132,6 +133,8 @@ def test_a_message_for_debugging_gives_only_the_main_readings_that_no_other_mess
     [
         ("Segment_Average_Voltages", ["SegmentVolt1 u12 0.001 V", "SegmentVolt2 u12 0.001 V"]),
         ("Balance_SOC", ["BatterySOC u8 1 %"]),
+        ("BMS_FaultLog", ["MaxCellTemp s8 1 degC"]),
+        ("Cell_Data", ["XyzNo u4", "CellNo u8", "CellVoltage u16 0.001 V"]),
         ("BMS_Control", ["ContactorOn u1"]),
     ],
 )
@@ -180,6 +183,7 @@ def test_a_message_for_debugging_that_adds_no_reading_is_not_sent(drafted):
     ("signals", "sure"),
     [
         (["SOH u8 1 %", "DcSOH u8 1 % | SOH of the discharge contactor"], ["SOH"]),
+        (["MaxCellTemp s8 1 degC", "MaxTempCellId u8", "StackId u8"], ["MaxCellTemp"]),
         (["LowestSOH u8 1 %", "XyzSOH u8 1 %"], ["LowestSOH", "XyzSOH"]),
         (["BmsTemp s8 1 degC", "CellTemp1 s8 1 degC", "CellTemp2 s8 1 degC"], ["CellTemp{k}"]),
     ],
@@ -190,3 +194,19 @@ def test_a_reading_is_judged_beside_its_neighbours(sources, signals, sure):
 
 def test_a_counter_of_events_is_no_rolling_counter(sources):
     assert sources(message(2, "BMS_Event", "BMS", "EventCounter u8", "Balancing u1")) == {"Balancing": "balancing"}
+
+
+def test_a_name_that_repeats_on_pages_is_not_the_pack_s(cli, write):
+    pages = "".join(f' SG_ SOC m{page} : 8|8@1+ (1,0) [0|0] "%" Vector__XXX\n' for page in range(4))
+    cells = f'BO_ 2 Cells: 8 BMS\n SG_ Page M : 0|8@1+ (1,0) [0|0] "" Vector__XXX\n{pages}'
+    dbc = write("own.dbc", DBC_HEAD + message(1, "Values", "BMS", *PACK[:2]) + cells)
+    assert "# SOC: soc_percent  # doubtful: its name repeats" in cli("profile", "new", dbc).stdout
+
+
+def test_the_limits_may_name_their_controller_and_the_bus(drafted):
+    limits = message(2, "MCU_BMS_Limits", "MCU", "MaxBusVoltage u16 0.1 V", "MinBusVoltage u16 0.1 V")
+    sent = drafted(message(1, "MCU_BMS_Values", "MCU", *PACK), limits)["send"]
+    assert sent["MCU_BMS_Limits"]["signals"] == {
+        "MaxBusVoltage": "charge_limit_v",
+        "MinBusVoltage": "discharge_limit_v",
+    }
