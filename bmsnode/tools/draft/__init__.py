@@ -42,7 +42,7 @@ Theory of operation
 1. Gather the evidence about every signal (`evidence`). Names and comments are split into words and tagged (`words`,
    `vocabulary`).
 2. Guess every signal of the file (`signals`). A signal may be a checksum, a counter, a flag or state (`flags`,
-   `states`, `healthy`, `value_tables`), or a measurement (`measurements`, `conversion`).
+   `states`, `healthy`, `value_tables`), or a measurement (`measurements`, `objections`, `conversion`).
 3. Select the messages that the traction battery sends (`senders`). The guesses show which node is the battery.
    A second battery's messages are left out (`other_batteries`).
 4. Guess again with only those messages, so that the signals of other ECUs have no influence. Then number the cells and

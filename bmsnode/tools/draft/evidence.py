@@ -18,6 +18,9 @@ from bmsnode.tools.draft.vocabulary import UNKNOWN_UNIT, Unit, parse_unit, unit_
 SUBJECTS = frozenset(("pack", "sum", "cell", "link", "module"))
 # These tags name a group of cells.
 PARTS = frozenset(("module", "monitor"))
+# These tags say that a signal sums up many cells or sensors.
+EXTREMES = frozenset(("max", "min"))
+STATISTICS = frozenset((*EXTREMES, "avg"))
 # These tags name something other than the traction battery.
 OTHER_DEVICES = frozenset(("foreign", "aux", "charger"))
 

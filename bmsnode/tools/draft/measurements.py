@@ -10,9 +10,10 @@ from collections.abc import Set
 
 from bmsnode.tools.draft import words
 from bmsnode.tools.draft.conversion import convert
-from bmsnode.tools.draft.evidence import OTHER_DEVICES, PARTS, SUBJECTS, Evidence
-from bmsnode.tools.draft.guess import CELL_V, ROLES_OF_ANY_ECU, SENSOR_C, Guess, is_main_reading
-from bmsnode.tools.draft.vocabulary import UNKNOWN_UNIT, WordRule, matching_rule, parse_unit
+from bmsnode.tools.draft.evidence import EXTREMES, STATISTICS, SUBJECTS, Evidence
+from bmsnode.tools.draft.guess import CELL_V, Guess, is_main_reading
+from bmsnode.tools.draft.objections import find_objection, is_contradicted
+from bmsnode.tools.draft.vocabulary import WordRule, matching_rule
 
 _MIN_COUNT_BITS = 4  # For an index or a count.
 _MIN_MEASUREMENT_BITS = 6
@@ -20,18 +21,10 @@ _MIN_CELL_VOLTAGE_BITS = 10
 
 _QUANTITIES = frozenset(("volt", "amp", "temp", "power", "soc", "soh", "dod", "capacity", "energy", "resist", "time"))
 _QUANTITIES_THAT_NEED_A_UNIT = frozenset(("power", "capacity", "energy", "time"))  # W and kW are equally likely.
-_EXTREMES = frozenset(("max", "min"))
 _OWN_NUMBER = re.compile(r"(?i)(num|number|no|nr)_?\d")
 _EXTREME_BY_LETTER = {"h": "max", "l": "min"}
-_THRESHOLD_WORDS = frozenset(("max", "maximum", "min", "minimum"))  # "High" and "lowest" are measured.
 _MEASURED_WORDS = frozenset(("measured", "measure", "actual"))
 _INVERTER_WORDS = frozenset(("inverter", "inv"))
-_DRIVE_WORDS = frozenset(("drive", "driving", "regen", "regenerative", "recup"))
-# HighVoltage may be the pack's voltage, and MaxStringVoltage may be that of the highest of several strings.
-_MEASURED_VOLTAGE_WORDS = frozenset(("high", "highest", "lowest", "string", "stack"))
-_STATISTICS = frozenset((*_EXTREMES, "avg"))
-_COMPONENTS = frozenset(("balance", "contactor", "fet", "precharge", "isolation"))
-_NOT_A_BATTERY_READING = OTHER_DEVICES | {"other"}
 # These tags come with the words "charging", "allowed", "no" (for number), "in", "CAN" and "feedback".
 _ALSO_ALLOWED = ("doing", "enable", "not", "into", "network", "feedback")
 
@@ -73,77 +66,11 @@ def guess_measurement(evidence: Evidence, *, among_limits: bool) -> Guess | None
         return None
 
     guess = convert(evidence, rule.gives, tags)
-    guess.sure = guess.sure and sure and not _is_contradicted(evidence, tags)
-    objection = _find_objection(evidence, rule, tags)
+    guess.sure = guess.sure and sure and not is_contradicted(evidence, tags)
+    objection = find_objection(evidence, rule, tags)
     if objection:
         guess.doubt(objection)
     return guess
-
-
-def _find_objection(evidence: Evidence, rule: WordRule, tags: Set[str]) -> str | None:
-    """Return the reason why a signal may carry something else than the rule's role, if there is such a reason."""
-    role = rule.gives
-    name_words = words.split(evidence.signal.name)
-    if evidence.unit:
-        quantities = set().union(*rule.needs)
-        if role.endswith("_percent"):
-            quantities = {"percent"}
-        if evidence.unit.quantity in tags and evidence.unit.quantity not in quantities:
-            return "its unit does not suit this reading"
-
-    if role in ("current_a", "voltage_v") and evidence.is_small_integer and not evidence.unit:
-        return "it is a small number with no unit, so it may be a status"
-    surrounding_tags = evidence.comment.tags | evidence.message_comment.tags | evidence.message_tags
-    if tags & _STATISTICS and ("lifetime" in surrounding_tags or "cycle" in evidence.message_tags):
-        return "it may be a record of a cycle, or of the battery's whole life"
-    is_in_message_of_limits = "limit" in evidence.message_tags and "state" not in evidence.message_tags
-    if is_in_message_of_limits and "limit" not in role and _THRESHOLD_WORDS.intersection(name_words):
-        return "it is in a message of limits, so it may be a threshold"
-    if role == CELL_V and "cell" not in evidence.name.tags and evidence.message_tags & _STATISTICS:
-        return "its message has statistics, so it may be a module's"
-    comment_tags = evidence.comment.tags
-    if "limit" not in role and "limit" in comment_tags and comment_tags & _EXTREMES:
-        return "its comment speaks of a limit, so it may be a threshold"
-    if role == SENSOR_C and len(comment_tags & _EXTREMES) == 1:
-        return "its comment speaks of an extreme, and its name does not"
-    if role in ROLES_OF_ANY_ECU and evidence.message_tags & _COMPONENTS and not evidence.name.tags & SUBJECTS:
-        return "its message is about a component, so it may be that component's"
-    if role.endswith("_n") and _has_module_number(evidence):
-        return "it may count within a module, and this counts through the pack"
-    if role in ("cell_max_n", "cell_min_n") and "volt" not in tags and not _has_voltage(evidence):
-        return "its message has no voltage, so it may be a count"
-
-    is_limit_by_extreme_alone = role.endswith("_limit_v") and not tags & {"limit", "charge", "discharge"}
-    if is_limit_by_extreme_alone:
-        comment_words = words.split(evidence.signal.comment or "")
-        if _MEASURED_VOLTAGE_WORDS.intersection((*name_words, *comment_words)):
-            return "it may be a measured voltage, and not a limit"
-
-    if _DRIVE_WORDS.intersection(name_words) and "power" in tags:
-        names = (evidence.signal.name, evidence.message.name, *evidence.message.senders)
-        if not any(words.topic(name) & {"bms", "pack"} for name in names):
-            return "it may be the drive's limit"
-    return None
-
-
-def _has_module_number(evidence: Evidence) -> bool:
-    """Return whether the signal or a neighbour, such as MinCellModuleId or StackId, gives the number of a module."""
-    for signal in evidence.message.signals:
-        tags = words.parse(signal.name).tags
-        is_module_of_extreme = tags & PARTS and tags & _EXTREMES
-        is_number_of_part = tags - {"bms"} in ({"index", "module"}, {"index", "monitor"}, {"index", "pack"})
-        if (is_module_of_extreme or is_number_of_part) and parse_unit(signal.unit) in (None, UNKNOWN_UNIT):
-            return True
-    return False
-
-
-def _has_voltage(evidence: Evidence) -> bool:
-    """Return whether any signal of the message is a voltage, by its name or its unit."""
-    for signal in evidence.message.signals:
-        unit = parse_unit(signal.unit)
-        if "volt" in words.parse(signal.name).tags or (unit and unit.quantity == "volt"):
-            return True
-    return False
 
 
 def _is_comment_usable(evidence: Evidence, *, name_has_rule: bool) -> bool:
@@ -189,7 +116,7 @@ def _complete_tags(evidence: Evidence, stated_tags: Set[str], *, among_limits: b
         tags.add("index")
 
     if among_limits or "limit" in evidence.message_tags:
-        is_pack_extreme = "volt" in tags and tags & _EXTREMES and not _is_cell_voltage(evidence, tags)
+        is_pack_extreme = "volt" in tags and tags & EXTREMES and not _is_cell_voltage(evidence, tags)
         if tags & {"charge", "discharge"} or (is_pack_extreme and "cell" not in tags):
             tags.add("limit")
 
@@ -268,7 +195,7 @@ def _implied_quantity(evidence: Evidence, tags: Set[str]) -> Set[str]:
         return evidence.name.letter_quantities
 
     message_quantities = evidence.message_tags & _QUANTITIES
-    is_plain_index_or_count = tags & {"index", "count"} and not tags & _EXTREMES
+    is_plain_index_or_count = tags & {"index", "count"} and not tags & EXTREMES
     is_number_of_cells = tags >= {"cell", "sum"} and evidence.is_small_integer
     is_selector = evidence.names_part_of_pack and not words.has_digit(evidence.signal.name)
     if len(message_quantities) == 1 and not (is_plain_index_or_count or is_number_of_cells or is_selector):
@@ -283,7 +210,7 @@ def _implied_quantity(evidence: Evidence, tags: Set[str]) -> Set[str]:
 
 def _is_index_of_extreme(evidence: Evidence, tags: Set[str]) -> bool:
     """Return whether a signal such as HottestCell gives the number of a cell or a sensor, rather than its value."""
-    names_an_extreme = bool(tags & _EXTREMES and tags & {"sensor", "cell", "module"})
+    names_an_extreme = bool(tags & EXTREMES and tags & {"sensor", "cell", "module"})
     return evidence.is_small_integer and names_an_extreme and evidence.is_unitless_among_measurements
 
 
@@ -292,15 +219,15 @@ def _tags_from_message(evidence: Evidence, tags: Set[str]) -> set[str]:
     inherited = set()
     if "limit" in evidence.message_tags and not tags & {"soc", "soh", "temp", "capacity"}:
         inherited.add("limit")
-    message_statistics = evidence.message_tags & _STATISTICS
-    if len(message_statistics) == 1 and not tags & _STATISTICS:
+    message_statistics = evidence.message_tags & STATISTICS
+    if len(message_statistics) == 1 and not tags & STATISTICS:
         inherited.update(message_statistics)
     return inherited
 
 
 def _is_cell_voltage(evidence: Evidence, tags: Set[str]) -> bool:
     """Return whether a voltage belongs to a single cell, from its range, its resolution and its message."""
-    is_statistic = bool(tags & {*_STATISTICS, "delta"})
+    is_statistic = bool(tags & {*STATISTICS, "delta"})
     names_larger_part = bool(tags & {"pack", "module"})
     if evidence.has_cell_voltage_range:
         return is_statistic or names_larger_part or bool(evidence.message_tags & {"cell", "monitor"})
@@ -342,7 +269,7 @@ def _tolerates_unknown_words(evidence: Evidence, rule: WordRule, tags: Set[str])
     if evidence.only_first_word_is_unknown and name_tags & SUBJECTS and name_tags & _QUANTITIES:
         return True
     # An unknown word may turn an extreme SOC into a threshold, or a charge current into that of another device.
-    may_be_threshold = tags & {"soc", "soh"} and tags & _EXTREMES
+    may_be_threshold = tags & {"soc", "soh"} and tags & EXTREMES
     limit_is_only_implied = "limit" in tags and "limit" not in name_tags
     has_enough_support = evidence.unit is not None or len(evidence.unknown_words) == 1
     # The unit, the range and the message may supply one of the tags that the rule needs, but not more.
@@ -353,28 +280,3 @@ def _tolerates_unknown_words(evidence: Evidence, rule: WordRule, tags: Set[str])
     return (
         (rule.plain or is_reading_of_pack) and has_enough_support and not may_be_threshold and not limit_is_only_implied
     )
-
-
-def _is_contradicted(evidence: Evidence, tags: Set[str]) -> bool:
-    """Return whether the message's name or the comment says that the signal is not what its own name suggests."""
-    surrounding_tags = evidence.message_tags | evidence.comment.tags
-    if "aux" in surrounding_tags or "other" in evidence.message_tags:
-        return True
-
-    name_tags = evidence.name.tags
-    clearly_names_battery = name_tags & {"soc", "soh", "cell"} or ("pack" in name_tags and "temp" not in tags)
-    if clearly_names_battery:
-        return False
-
-    # A temperature in a message that is described as "Temperatures of the board" is not that of the cells.
-    message_comment_tags = words.parse(evidence.message.comment or "").tags
-    describes_other_part = "foreign" in message_comment_tags and not message_comment_tags & SUBJECTS
-    if "temp" in tags and "temp" in message_comment_tags and describes_other_part and not name_tags & SUBJECTS:
-        return True
-
-    conflicting_tags = surrounding_tags & _NOT_A_BATTERY_READING
-    if "charge" in tags:
-        # The battery sends its charge limits to a charger.
-        conflicting_tags -= {"charger"}
-    only_comment_says_limit = "limit" in evidence.comment.tags and not tags & {"limit", "max", "min", "request"}
-    return bool(conflicting_tags) or only_comment_says_limit
