@@ -33,10 +33,10 @@ def doubt_twin_flags(signals: Sequence[Evidence], guesses: Guesses) -> None:
 
     objections = {}
     for flags in flags_by_cause.values():
-        for evidence in flags:
-            twins = (other for other in flags if _is_plainer(other, evidence, guesses))
-            twin = next(twins, None)
-            if twin and guesses[evidence.key].sure:
+        sure_flags = [evidence for evidence in flags if guesses[evidence.key].sure]
+        for evidence in sure_flags:
+            twin = next((other for other in flags if _is_plainer(other, evidence, guesses)), None)
+            if twin:
                 objections[evidence.key] = f"it would only repeat {twin.signal.name}"
     for key, objection in objections.items():
         guesses[key].doubt(objection)
