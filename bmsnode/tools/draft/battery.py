@@ -188,7 +188,8 @@ def _choose_messages(
     else:
         selection = BatteryFinder(candidates, signals, guesses).select()
         of_other_batteries = find_other_batteries(selection.messages, guesses)
-    selected = [database[message.name] for message in selection.messages if message not in of_other_batteries]
+        selection = selection.without(of_other_batteries)
+    selected = [database[message.name] for message in selection.messages]
     left_out: list[str] = []
     messages = _messages_to_send(selected, guesses, left_out, keep_events=keep_events)
     has_readings = any(_count_readings(message, guesses) for message in messages)

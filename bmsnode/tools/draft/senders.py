@@ -65,6 +65,15 @@ class MessageSelection(NamedTuple):
     nodes: list[str]  # The main node is first. The list is empty if no node was recognised as the battery.
     other_candidates: Sequence[str] = ()  # These nodes were not selected, but also look like a battery.
 
+    def without(self, dropped: Sequence[Message]) -> "MessageSelection":
+        """Return the selection without some messages. A node that then sends nothing becomes another candidate."""
+        messages = [message for message in self.messages if message not in dropped]
+        senders = {sender for message in messages for sender in message.senders}
+        senders_of_dropped = {sender for message in dropped for sender in message.senders}
+        silent_nodes = [node for node in self.nodes if node in senders_of_dropped - senders]
+        nodes = [node for node in self.nodes if node not in silent_nodes]
+        return MessageSelection(messages, nodes, [*silent_nodes, *self.other_candidates])
+
 
 def select_nodes(messages: Sequence[Message], nodes: Sequence[str]) -> MessageSelection:
     """Select every message of the nodes that the user named with --node."""

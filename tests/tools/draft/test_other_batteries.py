@@ -43,3 +43,10 @@ def test_modules_are_no_other_batteries(drafted, name, pack):
 def test_two_kinds_of_soc_are_no_two_batteries(drafted):
     estimates = [message(n, name, "BMS", "SOC u8 1 %", "Spare u8") for n, name in ((1, "BMS_User"), (2, "BMS_Real"))]
     assert list(drafted(*estimates)["send"]) == ["BMS_User", "BMS_Real"]
+
+
+def test_the_node_of_another_battery_is_named_as_a_candidate(cli, write):
+    batteries = [message(n, f"BMS{n}_Values", f"BMS{n}", *PACK) for n in (1, 2)]
+    summary = cli("profile", "new", write("own.dbc", DBC_HEAD + "".join(batteries))).stderr.splitlines()[-1]
+    assert summary.startswith("node BMS1: 1 message")
+    assert summary.endswith("other candidates for --node: BMS2")
