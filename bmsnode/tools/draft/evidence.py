@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -196,19 +196,18 @@ class Evidence:
         takes_part_in_multiplexing = signal.multiplexer_ids or signal.is_multiplexer
         return signal.length > 1 and self.resolution == 1 and not self.unit and not takes_part_in_multiplexing
 
-    @property
-    def names_chip(self) -> bool:
-        """Return whether the name has a word such as "IC", which beside a cell stands for that cell's monitor."""
-        return bool(_CHIP_WORDS.intersection(words.split(self.signal.name)))
+    def with_chip_as_monitor(self, tags: Set[str]) -> set[str]:
+        """Return the tags, with a word such as "IC" in the name taken for a cell monitor and not for another device."""
+        if _CHIP_WORDS.intersection(words.split(self.signal.name)):
+            return {*tags, "monitor"} - {"foreign"}
+        return set(tags)
 
     @property
     def names_part_of_pack(self) -> bool:
         """Return whether the signal is a small number with a name such as Chip, CellBoardID or TempGroupNum."""
-        tags = self.name.tags - {"index", "bms", "plural"}
+        tags = self.with_chip_as_monitor(self.name.tags) - {"index", "bms", "plural"}
         if "index" in self.name.tags:
             tags -= {"volt", "temp"} | (self.message_tags & {"pack"})
-        if self.names_chip:
-            tags = (tags - {"foreign"}) | {"monitor"}
         is_number_of_cells = "plural" in self.name.tags and tags == {"cell"}
         names_part = tags and tags <= {"module", "monitor", "cell"} and not is_number_of_cells
         return bool(names_part) and self.signal.length <= 8 and self.is_plain_integer

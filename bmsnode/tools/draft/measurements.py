@@ -101,8 +101,8 @@ def _complete_tags(evidence: Evidence, stated_tags: Set[str], *, among_limits: b
     if _is_limit_for_inverter(evidence, tags):
         tags.discard("foreign")
 
-    if "cell" in tags and evidence.names_chip:
-        tags = (tags - {"foreign"}) | {"monitor"}
+    if "cell" in tags:
+        tags = evidence.with_chip_as_monitor(tags)
 
     tags -= _tags_that_repeat_message(evidence)
     tags -= _tags_of_adjectives(evidence)
@@ -146,7 +146,10 @@ def _tags_that_repeat_message(evidence: Evidence) -> Set[str]:
 
 
 def _tags_of_adjectives(evidence: Evidence) -> Set[str]:
-    """Return the tags that say only when a value is measured, as in CurrentVoltage and MeasuredChargingVoltage."""
+    """Return the tags that come from a mere adjective in the name.
+
+    In CurrentVoltage, "current" means "present". In MeasuredChargingVoltage, "charging" does not make a limit.
+    """
     name_words = words.split(evidence.own_name)
     tags = evidence.name.tags
     has_other_unit = evidence.unit is not None and evidence.unit.quantity != "amp"
@@ -277,6 +280,5 @@ def _tolerates_unknown_words(evidence: Evidence, rule: WordRule, tags: Set[str])
     if len(implied_needs) > 1:
         return False
     is_reading_of_pack = rule.gives in ("voltage_v", "current_a") and "pack" in name_tags and evidence.has_known_scale
-    return (
-        (rule.plain or is_reading_of_pack) and has_enough_support and not may_be_threshold and not limit_is_only_implied
-    )
+    is_plain = rule.plain or is_reading_of_pack
+    return is_plain and has_enough_support and not may_be_threshold and not limit_is_only_implied

@@ -39,13 +39,18 @@ def objection_to_numbers(members: Sequence[Evidence], role: str) -> str | None:
     """Return why the members' numbers are not certain, if there is such a reason."""
     if _has_unclear_order(members):
         return "neither the names nor the IDs make the order of its series certain"
-    pages = {tuple(member.signal.multiplexer_ids or ()) for member in members}
-    if len(pages) == 1 and pages != {()} and not words.has_digit(members[0].signal.name):
+    first = members[0].signal
+    if first.multiplexer_ids and share_one_page(members) and not words.has_digit(first.name):
         return "its letter gives its place on one page, and not in the pack"
     # Sensors are often named after the cells on which they sit, so their numbers may have gaps.
     if role != SENSOR_C and not _numbers_from_names(members) and _has_gap(members):
         return "its series has a gap, which may be a cell without a signal"
     return None
+
+
+def share_one_page(members: Sequence[Evidence]) -> bool:
+    """Return whether all members are on the same page of a multiplexer, or none of them is multiplexed."""
+    return len({tuple(member.signal.multiplexer_ids or ()) for member in members}) == 1
 
 
 def _keeps_frames_together(members: Sequence[Evidence]) -> bool:

@@ -61,7 +61,7 @@ def _guess_signal(evidence: Evidence, *, among_limits: bool) -> Guess | None:
 
 
 def _is_first_of_many_pages(evidence: Evidence) -> bool:
-    """Return whether a name repeats on several pages. The later pages of Voltage are loaded as Voltage_2 and so on."""
+    """Return whether a name is on three or more pages. Its repeats are loaded as Voltage_2, Voltage_3 and so on."""
     name = evidence.signal.name
     is_on_page = bool(evidence.signal.multiplexer_ids)
     return is_on_page and any(other.name == f"{name}_3" for other in evidence.message.signals)

@@ -58,7 +58,10 @@ def guess_state(evidence: Evidence) -> Guess | None:
 
 
 def _is_complete(evidence: Evidence, branches: _Branches) -> bool:
-    """Return whether no label that was left out can be the one for a battery at work, in a charge or in a fault."""
+    """Return whether the branches cover a battery at work, in a charge and in a fault.
+
+    If one of these has no branch, a label that the branches do not use may be the right one for it.
+    """
     labels = label_tags(evidence)
     left_out = {value: tags for value, tags in labels.items() if value not in branches.values()}
     if not left_out:

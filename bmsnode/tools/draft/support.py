@@ -11,7 +11,7 @@ becomes doubtful only if another signal has the same reading with support.
 from collections.abc import Sequence, Set
 
 from bmsnode.tools.draft import words
-from bmsnode.tools.draft.evidence import OTHER_DEVICES, Evidence
+from bmsnode.tools.draft.evidence import EXTREMES, OTHER_DEVICES, Evidence
 from bmsnode.tools.draft.guess import SERIES_ROLES, Guess, Guesses, is_main_reading, sure_role
 
 # A name with one of these tags is about a battery, or about something that only a battery has.
@@ -67,7 +67,7 @@ def _objection(evidence: Evidence, guess: Guess, battery_messages: Set[str]) -> 
 
 def _is_extreme_share(evidence: Evidence) -> bool:
     """Return whether a signal has the SOC or the SOH of the highest or the lowest cell."""
-    return bool(evidence.name.tags & {"soc", "soh"} and evidence.name.tags & {"max", "min"})
+    return bool(evidence.name.tags & {"soc", "soh"} and evidence.name.tags & EXTREMES)
 
 
 def _shows_battery(evidence: Evidence, guess: Guess) -> bool:
@@ -82,5 +82,5 @@ def _shows_battery(evidence: Evidence, guess: Guess) -> bool:
 
 
 def _names_battery(name: str) -> bool:
-    """Return whether a name has a word for a battery. "HV" is none, because a compressor has a high voltage too."""
+    """Return whether a name has a word for a battery. "HV" does not count, because other devices use it too."""
     return any(words.topic(word) & _BATTERY_TAGS for word in words.split(name) if word != "hv")

@@ -20,7 +20,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from bmsnode.pack.settings import MAX_CELLS
-from bmsnode.tools.draft import words
+from bmsnode.tools.draft import numbering, words
 from bmsnode.tools.draft.evidence import Evidence, doubt_all
 from bmsnode.tools.draft.guess import CELL_V, Guess, Guesses, add_offset
 
@@ -137,13 +137,12 @@ def doubt_one_page_of_many(
     """Doubt the cells or sensors of each message in which another signal seems to say where in the pack they are."""
     message_names = {member.message.name for member in members}
     is_per_cell_or_sensor = len(members) > 1 or members[0].name.tags & {"cell", "sensor"}
-    pages = {tuple(member.signal.multiplexer_ids or ()) for member in members}
-    if not is_per_cell_or_sensor or len(pages) > 1:
+    if not is_per_cell_or_sensor or not numbering.share_one_page(members):
         return
+    page = members[0].signal.multiplexer_ids
     numbers_continue = _numbers_continue(members)
     for message_name in message_names:
         own_members = [member for member in members if member.message.name == message_name]
-        page = members[0].signal.multiplexer_ids
         neighbours = [other for other in signals_by_message[message_name] if other.signal.multiplexer_ids == page]
         if numbers_continue:
             # Such signals need no index of pages, but they may still count within a module.
@@ -171,7 +170,10 @@ def _doubt_beside_selector(members: Sequence[Evidence], neighbours: Sequence[Evi
 
 
 def _may_be_selector(evidence: Evidence) -> bool:
-    """Return whether a signal may say where in the pack a frame belongs. A small number that is not understood may."""
+    """Return whether a signal may say where in the pack a frame belongs.
+
+    A small number whose name is not understood counts too, because it could be such a selector.
+    """
     if evidence.signal.is_multiplexer or _is_index(evidence) or evidence.names_part_of_pack or _names_a_place(evidence):
         return True
     is_small_number = evidence.is_small_integer and evidence.signal.length > 1 and not evidence.unit

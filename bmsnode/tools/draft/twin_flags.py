@@ -46,10 +46,11 @@ def _is_plainer(flag: Evidence, other: Evidence, guesses: Guesses) -> bool:
     """Return whether a flag states its condition more plainly than another flag with the same cause."""
     if _is_called_alarm(flag) != _is_called_alarm(other):
         return _is_called_alarm(other)
-    role = guesses[flag.key].role
-    other_role = guesses[other.key].role
     if not guesses[flag.key].sure:
         return False
+    role = guesses[flag.key].role
+    other_role = guesses[other.key].role
+    # A flag for one cause is plainer than a flag for "this cause or that one".
     if role != other_role:
         return role in other_role
     if role in _PERMISSION_ROLES and ("enable" in flag.name.tags) != ("enable" in other.name.tags):
