@@ -28,9 +28,8 @@ def test_a_flag_needs_a_sign_of_the_battery_in_its_message(cli, write, name, sig
 
 
 def test_a_file_that_is_all_about_the_battery_need_not_name_it(drafted):
-    sent = drafted(message(1, "Values", "Vector__XXX", *PACK), message(2, "Errors", "Vector__XXX", "OverTemp u1"))[
-        "send"
-    ]
+    errors = message(2, "Errors", "Vector__XXX", "OverTemp u1")
+    sent = drafted(message(1, "Values", "Vector__XXX", *PACK), errors)["send"]
     assert sent["Errors"]["signals"] == {"OverTemp": "fault.over_temperature"}
 
 
@@ -88,6 +87,11 @@ def test_an_unsigned_current_whose_comment_says_signed_is_doubtful(drafted):
     current = "PackCurrent u11 0.5 A | 2s complement"
     sent = drafted(message(1, "Values", "BMS", "PackVoltage u16 0.1 V", current))["send"]
     assert list(sent["Values"]["signals"]) == ["PackVoltage"]
+
+
+def test_a_lone_voltage_with_no_unit_and_large_steps_is_doubtful(cli, write):
+    dbc = write("own.dbc", DBC_HEAD + message(1, "Values", "BMS", "TotalVoltage u16 10", "SOC u8 1 %"))
+    assert "# TotalVoltage: voltage_v  # doubtful: it has no unit, and its steps" in cli("profile", "new", dbc).stdout
 
 
 def test_a_second_battery_s_message_does_not_repeat_a_reading(sources):
