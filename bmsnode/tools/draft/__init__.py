@@ -30,7 +30,7 @@ A guess that a rule gives must also pass these checks, which hold for any file.
 - The DBC says what the values of a flag or a state mean (`flags`, `states`).
 - A reading that the pack has once does not go into a numbered module's message, nor into three or more signals whose
   names or senders differ only in a number (`rivals`).
-- The comment contradicts neither the scale nor itself (`conversion`, `sign_comments`).
+- The comment contradicts neither the scale nor itself (`conversion`, `signs`, `sign_comments`).
 - The place of every cell in a series is certain (`series`, `numbering`, `sweeps`).
 - The signal can carry the value in normal use (`plausibility`, `trial`).
 
@@ -42,7 +42,7 @@ Theory of operation
 1. Gather the evidence about every signal (`evidence`). Names and comments are split into words and tagged (`words`,
    `vocabulary`).
 2. Guess every signal of the file (`signals`). A signal may be a checksum, a counter, a flag or state (`flags`,
-   `states`, `healthy`, `value_tables`), or a measurement (`measurements`, `objections`, `conversion`).
+   `states`, `healthy`, `value_tables`), or a measurement (`measurements`, `objections`, `conversion`, `signs`).
 3. Select the messages that the traction battery sends (`senders`). The guesses show which node is the battery.
    A second battery's messages are left out (`other_batteries`).
 4. Guess again with only those messages, so that the signals of other ECUs have no influence. Then number the cells and

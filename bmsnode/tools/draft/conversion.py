@@ -3,18 +3,14 @@
 import re
 from collections.abc import Set
 
-from bmsnode.tools.draft import words
 from bmsnode.tools.draft.evidence import Evidence
 from bmsnode.tools.draft.guess import Guess, format_number
-from bmsnode.tools.draft.sign_comments import StatedSign, stated_sign
+from bmsnode.tools.draft.signs import sign_current, sign_limit
 from bmsnode.tools.draft.vocabulary import UNKNOWN_UNIT, Unit
 
 _SIGNED_ROLES = ("current_a", "power_w")
 _FADING_ROLES = ("capacity_ah", "full_wh")  # These readings fall with the SOH, but a rated value does not.
-_GBT_BMS_TO_CHARGER = 0x56F4
-_GBT_OFFSET_A = -400
 _MAX_STEP_WITHOUT_UNIT = 10
-_MIN_WRAPPING_BITS = 12  # A narrower unsigned current is taken as a magnitude.
 
 _SCALE_IN_NAME = re.compile(r"(?i:(?<![a-z])(x10+|raw|10+m[va]|0p0*1[a-z]?)$)|Raw$|_[dc][CVA]\d*$")
 _SCALE_IN_COMMENT = re.compile(
@@ -25,8 +21,6 @@ _SCALE_IN_COMMENT = re.compile(
 # These words speak of a fraction of the unit, so they are a doubt even if the signal has a unit.
 _FRACTION_IN_COMMENT = re.compile(r"(?<![\d/])1/10+(?:th)?\b|tenths?\b|hundredths?\b|(?<![\d.])0[.,]0*1 ?[°º]?[CVA%]")
 _BYTE_IN_COMMENT = re.compile(r"\b(high|low)[ -]byte|[高低]字节", re.IGNORECASE)
-_ENCODING_IN_COMMENT = re.compile(r"offset|0x80+\b|(?:2|two)\W?s.comp|\bsigned", re.IGNORECASE)
-_CLAUSE_ABOUT_CURRENT = re.compile(r"[^.;]*\bcurrent\b[^.;]*", re.IGNORECASE)
 
 
 def convert(evidence: Evidence, role: str, tags: Set[str]) -> Guess:
@@ -39,7 +33,7 @@ def convert(evidence: Evidence, role: str, tags: Set[str]) -> Guess:
 
     is_unscaled = not evidence.unit and evidence.resolution == 1
     if is_unscaled and tags & {"volt", "amp", "resist"} and "index" not in tags:
-        _add_note(guess, f"it has no unit, and is taken as {_symbol(unit, tags)}")
+        guess.add_note(f"it has no unit, and is taken as {_symbol(unit, tags)}")
     if is_unscaled and _may_have_hidden_scale(evidence, unit, tags):
         guess.sure = False
     if not evidence.unit and evidence.resolution >= _MAX_STEP_WITHOUT_UNIT and role in ("voltage_v", "current_a"):
@@ -56,26 +50,13 @@ def convert(evidence: Evidence, role: str, tags: Set[str]) -> Guess:
         guess.doubt("its range is that of a fraction, and its scale may be that of a percentage")
 
     is_temperature = role.startswith("temperature") and role.endswith(("_c", "]")) and not _is_difference(role)
-    if "limit_a" in role and evidence.valid_range.high <= 0:
-        guess.source = f"-{guess.source}"
-    elif role in ("current_a", "charge_limit_a") and _follows_gbt_27930(evidence):
-        guess.source = f"-{guess.source}"
-        _add_note(guess, "in GB/T 27930 a charge is negative")
-    elif role in _SIGNED_ROLES and {"abs", "absolute"}.intersection(words.split(evidence.signal.name)):
-        guess.source = f"abs({guess.source})"
+    if "limit_a" in role:
+        sign_limit(evidence, guess)
     elif role in _SIGNED_ROLES:
-        _apply_sign_from_comment(evidence, guess)
-        _handle_negative_current(evidence, guess)
+        sign_current(evidence, guess)
     elif is_temperature and not unit.offset:
         _handle_negative_temperature(evidence, guess)
     return guess
-
-
-def _follows_gbt_27930(evidence: Evidence) -> bool:
-    """Return whether a current has the addresses and the offset of GB/T 27930, and no comment that gives its sign."""
-    is_for_charger = evidence.message.frame_id & 0xFFFF == _GBT_BMS_TO_CHARGER
-    has_stated_sign = stated_sign(evidence.signal.comment or "") is not StatedSign.NOTHING
-    return is_for_charger and evidence.signal.offset == _GBT_OFFSET_A and not has_stated_sign
 
 
 def _may_have_hidden_scale(evidence: Evidence, unit: Unit, tags: Set[str]) -> bool:
@@ -147,63 +128,9 @@ def _symbol(unit: Unit, tags: Set[str]) -> str:
     return symbol
 
 
-def _apply_sign_from_comment(evidence: Evidence, guess: Guess) -> None:
-    """Negate a current or a power if a comment says that a positive value discharges the pack."""
-    comment = evidence.signal.comment or ""
-    about_current = _CLAUSE_ABOUT_CURRENT.search(evidence.message.comment or "")
-    if not comment and about_current and guess.role == "current_a":
-        comment = about_current[0]
-    sign = stated_sign(comment)
-    if sign is StatedSign.DISCHARGES:
-        guess.source = f"-{guess.source}"
-        _add_note(guess, "its comment says that positive discharges")
-    elif sign is StatedSign.UNCLEAR:
-        guess.doubt("its comment about the sign is not understood")
-    elif sign is StatedSign.NOTHING and evidence.bit_range.low < 0:
-        _add_note(guess, "the DBC does not say that positive charges")
-
-
-def _handle_negative_current(evidence: Evidence, guess: Guess) -> None:
-    """Change the guess for a current or a power so that a negative value is not clipped to 0."""
-    signal = evidence.signal
-    if evidence.bit_range.low < 0:
-        if evidence.valid_range.low >= 0:
-            guess.ignore_range = True
-        return
-
-    if _ENCODING_IN_COMMENT.search(signal.comment or "") and not signal.offset:
-        guess.doubt("its comment gives an offset or a sign that the DBC lacks")
-        return
-
-    is_declared_positive = evidence.is_bounded and (signal.minimum or 0) >= 0
-    if signal.length < _MIN_WRAPPING_BITS or signal.offset or is_declared_positive:
-        guess.source = f"abs({guess.source})"
-        _add_note(guess, "unsigned, so its size alone")
-        return
-
-    if guess.role == "power_w":
-        guess.doubt("it is unsigned, so it may be a limit or the power of one direction")
-        return
-
-    # A wide unsigned current is usually a two's complement number that the DBC declares wrongly.
-    scale = format_number(signal.scale)
-    modulus = 1 << signal.length
-    wrapped = f"round({guess.source} / {scale}) % {modulus} * {scale}"
-    guess.source = wrapped.replace(" / 1)", ")").removesuffix(" * 1")
-    guess.ignore_range = signal.maximum is not None
-    guess.wraps = True
-    _add_note(guess, "unsigned, so it wraps below 0 as if it were signed")
-
-
 def _handle_negative_temperature(evidence: Evidence, guess: Guess) -> None:
     """Let a temperature go below 0 °C if the signal's bits allow that, and otherwise stop it at 0 °C."""
     if evidence.bit_range.low >= 0:
         guess.source = f"max(0, {guess.source})"
     elif evidence.valid_range.low >= 0:
         guess.ignore_range = True
-
-
-def _add_note(guess: Guess, note: str) -> None:
-    if guess.note:
-        guess.note += "; "
-    guess.note += note

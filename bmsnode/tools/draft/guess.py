@@ -48,6 +48,12 @@ class Guess:
         self.sure = False
         self.note = note
 
+    def add_note(self, note: str) -> None:
+        """Add a remark for the user, and keep the earlier remarks."""
+        if self.note:
+            self.note += "; "
+        self.note += note
+
 
 SignalKey = tuple[str, str]  # The name of a message, and the name of one of its signals.
 Guesses = dict[SignalKey, Guess]

@@ -61,6 +61,11 @@ def stated_sign(comment: str) -> StatedSign:
     return StatedSign.UNCLEAR
 
 
+def mentions_negative(comment: str) -> bool:
+    """Return whether the comment speaks of a negative value, even if it names no direction."""
+    return "negative" in _terms(_NOT_A_SIGN.sub(" ", comment))
+
+
 def _terms(clause: str) -> list[str]:
     """Return the kind of each word for a sign or a direction, in the order of the clause."""
     terms: list[str] = []

@@ -39,3 +39,29 @@ def test_a_comment_states_a_sign_or_nothing(comment, sign):
 
 def test_a_current_whose_comment_is_unclear_is_doubtful(sources):  # noqa: F811
     assert not sources(message(2, "More", "BMS", "BattAmps s16 0.1 A | Positive for charge and for discharge"))
+
+
+@pytest.mark.parametrize(
+    ("signal", "source"),
+    [
+        ("CCL s16 0.1 A | Negative means charging", "-charge_limit_a"),
+        ("DCL s16 0.1 A | Negative means charging", "discharge_limit_a"),
+        ("CCL s16 0.1 A | Positive means charging", "charge_limit_a"),
+        ("DCL s16 0.1 A | Positive means charging", "-discharge_limit_a"),
+        ("MaxChargePower s16 0.1 kW | Regen is negative", "-charge_limit_a * voltage_v / 1000"),
+        ("DCL s16 0.1 A | The current for discharging. It is a positive value.", "discharge_limit_a"),
+        ("DCL s16 0.1 A | Always negative", None),
+        ("CCL u16 0.1 A | Negative means charging", "charge_limit_a"),
+    ],
+)
+def test_a_limit_has_the_sign_that_its_comment_gives_its_direction(sources, signal, source):  # noqa: F811
+    assert sources(message(2, "More", "BMS", signal)).get(signal.split()[0]) == source
+
+
+@pytest.mark.parametrize(
+    ("comment", "source"),
+    [("Negative means charging", "-charge_limit_a"), ("Positive means charging", "charge_limit_a")],
+)
+def test_a_comment_decides_the_sign_of_a_demand_in_gbt_27930(sources, comment, source):  # noqa: F811
+    demand = message(0x981056F4, "BCL", "BMS", f"CurrentDemand u16 0.1,-400 A | {comment}")
+    assert sources(demand) == {"CurrentDemand": source}

@@ -164,9 +164,10 @@ def test_a_comment_with_another_number_of_cells_makes_the_size_unsure(cli, write
     assert ("size" not in result.stderr) == is_sure
 
 
-def test_the_currents_of_gbt_27930_are_negative_in_a_charge(drafted):
-    demand = message(0x981056F4, "BCL", "BMS", "VoltageDemand u16 0.1 V", "CurrentDemand u16 0.1,-400 A")
-    status = message(0x9C1156F4, "BCS", "BMS", "MeasuredChargingCurrent u16 0.1,-400 A", "SOC u8 1 %")
+@pytest.mark.parametrize("addresses", [0x56F4, 0xFEFE])
+def test_the_currents_of_gbt_27930_are_negative_in_a_charge(drafted, addresses):
+    demand = message(0x98100000 + addresses, "BCL", "BMS", "VoltageDemand u16 0.1 V", "CurrentDemand u16 0.1,-400 A")
+    status = message(0x9C110000 + addresses, "BCS", "BMS", "MeasuredChargingCurrent u16 0.1,-400 A", "SOC u8 1 %")
     sent = drafted(demand, status)["send"]
     assert sent["BCL"]["signals"]["CurrentDemand"] == "-charge_limit_a"
     assert sent["BCS"]["signals"]["MeasuredChargingCurrent"] == "-current_a"
