@@ -1,7 +1,8 @@
 """This module doubts a flag that would only repeat another flag.
 
 A DBC has two flags because they differ, as OverTemp and OverTempLatched do. If both get the same source, then at most
-one of them is right. The flag with the plainer name keeps its guess.
+one of them is right. The flag with the plainer name keeps its guess. If the flags are two levels of one alarm, as
+OverTemp and OverTempSevere are, the higher level keeps its guess.
 """
 
 from collections import defaultdict
@@ -16,6 +17,7 @@ _ALARM_ROLES = ("fault", "warn")
 _PERMISSION_ROLES = ("charge_enabled", "discharge_enabled")
 # Many makers call the lower of two levels an alarm.
 _ALARM_WORDS = frozenset(("alarm", "alarms", "alm"))
+_WORDS_OF_HIGHER_LEVEL = frozenset(("sev", "severe", "critical", "fatal", "trip", "tripped", "protection", "protect"))
 _WORDS_OF_PRESENT = frozenset(("now", "active", "present"))
 
 
@@ -46,10 +48,13 @@ def _is_plainer(flag: Evidence, other: Evidence, guesses: Guesses) -> bool:
     """Return whether a flag states its condition more plainly than another flag with the same cause."""
     if _is_called_alarm(flag) != _is_called_alarm(other):
         return _is_called_alarm(other)
-    if not guesses[flag.key].sure:
-        return False
     role = guesses[flag.key].role
     other_role = guesses[other.key].role
+    # A fault opens the contactor, so it is the higher of two levels.
+    if role.startswith("fault.") and _names_higher_level(flag) != _names_higher_level(other):
+        return _names_higher_level(flag)
+    if not guesses[flag.key].sure:
+        return False
     # A flag for one cause is plainer than a flag for "this cause or that one".
     if role != other_role:
         return role in other_role
@@ -61,6 +66,11 @@ def _is_plainer(flag: Evidence, other: Evidence, guesses: Guesses) -> bool:
 def _own_words(flag: Evidence) -> set[str]:
     """Return the words of a flag's name, apart from those that only say that it is the present state."""
     return set(words.split(flag.own_name)) - _WORDS_OF_PRESENT
+
+
+def _names_higher_level(flag: Evidence) -> bool:
+    """Return whether a flag has a name such as OverTempSevere or OverTempTrip."""
+    return bool(_own_words(flag) & _WORDS_OF_HIGHER_LEVEL)
 
 
 def _is_called_alarm(flag: Evidence) -> bool:

@@ -69,8 +69,10 @@ words:
     exceeded ueber 过高 过压 过流 过温 过大 過
   under: under below uv uvp cuv puv ut utp cold overdischarge deepdischarge unter 过低 欠压
   fault: fault faults flt falt faulted faulty error errors err fail failed failure alarm alarms alm protection protect
-    prot prtct trip tripped malfunction malf lost loss timeout dtc fatal critical failsafe severe abnormal fehler stoerung
-    故障 报警 保护 异常 異常 고장 ошибка
+    prot prtct trip tripped malfunction malf lost loss timeout dtc fatal critical failsafe severe sev abnormal fehler stoerung
+    runaway overrun 热失控 故障 报警 保护 异常 異常 고장 ошибка
+  # bmsnode simulates no such fault, so no rule allows this tag.
+  runaway: runaway overrun 热失控
   warn: warning warnings warn wrn warni alert caution warnung 告警 警告 경고
   ok: ok okay good healthy normal pass passed safe 正常 정상
   valid: valid vld validity plausible qlty quality 有效

@@ -19,6 +19,9 @@ def sure_flags(sources, names):
         ("CellOverVoltage", "CellOverVoltageFlag"),
         ("SingleOverVoltage", "OverVoltage"),
         ("TripOverTemp", "AlarmOverTemp"),
+        ("OverTempSevere", "OverTemp"),
+        ("CellOverVoltageProtection", "CellOverVoltageFault"),
+        ("Fault", "CriticalFault"),
         ("ChargeEnable", "ChargeSwitch"),
     ],
 )
@@ -27,8 +30,14 @@ def test_a_flag_is_doubtful_beside_a_plainer_flag(sources, plain, twin):
     assert sure_flags(sources, [twin, plain]) == [plain]
 
 
-def test_an_alarm_is_doubtful_beside_a_flag_that_is_not_understood(sources):
-    assert sure_flags(sources, ["AlarmOverTemp", "XyzOverTemp"]) == []
+@pytest.mark.parametrize("names", [["AlarmOverTemp", "XyzOverTemp"], ["FltOverTemp", "FltSevOverTempXyz"]])
+def test_a_lower_level_is_doubtful_beside_a_flag_that_is_not_understood(sources, names):
+    assert sure_flags(sources, names) == []
+
+
+@pytest.mark.parametrize("name", ["ThermalOverRun", "ThermalRunawayFault", "OverTempRunaway"])
+def test_a_thermal_runaway_is_no_over_temperature(sources, name):
+    assert sure_flags(sources, [name]) == []
 
 
 @pytest.mark.parametrize(
