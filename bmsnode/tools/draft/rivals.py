@@ -14,6 +14,7 @@ from bmsnode.tools.draft.sign_comments import StatedSign, stated_sign
 _REPEATABLE_ROLES = (*SERIES_ROLES, "counter", "checksum", "healthy", "connected")
 _SEVERITY = re.compile(r"(?i:le?ve?l|grade|stage)_?\d|(?<![A-Z])L\d")
 _LINK_WORDS = frozenset(("hv", "ts", "tractive", "system", "load"))
+_NAMEPLATE_WORDS = frozenset(("manufacturer", "manufacture", "vendor", "production", "vin"))
 _NAMES_OF_PACK = frozenset(("pack", "sum", "cell"))
 _MIN_PARTS = 3
 _SECOND_BATTERY = re.compile(r"(?i)(bms|pack|batt|battery)0?[2-9]_")  # An example is BMS2_Status.
@@ -106,6 +107,8 @@ def _weaknesses(evidence: Evidence, guess: Guess) -> dict[str, int]:
         weaknesses["it is so coarse that it may be a rating"] = _SERIOUS
     if role == "voltage_v" and _may_name_link(evidence):
         weaknesses["it may be measured outside the contactors"] = _SERIOUS
+    if role == "voltage_v" and _is_on_nameplate(evidence):
+        weaknesses["its message identifies the battery, so it may be a rating"] = _SERIOUS
     if "module" in tags:
         weaknesses["it may be a module's own"] = _SERIOUS
     may_be_index = evidence.is_small_integer and not evidence.unit and tags & {"cell", "module", "sensor"}
@@ -124,6 +127,11 @@ def _may_name_link(evidence: Evidence) -> bool:
     name_words = set(words.split(evidence.signal.name))
     names_battery = any("pack" in words.parse(word).tags for word in name_words - _LINK_WORDS)
     return bool(name_words & _LINK_WORDS) and not names_battery
+
+
+def _is_on_nameplate(evidence: Evidence) -> bool:
+    """Return whether the signal's message also gives the battery's maker or its date of production."""
+    return any(_NAMEPLATE_WORDS.intersection(words.split(signal.name)) for signal in evidence.message.signals)
 
 
 def _has_own_number(evidence: Evidence) -> bool:

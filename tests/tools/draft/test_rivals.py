@@ -189,3 +189,8 @@ def test_a_reading_that_saturates_stays_below_the_value_for_not_available(source
 def test_letters_that_name_quantities_do_not_number_parts(drafted):
     sent = drafted(message(1, "Main", "BMS", "Pack_V u16 0.1 V", "Pack_I s16 0.1 A", "Pack_T s8 1 degC"))["send"]
     assert list(sent["Main"]["signals"].values()) == ["voltage_v", "current_a", "temperature_avg_c"]
+
+
+def test_a_voltage_beside_the_name_of_the_maker_may_be_the_rated_voltage(sources):
+    assert sources(message(2, "More", "BMS", "BatteryVoltage u16 0.1 V")) == {"BatteryVoltage": "voltage_v"}
+    assert sources(message(2, "More", "BMS", "BatteryVoltage u16 0.1 V", "ManufacturerName u32")) == {}
