@@ -123,6 +123,7 @@ def draft_battery(
     size = size._replace(sensors=min(series.size(SENSOR_C), max_sensors(size.cells)) or None)
     pages: dict[str, int] = {}
     size = _map_sweeps(series, size, guesses, pages)
+    warnings += findings.sensor_warnings(size, series.lengths.get(SENSOR_C, 0))
     capacity_ah = reduced_capacity_ah(signals, guesses)
     fit_guesses_to_pack(signals, guesses, size, series)
 

@@ -32,6 +32,16 @@ def size_warnings(size: PackSize) -> list[str]:
     return []
 
 
+def sensor_warnings(size: PackSize, temperature_signals: int) -> list[str]:
+    """Return a warning if the pack cannot have a sensor for each signal of a series of temperatures."""
+    if not size.sensors or temperature_signals <= size.sensors:
+        return []
+    return [
+        f"the DBC has {temperature_signals} temperatures, but {size.cells} cells can have only {size.sensors} sensors, "
+        "so neighbouring signals share a sensor; if the pack is larger, give --cells N"
+    ]
+
+
 def other_batteries_warning(messages: Sequence[Message]) -> str:
     """Say that the draft plays only one of several batteries, which may be in series or in parallel."""
     names = name_some(message.name for message in messages)

@@ -30,6 +30,7 @@ _FEWEST_USUAL_CELLS = 4
 _CAR_CELLS = 96  # A 400 V car has this many cells.
 _STORAGE_CELLS = 16  # A 48 V battery has this many cells.
 _MAX_CELLS_IN_STORAGE_RANGE = 20  # The range of a 48 V battery's voltage often has room for this many cells.
+_MAX_SPARE_CELL_SIGNALS = 3  # The last frame of four cells may be only partly filled.
 _MIN_TRACTION_V = 100
 _MAX_RANGE_TO_PACK_RATIO = 4  # A range that is wider than this was probably chosen for a larger pack.
 _MIN_TRACTION_W = 100_000
@@ -112,7 +113,11 @@ def choose_pack_size(
             size = size._replace(cells=whole_pages * sweep.width)
     stated_cells = _cells_in_comments(comments, size.cells)
     if stated_cells and not options.cells:
-        size = size._replace(reason=f"{size.reason}; a comment says {stated_cells}", cells_are_sure=False)
+        reason = f"{size.reason}; a comment says {stated_cells}"
+        if 0 < cells_with_signals - stated_cells <= _MAX_SPARE_CELL_SIGNALS:
+            reason = f"a comment says so, but the DBC has signals for {cells_with_signals} cells"
+            size = size._replace(cells=stated_cells)
+        size = size._replace(reason=reason, cells_are_sure=False)
     return size._replace(chemistry_is_sure=chemistry is not None)
 
 

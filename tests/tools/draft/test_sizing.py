@@ -128,3 +128,23 @@ def test_no_cell_of_a_small_pack_is_sent_twice(new, write):
 
 def test_cells_that_no_signal_carries_have_a_warning(new):
     assert "only 8 of the 16 cells are sent" in new(pack_with(*CELLS), "--cells", "16")[1]
+
+
+def numbered(name, signal_type, count):
+    """Return messages with four numbered signals each."""
+    signals = [f"{name}{n} {signal_type}" for n in range(1, count + 1)]
+    return "".join(message(10 + n, f"{name}s{n}", "BMS", *signals[n : n + 4]) for n in range(0, count, 4))
+
+
+def test_a_comment_shows_that_the_last_signals_are_spare(new):
+    dbc = pack_with() + numbered("Cell", "u16 1 mV", 16) + 'CM_ BO_ 10 "The pack has 14 cells.";\n'
+    draft, warnings = new(dbc)
+    assert draft["defaults"]["pack"]["cells"] == 14
+    assert "(a comment says so, but the DBC has signals for 16 cells); give --cells N" in warnings
+
+
+@pytest.mark.parametrize(("cells", "sensors"), [(12, 12), (16, 16)])
+def test_the_draft_warns_if_signals_must_share_a_sensor(new, cells, sensors):
+    draft, warnings = new(pack_with() + numbered("CellTemp", "s8 1 degC", 16), "--cells", str(cells))
+    assert draft["defaults"]["pack"]["sensors"] == sensors
+    assert ("the DBC has 16 temperatures, but 12 cells can have only 12 sensors" in warnings) == (sensors < 16)

@@ -156,7 +156,7 @@ def test_a_flag_ignores_a_range_that_would_hold_it_still(drafted):
     assert sent["Values"]["ignore_range"] == ["BalancingActive"]
 
 
-@pytest.mark.parametrize(("comment", "is_sure"), [("7 cells, the last is spare", False), ("3 cells a frame", True)])
+@pytest.mark.parametrize(("comment", "is_sure"), [("12 cells in the pack", False), ("3 cells a frame", True)])
 def test_a_comment_with_another_number_of_cells_makes_the_size_unsure(cli, write, comment, is_sure):
     cells = [f"Cell{n} u8 0.02 V | {comment}" for n in range(1, 9)]
     result = cli("profile", "new", write("own.dbc", DBC_HEAD + MAIN + message(2, "Cells", "BMS", *cells)))
