@@ -148,13 +148,15 @@ def _tags_that_repeat_message(evidence: Evidence) -> Set[str]:
 def _tags_of_adjectives(evidence: Evidence) -> Set[str]:
     """Return the tags that come from a mere adjective in the name.
 
-    In CurrentVoltage, "current" means "present". In MeasuredChargingVoltage, "charging" does not make a limit.
+    CurrentVoltage and PresentVoltage are plain voltages. In MeasuredChargingVoltage, "charging" does not make a limit.
     """
     name_words = words.split(evidence.own_name)
     tags = evidence.name.tags
     has_other_unit = evidence.unit is not None and evidence.unit.quantity != "amp"
     if name_words[:1] == ["current"] and has_other_unit and "sensor" not in tags:
         return {"amp"}
+    if name_words[:1] == ["present"]:
+        return {"active"}
     is_measured = bool(_MEASURED_WORDS.intersection(name_words))
     if is_measured and tags - {"bms", "pack", "doing"} in ({"charge", "volt"}, {"charge", "amp"}):
         return {"charge"}

@@ -7,7 +7,7 @@ words:
   volt: voltage voltages volt volts vol volta voltge vltg vlt vtg vdc mv dv millivolt millivolts cv cellv clvlt udc spannung spg spn tension tensao tensione
     spanning voltaje cvl dvl ov uv ovp uvp cov cuv pov puv overcharge overcharged overdischarge deepdischarge
     电压 電壓 電圧 过压 欠压 总压 压差 전압 напряжение
-  amp: current currents curr cur crnt amp amps ampere amperes amperage ma idc strom courant corrente corriente stroom shunt
+  amp: current currents curr cur curnt crnt amp amps ampere amperes amperage ma idc strom courant corrente corriente stroom shunt
     ccl dcl oc ocp occ ocd coc doc 电流 電流 过流 전류 ток
   temp: temperature temperatures temp temps tmp te temperatur temperatura tempreture degc thermistor thermistors therm therms ntc
     thermal ot ut otp utp overheat overheated overheating hot cold hottest coldest coolest warmest
@@ -25,7 +25,7 @@ words:
   time: time minutes mins hours seconds sec secs duration zeit 时间
   cycle: cycle cycles zyklen 循环 循環
 
-  pack: pack packs pck battery batteries batt bat bty batterie bateria batteria akku accu accumulator hv hvb hvbatt ess ress
+  pack: pack packs package pck battery batteries batt bat bty batterie bateria batteria akku accu accumulator hv hvb hvbatt ess ress
     hvltbat highvoltagebattery pov puv traction trac tractive ts string stack system sys main overall terminal
     电池 電池 电池组 电池包 배터리 팩 батареи акб
   traction: hv hvb hvbatt hvltbat highvoltagebattery traction trac accumulator ress
@@ -47,7 +47,7 @@ words:
   limit: limit limits lim limitation lmt limite grenze ccl dcl cvl dvl allowed allowable allow permitted permissible
     available avail avai avl sop stateofpower cutoff recommended recommendation reccharge recdischarge derated 限制 限值 允许 제한
   request: request requested require req rq command cmd setpoint sp set target desired expected wanted demand soll anf anforderung 请求 需求
-  charge: charge charges charged charging chg chag chrg chrge chr ch cha chge regen regenerative recup laden lade ladung carga ccl cvl occ coc
+  charge: charge charges charged charging charg chg chag chrg chrge chr ch cha chge regen regenerative recup laden lade ladung carga ccl cvl occ coc
     reccharge 充电 充電 충전 заряда
   discharge: discharge discharges discharged discharging dischg dischrg disch dis dchg dchrg dch dsg dsc dsch dschg discha drive driving entladen
     entlade dcha descarga dcl dvl ocd doc recdischarge 放电 放電 방전 разряда
@@ -57,7 +57,7 @@ words:
   empty: empty
   nominal: nominal nom rated design installed nenn 额定 标称
   lifetime: lifetime cumulative accumulated accum throughput recorded 累计
-  index: index idx id number num no nr nbr pos position location loc mux multiplexer page frame part packet chunk row 编号 序号 号 番号 번호
+  index: index idx id number num no nr nbr pos position location loc mux multiplex multiplexer page frame part packet chunk row 编号 序号 号 番号 번호
   first: first start base
   count: count numberof nrof noof inseries populated qty quantity 数量 个数 次数
   counter: counter cnt cntr ctr count seq sequence zaehler 计数 计数器 카운터
@@ -92,14 +92,14 @@ words:
   precharge: precharge precharging prechg prerly prerelay prechrg pchg vorladung 预充 預充
   done: done complete completed finished finish
   weld: weld wld welded welding stuck stuckclosed 粘连
-  balance: balance balancing balancer bal balanc 均衡 밸런싱
+  balance: balance balancing balancer bal balan balanc 均衡 밸런싱
   comm: communication communications comm comms com internalcommunication internalcomms spi isospi 通讯 通信 통신
   interlock: interlock hvil 互锁
   ready: ready rdy bereit 就绪
   idle: idle standby wait waiting 待机 空闲
   init: init initial initialization initialisation initializing initialising startup boot booting selftest 初始化
   feedback: feedback fb
-  state: state states status stat sta sts st mode zustand 状态 狀態 状態 상태
+  state: state states status statuses stat sta sts st mode zustand 状态 狀態 状態 상태
   code: code codes 码
 
   # BMS_Telemetry is what the BMS reports, and not a telemetry unit.
@@ -140,7 +140,7 @@ words:
     msg message real realtime filtered filt smooth smoothed raw fine precise hires highres highdef estimated estimate estimation
     est calc calculated continuous constant usable dc level lvl general gen any summary broadcast individual channel
     hyb hybrid ev ui user display disp displayed relative rel absolute abs too deg degrees degree celsius aggregate arr
-    overallpar overallparam overallparams copy indicates whether shows 当前 实际 值 标志 等级 현재
+    overallpar overallparam overallparams extreme extremes extrem extremum electrical infor sent copy indicates whether shows 当前 实际 值 标志 等级 현재
 
 # A single letter gives the quantity only if no word and no unit does.
 letters: {v: volt, u: volt, i: amp, t: temp, r: resist}
