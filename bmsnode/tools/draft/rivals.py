@@ -1,7 +1,7 @@
 """This module compares signals that would all get the same reading, and doubts those that may be something else."""
 
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 
 from bmsnode.tools.draft import words
@@ -161,15 +161,19 @@ def _doubt_readings_of_parts(signals: Sequence[Evidence], guesses: Guesses) -> N
 
 def _numbered_parts(family: Sequence[Evidence]) -> Sequence[Evidence]:
     """Return the signals of a family that describe only a part. A number in a name, message or sender shows that."""
-    message_names = {words.without_numbers(evidence.message.name) for evidence in family}
+    message_patterns = {evidence.key: words.without_numbers(evidence.message.name) for evidence in family}
     signal_names = {evidence.signal.name for evidence in family}
     senders = {sender for evidence in family for sender in evidence.message.senders}
     has_numbered_senders = len(senders) > 1 and len({words.without_digits(sender) for sender in senders}) == 1
-    is_numbered = len(signal_names) > 1 or len(message_names) == 1 or has_numbered_senders
-    if len(family) >= _MIN_PARTS and is_numbered:
+    if len(family) >= _MIN_PARTS and (len(signal_names) > 1 or has_numbered_senders):
         return family
+
+    counts = Counter(message_patterns.values())
+    in_numbered_messages = [evidence for evidence in family if counts[message_patterns[evidence.key]] >= _MIN_PARTS]
+    if in_numbered_messages:
+        return in_numbered_messages
     # Of two messages that are alike, such as BMS1_Status and BMS2_Status, the second is another pack's.
-    if len(message_names) == 1 and len(signal_names) == 1 and len(senders) <= 1:
+    if len(counts) == 1 and len(signal_names) == 1 and len(senders) <= 1:
         return sorted(family, key=lambda evidence: evidence.message.name)[1:]
     return []
 

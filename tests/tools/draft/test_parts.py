@@ -97,3 +97,10 @@ def test_a_few_unnamed_temperatures_are_not_the_cells_if_others_are(sources, cel
     inputs = message(2, "Values", "BMS", "Temp1 s8 1 degC", "Temp2 s8 1 degC")
     cells = message(3, "Scan", "Tester", *(f"CellTemp{n + 1} s8 1 degC" for n in range(cell_sensors)))
     assert bool(sources(inputs, cells)) == is_sure
+
+
+def test_numbered_messages_describe_parts_even_beside_a_message_for_the_pack(drafted):
+    names = ("Summary", "BMS_1_Values", "BMS_2_Values", "BMS_3_Values")
+    messages = [message(n, name, "BMS", "MaxCellVoltage u16 1 mV") for n, name in enumerate(names, start=2)]
+    sent = drafted(MAIN, *messages)["send"]
+    assert [name for name in names if sent[name].get("signals")] == ["Summary"]
