@@ -188,7 +188,7 @@ def _choose_messages(
         selection = select_nodes(candidates, nodes)
     else:
         selection = BatteryFinder(candidates, signals, guesses).select()
-        of_other_batteries = find_other_batteries(selection.messages, guesses)
+        of_other_batteries = find_other_batteries(selection, guesses)
         selection = selection.without(of_other_batteries)
     selected = [database[message.name] for message in selection.messages]
     left_out: list[str] = []

@@ -128,8 +128,7 @@ class BatteryFinder:
             return MessageSelection(messages, nodes=[])
 
         parts = [node for node in scores if self._is_part_of_battery(node) or self._is_twin(node, best_node)]
-        further_nodes = [node for node in parts if node != best_node]
-        nodes = [best_node, *(node for node in further_nodes if not self._is_second_battery(node, best_node))]
+        nodes = [best_node, *(node for node in parts if node != best_node)]
         selected = {message.name for message in without_sender}
         for node in nodes:
             selected.update(message.name for message in self._messages_to_draft(node))
@@ -196,15 +195,6 @@ class BatteryFinder:
 
     def _signal_names(self, node: str) -> set[str]:
         return {signal.name for message in self._messages_by_node[node] for signal in message.signals}
-
-    def _is_second_battery(self, node: str, battery_node: str) -> bool:
-        """Return whether a node such as REAR_BMS has the battery's name after a prefix, and its own pack voltage."""
-        if not node.endswith(battery_node):
-            return False
-        return self._sends_pack_voltage(node) and self._sends_pack_voltage(battery_node)
-
-    def _sends_pack_voltage(self, node: str) -> bool:
-        return any("voltage_v" in self._role_weights[message.name] for message in self._messages_by_node[node])
 
     def _messages_to_draft(self, node: str) -> list[Message]:
         """Return the useful messages of a battery's node. Of a gateway's messages, return only the battery's."""

@@ -50,3 +50,16 @@ def test_the_node_of_another_battery_is_named_as_a_candidate(cli, write):
     summary = cli("profile", "new", write("own.dbc", DBC_HEAD + "".join(batteries))).stderr.splitlines()[-1]
     assert summary.startswith("node BMS1: 1 message")
     assert summary.endswith("other candidates for --node: BMS2")
+
+
+def test_every_message_of_another_battery_s_node_is_left_out(drafted):
+    values = [message(n, f"BMS{n}_Values", node, *PACK) for n, node in ((1, "Fixed_BMS"), (2, "Portable_BMS"))]
+    flags = message(3, "Shutdown", "Portable_BMS", "CellOverVoltage u1")
+    assert list(drafted(*values, flags)["send"]) == ["BMS1_Values"]
+
+
+def test_the_draft_warns_of_a_battery_whose_node_is_named_after_the_first(cli, write):
+    dbc = DBC_HEAD + message(1, "Front", "BMS", *PACK) + message(2, "Rear", "REAR_BMS", PACK[0])
+    result = cli("profile", "new", write("own.dbc", dbc))
+    assert "the draft plays only the first; it leaves out Rear" in result.stderr
+    assert "other candidates for --node: REAR_BMS" in result.stderr
