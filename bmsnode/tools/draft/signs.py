@@ -63,6 +63,8 @@ def sign_limit(evidence: Evidence, guess: Guess) -> None:
         _negate(guess, _GBT_NOTE)
     elif mentions_negative(comment):
         guess.doubt(_UNCLEAR_NOTE)
+    elif evidence.valid_range.low < 0 and sign is StatedSign.NOTHING:
+        guess.add_note("the DBC does not say that this limit is positive")
 
 
 def _negate(guess: Guess, reason: str) -> None:

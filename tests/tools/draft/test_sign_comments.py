@@ -3,6 +3,7 @@
 import pytest
 
 from bmsnode.tools.draft.sign_comments import StatedSign, stated_sign
+from tests.support import DBC_HEAD
 from tests.tools.draft.test_bindings import sources  # noqa: F401
 from tests.tools.draft.test_kinds import drafted, message  # noqa: F401
 
@@ -65,3 +66,10 @@ def test_a_limit_has_the_sign_that_its_comment_gives_its_direction(sources, sign
 def test_a_comment_decides_the_sign_of_a_demand_in_gbt_27930(sources, comment, source):  # noqa: F811
     demand = message(0x981056F4, "BCL", "BMS", f"CurrentDemand u16 0.1,-400 A | {comment}")
     assert sources(demand) == {"CurrentDemand": source}
+
+
+@pytest.mark.parametrize(("signal", "has_note"), [("DCL s16 0.1 A", True), ("DCL s16 0.1 A 0:500", False)])
+def test_a_limit_that_may_be_negative_says_that_its_sign_is_assumed(cli, write, signal, has_note):
+    draft = cli("profile", "new", write("own.dbc", DBC_HEAD + message(2, "More", "BMS", signal))).stdout
+    assert "      DCL: discharge_limit_a  # guess" in draft
+    assert ("the DBC does not say that this limit is positive" in draft) == has_note
