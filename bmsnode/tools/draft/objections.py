@@ -15,6 +15,7 @@ _DRIVE_WORDS = frozenset(("drive", "driving", "regen", "regenerative", "recup"))
 # HighVoltage may be the pack's voltage, and MaxStringVoltage may be that of the highest of several strings.
 _MEASURED_VOLTAGE_WORDS = frozenset(("high", "highest", "lowest", "string", "stack"))
 _COMPONENTS = frozenset(("balance", "contactor", "fet", "precharge", "isolation"))
+_INDEX_TAGS = frozenset(("index", "volt", "temp", "soc", *EXTREMES))
 _NOT_A_BATTERY_READING = OTHER_DEVICES | {"other"}
 
 
@@ -46,7 +47,7 @@ def find_objection(evidence: Evidence, rule: WordRule, tags: Set[str]) -> str | 
         return "its comment speaks of an extreme, and its name does not"
     if role in ROLES_OF_ANY_ECU and evidence.message_tags & _COMPONENTS and not evidence.name.tags & SUBJECTS:
         return "its message is about a component, so it may be that component's"
-    if role.endswith("_n") and _has_module_number(evidence):
+    if role.endswith("_n") and (_has_module_number(evidence) or _has_second_index(evidence)):
         return "it may count within a module, and this counts through the pack"
     if role in ("cell_max_n", "cell_min_n") and "volt" not in tags and not _has_voltage(evidence):
         return "its message has no voltage, so it may be a count"
@@ -73,6 +74,13 @@ def _has_module_number(evidence: Evidence) -> bool:
         if (is_module_of_extreme or is_number_of_part) and parse_unit(signal.unit) in (None, UNKNOWN_UNIT):
             return True
     return False
+
+
+def _has_second_index(evidence: Evidence) -> bool:
+    """Return whether a neighbour is another index of the same extreme, and so says where the cell or sensor lies."""
+    extreme = evidence.name.tags & _INDEX_TAGS
+    neighbours = [signal for signal in evidence.message.signals if signal is not evidence.signal]
+    return "index" in extreme and any(words.parse(signal.name).tags & _INDEX_TAGS == extreme for signal in neighbours)
 
 
 def _has_voltage(evidence: Evidence) -> bool:

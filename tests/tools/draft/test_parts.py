@@ -104,3 +104,8 @@ def test_numbered_messages_describe_parts_even_beside_a_message_for_the_pack(dra
     messages = [message(n, name, "BMS", "MaxCellVoltage u16 1 mV") for n, name in enumerate(names, start=2)]
     sent = drafted(MAIN, *messages)["send"]
     assert [name for name in names if sent[name].get("signals")] == ["Summary"]
+
+
+@pytest.mark.parametrize(("neighbour", "is_sure"), [("MinVoltBoxNo u8", False), ("MaxVoltBoxNo u8", True)])
+def test_a_cell_s_number_beside_another_index_of_the_same_extreme_is_left_out(sources, neighbour, is_sure):
+    assert ("MinVoltCellNo" in sources(message(2, "Places", "BMS", "MinVoltCellNo u8", neighbour))) == is_sure
