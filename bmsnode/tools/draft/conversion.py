@@ -49,6 +49,9 @@ def convert(evidence: Evidence, role: str, tags: Set[str]) -> Guess:
     if role.endswith("_percent") and may_be_fraction and "%" not in (evidence.signal.unit or ""):
         guess.doubt("its range is that of a fraction, and its scale may be that of a percentage")
 
+    if role.endswith("_percent") and unit.factor == 1 and _has_width_of_tenths(evidence):
+        guess.doubt("it has no scale, but its width suggests tenths or hundredths")
+
     is_temperature = role.startswith("temperature") and role.endswith(("_c", "]")) and not _is_difference(role)
     if "limit_a" in role:
         sign_limit(evidence, guess)
@@ -57,6 +60,11 @@ def convert(evidence: Evidence, role: str, tags: Set[str]) -> Guess:
     elif is_temperature and not unit.offset:
         _handle_negative_temperature(evidence, guess)
     return guess
+
+
+def _has_width_of_tenths(evidence: Evidence) -> bool:
+    """Return whether a percentage has more bits than whole percents need, and not just to fill two bytes."""
+    return evidence.resolution == 1 and 8 < evidence.signal.length < 16 and not evidence.is_bounded
 
 
 def _may_have_hidden_scale(evidence: Evidence, unit: Unit, tags: Set[str]) -> bool:

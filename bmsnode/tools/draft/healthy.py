@@ -32,7 +32,7 @@ def guess_healthy_constant(evidence: Evidence) -> Guess | None:
     is_permission = evidence.name.tags - {"bms", "pack"} in ({"charge", "ok"}, {"discharge", "ok"})
     if signal.is_multiplexer or evidence.unit or is_permission or evidence.name.tags & _COMMAND_TAGS:
         return None
-    healthy_values = _healthy_values(evidence)
+    healthy_values = [value for value in _healthy_values(evidence) if evidence.bit_range.includes(value)]
     if not healthy_values:
         return None
     default = queries.raw_default(signal) * signal.scale + signal.offset

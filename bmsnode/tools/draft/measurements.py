@@ -23,7 +23,7 @@ _QUANTITIES = frozenset(("volt", "amp", "temp", "power", "soc", "soh", "dod", "c
 _QUANTITIES_THAT_NEED_A_UNIT = frozenset(("power", "capacity", "energy", "time"))  # W and kW are equally likely.
 _OWN_NUMBER = re.compile(r"(?i)(num|number|no|nr)_?\d")
 _EXTREME_BY_LETTER = {"h": "max", "l": "min"}
-_MEASURED_WORDS = frozenset(("measured", "measure", "actual"))
+_MEASURED_WORDS = frozenset(("measured", "measure", "measurement", "actual"))
 _INVERTER_WORDS = frozenset(("inverter", "inv"))
 # These tags come with the words "charging", "allowed", "no" (for number), "in", "CAN" and "feedback".
 _ALSO_ALLOWED = ("doing", "enable", "not", "into", "network", "feedback")
@@ -104,7 +104,7 @@ def _complete_tags(evidence: Evidence, stated_tags: Set[str], *, among_limits: b
     if "cell" in tags:
         tags = evidence.with_chip_as_monitor(tags)
 
-    tags -= _tags_that_repeat_message(evidence)
+    tags -= _tags_of_group_name(evidence)
     tags -= _tags_of_adjectives(evidence)
 
     # In TempSensorNum7, "Num" only introduces the sensor's number.
@@ -137,11 +137,11 @@ def _is_plain_demand(evidence: Evidence) -> bool:
     return "demand" in words.split(evidence.signal.name) and not evidence.name.unknown
 
 
-def _tags_that_repeat_message(evidence: Evidence) -> Set[str]:
-    """Return "power" or "state" if it only repeats the message's name, as in the signal Status2_Current of Status2."""
+def _tags_of_group_name(evidence: Evidence) -> Set[str]:
+    """Return "power" or "state" if it only names the signal's group, as in Status_Current with the unit A."""
     has_other_unit = evidence.unit is not None and evidence.unit.quantity != "power"
     if has_other_unit and evidence.name.tags & {"volt", "amp", "temp", "soc", "soh"}:
-        return evidence.message_tags & {"power", "state"}
+        return {"state", *(evidence.message_tags & {"power"})}
     return set()
 
 
@@ -153,7 +153,8 @@ def _tags_of_adjectives(evidence: Evidence) -> Set[str]:
     name_words = words.split(evidence.own_name)
     tags = evidence.name.tags
     has_other_unit = evidence.unit is not None and evidence.unit.quantity != "amp"
-    if name_words[:1] == ["current"] and has_other_unit and "sensor" not in tags:
+    has_leading_current = "current" in name_words[:-1] and "amp" not in words.last_tags(evidence.own_name)
+    if has_leading_current and has_other_unit and "sensor" not in tags:
         return {"amp"}
     if name_words[:1] == ["present"]:
         return {"active"}

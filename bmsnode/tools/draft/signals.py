@@ -73,6 +73,9 @@ def _guess_counter(evidence: Evidence) -> Guess | None:
     tags = evidence.name.tags
     if signal.length < 2 or evidence.unit or signal.is_multiplexer or signal.is_float:
         return None
+    # A heartbeat with the range 0x55 to 0xAA alternates between two patterns.
+    if evidence.valid_range.low > 1:
+        return None
     # The name may repeat the message's name. But FaultCounter counts faults, even in a message of faults.
     allowed_tags = _COUNTER_TAGS | (evidence.message_tags - ALARM_LEVELS)
     # A CycCnt this narrow cannot count charge cycles.

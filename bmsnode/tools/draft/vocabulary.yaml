@@ -26,19 +26,20 @@ words:
   cycle: cycle cycles zyklen 循环 循環
 
   pack: pack packs package pck battery batteries batt bat bty batterie bateria batteria akku accu accumulator hv hvb hvbatt ess ress
-    hvltbat highvoltagebattery pov puv traction trac tractive ts string stack system sys main overall terminal
+    hvltbat highvoltagebattery highvoltagestorage hvsto powerbattery powerstoragebattery
+    pov puv traction trac tractive ts string stack system sys main overall terminal
     电池 電池 电池组 电池包 배터리 팩 батареи акб
-  traction: hv hvb hvbatt hvltbat highvoltagebattery traction trac accumulator ress
+  traction: hv hvb hvbatt hvltbat highvoltagebattery highvoltagestorage hvsto traction trac accumulator ress
   sum: sum summed total ttl tot gesamt summe 总 總 総 总压 총 общее
   cell: cell cells cll cel monomer brick bricks tap taps zelle zell zellen cellule celda celula cella cv cellv clvlt cov cuv
     single singlebattery singlebatt 单体 單體 电芯 セル 셀 ячейки
   plural: cells bricks zellen thermistors
-  module: module modules mdl mod modul segment seg block bank group subpack packid packno packnum packnumber packindex 模组 模块 모듈
+  module: module modules mdl mdul mod modu modul segment seg block bank group subpack packid packno packnum packnumber packindex 模组 模块 모듈
   sensor: sensor sensors sns sense senseline sens sen probe probes thermistor thermistors therm therms ntc shunt
   link: link switched dclink bus dcbus zwischenkreis 母线
   monitor: afe cmu cmc bmb csc lmu slave slaves ltc bq
 
-  max: max maximum maximal mx high higher highest hi upper largest greatest hottest warmest hoechste 最高 最大 최대 최고
+  max: max maximum maximal mx high higher highest hghest hight hi upper largest greatest hottest warmest hoechste 最高 最大 최대 최고
     максимальное максимальная максимальный
   min: min minimum minimal mn low lower lowest lo least smallest coldest coolest niedrigste 最低 最小 최소 최저
     минимальное минимальная минимальный
