@@ -14,7 +14,7 @@ evidence  Everything that the DBC says about one signal.
 role      The reading that a signal carries, in bmsnode's unit, such as `cell_max_v`.
 source    The expression that goes into the profile. It is the role in the signal's unit, such as `cell_max_v * 1000`.
 guess     A role and a source for one signal. A *sure* guess is an active line of the profile. A *doubtful* guess is
-          commented out.
+          commented out, with the reasons for the doubt.
 series    Numbered signals that each carry one cell or one sensor, such as Cell1 to Cell96.
 sweep     A few signals that carry all cells or sensors in turn. An index signal says which ones are in the frame.
 

@@ -46,7 +46,7 @@ def guess_checksum(evidence: Evidence) -> Guess:
         polynomial = _POLYNOMIAL.search(comment)
         if polynomial:
             keys.append(f"polynomial: 0x{polynomial['digits'].upper()}")
-    return Guess(f"{{{', '.join(keys)}}}", "checksum", sure=False, note="--log finds which of crc8, sum8 and xor8")
+    return Guess(f"{{{', '.join(keys)}}}", "checksum", doubts=("--log finds which of crc8, sum8 and xor8",))
 
 
 def _other_bytes(evidence: Evidence) -> set[int]:

@@ -33,9 +33,9 @@ def convert(evidence: Evidence, role: str, tags: Set[str]) -> Guess:
 
     is_unscaled = not evidence.unit and evidence.resolution == 1
     if is_unscaled and tags & {"volt", "amp", "resist"} and "index" not in tags:
-        guess.add_note(f"it has no unit, and is taken as {_symbol(unit, tags)}")
+        _note_assumed_unit(evidence, guess, _symbol(unit, tags))
     if is_unscaled and _may_have_hidden_scale(evidence, unit, tags):
-        guess.sure = False
+        guess.doubt("it has no unit and no scale, but its name, its comment or its width suggests a scale")
     if not evidence.unit and evidence.resolution >= _MAX_STEP_WITHOUT_UNIT and role in ("voltage_v", "current_a"):
         guess.doubt("it has no unit, and its steps are too large for volts or amperes")
     is_in_whole_units = evidence.resolution == 1 and unit.factor == 1
@@ -60,6 +60,13 @@ def convert(evidence: Evidence, role: str, tags: Set[str]) -> Guess:
     elif is_temperature and not unit.offset:
         _handle_negative_temperature(evidence, guess)
     return guess
+
+
+def _note_assumed_unit(evidence: Evidence, guess: Guess, symbol: str) -> None:
+    if evidence.has_unknown_unit:
+        guess.add_note(f"it is taken as {symbol}")
+    else:
+        guess.add_note(f"it has no unit, and is taken as {symbol}")
 
 
 def _has_width_of_tenths(evidence: Evidence) -> bool:

@@ -87,6 +87,11 @@ class Evidence:
         """Return the words of the signal's name that are not understood, and that may change its meaning."""
         return [word for word in self.name.unknown if word not in self.prefixes]
 
+    @property
+    def unknown_word_doubt(self) -> str | None:
+        """Return the reason for a doubt if the signal's name has a word that is not understood."""
+        return describe_unknown_word(self.unknown_words)
+
     @cached_property
     def own_name(self) -> str:
         """Return the signal's name without the start that it shares with its message: SOC for BMS_SOC in BMS_Main."""
@@ -220,11 +225,17 @@ class Evidence:
         return abs(self.signal.scale)
 
 
+def describe_unknown_word(unknown_words: Sequence[str]) -> str | None:
+    """Return the reason for a doubt that names the first unknown word, or None if there is no such word."""
+    if not unknown_words:
+        return None
+    return f"`{unknown_words[0]}` is not understood"
+
+
 def doubt_all(signals: Sequence[Evidence], guesses: Guesses, objection: str | None) -> None:
     """Doubt the guess of every signal, if there is an objection."""
-    if objection:
-        for evidence in signals:
-            guesses[evidence.key].doubt(objection)
+    for evidence in signals:
+        guesses[evidence.key].doubt(objection)
 
 
 def gather_evidence(messages: Sequence[Message]) -> list[Evidence]:

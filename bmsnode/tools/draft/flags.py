@@ -64,9 +64,10 @@ def guess_flag_or_state(evidence: Evidence) -> Guess | None:
     else:
         guess = _guess_alarm(evidence) or _guess_status_flag(evidence)
 
-    if guess and evidence.unknown_words:
-        guess.sure = False
-    if guess and not _has_known_values(evidence):
+    if guess is None:
+        return None
+    guess.doubt(evidence.unknown_word_doubt)
+    if not _has_known_values(evidence):
         guess.doubt("it has more than two values, and the DBC does not say what they mean")
     return guess
 
@@ -205,21 +206,22 @@ def _guess_two_values(evidence: Evidence, condition: str, *, is_alarm: bool, inv
     """
     labels = label_tags(evidence)
     values = _values_by_truth(labels, is_alarm=is_alarm, inverted=inverted)
+    doubts = []
     if len(values) == 2:
         true_value = values[True]
         false_value = values[False]
-        sure = True
     else:
         true_value = int(not inverted)
         false_value = int(inverted)
-        sure = not labels
+        if labels:
+            doubts.append("its labels do not say which value means yes and which means no")
 
     # In a graded alarm, a fault is worse than the level "Warning". The labels do not say which level a fault is.
     if is_alarm and condition.startswith("fault") and "warn" in labels.get(true_value, ()):
         worse_values = [value for value, tags in labels.items() if value > true_value and "invalid" not in tags]
         if worse_values:
             true_value = max(worse_values)
-            sure = False
+            doubts.append("its labels do not say which level is a fault")
 
     if true_value == 1 and false_value == 0:
         source = condition
@@ -229,7 +231,7 @@ def _guess_two_values(evidence: Evidence, condition: str, *, is_alarm: bool, inv
         source = f"{format_value(evidence, true_value)} if {condition} else {format_value(evidence, false_value)}"
     low, high = queries.physical_range(evidence.signal, queries.raw_range(evidence.signal))
     ignore_range = not (low <= true_value <= high and low <= false_value <= high)
-    return Guess(source, condition, sure=sure, ignore_range=ignore_range)
+    return Guess(source, condition, doubts=tuple(doubts), ignore_range=ignore_range)
 
 
 def _values_by_truth(labels: LabelTags, *, is_alarm: bool, inverted: bool) -> dict[bool, float]:

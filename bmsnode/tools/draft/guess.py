@@ -37,16 +37,21 @@ class Guess:
     # The reading before any conversion. A signal that carries no single reading has one of these roles instead:
     # "state", "counter", "checksum", "index", "healthy" (a constant that means no fault) or "constant" (from a log).
     role: str = ""
-    sure: bool = True  # A guess that is not sure is commented out, and marked as doubtful.
+    doubts: tuple[str, ...] = ()  # The reasons why the guess may be wrong. The draft shows them to the user.
     note: str = ""  # A remark for the user, which goes at the end of the line.
     ignore_range: bool = False  # The DBC's declared range would clip the value.
     wraps: bool = False  # The source sends a negative value in an unsigned signal, as a two's complement.
     number: int | str | None = None  # What replaces {n}: a number from 1 in a series, or an expression in a sweep.
 
-    def doubt(self, note: str) -> None:
-        """Make the guess doubtful, and record the reason for the user."""
-        self.sure = False
-        self.note = note
+    @property
+    def sure(self) -> bool:
+        """Return whether nothing speaks against the guess. Any other guess is commented out, and marked as doubtful."""
+        return not self.doubts
+
+    def doubt(self, reason: str | None) -> None:
+        """Make the guess doubtful if there is a reason, and keep the earlier reasons."""
+        if reason and reason not in self.doubts:
+            self.doubts += (reason,)
 
     def add_note(self, note: str) -> None:
         """Add a remark for the user, and keep the earlier remarks."""

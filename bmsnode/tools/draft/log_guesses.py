@@ -52,7 +52,7 @@ def improve_guesses(
         improved = _improve_guess(log, evidence, guess)
         if improved and improved.role == "constant" and _is_set_alarm(evidence, improved, guess):
             set_alarms.append(evidence.signal.name)
-            improved.doubt("so in the log, but that may be an alarm")
+            improved.doubt("this value may be an alarm")
             improved = guess or improved
         if improved:
             guesses[evidence.key] = improved
@@ -111,7 +111,7 @@ def _improve_guess(log: Recording, evidence: Evidence, guess: Guess | None) -> G
             guess.note = "but in the log it does not rise by one in every frame"
             return guess
         if is_checksum(evidence):
-            return Guess("{checksum: crc8}", "checksum", sure=False, note="none that was tried fits the log")
+            return Guess("{checksum: crc8}", "checksum", doubts=("none that was tried fits the log",))
 
     if guess and guess.role == "voltage_v":
         return guess  # A constant would hide that the signal may have to follow the pack.

@@ -12,7 +12,7 @@ from bmsnode.tools.draft import words
 from bmsnode.tools.draft.conversion import convert
 from bmsnode.tools.draft.evidence import EXTREMES, STATISTICS, SUBJECTS, Evidence
 from bmsnode.tools.draft.guess import CELL_V, Guess, is_main_reading
-from bmsnode.tools.draft.objections import find_objection, is_contradicted
+from bmsnode.tools.draft.objections import find_contradiction, find_objection
 from bmsnode.tools.draft.vocabulary import WordRule, matching_rule
 
 _MIN_COUNT_BITS = 4  # For an index or a count.
@@ -40,16 +40,18 @@ def guess_measurement(evidence: Evidence, *, among_limits: bool) -> Guess | None
 
     tags = _complete_tags(evidence, evidence.name.tags, among_limits=among_limits)
     rule = matching_rule("measurements", tags, also_allowed=_ALSO_ALLOWED)
-    sure = rule is not None and not rule.doubtful and _name_says_enough(evidence, rule, tags)
+    doubt = _doubt_about_name(evidence, rule, tags)
 
     # The comment may complete a name that says too little, but it never overrules a name.
-    if not sure and _is_comment_usable(evidence, name_has_rule=rule is not None):
+    if doubt and _is_comment_usable(evidence, name_has_rule=rule is not None):
         combined_tags = _complete_tags(evidence, evidence.name.tags | evidence.comment.tags, among_limits=among_limits)
         combined_rule = matching_rule("measurements", combined_tags, also_allowed=_ALSO_ALLOWED)
         if combined_rule and not combined_rule.doubtful:
             rule = combined_rule
             tags = combined_tags
-            sure = bool(evidence.comment.tags & {*SUBJECTS, "soc", "soh", "limit", "remaining"})
+            doubt = None
+            if not evidence.comment.tags & {*SUBJECTS, "soc", "soh", "limit", "remaining"}:
+                doubt = "its name says too little, and its comment does not name the pack or a cell"
 
     if rule is None:
         return None
@@ -66,10 +68,9 @@ def guess_measurement(evidence: Evidence, *, among_limits: bool) -> Guess | None
         return None
 
     guess = convert(evidence, rule.gives, tags)
-    guess.sure = guess.sure and sure and not is_contradicted(evidence, tags)
-    objection = find_objection(evidence, rule, tags)
-    if objection:
-        guess.doubt(objection)
+    guess.doubt(doubt)
+    guess.doubt(find_contradiction(evidence, tags))
+    guess.doubt(find_objection(evidence, rule, tags))
     return guess
 
 
@@ -250,21 +251,29 @@ def _is_cell_voltage(evidence: Evidence, tags: Set[str]) -> bool:
     return is_statistic and is_in_millivolts
 
 
-def _name_says_enough(evidence: Evidence, rule: WordRule, tags: Set[str]) -> bool:
-    """Return whether the name supports a sure guess. A unit alone is not enough."""
+def _doubt_about_name(evidence: Evidence, rule: WordRule | None, tags: Set[str]) -> str | None:
+    """Return why the name does not support a sure guess, or None if it does. A unit alone is not enough."""
+    if rule is None:
+        return "its name matches no rule"
+    if rule.doubtful:
+        return rule.doubtful
     has_meaningful_word = evidence.name.tags - {"bms"}
     letter_is_confirmed = evidence.unit or evidence.message_tags & {*SUBJECTS, "monitor"}
     has_meaningful_letter = evidence.name.letter_quantities and letter_is_confirmed
     if not (has_meaningful_word or has_meaningful_letter):
-        return False
+        return "its name does not say what it measures"
     if evidence.unknown_words:
-        return _tolerates_unknown_words(evidence, rule, tags)
+        if _tolerates_unknown_words(evidence, rule, tags):
+            return None
+        return evidence.unknown_word_doubt
     if evidence.has_unknown_unit and not tags & {"soc", "soh", "cycle", "index", "count"}:
-        return False
+        return "its unit is not understood"
     if tags >= {"soc", "capacity"} and not evidence.unit:
-        return False
+        return "it has no unit, so it may be a percentage or a capacity"
     needs_unit = tags & _QUANTITIES_THAT_NEED_A_UNIT and not tags & {"soc", "soh"}
-    return evidence.unit is not None or not needs_unit
+    if needs_unit and not evidence.unit:
+        return "it has no unit, and several units are common for this reading"
+    return None
 
 
 def _tolerates_unknown_words(evidence: Evidence, rule: WordRule, tags: Set[str]) -> bool:

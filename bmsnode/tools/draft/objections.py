@@ -92,26 +92,33 @@ def _has_voltage(evidence: Evidence) -> bool:
     return False
 
 
-def is_contradicted(evidence: Evidence, tags: Set[str]) -> bool:
-    """Return whether the message's name or the comment says that the signal is not what its own name suggests."""
+def find_contradiction(evidence: Evidence, tags: Set[str]) -> str | None:
+    """Return how the message's name or the comment says that the signal is not what its own name suggests."""
     surrounding_tags = evidence.message_tags | evidence.comment.tags
-    if "aux" in surrounding_tags or "other" in evidence.message_tags:
-        return True
+    if "aux" in surrounding_tags:
+        return "its message or its comment speaks of a supply or a low-voltage battery"
+    if "other" in evidence.message_tags:
+        return "its message may hold settings or diagnostics, and not present values"
 
     name_tags = evidence.name.tags
     clearly_names_battery = name_tags & {"soc", "soh", "cell"} or ("pack" in name_tags and "temp" not in tags)
     if clearly_names_battery:
-        return False
+        return None
 
     # A temperature in a message that is described as "Temperatures of the board" is not that of the cells.
     message_comment_tags = words.parse(evidence.message.comment or "").tags
     describes_other_part = "foreign" in message_comment_tags and not message_comment_tags & SUBJECTS
     if "temp" in tags and "temp" in message_comment_tags and describes_other_part and not name_tags & SUBJECTS:
-        return True
+        return "its message's comment speaks of another part than the cells"
 
     conflicting_tags = surrounding_tags & _NOT_A_BATTERY_READING
     if "charge" in tags:
         # The battery sends its charge limits to a charger.
         conflicting_tags -= {"charger"}
-    only_comment_says_limit = "limit" in evidence.comment.tags and not tags & {"limit", "max", "min", "request"}
-    return bool(conflicting_tags) or only_comment_says_limit
+    if conflicting_tags & OTHER_DEVICES:
+        return "its message or its comment speaks of another device"
+    if conflicting_tags:
+        return "its comment suggests a setting or a record, and not a present value"
+    if "limit" in evidence.comment.tags and not tags & {"limit", "max", "min", "request"}:
+        return "its comment speaks of a limit, and its name does not"
+    return None

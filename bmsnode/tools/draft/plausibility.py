@@ -41,9 +41,8 @@ def fit_guesses_to_pack(signals: Sequence[Evidence], guesses: Guesses, size: Pac
             _check_resting_value(evidence, guess, source.evaluate(resting_readings))
 
         if guess.role in ("nominal_v", "charge_limit_v", "discharge_limit_v"):
-            # A signal that ends far below the pack's voltage is about something smaller, such as a cell.
             if evidence.maximum < size.resting_v / 2:
-                guess.sure = False
+                guess.doubt("its range is too low for the pack, so it may be a cell's")
         elif guess.role.endswith("_n") or guess.role in ("cells", "sensors"):
             _check_index_or_count(evidence, guess, size, series)
         elif guess.role == SENSOR_C and isinstance(guess.number, int) and size.sensors:
@@ -51,8 +50,7 @@ def fit_guesses_to_pack(signals: Sequence[Evidence], guesses: Guesses, size: Pac
             signal_count = max(size.sensors, series.lengths.get(SENSOR_C, 0))
             guess.number = (guess.number - 1) * size.sensors // signal_count + 1
         elif guess.role == BALANCING and isinstance(guess.number, int) and has_fewer_flags_than_cells:
-            # The flags are probably those of modules.
-            guess.sure = False
+            guess.doubt("there are fewer such flags than cells, so they may be those of modules")
 
 
 def doubt_overlapping_signals(message: ValidMessage, guesses: Guesses) -> None:
@@ -79,10 +77,10 @@ def _check_resting_value(evidence: Evidence, guess: Guess, value: float) -> None
     if not evidence.bit_range.includes(value):
         guess.doubt(f"its bits cannot hold {value:.4g}")
     elif not evidence.valid_range.includes(value):
-        # The declared range is usually just wrong. But a pack voltage with a far lower range may be a supply rail.
+        # The declared range is usually just wrong.
         guess.ignore_range = True
         if guess.role in ("voltage_v", "link_v") and value >= 2 * evidence.valid_range.high:
-            guess.sure = False
+            guess.doubt("its range is far below the pack's voltage, so it may be a supply's")
 
 
 def _check_index_or_count(evidence: Evidence, guess: Guess, size: PackSize, series: Series) -> None:
@@ -94,8 +92,8 @@ def _check_index_or_count(evidence: Evidence, guess: Guess, size: PackSize, seri
     if guess.role.endswith("_n") and evidence.maximum == count - 1:
         guess.source += " - 1"
     elif evidence.maximum < count:
-        guess.sure = False
+        guess.doubt(f"it cannot count to {count:.0f}")
     elif guess.role.endswith("_n") and series.counts_from_zero:
         guess.doubt("this counts from 1, and the DBC's names count from 0")
     elif guess.role.endswith("_n") and evidence.minimum < 1 and guess.sure:
-        guess.note = "the DBC does not say that it counts from 1"
+        guess.add_note("the DBC does not say that it counts from 1")

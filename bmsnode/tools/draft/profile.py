@@ -252,8 +252,8 @@ def _signal_line(key: str, guess: Guess) -> str:
     line = f"      {entry}  # guess"
     if not guess.sure:
         line = f"      # {entry}  # doubtful"
-    if guess.note:
-        line += f": {guess.note}"
+    if remarks := "; ".join(filter(None, (*guess.doubts, guess.note))):
+        line += f": {remarks}"
     return line
 
 

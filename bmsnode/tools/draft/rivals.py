@@ -5,7 +5,7 @@ from collections import Counter, defaultdict
 from collections.abc import Sequence
 
 from bmsnode.tools.draft import words
-from bmsnode.tools.draft.evidence import PARTS, SUBJECTS, Evidence
+from bmsnode.tools.draft.evidence import PARTS, SUBJECTS, Evidence, describe_unknown_word
 from bmsnode.tools.draft.guess import ROLES_OF_ANY_ECU, SERIES_ROLES, Guess, Guesses, sure_role
 from bmsnode.tools.draft.healthy import guess_healthy_constant
 from bmsnode.tools.draft.sign_comments import StatedSign, stated_sign
@@ -47,7 +47,7 @@ def _doubt_thresholds(signals: Sequence[Evidence], guesses: Guesses, *, role: st
         return
     for key, name in words_by_signal.items():
         if threshold_word in name:
-            guesses[key].sure = False
+            guesses[key].doubt("another signal has the measured extreme, so this may be a threshold")
 
 
 def doubt_weak_rivals(signals: Sequence[Evidence], guesses: Guesses) -> None:
@@ -92,8 +92,9 @@ def _weaknesses(evidence: Evidence, guess: Guess) -> dict[str, int]:
     if guess.wraps:
         weaknesses["it is unsigned"] = _SERIOUS
     # A battery often sends several estimates of its SOC or SOH, each under a name of its own.
-    if evidence.strange_words and not tags & {"soc", "soh"}:
-        weaknesses[f"`{evidence.strange_words[0]}` is not understood"] = _SERIOUS
+    unknown_word = describe_unknown_word(evidence.strange_words)
+    if unknown_word and not tags & {"soc", "soh"}:
+        weaknesses[unknown_word] = _SERIOUS
     if tags and _has_own_number(evidence):
         weaknesses["its name has a number"] = _SERIOUS
     if _SECOND_BATTERY.search(evidence.message.name):

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 from bmsnode.tools.draft import numbering, words
-from bmsnode.tools.draft.evidence import SUBJECTS, Evidence, doubt_all
+from bmsnode.tools.draft.evidence import SUBJECTS, Evidence, describe_unknown_word, doubt_all
 from bmsnode.tools.draft.guess import BALANCING, CELL_V, SENSOR_C, SERIES_ROLES, Guess, Guesses, sure_role
 from bmsnode.tools.draft.sweeps import Sweep, doubt_one_page_of_many, find_sweep
 
@@ -119,7 +119,7 @@ def _keep_places_of_namesakes(signals: Sequence[Evidence], guesses: Guesses) -> 
         model = next(guesses[evidence.key] for evidence in similar if sure_role(evidence.key, guesses) == role)
         for evidence in similar:
             if evidence.key not in guesses or guesses[evidence.key].role != role:
-                guesses[evidence.key] = replace(model, sure=False, note="it is unlike the others of its series")
+                guesses[evidence.key] = replace(model, doubts=("it is unlike the others of its series",), note="")
 
 
 def _number_members(members: Sequence[Evidence], guesses: Guesses, series: Series) -> None:
@@ -127,8 +127,10 @@ def _number_members(members: Sequence[Evidence], guesses: Guesses, series: Serie
     first_guess = guesses[members[0].key]
     if len(members) == 1:
         is_flag_of_one_cell = first_guess.role == BALANCING and re.search(r"(?i)cell_?\d", members[0].signal.name)
-        if is_flag_of_one_cell or (first_guess.role == SENSOR_C and _is_other_temperature(members[0], guesses)):
-            first_guess.sure = False
+        if is_flag_of_one_cell:
+            first_guess.doubt("it is one cell's, and this is the pack's")
+        if first_guess.role == SENSOR_C and _is_other_temperature(members[0], guesses):
+            first_guess.doubt("it may be the temperature of a board or a shunt")
         _use_for_whole_pack(first_guess)
         return
     doubt_all(members, guesses, numbering.objection_to_numbers(members, first_guess.role))
@@ -184,10 +186,7 @@ def _objection_to_sensors(first: Evidence) -> str | None:
         return "it may be the temperature of a monitor's chip"
     if tags == {"bms", "temp"} and not words.has_digit(first.signal.name):
         return "it may be the temperature of the BMS's own board"
-    unknown_words = [word for word in first.name.unknown if word not in first.owner_prefixes]
-    if unknown_words:
-        return f"`{unknown_words[0]}` is not understood"
-    return None
+    return describe_unknown_word([word for word in first.name.unknown if word not in first.owner_prefixes])
 
 
 def _groups(signals: Sequence[Evidence], guesses: Guesses) -> list[list[Evidence]]:
@@ -262,18 +261,16 @@ def _reconsider_pack_role(role: str, members: Sequence[Evidence], guesses: Guess
             guess.role = CELL_V
         return CELL_V
 
-    for member in members:
-        guesses[member.key].sure = False
+    doubt_all(members, guesses, "it is one of several numbered signals, so it may be a module's")
     return role
 
 
 def _use_for_whole_pack(guess: Guess) -> None:
     """Change the guess for a lone cell or sensor into a value for the whole pack."""
     if guess.role == CELL_V:
-        # A lone cell voltage could as well be the highest or the lowest, so the average is only suggested.
         guess.source = guess.source.replace(CELL_V, "voltage_v / cells")
         guess.role = ""
-        guess.sure = False
+        guess.doubt("a lone cell voltage may as well be the highest or the lowest")
     else:
         pack_role = _WHOLE_PACK_ROLE[guess.role]
         guess.source = guess.source.replace(guess.role, pack_role)

@@ -140,7 +140,7 @@ def _doubt_readings_of_any_ecu(
         guess = guesses.get(evidence.key)
         is_unknown_message = evidence.in_unknown_message and not roles_by_message[evidence.message.name]
         if guess and is_unknown_message and _could_be_any_ecu(evidence, guess):
-            guess.sure = False
+            guess.doubt("any ECU has such a signal, and nothing in its message names the battery")
 
 
 def _could_be_any_ecu(evidence: Evidence, guess: Guess) -> bool:

@@ -47,14 +47,18 @@ def guess_state(evidence: Evidence) -> Guess | None:
         return None
 
     is_fault_code = bool(tags & ALARM_LEVELS)
-    is_sure = not evidence.unknown_words and (is_fault_code or _is_complete(evidence, branches))
+    may_lack_a_state = not is_fault_code and not _is_complete(evidence, branches)
 
     _, default = branches.popitem()
     source = ""
     for condition, value in branches.items():
         source += f"{format_value(evidence, value)} if {condition} else "
     source += format_value(evidence, default)
-    return Guess(source, "state", sure=is_sure, ignore_range=not evidence.trusts_range)
+    guess = Guess(source, "state", ignore_range=not evidence.trusts_range)
+    guess.doubt(evidence.unknown_word_doubt)
+    if may_lack_a_state:
+        guess.doubt("another of its labels may be the right one at work, in a charge or in a fault")
+    return guess
 
 
 def _is_complete(evidence: Evidence, branches: _Branches) -> bool:

@@ -11,7 +11,7 @@ becomes doubtful only if another signal has the same reading with support.
 from collections.abc import Sequence, Set
 
 from bmsnode.tools.draft import words
-from bmsnode.tools.draft.evidence import EXTREMES, OTHER_DEVICES, Evidence
+from bmsnode.tools.draft.evidence import EXTREMES, OTHER_DEVICES, Evidence, describe_unknown_word
 from bmsnode.tools.draft.guess import SERIES_ROLES, Guess, Guesses, is_main_reading, sure_role
 
 # A name with one of these tags is about a battery, or about something that only a battery has.
@@ -53,7 +53,7 @@ def _objection(evidence: Evidence, guess: Guess, battery_messages: Set[str]) -> 
     # A flag such as XyzOk is healthy at 1, whatever Xyz is. Each estimate of the pack's SOC has a name of its own.
     may_have_any_word = guess.role == "healthy" or evidence.name.tags >= {"pack", "soc"}
     if evidence.strange_words and not may_have_any_word:
-        return f"`{evidence.strange_words[0]}` is not understood"
+        return describe_unknown_word(evidence.strange_words)
 
     comment_tags = evidence.comment.tags
     devices_in_comment = (comment_tags - evidence.name.tags) & OTHER_DEVICES

@@ -49,7 +49,7 @@ class WordRule(NamedTuple):
     needs: list[set[str]]  # A name must have at least one tag from each set.
     allows: set[str]  # A name may have no other tags. This set includes the needed tags.
     plain: bool  # The tags leave so little doubt that the name may also have an unknown word.
-    doubtful: bool  # The role is only suggested, in a comment.
+    doubtful: str | None  # For this reason the role is only suggested, in a comment.
 
 
 @cache
@@ -94,7 +94,7 @@ def rules(table: str) -> Sequence[WordRule]:
             needs=needs,
             allows=set(row.get("allows", "").split()).union(*needs),
             plain=row.get("plain", False),
-            doubtful=row.get("doubtful", False),
+            doubtful=row.get("doubtful"),
         )
         parsed.append(rule)
     return parsed

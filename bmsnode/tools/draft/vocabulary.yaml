@@ -181,7 +181,7 @@ no_unit: "|[-/~#01\uFFFD]+|n/?a|none|nounit|unitless|units?|sed|flags?|bits?|boo
 #   needs     The name must have all of these tags. With a|b, either tag is enough.
 #   allows    The name may also have these tags, and no others.
 #   plain     The guess stays sure even if the name has a word that is not listed above.
-#   doubtful  The guess is only suggested, in a comment.
+#   doubtful  The guess is only suggested, in a comment, with this reason.
 measurements:
   - {gives: soc_percent, needs: soc, allows: pack sum cell avg max min percent remaining capacity, plain: true}
   - {gives: 100 - soc_percent, needs: dod, allows: pack percent, plain: true}
@@ -203,7 +203,7 @@ measurements:
   - {gives: link_v, needs: volt link, allows: pack}
   - {gives: nominal_v, needs: volt nominal, allows: pack}
   - {gives: voltage_v, needs: volt, allows: pack sum}
-  - {gives: charge_limit_v, needs: volt charge, allows: pack, doubtful: true}
+  - {gives: charge_limit_v, needs: volt charge, allows: pack, doubtful: &measured it may be a measurement or a limit}
   # A limit may have the tag `contactor`, because "cont" also stands for "continuous".
   - {gives: discharge_limit_a, needs: amp discharge limit|max|request, allows: &limit pack sum rate peak contactor, plain: true}
   - {gives: charge_limit_a, needs: amp charge limit|max|request, allows: *limit, plain: true}
@@ -211,8 +211,9 @@ measurements:
   - {gives: charge_limit_a, needs: amp into limit|max, allows: pack}
   - {gives: current_a, needs: amp, allows: pack sum avg sensor link}
   - {gives: current_a, needs: amp charge discharge, allows: pack sum}
-  - {gives: charge_limit_a, needs: amp charge, allows: pack, doubtful: true}
-  - {gives: discharge_limit_a, needs: amp discharge|limit, allows: pack, doubtful: true}
+  - {gives: charge_limit_a, needs: amp charge, allows: pack, doubtful: *measured}
+  - {gives: discharge_limit_a, needs: amp discharge, allows: pack, doubtful: *measured}
+  - {gives: discharge_limit_a, needs: amp limit, allows: pack, doubtful: its name gives no direction}
   - {gives: discharge_limit_a * voltage_v, needs: power discharge limit|max, allows: *limit}
   - {gives: charge_limit_a * voltage_v, needs: power charge limit|max, allows: *limit}
   - {gives: power_w, needs: power, allows: pack sum avg}
@@ -224,15 +225,15 @@ measurements:
   - {gives: remaining_ah, needs: capacity remaining|limit, allows: pack nominal charge}
   - {gives: capacity_ah, needs: capacity full|sum|nominal|max, allows: pack}
   - {gives: capacity_ah, needs: capacity full charge, allows: pack}
-  - {gives: remaining_ah, needs: capacity, allows: pack, doubtful: true}
+  - {gives: remaining_ah, needs: capacity, allows: pack, doubtful: &amount it may be the remaining or the full amount}
   - {gives: remaining_wh, needs: energy remaining|limit, allows: pack nominal}
   - {gives: full_wh, needs: energy full|nominal|max, allows: pack capacity}
-  - {gives: charged_wh, needs: energy charge sum|lifetime, allows: pack, doubtful: true}
-  - {gives: discharged_wh, needs: energy discharge sum|lifetime, allows: pack, doubtful: true}
-  - {gives: remaining_wh, needs: energy, allows: pack sum, doubtful: true}
+  - {gives: charged_wh, needs: energy charge sum|lifetime, allows: pack, doubtful: &since it may count from another start}
+  - {gives: discharged_wh, needs: energy discharge sum|lifetime, allows: pack, doubtful: *since}
+  - {gives: remaining_wh, needs: energy, allows: pack sum, doubtful: *amount}
   - {gives: isolation_kohm, needs: isolation resist, allows: pack pole min}
-  - {gives: time_to_full_min, needs: time full|charge full|remaining, allows: pack, doubtful: true}
-  - {gives: time_to_empty_min, needs: time empty|discharge empty|remaining, allows: pack, doubtful: true}
+  - {gives: time_to_full_min, needs: time full|charge full|remaining, allows: pack, doubtful: &estimate each BMS estimates this in its own way}
+  - {gives: time_to_empty_min, needs: time empty|discharge empty|remaining, allows: pack, doubtful: *estimate}
   - {gives: cycles // 1, needs: cycle, allows: pack charge discharge sum count counter index}
   - {gives: temperature_max_n, needs: index max temp, allows: pack cell sensor pole}
   - {gives: temperature_min_n, needs: index min temp, allows: pack cell sensor pole}
