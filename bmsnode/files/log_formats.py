@@ -30,7 +30,8 @@ _BLF_MAGIC = b"LOGG"
 _MAX_TITLE_LINES = 40
 # The encoding of a text log is taken from this many bytes at its start.
 _HEAD_BYTES = 1 << 16
-_CANDUMP_ERROR_ID = re.compile(r"\s[23][0-9A-Fa-f]{7}#")
+# This finds the "#" after an ID with the error flag. A search that starts with a fixed character is much faster.
+_CANDUMP_ERROR_ID = re.compile(r"#(?<=\s[23][0-9A-Fa-f]{7}#)")
 _TRC_1_1_FRAME_LINE = re.compile(r"\s*\d+\)\s+[\d.]+\s+[RT]x\s")
 _ASC_BASE_LINE = re.compile(r"^ *base +(?P<base>hex|dec)(?: +timestamps +(?P<timestamps>\w+))?", re.MULTILINE)
 # This matches a line of an ASC file that is meant to be a frame, even if its time or its ID is damaged.

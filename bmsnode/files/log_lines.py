@@ -25,6 +25,8 @@ class LogLines:
         self.title_length = 0  # the number of lines before the log itself begins
         self.number = 0
         self.latest = ""
+        # The file ends within the latest line, as it does when a logger is stopped while it writes.
+        self.is_unfinished = False
         self.warnings: list[str] = []
 
     def __iter__(self) -> Iterator[str]:
@@ -33,12 +35,8 @@ class LogLines:
             self.number += 1
             if self.number > self.title_length and not is_blank(line):
                 self.latest = line
+                self.is_unfinished = line[-1] != "\n"
                 yield line
-
-    @property
-    def is_unfinished(self) -> bool:
-        """Whether the file ends within the latest line, as it does when a logger is stopped while it writes."""
-        return bool(self.latest) and not self.latest.endswith("\n")
 
     @property
     def first(self) -> str:

@@ -61,6 +61,8 @@ class SessionFollower(ABC):
             if len(self.sessions) < MAX_SESSIONS:
                 self.sessions.append(self._session)
         self._session.last_frame_us = time_us
+        if self._session.phases and phase == self.phase:
+            return
         if not self._session.phases or self._is_past(phase, self.phase):
             self.phase = phase
             self._session.phases.append(Phase(phase, time_us))
