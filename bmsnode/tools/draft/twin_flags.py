@@ -9,7 +9,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 
 from bmsnode.tools.draft import words
-from bmsnode.tools.draft.evidence import Evidence
+from bmsnode.tools.draft.evidence import EXTREMES, Evidence
 from bmsnode.tools.draft.guess import Guesses
 from bmsnode.tools.draft.value_tables import ALARM_LEVELS
 
@@ -55,6 +55,9 @@ def _is_plainer(flag: Evidence, other: Evidence, guesses: Guesses) -> bool:
         return _names_higher_level(flag)
     if not guesses[flag.key].sure:
         return False
+    # LowVoltage beside UnderVoltage is usually the warning.
+    if role.startswith("fault.") and _is_beyond_limit(flag) and _is_only_high_or_low(other):
+        return role in other_role
     # A flag for one cause is plainer than a flag for "this cause or that one".
     if role != other_role:
         return role in other_role
@@ -71,6 +74,15 @@ def _own_words(flag: Evidence) -> set[str]:
 def _names_higher_level(flag: Evidence) -> bool:
     """Return whether a flag has a name such as OverTempSevere or OverTempTrip."""
     return bool(_own_words(flag) & _WORDS_OF_HIGHER_LEVEL)
+
+
+def _is_beyond_limit(flag: Evidence) -> bool:
+    return bool(flag.name.tags & {"over", "under"})
+
+
+def _is_only_high_or_low(flag: Evidence) -> bool:
+    """Return whether a flag has a name such as LowVoltage, which speaks neither of a fault nor of a broken limit."""
+    return bool(flag.name.tags & EXTREMES) and not flag.name.tags & {"over", "under", "fault"}
 
 
 def _is_called_alarm(flag: Evidence) -> bool:

@@ -35,6 +35,14 @@ def test_a_lower_level_is_doubtful_beside_a_flag_that_is_not_understood(sources,
     assert sure_flags(sources, names) == []
 
 
+@pytest.mark.parametrize(
+    ("name", "sure"), [("LowVoltage", ["UnderVoltage"]), ("LowVoltageFault", ["UnderVoltage", "LowVoltageFault"])]
+)
+def test_a_value_that_is_only_low_is_no_fault_beside_one_that_is_under_its_limit(sources, name, sure):
+    assert list(sources(message(2, "Faults", "BMS", f"{name} u1"))) == [name]
+    assert list(sources(message(2, "Faults", "BMS", "UnderVoltage u1", f"{name} u1"))) == sure
+
+
 @pytest.mark.parametrize("name", ["ThermalOverRun", "ThermalRunawayFault", "OverTempRunaway"])
 def test_a_thermal_runaway_is_no_over_temperature(sources, name):
     assert sure_flags(sources, [name]) == []
