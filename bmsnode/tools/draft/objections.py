@@ -41,8 +41,8 @@ def find_objection(evidence: Evidence, rule: WordRule, tags: Set[str]) -> str | 
     if role == CELL_V and "cell" not in evidence.name.tags and evidence.message_tags & STATISTICS:
         return "its message has statistics, so it may be a module's"
     comment_tags = evidence.comment.tags
-    if "limit" not in role and "limit" in comment_tags and comment_tags & EXTREMES:
-        return "its comment speaks of a limit, so it may be a threshold"
+    if "limit" not in role and comment_tags & {"limit", "request"} and comment_tags & EXTREMES:
+        return "its comment speaks of a limit or a request, so it may be a threshold"
     if role == SENSOR_C and len(comment_tags & EXTREMES) == 1:
         return "its comment speaks of an extreme, and its name does not"
     if role in ROLES_OF_ANY_ECU and evidence.message_tags & _COMPONENTS and not evidence.name.tags & SUBJECTS:

@@ -179,7 +179,7 @@ class BatteryFinder:
 
     def _is_part_of_battery(self, node: str) -> bool:
         """Return whether a further node belongs to the same battery, as the monitor of a module does."""
-        tags = words.topic(node)
+        tags = words.owner_tags(node)
         sent = self._messages_by_node[node]
         if tags & {*OTHER_DEVICES, "other"}:
             return False
@@ -205,7 +205,8 @@ class BatteryFinder:
         about_battery = self._battery_messages(sent)
         reports_other_devices = any(words.topic(message.name) & {"foreign", "aux"} for message in sent)
         is_gateway = reports_other_devices or len(about_battery) < len(sent) / 3
-        if is_gateway:
+        # If no message is left, the other devices in their names are probably only receivers, as in Status_to_ECU.
+        if is_gateway and about_battery:
             return about_battery
         return sent
 

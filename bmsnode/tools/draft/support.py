@@ -78,9 +78,4 @@ def _shows_battery(evidence: Evidence, guess: Guess) -> bool:
     if (evidence.comment.tags | evidence.message_comment.tags) & _BATTERY_TAGS:
         return True
     names = (evidence.signal.name, evidence.message.name, *evidence.message.senders)
-    return any(_names_battery(name) for name in names)
-
-
-def _names_battery(name: str) -> bool:
-    """Return whether a name has a word for a battery. "HV" does not count, because other devices use it too."""
-    return any(words.topic(word) & _BATTERY_TAGS for word in words.split(name) if word != "hv")
+    return any(words.owner_tags(name) & _BATTERY_TAGS for name in names)

@@ -47,7 +47,7 @@ words:
   delta: delta diff difference spread deviation imbalance 压差 温差
   limit: limit limits lim limitation lmt limite grenze ccl dcl cvl dvl allowed allowable allow permitted permissible
     available avail avai avl sop stateofpower cutoff recommended recommendation reccharge recdischarge derated 限制 限值 允许 제한
-  request: request requested require req rq command cmd setpoint sp set target desired expected wanted demand soll anf anforderung 请求 需求
+  request: request requested require req rq command cmd setpoint sp set target desired expected wanted wants demand soll anf anforderung 请求 需求
   charge: charge charges charged charging charg chg chag chrg chrge chr ch cha chge regen regenerative recup laden lade ladung carga ccl cvl occ coc
     reccharge 充电 充電 충전 заряда
   discharge: discharge discharges discharged discharging dischg dischrg disch dis dchg dchrg dch dsg dsc dsch dschg discha drive driving entladen
@@ -114,7 +114,7 @@ words:
     chiller water oil inlet outlet intake ambient amb outside cabin compressor hvac ac mains grid phase pilot plug cable
     heatsink terminaltemp terminaltemperature pcb board internal cpu mcu die chip ic asic fuse busbar connector resistor coil lamp light brake pedal
     steering engine wheel tire gps imu throttle alternator generator apu fuel ecu vcu dash dashboard logger daq
-    gearbox onboard line fc fastcharge normalcharge gateway
+    sevcon bamocar wavesculptor gearbox onboard line fc fastcharge normalcharge gateway
     tester tool poll poller telemetry test input output external ext leakage ripple ansaugluft luefter 加热 冷却 水温 环境 电机
   # Settings and other numbers that are not the present value.
   other: debug dbg config configuration cfg setting settings calibration calib cal threshold
@@ -122,7 +122,7 @@ words:
     opencircuit predicted pred hist history recorded log age hysteresis hyst delay timer used consumed override ack
     response resp reply crash dump reset old last previous byte msb lsb correction accuracy uncertainty confidence tolerance
     window reserve buffer ever today daily half mid midpoint packid packno packnum packnumber packindex stringid stringno
-    stringindex
+    stringindex sof
   # A message with one of these words may still be the only one that carries a reading.
   service: debug dbg diag diagnostic log serial
   param: param parameter parameters

@@ -101,6 +101,11 @@ def topic(name: str) -> frozenset[str]:
     return frozenset(tags)
 
 
+def owner_tags(name: str) -> frozenset[str]:
+    """Return the topic of a name without the word "HV", which does not say whose it is. Other devices use it too."""
+    return frozenset().union(*(topic(word) for word in split(name) if word != "hv"))
+
+
 def last_tags(name: str) -> frozenset[str]:
     """Return the tags of a name's last word, apart from words such as "flag" and "status"."""
     for word in reversed(split(name)):

@@ -12,6 +12,8 @@ from tests.tools.draft.test_kinds import drafted, message  # noqa: F401
     [
         ("More", ["SocLeft u16 0.1 Ah"], None),
         ("More", ["SocLeft u16 0.1 %"], "soc_percent"),
+        ("More", ["MinSoc u8 1 % | Minimum battery SOC that it wants"], None),
+        ("More", ["MinSoc u8 1 % | Minimum battery SOC"], "soc_percent"),
         ("More", ["MaxEnergy u16 0.1 Ah"], None),
         ("More", ["MinVoltCellNo u8", "MinVoltModuleNo u8"], None),
         ("More", ["MinVoltCellId u8", "MinVoltModuleId u8"], None),
@@ -37,6 +39,11 @@ def test_the_first_signal_gets_its_source_or_none(sources, name, signals, source
 
 def test_the_power_limit_of_a_drive_is_not_the_battery_s(drafted):  # noqa: F811
     sent = drafted(message(1, "Values", "Car", "SOC u8 1 %", "MaxDrivePower u16 1 kW"))["send"]
+    assert sent["Values"]["signals"] == {"SOC": "soc_percent"}
+
+
+def test_a_state_of_function_in_volts_is_not_the_pack_s_voltage(drafted):  # noqa: F811
+    sent = drafted(message(1, "Values", "BMS", "SOC u8 1 %", "BAT_SOF u16 0.1 V"))["send"]
     assert sent["Values"]["signals"] == {"SOC": "soc_percent"}
 
 

@@ -1,5 +1,7 @@
 """Which nodes and messages of a DBC a draft takes for the battery."""
 
+import pytest
+
 from bmsnode.files import yaml
 from tests.support import DBC_HEAD
 from tests.tools.draft.test_kinds import PACK, message
@@ -58,3 +60,18 @@ def test_a_node_that_sends_only_messages_of_a_bms_is_not_another_device(cli, wri
 def test_the_telemetry_of_a_bms_is_the_batterys(cli, write):
     messages = [("BMS_Telemetry", "Robot", *PACK), ("BMS_Gauge", "Robot", "SOH u8 1 %"), ("Motor", "Robot", "Speed u8")]
     assert sent_messages(cli, write, *messages) == ["BMS_Telemetry", "BMS_Gauge"]
+
+
+def test_a_battery_may_name_the_receiver_in_every_message(cli, write):
+    messages = [("Status_to_ECU", "Box", *PACK), ("Ping_to_ECU", "Box", "Stamp u8"), ("Speed", "Motor", "Speed u8")]
+    assert sent_messages(cli, write, *messages) == ["Status_to_ECU", "Ping_to_ECU"]
+
+
+@pytest.mark.parametrize(("node", "sent"), [("HV500", ["Totals"]), ("HV_Battery", ["Totals", "HV_More"])])
+def test_the_word_hv_alone_does_not_make_a_node_a_part_of_the_battery(cli, write, node, sent):
+    assert sent_messages(cli, write, ("Totals", "BMS", *PACK), ("HV_More", node, "Temperature s8 1 degC")) == sent
+
+
+def test_a_message_that_names_a_motor_controller_is_not_the_battery_s(cli, write):
+    messages = [("Totals", "Vector__XXX", *PACK), ("Sevcon_1", "Vector__XXX", "BatteryCurrent s16 1 A")]
+    assert sent_messages(cli, write, *messages) == ["Totals"]
