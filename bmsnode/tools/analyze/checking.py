@@ -35,6 +35,7 @@ class Finding:
     """A finding is a violation in a recording, with the facts that only a recording needs."""
 
     violation: Violation
+    first_report_us: int  # The stretch's first report came at this time. The current is unknown before it.
     furthest_v: float | None = None  # The pack's voltage went this far during a violation of a voltage limit.
     limit_v: float | None = None
     is_tolerated: bool = False  # The current was too high, but the tolerances allow that.
@@ -51,7 +52,7 @@ class Finding:
     def start_us(self) -> int:
         """The current was too high from this time on. That includes the time that the DUT had to react."""
         if self.violation.was_late:
-            return self.violation.since_us
+            return max(self.violation.since_us, self.first_report_us)
         return self.violation.start_us
 
     @property
@@ -237,11 +238,12 @@ class Checking:
             self.chart.add(list(self._chart_sample(time_us, current_a, voltage_v)))
 
     def _follow_violations(self, voltage_v: float | None) -> None:
+        first_report_us = self._stretch_start_us or 0
         for violation in self._monitor.violations:
             # The limits at the start of a stretch count as older than they are known to be.
-            if not violation.was_late and violation.since_us < (self._stretch_start_us or 0):
+            if not violation.was_late and violation.since_us < first_report_us:
                 violation.since_us = self._first_statuses_us
-            self._open_findings.append(Finding(violation))
+            self._open_findings.append(Finding(violation, first_report_us))
         self._monitor.violations.clear()
         self._close_findings([finding for finding in self._open_findings if finding.violation.is_over])
         for finding in self._open_findings:

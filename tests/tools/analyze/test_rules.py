@@ -188,7 +188,7 @@ def test_a_battery_that_is_polled_once_a_minute_is_checked(cli):
 def test_the_current_that_a_charger_reports_is_checked(cli):
     assert analyzed(cli, elcon(20, current=5.5))[0] == 0
     _, report = analyzed(cli, elcon(20, current=20))
-    assert essentials(report["violations"]) == [("current limit", "charge", 0, 20, 20)]
+    assert essentials(report["violations"]) == [("current limit", "charge", 0, 19, 20)]
     _, report = analyzed(cli, elcon(40, current=5, stop=during(10, 40, 1, 0)))
     assert [each["rule"] for each in report["violations"]] == ["enable flag"]
 
@@ -207,6 +207,13 @@ def test_a_violation_gives_the_time_of_the_limit_although_the_dut_reports_much_l
     _, report = analyzed(cli, frames)
     (violation,) = report["violations"]
     assert "a charge current limit of 5 A at 0.0 s" in violation["text"]
+
+
+@pytest.mark.parametrize(("end_s", "expected"), [(32, []), (40, [("current limit", "charge", 30, 9, 10)])])
+def test_a_violation_does_not_start_before_the_dut_s_first_report(cli, end_s, expected):
+    frames = elcon(60, current=during(30, end_s, 10, 5))
+    _, report = analyzed(cli, [(time_s, text) for time_s, text in frames if time_s > 30 or text.startswith("1806E5F4")])
+    assert essentials(report["violations"]) == expected
 
 
 def test_an_inverters_own_current_can_be_mapped(cli, write):
