@@ -28,7 +28,8 @@ keeps the bytes with their time. The bits are read only when `latest` asks, so a
 A reading can have several sources, and `choice` decides between their samples:
 
 - A sample is *overdue* if another source has sent the reading more than a few periods later. It is then ignored.
-- A number comes from the finest signal, unless that signal is saturated and another signal goes further.
+- A number comes from the finest signal, unless that signal is saturated and another signal goes further, or a
+  coarser signal in the same frame contradicts it.
 - A fault is true if a raised alarm has the fault in its group, and no more specific signal rules the fault out. A
   general alarm, such as `faulted`, names no fault. It can rule faults out, but it makes none of them true.
 - Any other flag, and the state, come from the newest frame.

@@ -54,6 +54,7 @@ def choose_number(samples: Sequence[NumberSample]) -> SentValue | None:
     best = candidates[0]
     if len(candidates) > 1:
         usable = [one for one in candidates if not any(_gives_way(one.number, other.number) for other in candidates)]
+        usable = [one for one in usable if not any(_is_unused(one, other) for other in usable)]
         best = min(usable or candidates, key=lambda one: (one.number.resolution, -one.time_us))
     return SentValue(best.number.value, best.time_us, best.number.resolution)
 
@@ -68,6 +69,17 @@ def _gives_way(number: Number, other: Number) -> bool:
     if difference > 0:
         return number.is_at_highest
     return number.is_at_lowest
+
+
+def _is_unused(fine: _NumberAt, coarse: _NumberAt) -> bool:
+    """Return whether a coarser signal in the same frame contradicts a signal.
+
+    Protocols add finer signals as an option, and many real batteries fill those bytes with padding or other data.
+    """
+    step = coarse.number.resolution
+    is_finer_in_same_frame = fine.number.resolution < step and fine.time_us == coarse.time_us
+    is_contradicted = abs(fine.number.value - coarse.number.value) > step
+    return is_finer_in_same_frame and is_contradicted and not coarse.number.may_be_substitute
 
 
 def choose_flag(name: str, samples: Sequence[FlagSample]) -> SentValue | None:
