@@ -56,6 +56,7 @@ class _SessionMessage(NamedTuple):
 class _Situation(NamedTuple):
     phase: str = ""  # This is the phase of a charging session.
     is_silent: bool = False
+    missing_limits: tuple[str, ...] = ()
 
 
 class Decoding:
@@ -191,9 +192,7 @@ class Decoding:
         if self._expiring_names and now_us >= self._expiry_us:
             self._expiry_us = now_us + SECOND_US
             names |= self._expiring_names
-        needs_refresh = now_us >= self._refresh_us
-        if self.follower or self.dut_messages:
-            needs_refresh |= self._situation_has_changed(now_us)
+        needs_refresh = self._situation_has_changed(now_us) or now_us >= self._refresh_us
         if needs_refresh:
             self._refresh_us = now_us + _REFRESH_US
             names |= self._contested_names
@@ -241,7 +240,8 @@ class Decoding:
         phase = ""
         if self.follower:
             phase = self.follower.phase
-        self._situation = _Situation(phase, self._status_reader.is_silent(now_us))
+        reader = self._status_reader
+        self._situation = _Situation(phase, reader.is_silent(now_us), reader.missing_limits(now_us))
         return self._situation != before
 
     def _read_statuses(self, now_us: int) -> Statuses:

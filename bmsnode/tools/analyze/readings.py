@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
-from bmsnode.protocols.decoder import ReadingsDecoder, SentValue
+from bmsnode.protocols.decoder import Carrier, ReadingsDecoder, SentValue
 from bmsnode.rules.status import Direction, StatusReader
 from bmsnode.ticks import SECOND_US
 from bmsnode.tools.analyze.values import is_placeholder, is_possible
@@ -12,7 +12,6 @@ from bmsnode.tools.analyze.values import is_placeholder, is_possible
 MAX_ALARMS = 500
 # Real batteries keep their own periods. So a message counts as absent only after this long.
 _SILENT_AFTER_US = 3 * SECOND_US
-_LIMIT_MISSING_AFTER_US = 30 * SECOND_US
 _MISSED_PERIODS = 3
 
 
@@ -93,6 +92,10 @@ def is_alarm(name: str) -> bool:
     return name.startswith(("fault.", "warning.")) or name in ("faulted", "warned")
 
 
+def _is_periodic(carriers: Iterable[Carrier]) -> bool:
+    return any(carrier.period_us for carrier in carriers)
+
+
 class RecordedStatusReader(StatusReader):
     """This class reads the status from a recording, in which frames come late and some values are unusable."""
 
@@ -100,9 +103,21 @@ class RecordedStatusReader(StatusReader):
         super().__init__(decoder, start_us=0, poll_period_us=SECOND_US)
         self._values = readings.values
         self._silent_after_us = max(_SILENT_AFTER_US, _MISSED_PERIODS * (decoder.shortest_period_us or 0))
+        limits = [f"{direction}_limit_a" for direction in Direction]
+        self._periodic_limits = [name for name in limits if _is_periodic(decoder.carriers.get(name, ()))]
+        self._next_check_of_limits_us = 0
 
     def is_silent(self, now_us: int) -> bool:
         return self._silent_since_us(now_us) is not None
+
+    def missing_limits(self, now_us: int) -> tuple[str, ...]:
+        """Return the current limits that the battery has stopped sending. This is asked on every tick."""
+        if now_us < self._next_check_of_limits_us:
+            return ()
+        missing = tuple(name for name in self._periodic_limits if self._missing_since_us(name, now_us) is not None)
+        if not missing:
+            self._next_check_of_limits_us = now_us + self._silent_after_us
+        return missing
 
     def _value(self, reading: str, now_us: int) -> float | None:
         return self._values.get(reading)
@@ -119,9 +134,9 @@ class RecordedStatusReader(StatusReader):
         return None
 
     def _missing_since_us(self, reading: str, now_us: int) -> int | None:
-        if reading not in self._values or not any(carrier.period_us for carrier in self._decoder.carriers[reading]):
+        if reading not in self._values or reading not in self._periodic_limits:
             return None
         sent_us = super()._missing_since_us(reading, now_us)
-        if sent_us is not None and now_us - sent_us > _LIMIT_MISSING_AFTER_US:
+        if sent_us is not None and now_us - sent_us > self._silent_after_us:
             return sent_us
         return None

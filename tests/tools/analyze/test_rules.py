@@ -155,6 +155,13 @@ def test_a_pause_of_the_logger_is_not_silence_of_the_battery(cli):
     assert report["batteries"][0]["gaps"] == [{"start_s": 19, "end_s": 99.5, "battery_only": True}]
 
 
+@pytest.mark.parametrize(("end_s", "expected"), [(90, []), (105, [("limit missing", "charge", 29, 75, 20)])])
+def test_current_without_the_limit_s_message_is_a_warning_soon_after_lost_s(cli, end_s, expected):
+    frames = [frame for frame in pylontech() if not (frame[1].startswith("351") and 30 <= frame[0] < end_s)]
+    code, report = analyzed(cli, frames)
+    assert (code, essentials(report["warnings"])) == (0, expected)
+
+
 def test_the_time_to_react_does_not_run_during_a_pause(cli):
     before = pylontech(30, ccl=during(28, 30, 0, 50))
     after = pylontech(30, start_s=3_000_000, ccl=0, current=during(0, 3_000_005, 20, 0))

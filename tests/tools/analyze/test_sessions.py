@@ -105,6 +105,11 @@ def test_a_chademo_charger_that_goes_on_after_the_stop_breaks_the_session_rule(c
     }
 
 
+def test_a_charge_that_goes_on_without_the_vehicle_s_demand_is_a_warning(cli):
+    _, report = analyzed(cli, in_turn([(5, GBT_CHARGE), (20, GBT_CHARGE[1:])]))
+    assert [(each["rule"], round(each["start_s"])) for each in report["warnings"]] == [("limit missing", 5)]
+
+
 def test_a_state_of_charge_on_another_scale_is_left_out(cli):
     frames = in_turn([(10, [*chademo(0x01, 0x05, request_a=50, output_a=50)[1:], "100#00000000B301F000"])])
     _, report = analyzed(cli, frames)
