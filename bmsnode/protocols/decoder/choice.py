@@ -84,11 +84,16 @@ def _is_unused(fine: _NumberAt, coarse: _NumberAt) -> bool:
 
 def choose_flag(name: str, samples: Sequence[FlagSample]) -> SentValue | None:
     """Return the newest value of a discrete reading that is neither a single fault nor a single warning."""
+    return max(flag_values(name, samples), key=lambda sent: sent.time_us, default=None)
+
+
+def flag_values(name: str, samples: Sequence[FlagSample]) -> list[SentValue]:
+    """Return the value that each signal gives a discrete reading, unless the signal is overdue."""
     values = []
     for meaning, time_us, _, _ in _without_overdue(samples):
         if meaning is not None and name in meaning.values:
             values.append(SentValue(meaning.values[name], time_us, resolution=0))
-    return max(values, key=lambda sent: sent.time_us, default=None)
+    return values
 
 
 class _Statement(NamedTuple):

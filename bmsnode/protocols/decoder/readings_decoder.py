@@ -10,7 +10,14 @@ import can
 
 from bmsnode.protocols.address import EXTENDED, ID_BITS
 from bmsnode.protocols.decoder.catalogue import Catalogue
-from bmsnode.protocols.decoder.choice import SentValue, choose_alarm, choose_flag, choose_number, is_overdue
+from bmsnode.protocols.decoder.choice import (
+    SentValue,
+    choose_alarm,
+    choose_flag,
+    choose_number,
+    flag_values,
+    is_overdue,
+)
 from bmsnode.protocols.decoder.meanings import ALL_FAULTS, DIRECTIONS
 from bmsnode.protocols.decoder.pages import PageStore
 from bmsnode.protocols.decoder.router import Router
@@ -179,6 +186,11 @@ class ReadingsDecoder:
         if name in self._alarm_sources:
             return self._latest_alarm(name, now_us)
         return choose_flag(name, self._flag_samples(self._flag_sources.get(name, ()), now_us))
+
+    def is_disputed(self, name: str, now_us: int) -> bool:
+        """Return whether two signals give different values for a flag, such as `charge_enabled`."""
+        samples = self._flag_samples(self._flag_sources.get(name, ()), now_us)
+        return len({sent.value for sent in flag_values(name, samples)}) > 1
 
     def last_carried_us(self, name: str, now_us: int) -> int | None:
         """Return the time of the frame from which `latest` takes the reading, even if that frame gives no value."""

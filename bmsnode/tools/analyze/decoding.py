@@ -189,9 +189,9 @@ class Decoding:
         """Take the readings after the last frame of a tick."""
         battery_has_sent = self._follow_battery(now_us)
         names = self.decoder.take_changed() & self._names
-        if self._expiring_names and now_us >= self._expiry_us:
+        if (self._expiring_names or self.readings.disputes_since_us) and now_us >= self._expiry_us:
             self._expiry_us = now_us + SECOND_US
-            names |= self._expiring_names
+            names.update(self._expiring_names, self.readings.disputes_since_us)
         needs_refresh = self._situation_has_changed(now_us) or now_us >= self._refresh_us
         if needs_refresh:
             self._refresh_us = now_us + _REFRESH_US

@@ -13,6 +13,7 @@ from bmsnode.ticks import time_text, to_us
 from bmsnode.tools.analyze.checking import Checking, Finding, are_comparable
 from bmsnode.tools.analyze.decoding import Decoding
 from bmsnode.tools.analyze.excess import find_excesses, was_never_obeyed
+from bmsnode.tools.analyze.readings import ENABLE_FLAGS
 from bmsnode.tools.analyze.sign import SignFinding
 from bmsnode.tools.analyze.tolerances import choose_tolerances, transient_s
 
@@ -39,7 +40,6 @@ _CHECKS = (
     _Check("session", "session"),
 )
 _CURRENT_LIMITS = ("charge_limit_a", "discharge_limit_a")
-_ENABLE_FLAGS = ("charge_enabled", "discharge_enabled")
 
 
 class RuleResult(NamedTuple):
@@ -82,7 +82,7 @@ def check_battery(decoding: Decoding, config: Document, *, draws_chart: bool) ->
     dut = choose_tolerances(decoding, config)
     sign = decoding.sign_evidence.finding()
     zero_readings = _readings_that_stay_zero(decoding)
-    unused_readings = [name for name in zero_readings if name in _ENABLE_FLAGS]
+    unused_readings = [name for name in zero_readings if name in ENABLE_FLAGS]
     checking = Checking(
         decoding, dut, sign.sign or 1, unused_readings, shortest_s=transient_s(dut), draws_chart=draws_chart
     )
@@ -158,12 +158,12 @@ def _readings_that_stay_zero(decoding: Decoding) -> tuple[str, ...]:
         return all(name in ranges and not ranges[name].lowest and not ranges[name].highest for name in names)
 
     has_fault = any(alarm.name.startswith("fault") for alarm in decoding.readings.alarms)
-    if has_fault or (is_always_zero(_CURRENT_LIMITS) and is_always_zero(_ENABLE_FLAGS)):
+    if has_fault or (is_always_zero(_CURRENT_LIMITS) and is_always_zero(ENABLE_FLAGS)):
         return ()
     if is_always_zero(_CURRENT_LIMITS):
         return _CURRENT_LIMITS
-    if is_always_zero(_ENABLE_FLAGS) and any(name in ranges for name in _CURRENT_LIMITS):
-        return _ENABLE_FLAGS
+    if is_always_zero(ENABLE_FLAGS) and any(name in ranges for name in _CURRENT_LIMITS):
+        return ENABLE_FLAGS
     return ()
 
 

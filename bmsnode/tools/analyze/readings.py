@@ -10,6 +10,8 @@ from bmsnode.ticks import SECOND_US
 from bmsnode.tools.analyze.values import is_placeholder, is_possible
 
 MAX_ALARMS = 500
+ENABLE_FLAGS = ("charge_enabled", "discharge_enabled")
+_LASTING_DISPUTE_US = 3 * SECOND_US
 # Real batteries keep their own periods. So a message counts as absent only after this long.
 _SILENT_AFTER_US = 3 * SECOND_US
 _MISSED_PERIODS = 3
@@ -39,6 +41,10 @@ class RecordedReadings:
         # These are the readings that have had a value that is not available, and an impossible value.
         self.unavailable: set[str] = set()
         self.impossible: set[str] = set()
+        # Two signals have disagreed about these enable flags for longer than a change takes.
+        self.disputed: set[str] = set()
+        # Two signals disagree about these enable flags now, and have done so since this time.
+        self.disputes_since_us: dict[str, int] = {}
         self._decoder = decoder
         self._alarm_names = {name for name in decoder.carriers if is_alarm(name)}
         self._raised: dict[str, RecordedAlarm] = {}
@@ -49,6 +55,8 @@ class RecordedReadings:
         values = self.values
         for name in names:
             sent = self._decoder.latest(name, now_us)
+            if sent is not None and name in ENABLE_FLAGS and self._follow_dispute(name, now_us):
+                sent = sent._replace(value=True)  # The DUT may follow either signal.
             if sent is not None and sent.value == values.get(name):
                 continue
             if sent is not None and self._accept(name, sent):
@@ -59,6 +67,15 @@ class RecordedReadings:
             if name in self._alarm_names:
                 self._note_alarm(name, now_us, is_raised=bool(values.get(name)))
         return changed
+
+    def _follow_dispute(self, name: str, now_us: int) -> bool:
+        """Return whether two signals disagree about an enable flag, and note a disagreement that lasts."""
+        if not self._decoder.is_disputed(name, now_us):
+            self.disputes_since_us.pop(name, None)
+            return False
+        if now_us - self.disputes_since_us.setdefault(name, now_us) >= _LASTING_DISPUTE_US:
+            self.disputed.add(name)
+        return True
 
     def _accept(self, name: str, sent: SentValue) -> bool:
         """Return whether a value is a measurement, and widen the range of the reading if it is."""

@@ -257,6 +257,9 @@ def notes(battery: BatteryResult) -> Iterator[str]:
     impossible = sorted(name for name in decoding.readings.impossible if "[" not in name)
     if impossible:
         yield f"Values that no battery can have are left out of: {', '.join(impossible)}."
+    for name in sorted(decoding.readings.disputed):
+        messages = " and ".join(carrier.message for carrier in decoding.decoder.carriers[name])
+        yield f"The battery's signals in {messages} disagree about {name}. The flag counts as set while they do."
     current = decoding.dut_current or decoding.readings.ranges.get("current_a")
     if current and max(current.highest, -current.lowest) <= battery.dut.tolerance_a:
         yield f"The current never exceeds {battery.dut.tolerance_a:g} A, so the log says little about the DUT."

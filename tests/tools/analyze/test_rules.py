@@ -144,6 +144,27 @@ def test_a_current_with_the_opposite_sign_is_not_blamed(cli, changes):
     assert (code, report["verdict"], report["violations"]) == (1, "undecided", [])
 
 
+def growatt(limits_flags, requests_flags, order):
+    """Return a minute of a Growatt battery that is charged with 20 A. Two of its messages have the enable flags."""
+    texts = [f"311#0240017C23B600{limits_flags}", "312#0000000001000000", "313#164B00C8013D5664"]
+    texts += ["314#01AE01F400040000", f"319#{requests_flags}0DF20DEE010700"]
+    return [(second + n / 25, text) for second in range(60) for n, text in enumerate(texts[::order])]
+
+
+@pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.parametrize(("limits_flags", "requests_flags"), [("20", "C0"), ("60", "40")])
+def test_the_dut_may_follow_either_of_two_enable_flags_that_disagree(cli, limits_flags, requests_flags, order):
+    code, report = analyzed(cli, growatt(limits_flags, requests_flags, order))
+    assert (code, report["violations"]) == (0, [])
+    assert "disagree about charge_enabled" in report["batteries"][0]["notes"][0]
+
+
+def test_two_enable_flags_that_agree_forbid_the_current(cli):
+    _, report = analyzed(cli, growatt("20", "40", order=1))
+    assert [each["rule"] for each in report["violations"]] == ["enable flag"]
+    assert not any("disagree" in note for note in report["batteries"][0]["notes"])
+
+
 def test_a_pause_of_the_logger_is_not_silence_of_the_battery(cli):
     frames = [frame for frame in elcon(100, current=5) if not 20 <= frame[0] < 80]
     code, report = analyzed(cli, frames)
