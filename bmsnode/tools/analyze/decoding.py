@@ -70,7 +70,7 @@ class Decoding:
         self.decoder = fit.candidate.new_decoder()
         self.readings = RecordedReadings(self.decoder)
         self.follower = new_follower(spec.protocol)
-        self.sign_evidence = SignEvidence()
+        self.sign_evidence = SignEvidence(fit)
         self.moments: Spool[Moment] = Spool()
         self.gaps: list[Gap] = []
         self.gap_count = 0

@@ -56,10 +56,15 @@ class Fit:
         return self.has_exact_lengths and not self.missing_messages
 
     @property
+    def sampled_payloads(self) -> list[bytes]:
+        """The data of the first and the last frames of each of the battery's IDs."""
+        return [data for address in self.battery_addresses for _, _, data in self.trace.ids[address].sample]
+
+    @property
     def maker_name(self) -> str:
         """The name by which the protocol's own batteries call themselves, if the trace has that name."""
         identity = self.candidate.spec.protocol.document.at("defaults", "identity").data or {}
-        payloads = [data for address in self.battery_addresses for _, _, data in self.trace.ids[address].sample]
+        payloads = self.sampled_payloads
         for name in map(str, identity.values()):
             if len(name) >= _MIN_NAME_LENGTH and any(name.encode()[:CLASSIC_FRAME_BYTES] in data for data in payloads):
                 return name

@@ -1,9 +1,11 @@
 """This module finds out whether a battery's current has its protocol's sign. Makers disagree on that sign."""
 
+import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from bmsnode.ticks import SECOND_US
+from bmsnode.tools.analyze.fit import Fit
 
 _MIN_CURRENT_A = 2.0
 _MIN_STEP_A = 5.0
@@ -13,6 +15,9 @@ _MIN_SOC_STEP_PERCENT = 0.5
 # A larger step is the battery's correction of its own estimate, which says nothing about the current.
 _MAX_SOC_STEP_PERCENT = 2.0
 _MIN_MAJORITY = 0.8
+# In Deye's own variant of these protocols, the battery has a name such as DY001, and a discharge is positive.
+_PROTOCOLS_THAT_DEYE_VARIES = ("pylontech", "victron", "byd-lv")
+_DEYE_NAME = re.compile(rb"DY\d{3}")
 
 
 class SignFinding(NamedTuple):
@@ -48,7 +53,8 @@ class _Votes:
 class SignEvidence:
     """A charge raises the state of charge and the voltage, and sets the battery's own flag for charging."""
 
-    def __init__(self) -> None:
+    def __init__(self, fit: Fit) -> None:
+        self._finding_by_name = _sign_by_name(fit)
         self._soc_votes = _Votes(2, "the state of charge moves against the current")
         self._voltage_votes = _Votes(3, "the voltage moves against each step of the current")
         self._flag_votes = _Votes(10, "the battery's flags for charging and discharging contradict the current")
@@ -94,4 +100,12 @@ class SignEvidence:
     def finding(self) -> SignFinding:
         """Return what the strongest kind of evidence says."""
         findings = [votes.finding() for votes in (self._soc_votes, self._voltage_votes, self._flag_votes)]
-        return next((finding for finding in findings if finding.sign), SignFinding(0))
+        return next((finding for finding in findings if finding.sign), self._finding_by_name)
+
+
+def _sign_by_name(fit: Fit) -> SignFinding:
+    """Return the sign that the battery's name suggests. A user's own profile may already have reversed the sign."""
+    has_deye_name = any(_DEYE_NAME.match(data) for data in fit.sampled_payloads)
+    if has_deye_name and fit.candidate.protocol in _PROTOCOLS_THAT_DEYE_VARIES:
+        return SignFinding(-1, "its name is that of a Deye battery, which counts a discharge as positive")
+    return SignFinding(0)

@@ -242,13 +242,16 @@ def notes(battery: BatteryResult) -> Iterator[str]:
     if decoding.dut_messages:
         yield f"The DUT reports its own current in {', '.join(decoding.dut_messages)}. That current is asked_a."
     has_disputed_sign = "current_sign" in (decoding.match.fit.candidate.spec.protocol.profile.parameters or {})
+    rests_on_assumed_sign = battery.findings and not battery.sign.sign and not decoding.dut_messages
     if battery.sign.sign < 0:
         yield (
             f"The battery's current has the opposite sign to the protocol's, because {battery.sign.evidence}. "
             "The rules and the chart reverse the sign. The ranges and the CSV file do not."
         )
-    elif has_disputed_sign and not battery.sign.sign and battery.findings and not decoding.dut_messages:
+    elif rests_on_assumed_sign and has_disputed_sign:
         yield "Makers disagree on the sign of this current, and the log does not show it. See parameters.current_sign."
+    elif rests_on_assumed_sign:
+        yield "The log does not show the sign of the current. As the protocol says, a positive current_a is a charge."
     if decoding.has_own_soc_scale:
         yield "The state of charge is left out, because the vehicle does not give it in percent (see SocReference)."
     unavailable = sorted(name for name in decoding.readings.unavailable if "[" not in name)

@@ -144,6 +144,26 @@ def test_a_current_with_the_opposite_sign_is_not_blamed(cli, changes):
     assert (code, report["verdict"], report["violations"]) == (1, "undecided", [])
 
 
+@pytest.mark.parametrize(
+    ("name", "changes", "verdict"),
+    [
+        (b"DY001", {"ccl": 0}, "passed"),
+        (b"DY001", {"ccl": 10, "current": -40}, "undecided"),
+        (b"DY001", {"ccl": 0, "soc": lambda second: 60 + second // 30}, "failed"),
+        (b"DYNESS", {"ccl": 0}, "failed"),
+    ],
+)
+def test_a_deye_battery_counts_a_discharge_as_positive_unless_the_log_shows_otherwise(cli, name, changes, verdict):
+    frames = [(time_s, text.replace(b"PYLON   ".hex(), name.ljust(8).hex())) for time_s, text in pylontech(**changes)]
+    assert analyzed(cli, frames, "--protocol", "pylontech")[1]["verdict"] == verdict
+
+
+@pytest.mark.parametrize(("soc", "has_note"), [(60, True), (lambda second: 60 + second // 30, False)])
+def test_a_note_says_if_a_violation_rests_on_the_protocol_s_sign_alone(cli, soc, has_note):
+    _, report = analyzed(cli, pylontech(ccl=0, soc=soc))
+    assert any("does not show the sign" in note for note in report["batteries"][0]["notes"]) == has_note
+
+
 def growatt(limits_flags, requests_flags, order):
     """Return a minute of a Growatt battery that is charged with 20 A. Two of its messages have the enable flags."""
     texts = [f"311#0240017C23B600{limits_flags}", "312#0000000001000000", "313#164B00C8013D5664"]
