@@ -123,13 +123,14 @@ class Checking:
         self.transient_count = 0
         self.report_count = 0
         self.has_excess = False  # At least one report is beyond a limit, if no tolerance is allowed.
-        self.highest_v = 0.0
+        self.working_v = 0.0  # This is the pack's voltage at the highest current. It is 0 if it is unknown.
         self.longest_stretch_us = 0
         self.unreported_us = 0  # The current was unknown for this long, between two of its reports.
         self.chart = Envelope(MAX_CHART_POINTS)
 
         self._statuses: Statuses = {direction: Status(direction=direction) for direction in Direction}
         self._statuses_us = 0  # The frames changed the statuses at this time.
+        self._highest_a = 0.0
         self._charge_cap_a = math.inf
         self._discharge_cap_a = math.inf
         self._highest_allowed_v = math.inf
@@ -227,7 +228,9 @@ class Checking:
             self._update(time_us, voltage_v)
         self.longest_stretch_us = max(self.longest_stretch_us, time_us - self._stretch_start_us)
         self.report_count += 1
-        self.highest_v = max(self.highest_v, voltage_v or 0)
+        if voltage_v and abs(current_a) >= self._highest_a:
+            self._highest_a = abs(current_a)
+            self.working_v = voltage_v
 
         monitor = self._monitor
         monitor.observe(Sample(time_us, current_a))

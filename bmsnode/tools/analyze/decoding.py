@@ -22,6 +22,7 @@ from bmsnode.tools.analyze.recording import RecordedLog
 from bmsnode.tools.analyze.sessions import CHARGING, new_follower
 from bmsnode.tools.analyze.sign import SignEvidence
 from bmsnode.tools.analyze.spool import BATCH_ITEMS, Spool
+from bmsnode.tools.analyze.values import MAX_VOLTAGE_RATIO
 
 MAX_GAPS = 200
 # A gap is this many usual periods long, and at least this long.
@@ -76,6 +77,8 @@ class Decoding:
         self.gap_count = 0
         self.has_own_soc_scale = has_own_soc_scale(fit.candidate, fit.trace)
         self.dut_current: ReadingRange | None = None
+        # This is the lowest current that the DUT has reported at a voltage far too low to charge the pack.
+        self.dut_offset_a: float | None = None
 
         names = {address: fit.candidate.message_name(address) for address in fit.known_addresses}
         rules_by_name = {rules.message.name: rules for rules in spec.incoming if reports_current(rules)}
@@ -207,7 +210,7 @@ class Decoding:
         current_a = None
         if report:
             current_a = self._current_with_report(report, now_us)
-            voltage_v = min(filter(None, (report.voltage_v, voltage_v)), default=None)
+            voltage_v = self._voltage_with_report(report, voltage_v)
         elif battery_has_sent and not self.dut_messages:
             current_a = self._new_battery_current(now_us)
         self._add_moment((now_us, current_a, voltage_v, statuses))
@@ -270,6 +273,16 @@ class Decoding:
             if now_us - measured_us <= _MAX_BATTERY_LAG_US:
                 return measured_a
         return current_a
+
+    def _voltage_with_report(self, report: DutReport, battery_v: float | None) -> float | None:
+        """Return the lower of the two sides' voltages. Outside a session's charge, the DUT's voltage is its own."""
+        if not self.follower or self.follower.phase in ("", CHARGING):
+            return min(filter(None, (report.voltage_v, battery_v)), default=None)
+        limit_v = self.readings.values.get("charge_limit_v")
+        cannot_charge = report.voltage_v and limit_v and report.voltage_v * MAX_VOLTAGE_RATIO < limit_v
+        if cannot_charge and (self.dut_offset_a is None or report.current_a < self.dut_offset_a):
+            self.dut_offset_a = report.current_a
+        return battery_v
 
     def _add_moment(self, moment: Moment) -> None:
         now_us, current_a, _, statuses = moment

@@ -102,6 +102,11 @@ def check_battery(decoding: Decoding, config: Document, *, draws_chart: bool) ->
                 f"the current is too high, but the log shows only {time_text(checking.longest_stretch_us)} at a "
                 f"stretch, and the DUT has {dut.react_s:g} s to react (device.react_s)"
             )
+    if _may_be_sensor_offset(findings, decoding.dut_offset_a or 0, dut):
+        doubt = (
+            f"the DUT also reports {decoding.dut_offset_a:g} A at a voltage that cannot charge the pack, "
+            "so its current sensor may have an offset"
+        )
     if sign.sign < 0:
         doubt = "the current is too high if its sign is reversed; give the right sign in the profile to settle that"
 
@@ -122,6 +127,12 @@ def check_battery(decoding: Decoding, config: Document, *, draws_chart: bool) ->
                 own_doubt = "current flows, but both limits are 0 in the whole log; the battery may not implement them"
             rules.append(_decide_rule(check, own_findings, _obstacle(check, checking), own_doubt))
     return BatteryResult(decoding, checking, sign, rules, excesses)
+
+
+def _may_be_sensor_offset(findings: list[Finding], offset_a: float, dut: DutSettings) -> bool:
+    """Return whether an offset of the DUT's current sensor would explain every finding."""
+    violations = [finding.violation for finding in findings]
+    return offset_a > dut.tolerance_a and all(each.peak_a - offset_a <= each.allowed_a for each in violations)
 
 
 def _belongs_to(finding: Finding, check: _Check) -> bool:
@@ -211,8 +222,8 @@ def _obstacle_of_reading(check: _Check, checking: Checking) -> str:
     if check.rule != "voltage limit":
         return ""
     limits = readings.ranges[check.reading]
-    if not checking.highest_v:
+    if not checking.working_v:
         return "no frame in the log gives the pack's voltage"
-    if not are_comparable(checking.highest_v, limits.highest):
-        return f"a limit of {limits.highest:g} V does not suit a pack of {checking.highest_v:g} V"
+    if not are_comparable(checking.working_v, limits.highest):
+        return f"a limit of {limits.highest:g} V does not suit a pack of {checking.working_v:g} V"
     return ""

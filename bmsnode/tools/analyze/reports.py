@@ -58,7 +58,7 @@ def _charts(battery: BatteryResult) -> Iterator[str]:
 
     yield "<h2>Current <small>(positive charges; the circles are events)</small></h2>"
     yield current_chart(battery.checking.chart, marks, has_rules=True, shows_flowing=False)
-    if battery.checking.highest_v:
+    if battery.checking.working_v:
         yield "<h2>Voltage</h2>"
         yield voltage_chart(battery.checking.chart, marks)
     yield from listing("Events", [f"{number:>3}{event}" for number, event in enumerate(events, start=1)])

@@ -133,6 +133,7 @@ class ChademoFollower(SessionFollower):
         super().__init__()
         self._vehicle: Signals = {}
         self._charger: Signals = {}
+        self._has_enabled_again = False  # The vehicle has set its flag `Enabled` again since the session ended.
 
     def interrupt(self) -> None:
         super().interrupt()
@@ -153,8 +154,7 @@ class ChademoFollower(SessionFollower):
         if not vehicle:
             return
 
-        is_over = self._is_past(self.phase, CHARGING)
-        if is_over and vehicle.get("Enabled") and not vehicle_before.get("Enabled"):
+        if self._starts_again(vehicle_before):
             self._enter(self._running_phase(), time_us, is_new_session=True)
             return
         self._enter(self._running_phase(), time_us)
@@ -171,6 +171,15 @@ class ChademoFollower(SessionFollower):
             self._enter(_STOPPING, time_us)
         if self.phase == _STOPPING and charger_before.get("Locked") and not charger.get("Locked"):
             self._enter("unlocked", time_us)
+
+    def _starts_again(self, vehicle_before: Signals) -> bool:
+        """Return whether a new session begins. Some vehicles toggle `Enabled` while the old session is still locked."""
+        if not self._vehicle.get("Enabled") or not self._is_past(self.phase, CHARGING):
+            self._has_enabled_again = False
+        elif not vehicle_before.get("Enabled"):
+            self._has_enabled_again = True
+        was_unlocked = self.phase == "unlocked" or not self._charger.get("Locked")
+        return self._has_enabled_again and (was_unlocked or self._running_phase() == CHARGING)
 
     def _running_phase(self) -> str:
         if not self._vehicle.get("Enabled"):

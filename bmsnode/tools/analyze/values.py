@@ -23,8 +23,8 @@ _POSSIBLE_RANGES = {
 # A pack's voltage and its voltage limits lie within this factor of each other. Any other limit is in another unit, or
 # is not set.
 MAX_VOLTAGE_RATIO = 2.0
-# A signal of 16 bits says "not available" with 0x7FFF, 0x8000 or 0xFFFF.
-_STEPS_WITHOUT_VALUE = (0x7FFF, 0x8000, 0xFFFF)
+# A signal of 16 bits says "not available" with 0x7FFF, 0x8000 or 0xFFFF, and a wider signal with all bits set.
+_STEPS_WITHOUT_VALUE = (0x7FFF, 0x8000, 0xFFFF, 0xFF_FFFF, 0xFFFF_FFFF)
 # A signed signal shows 0xFFFF as minus one step, which only a current or a temperature can really be.
 _SIGNED_READING = re.compile(r"current_a|temperature_.*")
 

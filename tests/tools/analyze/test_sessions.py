@@ -32,13 +32,13 @@ def in_turn(stages):
     return [(tick / 10, text) for tick, texts in enumerate(ticks) for text in texts]
 
 
-def chademo(vehicle_status, charger_status, request_a=0, output_a=0, faults=0):
+def chademo(vehicle_status, charger_status, request_a=0, output_a=0, faults=0, output_v=377):
     return [
         "100#00000000B3016400",
         "101#00FF3C0000DE0000",
         "102#" + struct.pack("<BHBBBBx", 2, 410, request_a, faults, vehicle_status, 73).hex(),
         "108#01F4017DB3010000",
-        "109#" + struct.pack("<BHBxB2x", 2, 377, output_a, charger_status).hex(),
+        "109#" + struct.pack("<BHBxB2x", 2, output_v, output_a, charger_status).hex(),
     ]
 
 
@@ -103,6 +103,44 @@ def test_a_chademo_charger_that_goes_on_after_the_stop_breaks_the_session_rule(c
         ("current limit", 10),
         ("session", 10),
     }
+
+
+def test_a_chademo_flag_that_toggles_during_the_stop_starts_no_new_session(cli):
+    charge = (5, chademo(0x01, 0x05, request_a=50, output_a=50))
+    toggles = [(1, chademo(0x00, 0x24)), (1, chademo(0x01, 0x24))] * 3
+    code, report = analyzed(cli, in_turn([charge, *toggles]))
+    assert (code, only_session(report)[0]) == (0, {"charging": 0, "stopping": 5})
+
+    code, report = analyzed(cli, in_turn([charge, *toggles, charge, charge]))
+    assert (code, len(report["batteries"][0]["sessions"])) == (0, 2)
+
+
+def test_the_voltage_of_an_insulation_test_is_not_the_pack_s(cli):
+    test = (10, chademo(0x09, 0x24, output_v=900))
+    charge = (10, chademo(0x01, 0x05, request_a=50, output_a=50, output_v=420))
+    _, report = analyzed(cli, in_turn([test, charge]))
+    assert [(each["rule"], round(each["start_s"])) for each in report["violations"]] == [("voltage limit", 10)]
+
+
+@pytest.mark.parametrize(("idle_a", "test_a", "verdict"), [(8, 8, "undecided"), (0, 8, "failed"), (8, 30, "failed")])
+def test_a_current_that_a_charger_reports_even_without_voltage_blames_nobody(cli, idle_a, test_a, verdict):
+    idle = (10, chademo(0x09, 0x20, output_a=idle_a, output_v=9))
+    _, report = analyzed(cli, in_turn([idle, (10, chademo(0x09, 0x24, output_a=test_a))]))
+    assert report["verdict"] == verdict
+
+
+def test_a_current_that_lags_behind_the_falling_voltage_is_no_offset(cli):
+    charge = (10, chademo(0x01, 0x05, request_a=30, output_a=50))
+    stop = [(1, chademo(0x00, 0x24, output_a=50, output_v=20)), (1, chademo(0x08, 0x20, output_v=5))]
+    assert analyzed(cli, in_turn([charge, *stop]))[1]["verdict"] == "failed"
+
+
+def test_a_number_of_cycles_with_all_bits_set_is_not_available(cli):
+    identification = ["1CEC56F4#10310007FF000200", "1CECF456#110701FFFF000200", "1CEB56F4#0101010003E80340"]
+    identification += [f"1CEB56F4#{number:02X}{'FF' * 7}" for number in range(2, 8)]
+    _, report = analyzed(cli, in_turn([(1, identification), (10, GBT_CHARGE)]))
+    assert "cycles" not in report["batteries"][0]["ranges"]
+    assert any("not available" in note and "cycles" in note for note in report["batteries"][0]["notes"])
 
 
 def test_a_charge_that_goes_on_without_the_vehicle_s_demand_is_a_warning(cli):
