@@ -20,7 +20,7 @@ from can.io.asc import ASC_MESSAGE_REGEX
 from can.io.generic import TextIOMessageReader
 
 from bmsnode.errors import InputError
-from bmsnode.files import log_readers, log_savvycan, log_serial
+from bmsnode.files import log_readers, log_savvycan, log_serial, log_zlg
 from bmsnode.files.encoding import guess_encoding
 from bmsnode.files.log_lines import LogLines, is_blank, quote
 from bmsnode.files.log_size import check_blf_log, check_frame_count, check_text_log
@@ -250,7 +250,7 @@ _TEXT_FORMATS = (
     TextFormat(log_readers.BUSMASTER_HEADER, log_readers.read_busmaster),
     TextFormat(log_readers.PARSER_FLAGS_HEADER, log_readers.read_parser_flags),
     TextFormat(log_readers.CAN_HACKER_HEADER, log_readers.read_can_hacker),
-    TextFormat(log_readers.ZLG_HEADER, log_readers.read_zlg),
+    TextFormat(log_zlg.ZLG_HEADER, log_zlg.read_zlg),
     TextFormat(log_readers.CRTD_LINE, log_readers.read_crtd, states_length=False),
 )
 _FORMAT_OF_ENDING = {text_format.ending: text_format for text_format in _TEXT_FORMATS if text_format.ending}

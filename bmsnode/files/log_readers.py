@@ -18,7 +18,6 @@ from bmsnode.files.log_fields import (
     FLAGS,
     MAX_STANDARD_ID,
     MIN_TYPICAL_PERIOD_S,
-    TIME_OF_DAY,
     WHOLE_TIME_OF_DAY,
     WRAPPING_CLOCK_WARNING,
     build_frame,
@@ -104,24 +103,6 @@ _CARBUS_LINE = re.compile(
     rf"{_CAN_HACKER_TIME}(?P<channel>\d+)\t(?:0+4\t|[0-9a-f]+\t(?=[0-9a-f]{{8}}\t)){_CAN_HACKER_FRAME}", FLAGS
 )
 _MAX_CARBUS_DURATION_ERROR_S = 30
-
-ZLG_HEADER = re.compile(
-    r"""\W*(NO\s+Direction\s+Time\ Scale\s+Frame\ Type\s+Frame\ Format\s+Frame\ ID\s+Length|序号,系统时间,时间标识,)""",
-    FLAGS,
-)
-# 0  Receive  10:00:00:000  Data frame  Standard frame  00000351  2  34 12
-_ZLG_ENGLISH_LINE = re.compile(
-    rf"""\s*\d+\s+(?:Receive|(?P<sent>Send))\s+{TIME_OF_DAY}\s+(?:Data|(?P<remote>Remote))\ frame\s+
-    (?:Standard|(?P<extended>Extend(?:ed)?))\ frame\s+(?P<id>[0-9a-f]{{8}})\s+(?P<length>\d){BYTES}\s*$""",
-    FLAGS,
-)
-# 00000,="10:00:00.000",0x592897,ch1,接收,0x0351,数据帧,标准帧,0x02,x| 34 12
-_ZLG_CHINESE_LINE = re.compile(
-    rf"""\s*\d+,=?"?{TIME_OF_DAY}"?,[^,]*,(?P<channel>ch\d+),(?:(?:接收|(?P<sent>发送)),)?0x(?P<id>[0-9a-f]{{1,8}}),
-    (?:数据帧|(?P<remote>远程帧)),(?:标准帧|(?P<extended>扩展帧)),(?:CAN,)?(?:0x0)?(?P<length>\d),
-    (?:x\|{BYTES})?\s*$""",
-    FLAGS,
-)
 
 
 def read_candump_screen(lines: LogLines) -> Iterator[can.Message]:
@@ -252,20 +233,6 @@ def read_can_hacker(lines: LogLines) -> Iterator[can.Message]:
             lines.warn(
                 f"its header says {stated_s:g} s, and its frames last {time_s - first_s:g} s; {WRAPPING_CLOCK_WARNING}"
             )
-
-
-def read_zlg(lines: LogLines) -> Iterator[can.Message]:
-    """Yield the frames that a ZLG or CANalyst tool exported, with the computer's time of day."""
-    time_s = 0.0
-    for line in lines:
-        if ZLG_HEADER.match(line):
-            continue
-        # The English export ends each cell with a zero byte.
-        match = _ZLG_CHINESE_LINE.match(line) or match_line(_ZLG_ENGLISH_LINE, line.replace("\0", " "))
-        time_s = clock_time_s(match, previous_s=time_s)
-        frame = build_frame(match, time_s, is_extended=bool(match["extended"]))
-        frame.is_rx = not match["sent"]
-        yield frame
 
 
 def _without_shell_text(lines: LogLines, frame_line: re.Pattern[str], *, has_times: bool) -> Iterator[str]:
