@@ -251,6 +251,7 @@ _TEXT_FORMATS = (
     TextFormat(log_readers.PARSER_FLAGS_HEADER, log_readers.read_parser_flags),
     TextFormat(log_readers.CAN_HACKER_HEADER, log_readers.read_can_hacker),
     TextFormat(log_zlg.ZLG_HEADER, log_zlg.read_zlg),
+    TextFormat(log_zlg.CANTEST_HEADER, log_zlg.read_cantest),
     TextFormat(log_readers.CRTD_LINE, log_readers.read_crtd, states_length=False),
 )
 _FORMAT_OF_ENDING = {text_format.ending: text_format for text_format in _TEXT_FORMATS if text_format.ending}

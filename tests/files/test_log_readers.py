@@ -11,6 +11,7 @@ from tests.support import DBC_HEAD
 FRAMES = [(0, 0x351, False, b"\x10\xab"), (0.25, 0x18FF50E5, True, b"\x20")]
 SAVVYCAN = "Time Stamp,ID,Extended,Dir,Bus,LEN,D1,D2,D3,D4,D5,D6,D7,D8\n"
 BUSMASTER = "***BUSMASTER Ver 3.2.2***\n***HEX***\n***SYSTEM MODE***\n"
+CANTEST = "序号     传输方向  接收时间标识   帧ID    帧格式  帧类型  数据长度   数据\n"
 LOGS = {
     "candump -l": "(5.000000) can0 351#10AB\n(5.250000) can0 18FF50E5#20\n",
     "candump -ta": " (1700000000.000000)  can0  351   [2]  10 AB\n (1700000000.250000)  can0  18FF50E5   [1]  20\n",
@@ -31,6 +32,10 @@ LOGS = {
     "zlg in Chinese": "序号,系统时间,时间标识,CAN通道,传输方向,ID号,帧类型,帧格式,长度,数据\n"
     '00000,="10:00:00.000",0x10,ch1,接收,0x0351,数据帧,标准帧,0x02,x| 10 AB \n'
     '00001,="10:00:00.250",0x9D4,ch1,发送,0x18FF50E5,数据帧,扩展帧,0x01,x| 20 \n',
+    "cantest": CANTEST + "0\t\t接收   0x00138d78   0x00000351  数据帧  标准帧  0x02   10 ab \n"
+    "1\t接收\t0x0013973c\t0x18ff50e5\t数据帧\t扩展帧\t0x01\t20\t\n",
+    "cantest with the time of day": CANTEST + "0  接收  23:59:59.900.5  0x00000351  数据帧  标准帧  0x02  10 ab \n"
+    "1  发送  00:00:00.150.5  0x18ff50e5  数据帧  扩展帧  0x01  20 \n",
     "savvycan in ms": SAVVYCAN.replace("Stamp", "Stamp (ms)")
     + "7,351,false,Rx,0,2,10,AB\n257,18FF50E5,true,Rx,0,1,20\n",
     "busmaster in decimal": BUSMASTER.replace("HEX", "DEC")
@@ -112,6 +117,13 @@ def test_a_refusal_shows_the_damaged_line(write, kind):
 )
 def test_a_cut_line_that_looks_like_a_frame_is_left_out(write, kind, line):
     assert frames(write("a.txt", LOGS[kind] + line)) == FRAMES
+
+
+@pytest.mark.parametrize("start", ["2  发送  0x00000000", "2  接收  10:00:00.000.0"])
+def test_a_cantest_frame_whose_time_is_not_on_the_adapter_s_clock_is_refused(write, start):
+    text = f"{LOGS['cantest']}{start}  0x00000351  数据帧  标准帧  0x02  10 ab \n"
+    with pytest.raises(InputError, match=r"a\.txt:4: frame 3 cannot be read"):
+        frames(write("a.txt", text.encode("gbk")))
 
 
 def test_a_short_last_frame_of_candump_without_a_line_end_gets_a_warning(write):
