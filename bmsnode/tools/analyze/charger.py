@@ -1,4 +1,7 @@
-"""This module reads the current that a charger or another device under test (DUT) reports in its own frames."""
+"""This module reads the current that a charger or another device under test (DUT) reports in its own frames.
+
+It also weighs each report against what the battery has measured.
+"""
 
 from collections.abc import Mapping
 from functools import lru_cache
@@ -6,14 +9,19 @@ from typing import Any, NamedTuple
 
 from bmsnode.expression import EVALUATION_ERRORS
 from bmsnode.protocols.dbc import queries
+from bmsnode.protocols.decoder import ReadingsDecoder
 from bmsnode.protocols.engine.dry_run import sample_readings
 from bmsnode.protocols.engine.incoming import Incoming
 from bmsnode.sim.node_spec import NodeSpec
-from bmsnode.tools.analyze.values import is_possible
+from bmsnode.ticks import SECOND_US
+from bmsnode.tools.analyze.readings import ReadingRange, RecordedReadings
+from bmsnode.tools.analyze.sessions import CHARGING, SessionFollower
+from bmsnode.tools.analyze.values import MAX_VOLTAGE_RATIO, is_possible
 
 # The chargers of the bundled protocols report the voltage at their terminals in this signal.
 _VOLTAGE_SIGNAL = "OutputVoltage"
 _CACHED_REPORTS = 1024
+_MAX_BATTERY_LAG_US = SECOND_US
 
 
 class DutReport(NamedTuple):
@@ -40,6 +48,41 @@ class DutReportReader:
         if not is_possible("current_a", current_a):
             return None
         return DutReport(round(current_a, 6) + 0.0, signals.get(_VOLTAGE_SIGNAL))
+
+
+class DutReadings:
+    """This class turns the DUT's reports into the current and the voltage that the rules use."""
+
+    def __init__(self, decoder: ReadingsDecoder, battery: RecordedReadings, follower: SessionFollower | None) -> None:
+        self.current_range: ReadingRange | None = None
+        # This is the lowest current that the DUT has reported at a voltage far too low to charge the pack.
+        self.offset_a: float | None = None
+        self._decoder = decoder
+        self._battery_values = battery.values
+        self._follower = follower
+
+    def take_current_a(self, report: DutReport, now_us: int) -> float:
+        """Return the DUT's current. In a DC session, the vehicle also measures that current, and the higher counts."""
+        current_a = report.current_a
+        known = self.current_range or ReadingRange(current_a, current_a)
+        self.current_range = ReadingRange(min(known.lowest, current_a), max(known.highest, current_a))
+        measured_a: float | None = self._battery_values.get("current_a")
+        if self._follower and measured_a is not None and measured_a > current_a:
+            measured_us = self._decoder.last_carried_us("current_a", now_us) or 0
+            if now_us - measured_us <= _MAX_BATTERY_LAG_US:
+                return measured_a
+        return current_a
+
+    def take_voltage_v(self, report: DutReport) -> float | None:
+        """Return the lower of the two sides' voltages. Outside a session's charge, only the battery's counts."""
+        battery_v: float | None = self._battery_values.get("voltage_v")
+        if not self._follower or self._follower.phase in ("", CHARGING):
+            return min(filter(None, (report.voltage_v, battery_v)), default=None)
+        limit_v = self._battery_values.get("charge_limit_v")
+        cannot_charge = report.voltage_v and limit_v and report.voltage_v * MAX_VOLTAGE_RATIO < limit_v
+        if cannot_charge and (self.offset_a is None or report.current_a < self.offset_a):
+            self.offset_a = report.current_a
+        return battery_v
 
 
 def reports_current(rules: Incoming) -> bool:

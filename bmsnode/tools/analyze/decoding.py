@@ -13,16 +13,15 @@ from typing import NamedTuple
 from bmsnode.protocols.dbc import queries
 from bmsnode.rules.status import Direction, Status
 from bmsnode.ticks import NEVER_US, SECOND_US, TICK_US
-from bmsnode.tools.analyze.charger import DutReport, DutReportReader, reports_current
+from bmsnode.tools.analyze.charger import DutReadings, DutReport, DutReportReader, reports_current
 from bmsnode.tools.analyze.fit import has_own_soc_scale
-from bmsnode.tools.analyze.readings import ReadingRange, RecordedReadings, RecordedStatusReader, is_alarm
+from bmsnode.tools.analyze.readings import RecordedReadings, RecordedStatusReader, is_alarm
 from bmsnode.tools.analyze.readings_csv import RecordedCsv
 from bmsnode.tools.analyze.recognition import Match
 from bmsnode.tools.analyze.recording import RecordedLog
 from bmsnode.tools.analyze.sessions import CHARGING, new_follower
 from bmsnode.tools.analyze.sign import SignEvidence
 from bmsnode.tools.analyze.spool import BATCH_ITEMS, Spool
-from bmsnode.tools.analyze.values import MAX_VOLTAGE_RATIO
 
 MAX_GAPS = 200
 # A gap is this many usual periods long, and at least this long.
@@ -31,7 +30,6 @@ _MIN_GAP_US = 5 * SECOND_US
 # A reading with several messages also changes when one of them stops, and so does the status. Both are read this often.
 _REFRESH_US = 30 * SECOND_US
 _SAMPLED_INTERVALS = 500
-_MAX_BATTERY_LAG_US = SECOND_US
 _CACHED_PAYLOADS = 256
 # These readings describe one report of a fault, and have no range.
 _FAULT_DETAILS = {"fault_cell", "fault_device", "fault_value", "fault_threshold"}
@@ -76,9 +74,7 @@ class Decoding:
         self.gaps: list[Gap] = []
         self.gap_count = 0
         self.has_own_soc_scale = has_own_soc_scale(fit.candidate, fit.trace)
-        self.dut_current: ReadingRange | None = None
-        # This is the lowest current that the DUT has reported at a voltage far too low to charge the pack.
-        self.dut_offset_a: float | None = None
+        self.dut_readings = DutReadings(self.decoder, self.readings, self.follower)
 
         names = {address: fit.candidate.message_name(address) for address in fit.known_addresses}
         rules_by_name = {rules.message.name: rules for rules in spec.incoming if reports_current(rules)}
@@ -209,8 +205,8 @@ class Decoding:
         voltage_v = self.readings.values.get("voltage_v")
         current_a = None
         if report:
-            current_a = self._current_with_report(report, now_us)
-            voltage_v = self._voltage_with_report(report, voltage_v)
+            current_a = self.dut_readings.take_current_a(report, now_us)
+            voltage_v = self.dut_readings.take_voltage_v(report)
         elif battery_has_sent and not self.dut_messages:
             current_a = self._new_battery_current(now_us)
         self._add_moment((now_us, current_a, voltage_v, statuses))
@@ -261,28 +257,6 @@ class Decoding:
             return None
         self.sign_evidence.add(now_us, current_a, self.readings.values)
         return current_a
-
-    def _current_with_report(self, report: DutReport, now_us: int) -> float:
-        """Return the DUT's current. In a DC session, the vehicle also measures that current, and the higher counts."""
-        current_a = report.current_a
-        known = self.dut_current or ReadingRange(current_a, current_a)
-        self.dut_current = ReadingRange(min(known.lowest, current_a), max(known.highest, current_a))
-        measured_a: float | None = self.readings.values.get("current_a")
-        if self.follower and measured_a is not None and measured_a > current_a:
-            measured_us = self.decoder.last_carried_us("current_a", now_us) or 0
-            if now_us - measured_us <= _MAX_BATTERY_LAG_US:
-                return measured_a
-        return current_a
-
-    def _voltage_with_report(self, report: DutReport, battery_v: float | None) -> float | None:
-        """Return the lower of the two sides' voltages. Outside a session's charge, the DUT's voltage is its own."""
-        if not self.follower or self.follower.phase in ("", CHARGING):
-            return min(filter(None, (report.voltage_v, battery_v)), default=None)
-        limit_v = self.readings.values.get("charge_limit_v")
-        cannot_charge = report.voltage_v and limit_v and report.voltage_v * MAX_VOLTAGE_RATIO < limit_v
-        if cannot_charge and (self.dut_offset_a is None or report.current_a < self.dut_offset_a):
-            self.dut_offset_a = report.current_a
-        return battery_v
 
     def _add_moment(self, moment: Moment) -> None:
         now_us, current_a, _, statuses = moment

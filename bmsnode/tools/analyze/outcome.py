@@ -102,9 +102,9 @@ def check_battery(decoding: Decoding, config: Document, *, draws_chart: bool) ->
                 f"the current is too high, but the log shows only {time_text(checking.longest_stretch_us)} at a "
                 f"stretch, and the DUT has {dut.react_s:g} s to react (device.react_s)"
             )
-    if _may_be_sensor_offset(findings, decoding.dut_offset_a or 0, dut):
+    if _may_be_sensor_offset(findings, decoding.dut_readings.offset_a or 0, dut):
         doubt = (
-            f"the DUT also reports {decoding.dut_offset_a:g} A at a voltage that cannot charge the pack, "
+            f"the DUT also reports {decoding.dut_readings.offset_a:g} A at a voltage that cannot charge the pack, "
             "so its current sensor may have an offset"
         )
     if sign.sign < 0:

@@ -185,8 +185,8 @@ def reading_ranges(battery: BatteryResult) -> dict[str, ReadingRange]:
             series += "[n]"
         known = ranges.get(series, own)
         ranges[series] = ReadingRange(min(known.lowest, own.lowest), max(known.highest, own.highest))
-    if decoding.dut_current:
-        ranges["asked_a"] = decoding.dut_current
+    if decoding.dut_readings.current_range:
+        ranges["asked_a"] = decoding.dut_readings.current_range
     return ranges
 
 
@@ -263,7 +263,7 @@ def notes(battery: BatteryResult) -> Iterator[str]:
     for name in sorted(decoding.readings.disputed):
         messages = " and ".join(carrier.message for carrier in decoding.decoder.carriers[name])
         yield f"The battery's signals in {messages} disagree about {name}. The flag counts as set while they do."
-    current = decoding.dut_current or decoding.readings.ranges.get("current_a")
+    current = decoding.dut_readings.current_range or decoding.readings.ranges.get("current_a")
     if current and max(current.highest, -current.lowest) <= battery.dut.tolerance_a:
         yield f"The current never exceeds {battery.dut.tolerance_a:g} A, so the log says little about the DUT."
     if checking.unreported_us:
