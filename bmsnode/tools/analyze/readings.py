@@ -1,5 +1,6 @@
 """This module keeps the present value and the range of each reading of a recorded battery, and its alarms."""
 
+from bisect import insort
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -100,7 +101,7 @@ class RecordedReadings:
             self._raised[name] = RecordedAlarm(name, now_us)
             self.alarm_count += 1
             if len(self.alarms) < MAX_ALARMS:
-                self.alarms.append(self._raised[name])
+                insort(self.alarms, self._raised[name], key=lambda alarm: (alarm.set_us, alarm.name))
         elif name in self._raised:
             self._raised.pop(name).cleared_us = now_us
 

@@ -128,6 +128,13 @@ def test_an_ignored_alarm_is_a_warning_and_has_its_times(cli):
     assert (alarm["name"], round(alarm["set_s"]), round(alarm["cleared_s"])) == ("fault.over_temperature", 30, 90)
 
 
+def test_alarms_that_are_set_together_are_listed_in_the_same_order_in_every_run(cli):
+    _, report = analyzed(cli, pylontech(faults=during(30, 90, 0x9E, 0)))
+    names = [alarm["name"] for alarm in report["batteries"][0]["alarms"]]
+    assert len(names) > 5
+    assert names == sorted(names)
+
+
 @pytest.mark.parametrize(
     "changes",
     [
