@@ -190,8 +190,8 @@ class Checking:
             status.limit_a = None
         if f"{direction}_enabled" in self.unused_readings:
             status.enabled = None
-        # Makers disagree on the sign of the discharge current limit, but not on its size.
-        if status.direction is Direction.DISCHARGE and status.limit_a:
+        # Makers disagree on the sign of a current limit. Under no meaning of the sign does it allow more than its size.
+        if status.limit_a:
             status.limit_a = abs(status.limit_a)
         status.carries_enable = status.enabled is not None
         # A test provokes cases that real batteries avoid, so it only warns of an ignored flag beside a current limit,

@@ -8,7 +8,7 @@ from typing import Any
 from bmsnode.protocols.decoder import Carrier, ReadingsDecoder, SentValue
 from bmsnode.rules.status import Direction, StatusReader
 from bmsnode.ticks import SECOND_US
-from bmsnode.tools.analyze.values import is_placeholder, is_possible
+from bmsnode.tools.analyze.values import is_blank_with_offset, is_placeholder, is_possible
 
 MAX_ALARMS = 500
 ENABLE_FLAGS = ("charge_enabled", "discharge_enabled")
@@ -85,7 +85,7 @@ class RecordedReadings:
         # A value between two good values needs no check, unless it may be 0xFFFF in a signed signal.
         if known and known.lowest <= value <= known.highest and value != -sent.resolution:
             return True
-        if is_placeholder(name, sent):
+        if is_placeholder(name, sent) or is_blank_with_offset(sent, self._decoder.span(name)):
             self.unavailable.add(name)
             return False
         if not is_possible(name, value):

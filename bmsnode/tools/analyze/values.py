@@ -4,7 +4,7 @@ import re
 from functools import cache
 from typing import NamedTuple
 
-from bmsnode.protocols.decoder import SentValue
+from bmsnode.protocols.decoder import SentValue, Span
 
 
 class _Range(NamedTuple):
@@ -25,6 +25,7 @@ _POSSIBLE_RANGES = {
 MAX_VOLTAGE_RATIO = 2.0
 # A signal of 16 bits says "not available" with 0x7FFF, 0x8000 or 0xFFFF, and a wider signal with all bits set.
 _STEPS_WITHOUT_VALUE = (0x7FFF, 0x8000, 0xFFFF, 0xFF_FFFF, 0xFFFF_FFFF)
+_MIN_WIDE_STEPS = 0xF000  # The range of such a signal fills 16 bits, apart from a few reserved values.
 # A signed signal shows 0xFFFF as minus one step, which only a current or a temperature can really be.
 _SIGNED_READING = re.compile(r"current_a|temperature_.*")
 
@@ -46,6 +47,15 @@ def is_placeholder(name: str, sent: SentValue) -> bool:
     if steps == -1:
         return possible_range(name) is not None and not _SIGNED_READING.fullmatch(name)
     return sent.value == 0 and name.startswith("cell_") and possible_range(name) is not None
+
+
+def is_blank_with_offset(sent: SentValue, span: Span | None) -> bool:
+    """Return whether a wide signal with a negative offset has no bit set, as at start-up, or has all 16 bits set."""
+    if span is None or span.lowest >= 0 or not sent.resolution:
+        return False
+    if not _MIN_WIDE_STEPS <= round((span.highest - span.lowest) / sent.resolution) <= 0xFFFF:
+        return False
+    return round((sent.value - span.lowest) / sent.resolution) in (0, 0xFFFF)
 
 
 def is_possible(name: str, value: float) -> bool:

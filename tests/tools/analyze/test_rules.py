@@ -26,6 +26,7 @@ def essentials(violations):
         ({"current": during(5, 15, 70, 20)}, ("current limit", "charge", 5, 9, 70)),
         ({"current": during(40, 45, 70, 20)}, ("current limit", "charge", 40, 4, 70)),
         ({"current": during(40, 80, -130, -20)}, ("current limit", "discharge", 40, 39, 130)),
+        ({"ccl": -5}, ("current limit", "charge", 0, 119, 20)),
         ({"current": -130, "dcl": -100}, ("current limit", "discharge", 0, 119, 130)),
         ({"flags": during(30, 90, 0x40, 0xC0)}, ("enable flag", "charge", 30, 59, 20)),
         ({"flags": during(30, 90, 0x80, 0xC0), "current": -20}, ("enable flag", "discharge", 30, 59, 20)),
@@ -71,6 +72,21 @@ def test_a_voltage_violation_gives_the_voltages(cli):
 def test_a_healthy_system_has_no_violation(cli, changes):
     code, report = analyzed(cli, pylontech(**changes))
     assert (code, report["violations"], report["warnings"]) == (0, [], [])
+
+
+def test_a_current_of_all_zero_bits_is_not_the_signal_s_offset(cli):
+    starting = ["2F4#0000000000000000", "1806E5F4#0240012C00000000"]
+    working = ["2F4#0802040F3C000000", "1806E5F4#0240012C00000000"]
+    frames = [(second, text) for second in range(60) for text in (starting if second < 30 else working)]
+    _, report = analyzed(cli, frames, "--protocol", "jk")
+    assert report["batteries"][0]["ranges"]["current_a"] == [-15.6, -15.6]
+
+
+def test_a_limit_of_0xffff_is_not_available_in_a_signal_with_an_offset(cli):
+    limits = ["19FEC945#0178022001FFFF03", "19FEC945#0178022001F47E03"]
+    frames = [(second, text) for second in range(60) for text in ("19FFFD45#01780D01AB913577", limits[second // 30])]
+    _, report = analyzed(cli, frames, "--protocol", "rv-c")
+    assert report["batteries"][0]["ranges"]["charge_limit_a"] == [25, 25]
 
 
 def test_a_rule_that_cannot_be_checked_says_why(cli):
