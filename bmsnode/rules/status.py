@@ -51,7 +51,7 @@ class Status:
     # If other frames have come since the current limit was due, this is the time at which the limit was last sent.
     limit_missing_since_us: int | None = None
     battery_is_absent: bool = False  # The DUT has never had a frame from any battery.
-    session_forbids_current: bool = False  # A DC charging session is not in its charging phase.
+    session_forbids_current: bool = False  # A DC charging session is not in its charging phase, or has a fault.
 
     carries_limit: bool = False  # The protocol has a current limit for this direction.
     carries_enable: bool = False  # The protocol has an enable flag for this direction.

@@ -128,7 +128,7 @@ def _no_battery(situation: Situation) -> Restriction | None:
 def _session(situation: Situation) -> Restriction | None:
     if not situation.status.session_forbids_current:
         return None
-    return Restriction("The DC charging session left, or had not reached, its charging phase")
+    return Restriction("The DC charging session was outside its charging phase, or had a fault,")
 
 
 def _is_reversed_charger(situation: Situation) -> bool:

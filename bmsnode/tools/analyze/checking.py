@@ -220,7 +220,7 @@ class Checking:
         if self._stretch_start_us is None:
             self._stretch_start_us = time_us
             self._first_statuses_us = self._statuses_us
-            if is_in_order and not self.decoding.follower:
+            if is_in_order:
                 self._monitor = RuleMonitor(self.dut, direction=None)
                 self._update(time_us, voltage_v, age_us=to_us(self.dut.react_s))
         # Most reports change nothing for the rules but the current. A chart needs the monitor's clock to move.

@@ -19,7 +19,7 @@ from bmsnode.tools.analyze.readings import RecordedReadings, RecordedStatusReade
 from bmsnode.tools.analyze.readings_csv import RecordedCsv
 from bmsnode.tools.analyze.recognition import Match
 from bmsnode.tools.analyze.recording import RecordedLog
-from bmsnode.tools.analyze.sessions import CHARGING, new_follower
+from bmsnode.tools.analyze.sessions import new_follower
 from bmsnode.tools.analyze.sign import SignEvidence
 from bmsnode.tools.analyze.spool import BATCH_ITEMS, Spool
 
@@ -54,6 +54,7 @@ class _SessionMessage(NamedTuple):
 
 class _Situation(NamedTuple):
     phase: str = ""  # This is the phase of a charging session.
+    session_forbids_current: bool = False
     is_silent: bool = False
     missing_limits: tuple[str, ...] = ()
 
@@ -237,17 +238,18 @@ class Decoding:
     def _situation_has_changed(self, now_us: int) -> bool:
         before = self._situation
         phase = ""
+        forbids_current = False
         if self.follower:
             phase = self.follower.phase
+            forbids_current = self.follower.forbids_current
         reader = self._status_reader
-        self._situation = _Situation(phase, reader.is_silent(now_us), reader.missing_limits(now_us))
+        self._situation = _Situation(phase, forbids_current, reader.is_silent(now_us), reader.missing_limits(now_us))
         return self._situation != before
 
     def _read_statuses(self, now_us: int) -> Statuses:
         statuses = {direction: self._status_reader.read(direction, now_us) for direction in Direction}
-        if self.follower:
-            for status in statuses.values():
-                status.session_forbids_current = self.follower.phase not in ("", CHARGING)
+        for status in statuses.values():
+            status.session_forbids_current = self._situation.session_forbids_current
         return statuses
 
     def _new_battery_current(self, now_us: int) -> float | None:

@@ -50,6 +50,11 @@ class SessionFollower(ABC):
     def take(self, message: str, signals: Signals, time_us: int) -> None:
         """Take the next message."""
 
+    @property
+    def forbids_current(self) -> bool:
+        """Whether the session is known to allow no current now."""
+        return self.phase not in ("", CHARGING)
+
     def interrupt(self) -> None:
         """Forget the phase, because the recording has missed some frames."""
         self.phase = ""
@@ -111,7 +116,8 @@ class GbtFollower(SessionFollower):
             self._note_ending(_GBT_ENDINGS[message], [name for name, value in signals.items() if value == 1])
 
 
-_VEHICLE_REASONS = (
+# A charger must stop for each of these flags, even if the vehicle still asks for current.
+_VEHICLE_FAULTS = (
     "OverVoltage",
     "UnderVoltage",
     "CurrentDeviation",
@@ -119,8 +125,8 @@ _VEHICLE_REASONS = (
     "VoltageDeviation",
     "NotInPark",
     "SystemFault",
-    "StopBeforeCharging",
 )
+_VEHICLE_REASONS = (*_VEHICLE_FAULTS, "StopBeforeCharging")
 _CHARGER_REASONS = ("ChargerFault", "Incompatible", "SystemFault")
 
 
@@ -134,6 +140,10 @@ class ChademoFollower(SessionFollower):
         self._vehicle: Signals = {}
         self._charger: Signals = {}
         self._has_enabled_again = False  # The vehicle has set its flag `Enabled` again since the session ended.
+
+    @property
+    def forbids_current(self) -> bool:
+        return super().forbids_current or any(self._vehicle.get(name) for name in _VEHICLE_FAULTS)
 
     def interrupt(self) -> None:
         super().interrupt()

@@ -105,6 +105,23 @@ def test_a_chademo_charger_that_goes_on_after_the_stop_breaks_the_session_rule(c
     }
 
 
+@pytest.mark.parametrize(("vehicle_status", "faults"), [(0x03, 0), (0x01, 0x02), (0x01, 0x10)])
+@pytest.mark.parametrize(("seconds", "violations"), [(1, []), (20, [("session", 10)])])
+def test_a_chademo_charger_must_stop_while_a_fault_flag_is_set(cli, vehicle_status, faults, seconds, violations):
+    charge = (10, chademo(0x01, 0x05, request_a=50, output_a=50))
+    fault = (seconds, chademo(vehicle_status, 0x05, request_a=50, output_a=50, faults=faults))
+    _, report = analyzed(cli, in_turn([charge, fault, charge]))
+    assert [(each["rule"], round(each["start_s"])) for each in report["violations"]] == violations
+
+
+def test_a_charger_that_starts_at_rest_has_no_time_to_react_to_the_first_demand(cli):
+    _, report = analyzed(cli, in_turn([(1, chademo(0x09, 0x20)), (8, chademo(0x09, 0x24, output_a=30))]))
+    assert {(each["rule"], round(each["start_s"])) for each in report["violations"]} == {
+        ("current limit", 1),
+        ("session", 1),
+    }
+
+
 def test_a_chademo_flag_that_toggles_during_the_stop_starts_no_new_session(cli):
     charge = (5, chademo(0x01, 0x05, request_a=50, output_a=50))
     toggles = [(1, chademo(0x00, 0x24)), (1, chademo(0x01, 0x24))] * 3
