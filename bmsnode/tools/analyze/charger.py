@@ -3,6 +3,7 @@
 It also weighs each report against what the battery has measured.
 """
 
+import math
 from collections.abc import Mapping
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -21,6 +22,7 @@ from bmsnode.tools.analyze.values import MAX_VOLTAGE_RATIO, is_possible
 # The chargers of the bundled protocols report the voltage at their terminals in this signal.
 _VOLTAGE_SIGNAL = "OutputVoltage"
 _CACHED_REPORTS = 1024
+_MIN_IDLE_REPORTS = 20  # In fewer reports, the current may only lag behind a falling voltage.
 _MAX_BATTERY_LAG_US = SECOND_US
 
 
@@ -55,11 +57,19 @@ class DutReadings:
 
     def __init__(self, decoder: ReadingsDecoder, battery: RecordedReadings, follower: SessionFollower | None) -> None:
         self.current_range: ReadingRange | None = None
-        # This is the lowest current that the DUT has reported at a voltage far too low to charge the pack.
-        self.offset_a: float | None = None
+        # The DUT has sent this many reports at a voltage far too low to charge the pack, with at least this current.
+        self._idle_count = 0
+        self._lowest_idle_a = math.inf
         self._decoder = decoder
         self._battery_values = battery.values
         self._follower = follower
+
+    @property
+    def offset_a(self) -> float:
+        """The current that the DUT keeps reporting although none can flow."""
+        if self._idle_count < _MIN_IDLE_REPORTS:
+            return 0.0
+        return self._lowest_idle_a
 
     def take_current_a(self, report: DutReport, now_us: int) -> float:
         """Return the DUT's current. In a DC session, the vehicle also measures that current, and the higher counts."""
@@ -79,9 +89,9 @@ class DutReadings:
         if not self._follower or self._follower.phase in ("", CHARGING):
             return min(filter(None, (report.voltage_v, battery_v)), default=None)
         limit_v = self._battery_values.get("charge_limit_v")
-        cannot_charge = report.voltage_v and limit_v and report.voltage_v * MAX_VOLTAGE_RATIO < limit_v
-        if cannot_charge and (self.offset_a is None or report.current_a < self.offset_a):
-            self.offset_a = report.current_a
+        if report.voltage_v and limit_v and report.voltage_v * MAX_VOLTAGE_RATIO < limit_v:
+            self._idle_count += 1
+            self._lowest_idle_a = min(self._lowest_idle_a, report.current_a)
         return battery_v
 
 

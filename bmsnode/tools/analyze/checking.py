@@ -38,6 +38,7 @@ class Finding:
     first_report_us: int  # The stretch's first report came at this time. The current is unknown before it.
     furthest_v: float | None = None  # The pack's voltage went this far during a violation of a voltage limit.
     limit_v: float | None = None
+    bridged_gaps: int = 0  # The violation went on over this many gaps between the reports.
     is_tolerated: bool = False  # The current was too high, but the tolerances allow that.
 
     @property
@@ -104,16 +105,18 @@ class Checking:
         *,
         shortest_s: float,
         draws_chart: bool = False,
+        bridges_gaps: bool = False,
     ) -> None:
         """The current is multiplied by `sign`. The battery sends the `unused_readings`, but does not fill them in.
 
-        A violation that lasts less than `shortest_s` is only counted.
+        A violation that lasts less than `shortest_s` is only counted. With `bridges_gaps`, no gap ends a stretch.
         """
         self.decoding = decoding
         self.dut = dut
         self.sign = sign
         self.unused_readings = unused_readings
         self.draws_chart = draws_chart
+        self._bridges_gaps = bridges_gaps
         self._shortest_us = to_us(shortest_s)
 
         self.findings: list[Finding] = []
@@ -125,7 +128,7 @@ class Checking:
         self.has_excess = False  # At least one report is beyond a limit, if no tolerance is allowed.
         self.working_v = 0.0  # This is the pack's voltage at the highest current. It is 0 if it is unknown.
         self.longest_stretch_us = 0
-        self.unreported_us = 0  # The current was unknown for this long, between two of its reports.
+        self.unreported_us = 0  # The current was unknown for this long, between its reports or after the last.
         self.chart = Envelope(MAX_CHART_POINTS)
 
         self._statuses: Statuses = {direction: Status(direction=direction) for direction in Direction}
@@ -152,9 +155,13 @@ class Checking:
                 continue
             if report_us is not None and time_us - report_us > max_gap_us:
                 self.unreported_us += time_us - report_us
+                for finding in self._open_findings:
+                    finding.bridged_gaps += 1
                 self._end_stretch()
             report_us = time_us
             self._observe(time_us, self.sign * current_a, voltage_v)
+        if report_us is not None and self.decoding.recording.duration_us - report_us > max_gap_us:
+            self.unreported_us += self.decoding.recording.duration_us - report_us
         self._close_findings(self._open_findings)
         self.findings.sort(key=lambda finding: finding.start_us)
 
@@ -166,6 +173,8 @@ class Checking:
         self._voltage_was_inside = False
 
     def _end_stretch(self) -> None:
+        if self._bridges_gaps:
+            return
         self._close_findings(self._open_findings)
         last_sample = self._monitor.last_sample
         if self.draws_chart and last_sample:

@@ -9,9 +9,10 @@ from bmsnode.protocols.dut import DutSettings
 from bmsnode.rules.status import Direction
 from bmsnode.scenario.results import ExpectationResult, Outcome
 from bmsnode.scenario.verdict import Observations, Verdict, decide
-from bmsnode.ticks import time_text, to_us
+from bmsnode.ticks import SECOND_US
 from bmsnode.tools.analyze.checking import Checking, Finding, are_comparable
 from bmsnode.tools.analyze.decoding import Decoding
+from bmsnode.tools.analyze.doubts import Doubt, find_doubt
 from bmsnode.tools.analyze.excess import find_excesses, was_never_obeyed
 from bmsnode.tools.analyze.readings import ENABLE_FLAGS
 from bmsnode.tools.analyze.sign import SignFinding
@@ -39,6 +40,7 @@ _CHECKS = (
     _Check("limit missing", "limit missing"),
     _Check("session", "session"),
 )
+_FIRST_CYCLE_US = 10 * SECOND_US  # A battery has sent each of its messages within this time.
 _CURRENT_LIMITS = ("charge_limit_a", "discharge_limit_a")
 
 
@@ -88,32 +90,12 @@ def check_battery(decoding: Decoding, config: Document, *, draws_chart: bool) ->
     )
     checking.run()
 
-    findings = checking.findings
-    doubt = ""
-    if checking.longest_stretch_us <= to_us(dut.react_s) and not findings:
-        # The log ends before the DUT's time to react does. That matters only if the DUT had something to react to.
-        at_once = dut.model_copy(update={"react_s": 0})
-        impatient = Checking(decoding, at_once, checking.sign, unused_readings, shortest_s=0)
-        impatient.run()
-        shortest_us = min(to_us(transient_s(dut)), checking.longest_stretch_us)
-        findings = [finding for finding in impatient.findings if finding.duration_us >= shortest_us]
-        if findings:
-            doubt = (
-                f"the current is too high, but the log shows only {time_text(checking.longest_stretch_us)} at a "
-                f"stretch, and the DUT has {dut.react_s:g} s to react (device.react_s)"
-            )
-    if _may_be_sensor_offset(findings, decoding.dut_readings.offset_a or 0, dut):
-        doubt = (
-            f"the DUT also reports {decoding.dut_readings.offset_a:g} A at a voltage that cannot charge the pack, "
-            "so its current sensor may have an offset"
-        )
-    if sign.sign < 0:
-        doubt = "the current is too high if its sign is reversed; give the right sign in the profile to settle that"
+    findings, doubt = find_doubt(checking, sign) or Doubt(checking.findings, reason="")
 
     excesses = []
-    if decoding.recording.has_times and not (findings and doubt):
+    if decoding.recording.has_times and not doubt:
         for excess in find_excesses(checking):
-            if was_never_obeyed(excess, checking) and not doubt:
+            if was_never_obeyed(excess, checking) and sign.sign >= 0:
                 findings = [*findings, excess]
             else:
                 excesses.append(excess)
@@ -127,12 +109,6 @@ def check_battery(decoding: Decoding, config: Document, *, draws_chart: bool) ->
                 own_doubt = "current flows, but both limits are 0 in the whole log; the battery may not implement them"
             rules.append(_decide_rule(check, own_findings, _obstacle(check, checking), own_doubt))
     return BatteryResult(decoding, checking, sign, rules, excesses)
-
-
-def _may_be_sensor_offset(findings: list[Finding], offset_a: float, dut: DutSettings) -> bool:
-    """Return whether an offset of the DUT's current sensor would explain every finding."""
-    violations = [finding.violation for finding in findings]
-    return offset_a > dut.tolerance_a and all(each.peak_a - offset_a <= each.allowed_a for each in violations)
 
 
 def _belongs_to(finding: Finding, check: _Check) -> bool:
@@ -168,14 +144,21 @@ def _readings_that_stay_zero(decoding: Decoding) -> tuple[str, ...]:
     def is_always_zero(names: tuple[str, ...]) -> bool:
         return all(name in ranges and not ranges[name].lowest and not ranges[name].highest for name in names)
 
-    has_fault = any(alarm.name.startswith("fault") for alarm in decoding.readings.alarms)
-    if has_fault or (is_always_zero(_CURRENT_LIMITS) and is_always_zero(ENABLE_FLAGS)):
+    if _has_fault_throughout(decoding) or (is_always_zero(_CURRENT_LIMITS) and is_always_zero(ENABLE_FLAGS)):
         return ()
     if is_always_zero(_CURRENT_LIMITS):
         return _CURRENT_LIMITS
     if is_always_zero(ENABLE_FLAGS) and any(name in ranges for name in _CURRENT_LIMITS):
         return ENABLE_FLAGS
     return ()
+
+
+def _has_fault_throughout(decoding: Decoding) -> bool:
+    """Return whether a fault is set from the battery's first frames to the end of the log."""
+    fit = decoding.match.fit
+    first_frame_us = min(fit.trace.ids[address].first_us for address in fit.battery_addresses)
+    lasting = [alarm for alarm in decoding.readings.alarms if alarm.name.startswith("fault") and not alarm.cleared_us]
+    return any(alarm.set_us - first_frame_us <= _FIRST_CYCLE_US for alarm in lasting)
 
 
 def _obstacle(check: _Check, checking: Checking) -> str:

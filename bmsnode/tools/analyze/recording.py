@@ -51,6 +51,12 @@ class IdStatistics:
         self.last_frames = (self.last_frames + frames[-_SAMPLE_FRAMES:])[-_SAMPLE_FRAMES:]
 
     @property
+    def first_us(self) -> int:
+        """The time of the first frame."""
+        time_us, _, _ = self.first_frames[0]
+        return time_us
+
+    @property
     def period_us(self) -> int:
         """The usual time between two frames. It is 0 for a single frame."""
         return max(self._gaps_by_median, key=self._gaps_by_median.__getitem__, default=0)

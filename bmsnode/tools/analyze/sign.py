@@ -23,6 +23,7 @@ _DEYE_NAME = re.compile(rb"DY\d{3}")
 class SignFinding(NamedTuple):
     sign: int  # This is 1 if the current has the protocol's sign, -1 for the opposite sign, and 0 without evidence.
     evidence: str = ""
+    suspicion: str = ""  # This suggests the opposite sign, but is too weak to be evidence.
 
 
 class _Votes:
@@ -49,12 +50,18 @@ class _Votes:
             return SignFinding(-1, self._contradiction)
         return SignFinding(0)
 
+    def suspicion(self) -> str:
+        """Return the contradiction if there are votes, and all of them oppose the protocol's sign."""
+        if self._opposing and not self._agreeing:
+            return self._contradiction
+        return ""
+
 
 class SignEvidence:
     """A charge raises the state of charge and the voltage, and sets the battery's own flag for charging."""
 
     def __init__(self, fit: Fit) -> None:
-        self._finding_by_name = _sign_by_name(fit)
+        self._suspicion_by_name = _suspicion_by_name(fit)
         self._soc_votes = _Votes(2, "the state of charge moves against the current")
         self._voltage_votes = _Votes(3, "the voltage moves against each step of the current")
         self._flag_votes = _Votes(10, "the battery's flags for charging and discharging contradict the current")
@@ -100,12 +107,13 @@ class SignEvidence:
     def finding(self) -> SignFinding:
         """Return what the strongest kind of evidence says."""
         findings = [votes.finding() for votes in (self._soc_votes, self._voltage_votes, self._flag_votes)]
-        return next((finding for finding in findings if finding.sign), self._finding_by_name)
+        settled = next((finding for finding in findings if finding.sign), None)
+        return settled or SignFinding(0, suspicion=self._suspicion_by_name or self._soc_votes.suspicion())
 
 
-def _sign_by_name(fit: Fit) -> SignFinding:
-    """Return the sign that the battery's name suggests. A user's own profile may already have reversed the sign."""
+def _suspicion_by_name(fit: Fit) -> str:
+    """Return why the battery's name suggests the opposite sign. A user's own profile may already have reversed it."""
     has_deye_name = any(_DEYE_NAME.match(data) for data in fit.sampled_payloads)
     if has_deye_name and fit.candidate.protocol in _PROTOCOLS_THAT_DEYE_VARIES:
-        return SignFinding(-1, "its name is that of a Deye battery, which counts a discharge as positive")
-    return SignFinding(0)
+        return "the battery has the name of a Deye battery, which counts a discharge as positive"
+    return ""

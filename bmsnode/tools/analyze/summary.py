@@ -248,6 +248,8 @@ def notes(battery: BatteryResult) -> Iterator[str]:
             f"The battery's current has the opposite sign to the protocol's, because {battery.sign.evidence}. "
             "The rules and the chart reverse the sign. The ranges and the CSV file do not."
         )
+    elif battery.sign.suspicion:
+        yield f"The sign of the current may be the opposite of the protocol's, because {battery.sign.suspicion}."
     elif rests_on_assumed_sign and has_disputed_sign:
         yield "Makers disagree on the sign of this current, and the log does not show it. See parameters.current_sign."
     elif rests_on_assumed_sign:

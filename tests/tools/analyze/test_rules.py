@@ -62,6 +62,7 @@ def test_a_voltage_violation_gives_the_voltages(cli):
         pytest.param({"cvl": 51, "voltage": 53, "current": -5}, id="float below the resting voltage"),
         pytest.param({"ccl": 0, "dcl": 0, "current": 0}, id="limits of 0 that are obeyed"),
         pytest.param({"flags": 0}, id="flags not implemented"),
+        pytest.param({"flags": 0, "faults": during(30, 35, 0x08, 0)}, id="flags not implemented, and a short alarm"),
         pytest.param({"cvl": 0}, id="voltage limit not implemented"),
         pytest.param({"ccl": -0.1, "dcl": -0.1, "current": -20}, id="limits of 0xFFFF"),
         pytest.param({"current": during(30, 60, 3276.7, 20)}, id="current of 0x7FFF"),
@@ -170,13 +171,17 @@ def test_a_current_with_the_opposite_sign_is_not_blamed(cli, changes):
 @pytest.mark.parametrize(
     ("name", "changes", "verdict"),
     [
-        (b"DY001", {"ccl": 0}, "passed"),
+        (b"DY001", {}, "passed"),
+        (b"DY001", {"ccl": 0}, "undecided"),
+        (b"DY001", {"ccl": 0, "soc": lambda second: 60 - second // 30}, "passed"),
         (b"DY001", {"ccl": 10, "current": -40}, "undecided"),
         (b"DY001", {"ccl": 0, "soc": lambda second: 60 + second // 30}, "failed"),
+        (b"DY001", {"ccl": 5, "dcl": 5}, "failed"),
         (b"DYNESS", {"ccl": 0}, "failed"),
+        (b"PYLON", {"ccl": 0, "soc": during(0, 60, 100, 99)}, "undecided"),
     ],
 )
-def test_a_deye_battery_counts_a_discharge_as_positive_unless_the_log_shows_otherwise(cli, name, changes, verdict):
+def test_a_verdict_that_rests_on_a_suspect_sign_is_undecided(cli, name, changes, verdict):
     frames = [(time_s, text.replace(b"PYLON   ".hex(), name.ljust(8).hex())) for time_s, text in pylontech(**changes)]
     assert analyzed(cli, frames, "--protocol", "pylontech")[1]["verdict"] == verdict
 
@@ -230,6 +235,26 @@ def test_the_time_to_react_does_not_run_during_a_pause(cli):
     before = pylontech(30, ccl=during(28, 30, 0, 50))
     after = pylontech(30, start_s=3_000_000, ccl=0, current=during(0, 3_000_005, 20, 0))
     assert analyzed(cli, before + after)[0] == 0
+
+
+@pytest.mark.parametrize("dropped", ["356", "3"])
+@pytest.mark.parametrize(("ccl", "verdict"), [(50, "passed"), (during(100, 300, 0, 50), "undecided")])
+def test_a_current_that_stays_too_high_when_the_reports_slow_down_does_not_pass(cli, dropped, ccl, verdict):
+    def is_kept(time_s, text):
+        return time_s < 90 or int(time_s) % 10 == 0 or not text.startswith(dropped)
+
+    _, report = analyzed(cli, [frame for frame in pylontech(300, ccl=ccl) if is_kept(*frame)])
+    assert (report["verdict"], rule(report, "charge current limit")["verdict"]) == (verdict, verdict)
+
+
+def test_a_note_says_if_the_current_s_message_stops_for_good(cli):
+    _, report = analyzed(cli, [frame for frame in pylontech() if frame[0] < 20 or not frame[1].startswith("356")])
+    assert report["batteries"][0]["notes"] == ["The current is unknown for 100.0 s, in which no rule is checked."]
+
+
+def test_flags_of_0_beside_a_lasting_fault_are_an_order(cli):
+    _, report = analyzed(cli, pylontech(flags=0, faults=0x08))
+    assert [each["rule"] for each in report["violations"]] == ["enable flag"]
 
 
 def test_a_clock_that_jumps_back_runs_on(cli):

@@ -146,9 +146,10 @@ def test_a_current_that_a_charger_reports_even_without_voltage_blames_nobody(cli
     assert report["verdict"] == verdict
 
 
-def test_a_current_that_lags_behind_the_falling_voltage_is_no_offset(cli):
+@pytest.mark.parametrize("idle_s", [0, 5])
+def test_a_current_that_lags_behind_the_falling_voltage_is_no_offset(cli, idle_s):
     charge = (10, chademo(0x01, 0x05, request_a=30, output_a=50))
-    stop = [(1, chademo(0x00, 0x24, output_a=50, output_v=20)), (1, chademo(0x08, 0x20, output_v=5))]
+    stop = [(1, chademo(0x00, 0x24, output_a=50, output_v=20)), (idle_s, chademo(0x08, 0x20, output_v=5))]
     assert analyzed(cli, in_turn([charge, *stop]))[1]["verdict"] == "failed"
 
 
