@@ -74,6 +74,7 @@ class Decoding:
         self.moments: Spool[Moment] = Spool()
         self.gaps: list[Gap] = []
         self.gap_count = 0
+        self.largest_limit_drop_a = 0.0  # This is the largest step down of the charge current limit.
         self.has_own_soc_scale = has_own_soc_scale(fit.candidate, fit.trace)
         self.dut_readings = DutReadings(self.decoder, self.readings, self.follower)
 
@@ -113,6 +114,7 @@ class Decoding:
         self._batch: list[Moment] = []
         self._report: DutReport | None = None  # The DUT has sent this report in the present tick.
         self._situation = _Situation()
+        self._charge_limit_a = 0.0
         self._refresh_us = 0
         self._expiry_us = 0
         self._battery_frame_us: int | None = None
@@ -248,6 +250,11 @@ class Decoding:
 
     def _read_statuses(self, now_us: int) -> Statuses:
         statuses = {direction: self._status_reader.read(direction, now_us) for direction in Direction}
+        limit_a = statuses[Direction.CHARGE].limit_a or 0.0
+        # A limit of 0 A is a stop, which must be faster than a ramp.
+        if limit_a > 0:
+            self.largest_limit_drop_a = max(self.largest_limit_drop_a, self._charge_limit_a - limit_a)
+        self._charge_limit_a = limit_a
         for status in statuses.values():
             status.session_forbids_current = self._situation.session_forbids_current
         return statuses

@@ -1,5 +1,6 @@
 """This module chooses the tolerances for a recording. Real sensors have errors, so they are wider than in a test."""
 
+import math
 from typing import NamedTuple
 
 from bmsnode.files.document import Document
@@ -18,6 +19,9 @@ class _Delays(NamedTuple):
 _INVERTER_DELAYS = _Delays(react_s=15, lost_s=65)
 # A charger that a battery commands directly follows within about 3 s.
 _CHARGER_DELAYS = _Delays(react_s=5, lost_s=10)
+# A DC charger may wait this long after a lower demand, and may then reduce its current at this rate.
+_RAMP_DELAY_S = 2.5
+_RAMP_A_PER_S = 20
 # A current sensor has an offset and noise of about 1 A each. The sensor of a large bank has more.
 _MIN_TOLERANCE_A = 2.0
 _MAX_TOLERANCE_A = 5.0
@@ -36,6 +40,9 @@ def choose_tolerances(decoding: Decoding, config: Document) -> DutSettings:
     delays = _INVERTER_DELAYS
     if any("current_a" in rules.inputs for rules in spec.compiled_profile.incoming):
         delays = _CHARGER_DELAYS
+    if decoding.follower:
+        ramp_s = _RAMP_DELAY_S + decoding.largest_limit_drop_a / _RAMP_A_PER_S
+        delays = delays._replace(react_s=max(delays.react_s, math.ceil(ramp_s)))
 
     limits = [ranges[name] for name in ("charge_limit_a", "discharge_limit_a") if name in ranges]
     highest_limit_a = max((max(limit.highest, -limit.lowest) for limit in limits), default=0)

@@ -122,6 +122,15 @@ def test_a_charger_that_starts_at_rest_has_no_time_to_react_to_the_first_demand(
     }
 
 
+@pytest.mark.parametrize(("wait_s", "verdict"), [(2, "passed"), (6, "failed")])
+def test_a_dc_charger_may_ramp_down_at_20_a_a_second(cli, wait_s, verdict):
+    before = (10, chademo(0x01, 0x05, request_a=125, output_a=125))
+    outputs_a = [125] * wait_s + [105, 85, 65, 45, 25, 5, 5]
+    ramp = [(1, chademo(0x01, 0x05, request_a=5, output_a=output_a)) for output_a in outputs_a]
+    _, report = analyzed(cli, in_turn([before, *ramp]))
+    assert (report["verdict"], report["batteries"][0]["tolerances"]["react_s"]) == (verdict, 9)
+
+
 def test_a_chademo_flag_that_toggles_during_the_stop_starts_no_new_session(cli):
     charge = (5, chademo(0x01, 0x05, request_a=50, output_a=50))
     toggles = [(1, chademo(0x00, 0x24)), (1, chademo(0x01, 0x24))] * 3
