@@ -54,8 +54,8 @@ _TIMESTAMP_LABEL = re.compile(r"time|utc|gmt|local|iso ?8601|epoch|unix|.*yy.*",
 _FINE_TIME_UNITS = {"[uµμ]s": UnitConversion(1e-6), "ns": UnitConversion(1e-9)}
 # Under such a format, a plain number could count seconds, hours or a spreadsheet's days.
 CLOCK_FORMAT = r"hours in h+:m+:s+(\.x+)?|h+:m+:s+\.[xf0]+|h:min:s(\.ms)?"
-# Maccor names these columns by their unit alone.
-_UNIT_OF_NAME = {"mamps": "mA", "mvolts": "mV"}
+# Maccor and others name these columns by their unit alone.
+_UNIT_OF_NAME = {"mamps": "mA", "mvolts": "mV", "seconds": "s"}
 
 QUANTITIES = {
     "time_s": Quantity(
@@ -68,7 +68,7 @@ QUANTITIES = {
             "mins?|minutes?": UnitConversion(60),
             "h|hrs?|hours?": UnitConversion(3600),
         },
-        last_resort_names=[_TIMESTAMP_NAME, _DATE_NAME, "date( ?stamp)?"],
+        last_resort_names=[_TIMESTAMP_NAME, _DATE_NAME, "date( ?stamp)?", "seconds"],
     ),
     "current_a": Quantity(
         names=["(cell |battery |pack |measured )?current|amps|amperes", "i|cur|curr"],
@@ -197,6 +197,9 @@ def _positions_with_best_name(
 
 def _parse_heading(heading: str, quantity: str) -> _ParsedHeading:
     """Split a heading into its name and its unit. The unit is in brackets, after a slash, or the last word."""
+    # BioLogic's `|I|/A` is the amplitude in an impedance measurement, and not the current.
+    if heading.lstrip().startswith("|"):
+        return _ParsedHeading(name="", unit="")
     match = _NAME_AND_UNIT.fullmatch(heading)
     if not match:
         return _split_off_last_word(heading, quantity)

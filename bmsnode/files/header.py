@@ -6,13 +6,14 @@ top of every row source is tried as the header. The row that names the most of t
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from itertools import zip_longest
+from itertools import product, zip_longest
 from typing import NamedTuple
 
 from bmsnode.files.columns import Column, find_columns, has_known_unit
 from bmsnode.files.rows import RowSource
 
-HEADER_WITHIN_LINES = 400
+# The search is slow, so it goes deeper only if it has to. Novonix writes its whole schedule above the header.
+_SEARCH_DEPTHS_LINES = (400, 4000)
 TIME = "time_s"
 STATE = "state"
 
@@ -63,13 +64,13 @@ class HeaderSearch:
         self._wanted = wanted
         self._given_headings = given_headings
 
-    def best_in(self, source: RowSource) -> Header | None:
-        """Return the header with the highest score in a row source, or None if no row names a time column."""
-        return max(self._candidates(source), key=Header.score, default=None)
+    def best_in(self, source: RowSource, line_count: int) -> Header | None:
+        """Return the header with the highest score in a source's first lines, or None if none names a time column."""
+        return max(self._candidates(source, line_count), key=Header.score, default=None)
 
-    def _candidates(self, source: RowSource) -> Iterator[Header]:
+    def _candidates(self, source: RowSource, line_count: int) -> Iterator[Header]:
         """Yield each possible header. A row is tried first with the next row as its units, and then by itself."""
-        rows = [(line, cells) for line, cells in source.first_rows(HEADER_WITHIN_LINES) if "".join(cells).strip()]
+        rows = [(line, cells) for line, cells in source.first_rows(line_count) if "".join(cells).strip()]
         for (line, cells), (next_line, next_cells) in zip(rows, [*rows[1:], (0, [])], strict=False):
             could_be_headings = len(cells) >= 2 and _LETTER_OTHER_THAN_E.search("".join(cells))
             if not could_be_headings:
@@ -105,9 +106,9 @@ def find_headers(
 ) -> list[Header]:
     """Return the best header of each row source that has one. Use the last-resort names only if they are needed."""
     wanted = [*needed, *([quantity] for quantity in optional)]
-    for last_resort in (False, True):
+    for line_count, last_resort in product(_SEARCH_DEPTHS_LINES, (False, True)):
         search = HeaderSearch(wanted, given_headings, last_resort=last_resort)
-        headers = [header for header in map(search.best_in, sources) if header]
+        headers = [header for source in sources if (header := search.best_in(source, line_count))]
         if headers and not max(headers, key=Header.score).missing(needed):
             break
     return headers

@@ -134,3 +134,18 @@ def test_fit_does_not_reverse_a_sign_that_the_steps_have_settled(write, positive
     rows = [f"{time_s},3.3,{['2,discharge', '-3,charge'][time_s % 2]}\n" for time_s in range(40)]
     path = write("a.csv", "time_s,voltage_v,Current,Step Type\n" + "".join(rows))
     assert list(read_log(path, ColumnOptions(positive=positive), print).current_a[:2]) == [-2, 3]
+
+
+def test_a_header_is_found_below_a_long_schedule(write):
+    schedule = [f"[Step {number}]" for number in range(1000)]
+    assert list(table(write, *schedule, "Run Time (h),Current (A)", "0,-1", "1,-2").columns["time_s"]) == [0, 3600]
+
+
+def test_the_amplitude_of_an_impedance_measurement_is_not_the_current(write):
+    assert list(table(write, "time/s,|I|/A,I/mA", "0,,-500", "1,,250").columns["current_a"]) == [-0.5, 0.25]
+    with pytest.raises(InputError, match="add a column current_a"):
+        table(write, "time/s,|I|/A", "0,0.1", "1,0.1")
+
+
+def test_columns_may_be_named_by_their_units(write):
+    assert list(table(write, "Seconds,Volts,Amps", "0,4.1,0", "2.5,4.0,-1").columns["time_s"]) == [0, 2.5]
