@@ -2,7 +2,8 @@
 
 import re
 from array import array
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from itertools import pairwise
 
 # If no value is negative, any mention of a discharge is enough to give a row its sign.
 _MENTIONS_DISCHARGE = re.compile(r"d|dch|dis|.*(dchg|discharg).*", re.IGNORECASE)
@@ -37,6 +38,13 @@ def correct_signs(values: "array[float]", states: Sequence[str]) -> bool:
         return False
     _negate(values, range(len(values)))
     return True
+
+
+def looks_reversed(currents: Iterable[float], voltages_v: Iterable[float]) -> bool:
+    """Return whether a current or a power seems to have the wrong sign. A cell's voltage rises with its current."""
+    steps = zip(pairwise(currents), pairwise(voltages_v), strict=True)
+    falls = [(current - before) * (before_v - voltage_v) for (before, current), (before_v, voltage_v) in steps]
+    return _is_mostly_positive(falls)
 
 
 def _rows_in(state_pattern: re.Pattern[str], states: Sequence[str]) -> list[int]:

@@ -96,10 +96,12 @@ class Table:
         # If the table has a date column, these lists hold its cells and those of the time column.
         self._date_cells: list[str] = []
         self._time_cells: list[str] = []
+        charge_columns = find_columns("charge_ah", first_header.cells)
+        self.counts_charge = bool(charge_columns)
         # If the time has no unit, this dictionary holds the cells of each column that counts the charge.
         self._charge_cells: dict[Column, list[str]] = {}
         if not self._file_columns[TIME].unit and "current_a" in self.columns:
-            self._charge_cells = {column: [] for column in find_columns("charge_ah", first_header.cells)}
+            self._charge_cells = {column: [] for column in charge_columns}
         self._time_is_plain_number = False
         # This list holds the cells of the time column, if they are dates or epoch times.
         self._timestamps: list[str] = []
@@ -139,6 +141,11 @@ class Table:
         if self._state_column and self.sign_is_from_state:
             parts.append(f"the sign from {self._state_column.heading!r}")
         return ", ".join(parts)
+
+    def remove(self, quantity: str) -> "array[float] | None":
+        """Take a quantity out of the table, and return its values if the table has any."""
+        self._file_columns.pop(quantity, None)
+        return self.columns.pop(quantity, None)
 
     def error(self, row: int, message: str) -> InputError:
         """Return an InputError about one row, for the caller to raise. `row` is an index into the columns."""
@@ -342,8 +349,7 @@ class Table:
         # A cycler logs zeros or nothing for an unused channel. A column with bmsnode's own heading is always meant.
         has_cycler_heading = self._file_columns[quantity].heading != quantity
         if has_cycler_heading and not any(logged_values):
-            del self.columns[quantity]
-            del self._file_columns[quantity]
+            self.remove(quantity)
             return
         if not logged_values:
             raise self.error(0, f"the column {quantity} is empty; fill it in or delete it")

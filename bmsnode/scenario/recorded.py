@@ -16,8 +16,8 @@ import can
 from bmsnode.errors import InputError, describe_unknown
 from bmsnode.expression import EVALUATION_ERRORS, Expression
 from bmsnode.files.document import Document
+from bmsnode.files.load_table import read_load
 from bmsnode.files.log import is_log, read_log
-from bmsnode.files.table import Table
 from bmsnode.protocols.address import address_of, format_id
 from bmsnode.protocols.dbc import queries
 from bmsnode.protocols.transmitter import CLASSIC_FRAME_BYTES
@@ -48,6 +48,11 @@ class _FileStep(Step):
 
     def __init__(self, file: Document) -> None:
         self.path: Path = file.folder / file.data
+        self._warnings: list[str] = []
+
+    def _record_warnings(self, node: Node) -> None:
+        for warning in self._warnings:
+            node.events.record_rate_limited("input", f"warning: {warning}")
 
 
 class PlayTable(_FileStep):
@@ -56,8 +61,7 @@ class PlayTable(_FileStep):
     def __init__(self, file: Document) -> None:
         super().__init__(file)
         with file.error_context():
-            # The table must have a current or a power, and it may have an ambient temperature.
-            self._table = Table(self.path, [("current_a", "power_w")], ["ambient_c"])
+            self._table, self._warnings = read_load(self.path)
             self._times_s = self._table.columns["time_s"]
             duration_s = self._times_s[-1] - self._times_s[0]
             if duration_s > LONGEST_S:
@@ -76,6 +80,7 @@ class PlayTable(_FileStep):
                     raise self._table.error(column.index(extreme), str(error)) from None
 
     def run(self, context: StepContext) -> Iterator[int]:
+        self._record_warnings(context.node)
         context.node.events.record_rate_limited("input", f"play {self.path.name}: {self._table.describe()}")
         first_s = self._times_s[0]
         times_us = array("q", (to_us(time_s - first_s) for time_s in self._times_s))
@@ -89,7 +94,6 @@ class _LogStep(_FileStep):
     def __init__(self, file: Document) -> None:
         super().__init__(file)
         self._file = file
-        self._warnings: list[str] = []
         self._frame_count_by_address: Counter[int] = Counter()
         with file.error_context():
             for time_us, frame in self._in_order(read_log(self.path, warnings=self._warnings)):
@@ -109,10 +113,6 @@ class _LogStep(_FileStep):
             if latest_s - first_s > LONGEST_S:
                 raise InputError(f"{self.path}: it lasts over {LONGEST_S:g} s; split the log where its clock jumps")
             yield to_us(latest_s - first_s), frame
-
-    def _record_warnings(self, node: Node) -> None:
-        for warning in self._warnings:
-            node.events.record_rate_limited("input", f"warning: {warning}")
 
     def _frames(self, *, shows_progress: bool) -> Iterator[tuple[int, can.Message]]:
         """Read the log again, and yield each frame with its time. Frames that were appended meanwhile are left out."""
