@@ -141,6 +141,8 @@ def find_columns(
         positions = _positions_with_heading(given_heading, headings, parsed_headings)
     else:
         positions = _positions_with_best_name(quantity, QUANTITIES[quantity].names, parsed_headings)
+        # Beside the current, BioLogic's `|I|/A` is the amplitude in an impedance measurement.
+        positions = [position for position in positions if "|" not in headings[position]] or positions
     if positions or given_heading or not last_resort:
         return [Column(position, headings[position].strip(), parsed_headings[position].unit) for position in positions]
 
@@ -197,9 +199,6 @@ def _positions_with_best_name(
 
 def _parse_heading(heading: str, quantity: str) -> _ParsedHeading:
     """Split a heading into its name and its unit. The unit is in brackets, after a slash, or the last word."""
-    # BioLogic's `|I|/A` is the amplitude in an impedance measurement, and not the current.
-    if heading.lstrip().startswith("|"):
-        return _ParsedHeading(name="", unit="")
     match = _NAME_AND_UNIT.fullmatch(heading)
     if not match:
         return _split_off_last_word(heading, quantity)

@@ -141,10 +141,9 @@ def test_a_header_is_found_below_a_long_schedule(write):
     assert list(table(write, *schedule, "Run Time (h),Current (A)", "0,-1", "1,-2").columns["time_s"]) == [0, 3600]
 
 
-def test_the_amplitude_of_an_impedance_measurement_is_not_the_current(write):
+def test_a_magnitude_is_the_current_only_if_the_table_has_no_other(write):
     assert list(table(write, "time/s,|I|/A,I/mA", "0,,-500", "1,,250").columns["current_a"]) == [-0.5, 0.25]
-    with pytest.raises(InputError, match="add a column current_a"):
-        table(write, "time/s,|I|/A", "0,0.1", "1,0.1")
+    assert list(table(write, "time/s,|I|/A,State", "0,1,D", "1,2,C").columns["current_a"]) == [-1, 2]
 
 
 def test_columns_may_be_named_by_their_units(write):
