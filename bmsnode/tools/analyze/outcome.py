@@ -82,7 +82,10 @@ def worst_of(verdicts: list[Verdict]) -> Verdict:
 
 def check_battery(decoding: Decoding, config: Document, *, draws_chart: bool) -> BatteryResult:
     dut = choose_tolerances(decoding, config)
-    sign = decoding.sign_evidence.finding()
+    # The sign of the battery's current does not matter if the DUT reports its own.
+    sign = SignFinding(0)
+    if not decoding.dut_messages:
+        sign = decoding.sign_evidence.finding()
     zero_readings = _readings_that_stay_zero(decoding)
     unused_readings = [name for name in zero_readings if name in ENABLE_FLAGS]
     checking = Checking(

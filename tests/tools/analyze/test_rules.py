@@ -4,6 +4,7 @@ import random
 
 import pytest
 
+from tests.support import DBC_HEAD
 from tests.tools.analyze.logs import analyzed, during, elcon, pylontech, rule
 
 NOISE = random.Random(1)
@@ -310,6 +311,15 @@ def test_a_violation_does_not_start_before_the_dut_s_first_report(cli, end_s, ex
     frames = elcon(60, current=during(30, end_s, 10, 5))
     _, report = analyzed(cli, [(time_s, text) for time_s, text in frames if time_s > 30 or text.startswith("1806E5F4")])
     assert essentials(report["violations"]) == expected
+
+
+def test_the_battery_s_name_casts_no_doubt_on_the_current_that_an_inverter_reports(cli, write):
+    write("inverter.dbc", DBC_HEAD + 'BO_ 1536 Inverter: 1 DUT\n SG_ Current : 0|8@1- (1,0) [0|0] "A" BMS\n')
+    config = "protocol: pylontech\ndevice: {dbc: inverter.dbc, receive: {Inverter: {set: {current_a: Current}}}}"
+    battery = [(time_s, text.replace(b"PYLON".hex(), b"DY001".hex())) for time_s, text in pylontech(ccl=5)]
+    inverter = [(second + 0.5, "600#14") for second in range(120)]
+    _, report = analyzed(cli, sorted(battery + inverter), "--config", write("dut.yaml", config))
+    assert report["verdict"] == "failed"
 
 
 def test_an_inverters_own_current_can_be_mapped(cli, write):
