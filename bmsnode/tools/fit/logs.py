@@ -12,7 +12,6 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bmsnode.files.signs import looks_reversed
 from bmsnode.files.table import Table
 
 Floats = NDArray[np.float64]
@@ -87,8 +86,8 @@ class Log:
 
     @property
     def looks_reversed(self) -> bool:
-        """Return whether the current seems to have the wrong sign."""
-        return looks_reversed(self.current_a.tolist(), self.voltage_v.tolist())
+        """Return whether the current seems to have the wrong sign. In a real cell, voltage rises with the current."""
+        return float(np.diff(self.current_a) @ np.diff(self.voltage_v)) < 0
 
 
 class LogArgument(NamedTuple):
