@@ -15,7 +15,7 @@ from cantools.database import Message
 from bmsnode.tools.draft import words
 from bmsnode.tools.draft.guess import CELL_V, Guesses, sure_role
 from bmsnode.tools.draft.numbering import natural_order
-from bmsnode.tools.draft.senders import MessageSelection
+from bmsnode.tools.draft.senders import MessageSelection, senders_of
 
 _ROLES_OF_BATTERY = frozenset(("voltage_v", "current_a", "cell_max_v", CELL_V))
 _MIN_SIGNALS = 2  # Two messages of one signal may have the same layout by chance.
@@ -34,7 +34,7 @@ def _find_by_node(selection: MessageSelection, guesses: Guesses) -> list[Message
         return []
     main_node, *further_nodes = selection.nodes
     with_voltage = [message for message in selection.messages if _has_sure(message, "voltage_v", guesses)]
-    nodes_with_voltage = _senders(with_voltage)
+    nodes_with_voltage = senders_of(with_voltage)
     if main_node not in nodes_with_voltage:
         return []
     other_nodes = {node for node in further_nodes if node.endswith(main_node)} & nodes_with_voltage
@@ -61,7 +61,7 @@ def _find_by_layout(messages: Sequence[Message], guesses: Guesses) -> list[Messa
         for message in later:
             later_names.add(message.name)
             marks |= _name_parts(message) - _name_parts(first)
-        other_nodes |= _senders(later) - _senders([first])
+        other_nodes |= senders_of(later) - senders_of([first])
 
     others = []
     for message in messages:
@@ -81,10 +81,6 @@ def _rank(message: Message, guesses: Guesses) -> tuple[bool, tuple[tuple[int, st
 
 def _has_sure(message: Message, role: str, guesses: Guesses) -> bool:
     return any(sure_role((message.name, signal.name), guesses) == role for signal in message.signals)
-
-
-def _senders(messages: Sequence[Message]) -> set[str]:
-    return {sender for message in messages for sender in message.senders}
 
 
 def _is_sent_only_by(message: Message, nodes: Set[str]) -> bool:

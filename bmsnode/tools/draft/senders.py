@@ -68,16 +68,20 @@ class MessageSelection(NamedTuple):
     def without(self, dropped: Sequence[Message]) -> "MessageSelection":
         """Return the selection without some messages. A node that then sends nothing becomes another candidate."""
         messages = [message for message in self.messages if message not in dropped]
-        senders = {sender for message in messages for sender in message.senders}
-        senders_of_dropped = {sender for message in dropped for sender in message.senders}
-        silent_nodes = [node for node in self.nodes if node in senders_of_dropped - senders]
+        silenced = senders_of(dropped) - senders_of(messages)
+        silent_nodes = [node for node in self.nodes if node in silenced]
         nodes = [node for node in self.nodes if node not in silent_nodes]
         return MessageSelection(messages, nodes, [*silent_nodes, *self.other_candidates])
 
 
+def senders_of(messages: Iterable[Message]) -> set[str]:
+    """Return the nodes that send any of the messages."""
+    return {sender for message in messages for sender in message.senders}
+
+
 def select_nodes(messages: Sequence[Message], nodes: Sequence[str]) -> MessageSelection:
     """Select every message of the nodes that the user named with --node."""
-    senders = {sender for message in messages for sender in message.senders}
+    senders = senders_of(messages)
     for node in nodes:
         if node not in senders:
             raise InputError(f"--node: {describe_unknown('sending node', node, sorted(senders))}")
