@@ -11,7 +11,7 @@ from bmsnode.files.signs import looks_reversed
 from bmsnode.files.table import Table
 
 _LOADS = ("current_a", "power_w")
-# A cycler logs more often than this. It writes rows this far apart only in its summaries.
+# The rows of a cycler's summary are usually at least this far apart, and its records seldom are.
 _MIN_SUMMARY_INTERVAL_S = 300
 
 

@@ -1,6 +1,6 @@
 """This module reads the current that a charger or another device under test (DUT) reports in its own frames.
 
-It also weighs each report against what the battery has measured.
+It also compares each report with the battery's own measurements.
 """
 
 import math
@@ -74,8 +74,8 @@ class DutReadings:
     def take_current_a(self, report: DutReport, now_us: int) -> float:
         """Return the DUT's current. In a DC session, the vehicle also measures that current, and the higher counts."""
         current_a = report.current_a
-        known = self.current_range or ReadingRange(current_a, current_a)
-        self.current_range = ReadingRange(min(known.lowest, current_a), max(known.highest, current_a))
+        self.current_range = self.current_range or ReadingRange(current_a, current_a)
+        self.current_range.widen(current_a)
         measured_a: float | None = self._battery_values.get("current_a")
         if self._follower and measured_a is not None and measured_a > current_a:
             measured_us = self._decoder.last_carried_us("current_a", now_us) or 0
@@ -84,7 +84,7 @@ class DutReadings:
         return current_a
 
     def take_voltage_v(self, report: DutReport) -> float | None:
-        """Return the lower of the two sides' voltages. Outside a session's charge, only the battery's counts."""
+        """Return the lower of the DUT's and the battery's voltage, or the battery's outside the charging phase."""
         battery_v: float | None = self._battery_values.get("voltage_v")
         if not self._follower or self._follower.phase in ("", CHARGING):
             return min(filter(None, (report.voltage_v, battery_v)), default=None)

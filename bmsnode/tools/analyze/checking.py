@@ -165,6 +165,26 @@ class Checking:
         self._close_findings(self._open_findings)
         self.findings.sort(key=lambda finding: finding.start_us)
 
+    def run_again(
+        self,
+        *,
+        shortest_s: float,
+        dut: DutSettings | None = None,
+        sign: int | None = None,
+        bridges_gaps: bool = False,
+    ) -> list[Finding]:
+        """Return the findings of another pass over the same recording. By default, it has this pass's DUT and sign."""
+        other = Checking(
+            self.decoding,
+            dut or self.dut,
+            sign or self.sign,
+            self.unused_readings,
+            shortest_s=shortest_s,
+            bridges_gaps=bridges_gaps,
+        )
+        other.run()
+        return other.findings
+
     def _begin_stretch(self) -> None:
         self._monitor = RuleMonitor(self.dut, direction=None)
         self._stretch_start_us: int | None = None
@@ -199,7 +219,7 @@ class Checking:
             status.limit_a = None
         if f"{direction}_enabled" in self.unused_readings:
             status.enabled = None
-        # Makers disagree on the sign of a current limit. Under no meaning of the sign does it allow more than its size.
+        # Makers disagree on the sign of a current limit. But a limit of -25 A never allows more than 25 A.
         if status.limit_a:
             status.limit_a = abs(status.limit_a)
         status.carries_enable = status.enabled is not None

@@ -1,4 +1,4 @@
-"""This module finds the cases in which a recording neither clears nor convicts the device under test (DUT).
+"""This module finds the cases in which a recording cannot show whether the device under test (DUT) kept a rule.
 
 Each function looks at one weakness of a recording. It may apply the rules again, under another assumption.
 """
@@ -56,10 +56,9 @@ def _doubt_about_short_log(checking: Checking) -> Doubt | None:
     if checking.longest_stretch_us > to_us(dut.react_s):
         return None
     at_once = dut.model_copy(update={"react_s": 0})
-    impatient = Checking(checking.decoding, at_once, checking.sign, checking.unused_readings, shortest_s=0)
-    impatient.run()
+    findings = checking.run_again(dut=at_once, shortest_s=0)
     shortest_us = min(to_us(transient_s(dut)), checking.longest_stretch_us)
-    findings = [finding for finding in impatient.findings if finding.duration_us >= shortest_us]
+    findings = [finding for finding in findings if finding.duration_us >= shortest_us]
     if not findings:
         return None
     return Doubt(
@@ -73,7 +72,7 @@ def _doubt_about_gaps(checking: Checking) -> Doubt | None:
     """Return a doubt if the current stays too high over several gaps, each of which gave the DUT new time to react."""
     if not checking.unreported_us or not checking.has_excess:
         return None
-    findings = _findings_of_another_pass(checking, checking.sign, bridges_gaps=True)
+    findings = checking.run_again(bridges_gaps=True, shortest_s=transient_s(checking.dut))
     findings = [each for each in findings if each.bridged_gaps >= _MIN_BRIDGED_GAPS and not each.is_advisory]
     if not findings:
         return None
@@ -82,22 +81,13 @@ def _doubt_about_gaps(checking: Checking) -> Doubt | None:
 
 
 def _doubt_about_sign(checking: Checking, sign: SignFinding, findings: list[Finding]) -> Doubt | None:
-    """Return a doubt if the findings, or the lack of them, rest on a sign that the log does not settle."""
+    """Return a doubt if the verdict depends on the sign of the current, and that sign may be reversed."""
     if sign.sign < 0 and findings:
         return Doubt(findings, f"the current is too high if its sign is reversed; {_SIGN_REMEDY}")
     if not sign.suspicion:
         return None
-    reversed_findings = _findings_of_another_pass(checking, sign=-1)
+    reversed_findings = checking.run_again(sign=-1, shortest_s=transient_s(checking.dut))
     if bool(findings) == bool(reversed_findings):
         return None
     reason = f"the current is too high with one of its two signs, and {sign.suspicion}; {_SIGN_REMEDY}"
     return Doubt(findings or reversed_findings, reason)
-
-
-def _findings_of_another_pass(checking: Checking, sign: int, *, bridges_gaps: bool = False) -> list[Finding]:
-    dut = checking.dut
-    other = Checking(
-        checking.decoding, dut, sign, checking.unused_readings, shortest_s=transient_s(dut), bridges_gaps=bridges_gaps
-    )
-    other.run()
-    return other.findings

@@ -20,11 +20,9 @@ def find_excesses(checking: Checking) -> list[Finding]:
     keys = ("tolerance_a", "tolerance_percent", "tolerance_v")
     halved = {key: _SHARE_OF_TOLERANCE * getattr(checking.dut, key) for key in keys}
     dut = checking.dut.model_copy(update={**halved, "react_s": 0})
-    strict = Checking(checking.decoding, dut, checking.sign, checking.unused_readings, shortest_s=_SHORTEST_S)
-    strict.run()
 
     excesses = []
-    for finding in strict.findings:
+    for finding in checking.run_again(dut=dut, shortest_s=_SHORTEST_S):
         is_known = any(finding.rule == known.rule and finding.overlaps(known) for known in checking.findings)
         if not is_known and not finding.is_advisory:
             finding.is_tolerated = True

@@ -14,7 +14,7 @@ from bmsnode.tools.analyze.checking import Checking, Finding, are_comparable
 from bmsnode.tools.analyze.decoding import Decoding
 from bmsnode.tools.analyze.doubts import Doubt, find_doubt
 from bmsnode.tools.analyze.excess import find_excesses, was_never_obeyed
-from bmsnode.tools.analyze.readings import ENABLE_FLAGS
+from bmsnode.tools.analyze.readings import CURRENT_LIMITS, ENABLE_FLAGS, periodic_limits
 from bmsnode.tools.analyze.sign import SignFinding
 from bmsnode.tools.analyze.tolerances import choose_tolerances, transient_s
 
@@ -41,7 +41,6 @@ _CHECKS = (
     _Check("session", "session"),
 )
 _FIRST_CYCLE_US = 10 * SECOND_US  # A battery has sent each of its messages within this time.
-_CURRENT_LIMITS = ("charge_limit_a", "discharge_limit_a")
 
 
 class RuleResult(NamedTuple):
@@ -147,11 +146,11 @@ def _readings_that_stay_zero(decoding: Decoding) -> tuple[str, ...]:
     def is_always_zero(names: tuple[str, ...]) -> bool:
         return all(name in ranges and not ranges[name].lowest and not ranges[name].highest for name in names)
 
-    if _has_fault_throughout(decoding) or (is_always_zero(_CURRENT_LIMITS) and is_always_zero(ENABLE_FLAGS)):
+    if _has_fault_throughout(decoding) or (is_always_zero(CURRENT_LIMITS) and is_always_zero(ENABLE_FLAGS)):
         return ()
-    if is_always_zero(_CURRENT_LIMITS):
-        return _CURRENT_LIMITS
-    if is_always_zero(ENABLE_FLAGS) and any(name in ranges for name in _CURRENT_LIMITS):
+    if is_always_zero(CURRENT_LIMITS):
+        return CURRENT_LIMITS
+    if is_always_zero(ENABLE_FLAGS) and any(name in ranges for name in CURRENT_LIMITS):
         return ENABLE_FLAGS
     return ()
 
@@ -182,11 +181,8 @@ def _obstacle(check: _Check, checking: Checking) -> str:
         return "the battery raised no alarm, and the log has no limit or flag, so the DUT had nothing to obey"
     if check.rule == "silence" and not decoding.dut_messages:
         return "only the battery reports the current, so the current is unknown while the battery is silent"
-    if check.rule == "limit missing":
-        limits = [name for name in _CURRENT_LIMITS if name in ranges]
-        carriers = [carrier for name in limits for carrier in decoding.decoder.carriers[name]]
-        if not any(carrier.period_us for carrier in carriers):
-            return "the battery sends no current limit periodically"
+    if check.rule == "limit missing" and ranges.keys().isdisjoint(periodic_limits(decoding.decoder)):
+        return "the battery sends no current limit periodically"
     return ""
 
 

@@ -5,12 +5,13 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
-from bmsnode.protocols.decoder import Carrier, ReadingsDecoder, SentValue
+from bmsnode.protocols.decoder import ReadingsDecoder, SentValue
 from bmsnode.rules.status import Direction, StatusReader
 from bmsnode.ticks import SECOND_US
 from bmsnode.tools.analyze.values import is_blank_with_offset, is_placeholder, is_possible
 
 MAX_ALARMS = 500
+CURRENT_LIMITS = ("charge_limit_a", "discharge_limit_a")
 ENABLE_FLAGS = ("charge_enabled", "discharge_enabled")
 _LASTING_DISPUTE_US = 3 * SECOND_US
 # Real batteries keep their own periods. So a message counts as absent only after this long.
@@ -22,6 +23,11 @@ _MISSED_PERIODS = 3
 class ReadingRange:
     lowest: Any
     highest: Any
+
+    def widen(self, value: Any) -> None:
+        """Make the range include a value."""
+        self.lowest = min(self.lowest, value)
+        self.highest = max(self.highest, value)
 
 
 @dataclass
@@ -91,9 +97,7 @@ class RecordedReadings:
         if not is_possible(name, value):
             self.impossible.add(name)
             return False
-        known = self.ranges.setdefault(name, ReadingRange(value, value))
-        known.lowest = min(known.lowest, value)
-        known.highest = max(known.highest, value)
+        self.ranges.setdefault(name, ReadingRange(value, value)).widen(value)
         return True
 
     def _note_alarm(self, name: str, now_us: int, *, is_raised: bool) -> None:
@@ -110,8 +114,9 @@ def is_alarm(name: str) -> bool:
     return name.startswith(("fault.", "warning.")) or name in ("faulted", "warned")
 
 
-def _is_periodic(carriers: Iterable[Carrier]) -> bool:
-    return any(carrier.period_us for carrier in carriers)
+def periodic_limits(decoder: ReadingsDecoder) -> list[str]:
+    """Return the current limits that the protocol sends periodically."""
+    return [name for name in CURRENT_LIMITS if any(carrier.period_us for carrier in decoder.carriers.get(name, ()))]
 
 
 class RecordedStatusReader(StatusReader):
@@ -121,15 +126,15 @@ class RecordedStatusReader(StatusReader):
         super().__init__(decoder, start_us=0, poll_period_us=SECOND_US)
         self._values = readings.values
         self._silent_after_us = max(_SILENT_AFTER_US, _MISSED_PERIODS * (decoder.shortest_period_us or 0))
-        limits = [f"{direction}_limit_a" for direction in Direction]
-        self._periodic_limits = [name for name in limits if _is_periodic(decoder.carriers.get(name, ()))]
+        self._periodic_limits = periodic_limits(decoder)
         self._next_check_of_limits_us = 0
 
     def is_silent(self, now_us: int) -> bool:
         return self._silent_since_us(now_us) is not None
 
     def missing_limits(self, now_us: int) -> tuple[str, ...]:
-        """Return the current limits that the battery has stopped sending. This is asked on every tick."""
+        """Return the current limits that the battery has stopped sending."""
+        # The caller asks on every tick, and the check is slow.
         if now_us < self._next_check_of_limits_us:
             return ()
         missing = tuple(name for name in self._periodic_limits if self._missing_since_us(name, now_us) is not None)

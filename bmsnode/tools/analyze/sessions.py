@@ -66,14 +66,14 @@ class SessionFollower(ABC):
             if len(self.sessions) < MAX_SESSIONS:
                 self.sessions.append(self._session)
         self._session.last_frame_us = time_us
-        if self._session.phases and phase == self.phase:
-            return
         if not self._session.phases or self._is_past(phase, self.phase):
             self.phase = phase
             self._session.phases.append(Phase(phase, time_us))
 
     def _is_past(self, phase: str, other: str) -> bool:
-        return bool(phase) and self.phase_names.index(phase) > self.phase_names.index(other)
+        if not phase or phase == other:
+            return False
+        return self.phase_names.index(phase) > self.phase_names.index(other)
 
     def _note_ending(self, act: str, reasons: list[str]) -> None:
         known = self._session.endings.setdefault(act, [])

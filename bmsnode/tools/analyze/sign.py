@@ -16,7 +16,7 @@ _MIN_SOC_STEP_PERCENT = 0.5
 _MAX_SOC_STEP_PERCENT = 2.0
 _MIN_MAJORITY = 0.8
 # In Deye's own variant of these protocols, the battery has a name such as DY001, and a discharge is positive.
-_PROTOCOLS_THAT_DEYE_VARIES = ("pylontech", "victron", "byd-lv")
+_DEYE_PROTOCOLS = ("pylontech", "victron", "byd-lv")
 _DEYE_NAME = re.compile(rb"DY\d{3}")
 
 
@@ -114,6 +114,6 @@ class SignEvidence:
 def _suspicion_by_name(fit: Fit) -> str:
     """Return why the battery's name suggests the opposite sign. A user's own profile may already have reversed it."""
     has_deye_name = any(_DEYE_NAME.match(data) for data in fit.sampled_payloads)
-    if has_deye_name and fit.candidate.protocol in _PROTOCOLS_THAT_DEYE_VARIES:
+    if has_deye_name and fit.candidate.protocol in _DEYE_PROTOCOLS:
         return "the battery has the name of a Deye battery, which counts a discharge as positive"
     return ""

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from bmsnode.files.document import Document
 from bmsnode.protocols.dut import DutSettings
 from bmsnode.tools.analyze.decoding import Decoding
+from bmsnode.tools.analyze.readings import CURRENT_LIMITS
 
 TOLERANCE_KEYS = ("react_s", "lost_s", "tolerance_a", "tolerance_percent", "tolerance_v")
 
@@ -44,7 +45,7 @@ def choose_tolerances(decoding: Decoding, config: Document) -> DutSettings:
         ramp_s = _RAMP_DELAY_S + decoding.largest_limit_drop_a / _RAMP_A_PER_S
         delays = delays._replace(react_s=max(delays.react_s, math.ceil(ramp_s)))
 
-    limits = [ranges[name] for name in ("charge_limit_a", "discharge_limit_a") if name in ranges]
+    limits = [ranges[name] for name in CURRENT_LIMITS if name in ranges]
     highest_limit_a = max((max(limit.highest, -limit.lowest) for limit in limits), default=0)
     tolerance_a = min(_MAX_TOLERANCE_A, max(_MIN_TOLERANCE_A, _SHARE_OF_HIGHEST_LIMIT * highest_limit_a))
     tolerance_v = _MIN_TOLERANCE_V
